@@ -1,0 +1,9 @@
+"""Test functions and control plants as Gymnasium environments. Importing this registers the SA/ ids."""
+
+from gymnasium import register
+
+register("SA/Quadratic-v0", "sa_envs.functions:Quadratic", max_episode_steps=1)
+register("SA/FourthOrder-v0", "sa_envs.functions:FourthOrder", max_episode_steps=1)
+register("SA/Rastrigin-v0", "sa_envs.functions:Rastrigin", max_episode_steps=1)
+register("SA/LQR-v0", "sa_envs.lqr:LQR", max_episode_steps=100)
+register("SA/Process-v0", "sa_envs.process:Process", max_episode_steps=300)

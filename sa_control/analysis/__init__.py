@@ -1,0 +1,1 @@
+"""Comparisons, the published tables, plots and reports."""

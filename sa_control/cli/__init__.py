@@ -1,0 +1,1 @@
+"""Arguments in, terminal output out."""

@@ -1,0 +1,1 @@
+"""What every layer needs: errors, settings fields, seeds, limits and stored files."""

@@ -1,0 +1,156 @@
+"""Dataclass fields that parse and check themselves, whether they come from Python, a flag or a file."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+import math
+import os
+from collections.abc import Callable, Mapping
+from decimal import Decimal
+from typing import Any, Self
+
+from sa_control.common.errors import UsageError, unknown
+
+Parser = Callable[[Any], Any]
+
+
+class Expected(Exception):
+    """Raised by a parser, with what it wanted."""
+
+
+def setting(parse: Parser, group: str, about: str, default: Any = None, metavar: str = "X") -> Any:
+    metadata = {"parse": parse, "group": group, "about": about, "metavar": metavar}
+    return dataclasses.field(default=default, metadata=metadata)
+
+
+def parsed(name: str, value: Any, parse: Parser) -> Any:
+    try:
+        return parse(value)
+    except Expected as wanted:
+        raise UsageError(f"{label(name)} must be {wanted}, not {repr(value)[:80]}.") from None
+
+
+def label(name: str) -> str:
+    return f"{name} (--{name.replace('_', '-')})"
+
+
+def plain_key(key: str) -> str:
+    return key.strip().lower().replace("-", "_")
+
+
+@dataclasses.dataclass(frozen=True)
+class Checked:
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name)
+            value = field.default if value is None else parsed(field.name, value, field.metadata["parse"])
+            object.__setattr__(self, field.name, value)
+
+    @classmethod
+    def names(cls) -> list[str]:
+        return [field.name for field in dataclasses.fields(cls)]
+
+    @classmethod
+    def of(cls, values: Mapping[str, Any]) -> Self:
+        for name in values.keys() - cls.names():
+            raise unknown("setting", name, cls.names())
+        return cls(**values)
+
+    def given(self) -> dict[str, Any]:
+        """The fields that hold a value."""
+        return {name: getattr(self, name) for name in self.names() if getattr(self, name) is not None}
+
+
+def _decimal(value: Any) -> Decimal:
+    """NaN for anything that is not a number. Text may be written 1e6, 1_000_000 or 500k."""
+    words = str(value).strip().lower()
+    factor = {"k": 10**3, "m": 10**6}.get(words[-1:], 1)
+    try:
+        return Decimal(words[:-1]) * factor if factor > 1 else Decimal(words)
+    except ArithmeticError:
+        return Decimal("nan")
+
+
+def real(wanted: str, accept: Callable[[float], bool]) -> Parser:
+    def parse(value: Any) -> float:
+        exact = _decimal(value)
+        if exact.is_nan() or not accept(float(exact)):
+            raise Expected(wanted)
+        return float(exact)
+
+    return parse
+
+
+def whole(lowest: int, highest: int = 2**63 - 1) -> Parser:
+    def parse(value: Any) -> int:
+        exact = _decimal(value)
+        if not exact.is_finite() or not lowest <= exact <= highest or exact != int(exact):
+            top = f" to {highest:,}" if highest < 2**62 or (exact.is_finite() and exact > highest) else " up"
+            raise Expected(f"a whole number from {lowest}{top}")
+        return int(exact)
+
+    return parse
+
+
+count = whole(1)
+finite = real("a finite number", math.isfinite)
+positive = real("a positive number", lambda value: 0 < value < math.inf)
+non_negative = real("zero or a positive number", lambda value: 0 <= value < math.inf)
+exponent = real("a number from 0 to 1", lambda value: 0 <= value <= 1)
+fraction = real("a number above 0 and at most 1", lambda value: 0 < value <= 1)
+
+
+def switch(value: Any) -> bool:
+    word = str(value).strip().lower()
+    if word not in ("true", "false"):
+        raise Expected("true or false")
+    return word == "true"
+
+
+def choice(*words: str, otherwise: Parser | None = None) -> Parser:
+    def parse(value: Any) -> Any:
+        if isinstance(value, str) and value.strip().lower() in words:
+            return value.strip().lower()
+        wanted = " or ".join(map(repr, words))
+        if otherwise is None:
+            raise Expected(wanted)
+        try:
+            return otherwise(value)
+        except Expected as other:
+            raise Expected(f"{wanted} or {other}") from None
+
+    return parse
+
+
+def text(value: Any) -> str:
+    value = os.fspath(value) if isinstance(value, os.PathLike) else value
+    if not isinstance(value, str) or not value.strip() or "\0" in value:
+        raise Expected("some text")
+    return value
+
+
+def _from_json(value: Any, wanted: str) -> Any:
+    try:
+        return json.loads(value) if isinstance(value, str) else value
+    except (ValueError, RecursionError) as error:
+        raise Expected(f"{wanted} ({error})") from None
+
+
+def keywords(value: Any) -> dict[str, Any]:
+    wanted = 'a mapping; as text, a JSON object such as {"name": 1}'
+    value = _from_json(value, wanted)
+    if not isinstance(value, Mapping) or not all(isinstance(key, str) for key in value):
+        raise Expected(wanted)
+    return dict(value)
+
+
+def numbers(value: Any) -> Any:
+    """A number or nested lists of numbers, which compare and store as they are."""
+    from sa_control.common.arrays import finite_array
+
+    wanted = "a finite number or a matrix of them"
+    try:
+        return finite_array("", _from_json(value, wanted)).tolist()
+    except UsageError:
+        raise Expected(wanted) from None

@@ -1,0 +1,47 @@
+"""Every random draw is a function of the run's seed, a purpose and an index, so there is no random state to lose."""
+
+from __future__ import annotations
+
+import secrets
+from enum import IntEnum
+
+import numpy as np
+
+_RANGE = 2**28
+
+
+class Purpose(IntEnum):
+    PROBES = 1
+    CALIBRATION = 2
+    SELECTION = 3
+    CONFIRMATION = 4
+    SCORE = 5
+    EVALUATION = 6
+    DIRECTIONS = 7
+
+
+def draw_seed() -> int:
+    return secrets.randbelow(2**31)
+
+
+class Stream:
+    def __init__(self, seed: int, purpose: Purpose) -> None:
+        sequence = np.random.SeedSequence([seed, purpose])
+        self._first, self._stride = (int(word) | 1 for word in sequence.generate_state(2))
+        self._base = purpose * _RANGE
+        self._bits = np.random.Philox(sequence)
+        self._origin = self._bits.state
+        self._generator = np.random.Generator(self._bits)
+
+    def seed(self, index: int) -> int:
+        """Below 2**31. Each purpose has its own range, so that no seed serves two of them."""
+        return self._base + (self._first + self._stride * index) % _RANGE
+
+    def seeds(self, start: int, count: int) -> list[int]:
+        return [self.seed(index) for index in range(start, start + count)]
+
+    def generator(self, index: int) -> np.random.Generator:
+        """Valid until the next call."""
+        self._origin["state"]["counter"][3] = index
+        self._bits.state = self._origin
+        return self._generator

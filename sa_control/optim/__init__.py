@@ -1,0 +1,1 @@
+"""Stochastic approximation on vectors. Everything here minimises."""

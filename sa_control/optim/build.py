@@ -1,0 +1,151 @@
+"""From a name and options to a search, refusing what does not apply or cannot be afforded."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+
+import numpy as np
+
+from sa_control.common.errors import UsageError
+from sa_control.common.fields import label
+from sa_control.common.limits import MAX_DENSE_HESSIAN, MAX_PARAMETERS, MAX_PROBE_VALUES
+from sa_control.common.seeds import Purpose, Stream
+from sa_control.optim.approximation import Approximation
+from sa_control.optim.directions import UserCycle
+from sa_control.optim.estimators import Estimator, OneSided
+from sa_control.optim.frame_newton import FrameNewton
+from sa_control.optim.frame_ranking import FrameRanking
+from sa_control.optim.methods import METHODS, Method, Parts, canonical
+from sa_control.optim.options import Options
+from sa_control.optim.search import Problem, Search
+from sa_control.optim.warmup import WarmedUp
+
+_EVERY = ("probe_size", "paired", "average_iterates")
+_PAPERS = ("probe_decay", "trust_radius", "step_size", "step_offset", "step_decay", "preset", "repeats", "block")
+_BLOCKING = ("max_move", "max_worsening")
+_NEWTON = ("warmup", "prior_hessian", "hessian_map", "hessian_floor", "hessian_weight", "hessian_decay", "feedback")
+_AUTO = ("adapt_probe", "directions_per_update", "restarts")
+_LARGEST_SHAPED = 20
+_LONGEST_DEFAULT_LEXICOGRAPHIC = 2 * 243 + 1
+
+
+def build(algo: str, problem: Problem, options: Options) -> Search:
+    size = len(problem.start)
+    if size > MAX_PARAMETERS:
+        raise UsageError(f"{size:,} parameters are more than the limit of {MAX_PARAMETERS:,}. Tune fewer.")
+    _check_size(algo, options.average_iterates or 1, size, "Lower average_iterates.")
+    if canonical(algo) == "auto":
+        _refuse_others("auto", options, (*_EVERY, *_AUTO), "Name a method with algo.")
+        _check_size(algo, 2 * (options.directions_per_update or 1), size, "Lower directions_per_update.")
+        return (FrameRanking if problem.rugged or size > _LARGEST_SHAPED else FrameNewton)(problem, options)
+    method = METHODS[canonical(algo)]
+    _check(method, options, size)
+    search = _approximation(method, problem, options)
+    warmup = 0.2 if options.warmup is None and options.preset and problem.budget else options.warmup
+    if not (method.twin and warmup):
+        return search
+    if warmup < 1 and not problem.budget:
+        raise UsageError("A warmup below 1 is a share of the budget. Give a budget, or a number of measurements.")
+    allowance = round(warmup * (problem.budget or 0) if warmup < 1 else warmup)
+    if problem.budget and allowance >= problem.budget:
+        raise UsageError(f"A warmup of {allowance:,} measurements leaves nothing of the budget. Lower it.")
+    kept = ("preset", "paired", "repeats", "block", "cycle", "eta", "trust_radius", *_BLOCKING)
+    twin_options = Options.of({name: getattr(options, name) for name in kept})
+    twin = _approximation(METHODS[method.twin], replace(problem, budget=None), twin_options)
+    return WarmedUp(twin, search, allowance)
+
+
+def for_plain_function(size: int, budget: int | None, options: Options, gradients: bool) -> str:
+    """What `auto` means for a function: as much curvature as the budget can pay for."""
+    if options.preset:
+        raise UsageError("auto has no paper. Name a method with algo to use preset='paper'.")
+    if gradients:
+        return "2sg" if size <= 50 else "1sg"
+    if options.given().keys() & _AUTO:
+        return "auto"
+    budget = budget or 200 * size
+    if size <= 40 and 6 * (size * (size + 1) + 1) <= budget:
+        return "2rdsa-simplex-dp"
+    return "2rdsa-perm-dp" if size <= 1000 and 10 * (2 * size + 1) <= budget else "1spsa"
+
+
+def _refuse_others(name: str, options: Options, accepted: Iterable[str], remedy: str = "") -> None:
+    for option in sorted(options.given().keys() - set(accepted)):
+        raise UsageError(f"{label(option)} does not apply to {name}. {remedy or 'Leave it out or change algo.'}")
+
+
+def _check(method: Method, options: Options, size: int) -> None:
+    accepted = {*_EVERY, *_PAPERS, *_BLOCKING, *method.takes, *(_NEWTON if method.twin else ())}
+    if method.name.endswith("sg"):
+        accepted -= {"block", "max_worsening", *(() if method.twin else ("probe_size", "probe_decay"))}
+    _refuse_others(method.name, options, accepted)
+    if options.step_size or options.preset:
+        _refuse_others("fixed gains", options, accepted - {"trust_radius"}, "Leave out one or the other.")
+    else:
+        _refuse_others("the default step rule", options, accepted - {"step_offset", "step_decay"}, "Give step_size.")
+    if options.printed_hessian and (options.jacobi or options.feedback):
+        raise UsageError("printed_hessian is the paper's full matrix, without jacobi or feedback. Choose one.")
+    if options.directions is not None and options.block:
+        raise UsageError("Your own directions cover every coordinate, so they cannot be combined with block.")
+    if np.shape(options.prior_hessian) not in ((), (size, size)):
+        raise UsageError(f"prior_hessian must be a number or {size}×{size}, not {np.shape(options.prior_hessian)}.")
+
+
+def _check_size(name: str, probes: int, size: int, remedy: str) -> None:
+    if probes * size > MAX_PROBE_VALUES:
+        raise UsageError(
+            f"One update of {name} would hold {_amount(probes)} points of {size:,} parameters, "
+            f"above the limit of {MAX_PROBE_VALUES:,} numbers. {remedy}"
+        )
+
+
+def _amount(number: int) -> str:
+    return f"{number:,}" if number < 10**15 else f"about 10^{math.log10(number):.0f}"
+
+
+def _approximation(method: Method, problem: Problem, options: Options) -> Approximation:
+    if options.preset:
+        full_cycle = {"cycle": "full"} if "cycle" in method.takes else {}
+        options = Options.of({**method.paper, "paired": False, **full_cycle, **options.given()})
+    stream, size = Stream(problem.seed, Purpose.DIRECTIONS), len(problem.start)
+
+    def make(width: int) -> Estimator:
+        parts = Parts(width, stream, options, problem.root)
+        estimator = method.estimator(method.directions(parts), parts)
+        if options.directions is not None:
+            estimator.directions = UserCycle(width, options.directions, isinstance(estimator, OneSided))
+        return estimator
+
+    width = min(size, options.block or size)
+    if not (options.block or options.preset or options.cycle):
+        width = _affordable_width(make, method, problem, options.repeats or 1)
+    cost = make(width).count * (options.repeats or 1)
+    remedy = "Set block to probe fewer coordinates at a time" + (", or leave cycle unset." if options.cycle else ".")
+    _check_size(method.name, cost, size, remedy)
+    if problem.budget and cost > problem.budget:
+        raise UsageError(
+            f"One update of {method.name} takes {cost:,} measurements, more than the budget of {problem.budget:,}. "
+            f"Raise the budget. {remedy if cost > 4 else ''}".strip()
+        )
+    if method.twin and method.name != "2rdsa-perm-dp" and not options.jacobi and width > MAX_DENSE_HESSIAN:
+        raise UsageError(
+            f"{method.name} would keep a dense {width:,}×{width:,} Hessian; the limit is {MAX_DENSE_HESSIAN:,}. "
+            "Set block to work in blocks, or keep only the diagonal with jacobi or 2rdsa-perm-dp."
+        )
+    return Approximation(problem, options, make, -(-size // width))
+
+
+def _affordable_width(make: Callable[[int], Estimator], method: Method, problem: Problem, repeats: int) -> int:
+    """The most coordinates whose cycle is cheap enough."""
+    size = len(problem.start)
+    if not make(size if "cycle" not in method.takes else 1).directions.whole:
+        return size
+    limit = min(problem.affordable or math.inf, MAX_PROBE_VALUES / 10 / size) / repeats
+    if "cycle" in method.takes:
+        limit = min(limit, _LONGEST_DEFAULT_LEXICOGRAPHIC)
+    width = 1
+    while width < size and make(width + 1).count <= limit:
+        width += 1
+    return width

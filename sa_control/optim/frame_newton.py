@@ -1,0 +1,1 @@
+from sa_control.optim.frame_ranking import FrameRanking as FrameNewton

@@ -1,0 +1,1 @@
+"""Parameters to actions: spaces, the normaliser, networks and controllers."""

@@ -1,0 +1,1 @@
+"""(Parameters, seed) to a return: episodes, local workers and clusters."""

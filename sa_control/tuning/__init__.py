@@ -1,0 +1,1 @@
+"""The tuner, its settings and the run folder."""

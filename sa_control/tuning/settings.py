@@ -1,0 +1,93 @@
+"""Every setting of a run. Keywords, flags and config files are all read through this one dataclass."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, fields
+from typing import Any
+
+from sa_control.common.fields import choice, count, keywords, positive, real, setting, switch, text, whole
+from sa_control.common.limits import MAX_WORKERS
+from sa_control.optim.options import AUTO, Options
+
+MAIN, STOPPING, EPISODES, PARALLEL = "main", "stopping", "environment and policy", "workers and failures"
+GROUP_ORDER = (MAIN, STOPPING, EPISODES, PARALLEL, AUTO)
+
+BUDGETS = ("max_steps", "max_episodes", "max_seconds")
+# These never change the iterates, so a resumed run may change them.
+CHANGEABLE = (*BUDGETS, "target", "score_episodes", "workers", "cluster", "lockstep", "tensorboard")
+CHANGEABLE_AFTER_FAILURE = ("on_error", "episode_timeout")
+
+
+def _target(value: Any) -> float:
+    found = choice("none", otherwise=real("a number", lambda number: number > -math.inf))(value)
+    return math.inf if found == "none" else found
+
+
+def _algorithm(value: Any) -> str:
+    from sa_control.optim.methods import canonical
+
+    return canonical(value)
+
+
+@dataclass(frozen=True)
+class Settings(Options):
+    env: str | None = setting(text, MAIN, "a Gymnasium id, or module:Id-v0 for your own", metavar="ID")
+    algo: str = setting(_algorithm, MAIN, "auto (default), or one from `sa-control algorithms`", "auto", "NAME")
+    policy: str | None = setting(
+        text, MAIN, "linear (default), mlp:16, mlp:32,32, pid, state-feedback, or module:name", metavar="KIND"
+    )
+    seed: int | None = setting(whole(0), MAIN, "repeats a run exactly (default: drawn and recorded)", metavar="N")
+    max_steps: int | None = setting(count, MAIN, "budget of environment steps: 1e6, 1_000_000 or 500k", metavar="N")
+
+    max_episodes: int | None = setting(count, STOPPING, "budget of episodes", metavar="N")
+    max_seconds: float | None = setting(positive, STOPPING, "budget of wall time", metavar="S")
+    target: float | None = setting(
+        _target, STOPPING, "stop at this confirmed return (default: the reward_threshold), or none", metavar="R"
+    )
+    score_episodes: int | None = setting(
+        whole(0, 10**6), STOPPING, "episodes of the final score (default 10 to 100)", metavar="N"
+    )
+
+    env_kwargs: dict[str, Any] | None = setting(keywords, EPISODES, "arguments of the environment", metavar="JSON")
+    max_episode_steps: int | None = setting(count, EPISODES, "the length of a whole episode", metavar="N")
+    policy_kwargs: dict[str, Any] | None = setting(
+        keywords, EPISODES, "settings and start values of a ready controller", metavar="JSON"
+    )
+    init: str | None = setting(text, EPISODES, "start from this saved policy or run", metavar="POLICY")
+    tensorboard: bool | None = setting(switch, EPISODES, "log to the run folder for TensorBoard")
+
+    workers: int | None = setting(
+        whole(1, MAX_WORKERS), PARALLEL, "processes (default: all cores, once they pay)", metavar="N"
+    )
+    cluster: str | None = setting(text, PARALLEL, "a Dask scheduler", metavar="tcp://HOST:PORT")
+    lockstep: int = setting(
+        whole(1, 1024), PARALLEL, "most copies of the environment in one process (default 16)", 16, "N"
+    )
+    on_error: str | None = setting(
+        choice("raise", "worst"),
+        PARALLEL,
+        "a failed episode stops the run, or is its batch's worst",
+        None,
+        "raise|worst",
+    )
+    episode_timeout: float | None = setting(
+        real("a positive number up to 1e6", lambda value: 0 < value <= 1e6),
+        PARALLEL,
+        "seconds after which an episode has failed",
+        metavar="S",
+    )
+
+    episode_length: int | str | None = setting(
+        choice("auto", "full", otherwise=count), AUTO, "steps in a training episode: auto, full or N", metavar="N"
+    )
+    survival_bonus: str = setting(
+        choice("auto", "keep", "remove"),
+        AUTO,
+        "info['reward_survive'] in training: auto, keep or remove",
+        "auto",
+        "HOW",
+    )
+
+    def options(self) -> Options:
+        return Options(**{field.name: getattr(self, field.name) for field in fields(Options)})

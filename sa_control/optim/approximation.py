@@ -55,7 +55,7 @@ class Approximation(Search):
         self.averages: dict[str, Any] = {}  # by block
         self.travelled: dict[str, float] = {}  # each block's last step
         self.level = 0.0  # the spread of the values that the averages come from
-        self.baseline: float | None = None
+        self.baseline: dict[str, float] = {}  # by objective
         self.proposal: Array | None = None  # a step that waits to be compared with x
         self._layout: _Layout | None = None
 
@@ -66,9 +66,6 @@ class Approximation(Search):
     def expect_shared_noise(self) -> None:
         if isinstance(self.rule, TrustRadius) and not self.problem.rugged and self.cost > 1:
             self.rule.follows_radius = self.options.probe_size is None
-
-    def objective_changed(self) -> None:
-        self.baseline = None
 
     def plan(self) -> Plan:
         if self.proposal is not None:
@@ -168,7 +165,9 @@ class Approximation(Search):
         if not isinstance(self.rule, TrustRadius):
             return self.outliers.tame(values) if values.max() == np.inf else values
         if self.cost == self._repeats:  # one measurement: the last one stands in for f(x)
-            last, self.baseline = self.baseline, float(values.mean()) if values.max() < np.inf else self.baseline
+            last = self.baseline.get(self.objective)
+            if values.max() < np.inf:
+                self.baseline = {**self.baseline, self.objective: float(values.mean())}
             if last is None:
                 return np.zeros_like(values)
             tamed = self.outliers.tame(np.append(values, last))

@@ -14,8 +14,25 @@ from sa_control.optim.search import Plan, Problem, Search
 
 CSA = 0.3
 K = 1.0
+K0 = 1.0
+KT = 10
 TOP = 0.5
 LR = 1.0
+NEG = 0.0
+AVG = 0.0
+WIN = 0
+WINN = 1.0
+GROW = 1.5
+WIDEN = 0.5
+STRIKES = 2
+COV = 0.0
+MOM = 0.0
+DECAY = 0.0
+SIG = 1.0
+KMAX = 4
+NOISY = 0.05
+SPREAD = 1.0
+SA = 0.0
 
 
 class FrameRanking(Search):
@@ -26,40 +43,112 @@ class FrameRanking(Search):
         size = len(problem.start)
         self._frame = RotatingFrame(size, Stream(problem.seed, Purpose.DIRECTIONS))
         self.form = self._frame.form
-        self.delta = options.probe_size or problem.scale
-        self.pairs = options.directions_per_update or round(K * (2 + int(1.5 * math.log(size))))
-        self.path = np.zeros(size)
+        self.base = K * (2 + 1.5 * math.log(size))
         self.row = 0
+        self.boost = 1.0
+        self.dbg = ""
+        self._restart()
+
+    def _restart(self):
+        size = len(self.x)
+        self.x = self.mean = self.problem.start
+        self.delta = self.problem.scale
+        self.path = np.zeros(size)
+        self.velocity = np.zeros(size)
+        self.age = 0
+        self.levels = []
+        self.strikes = 0
+        self.since = 0
+        self.A = np.eye(size)
+        self.pc = np.zeros(size)
+
+    @property
+    def pairs(self):
+        return max(2, int(self.base * self.boost * (K0 + (1 - K0) * min(1, self.age / KT))))
+
+    @pairs.setter
+    def pairs(self, v):
+        pass
+
+    @property
+    def answer(self):
+        return self.mean
 
     def _rows(self) -> Array:
         return np.concatenate([self._frame.draw(self.row + k).vectors for k in range(self.pairs)])
 
+    def _sizes(self):
+        return np.linspace(-1, 1, self.pairs)
+
     def plan(self) -> Plan:
-        offsets = self._rows() * self.delta
+        offsets = self._rows() @ self.A.T * self.delta * SPREAD ** self._sizes()[:, None]
         points = self.problem.box.clip(self.x + np.concatenate([offsets, -offsets]))
         return Plan(points, self._seeds_for(1, len(points)))
+
+    def progress(self, level):
+        if not WIN or self.flat:
+            return
+        self.levels.append((self.age, level, self.objective))
+        levels = [(a, l) for a, l, o in self.levels if o == self.objective]
+        w = max(WIN + WINN * len(self.x) / self.base, 0.25 * self.age)
+        if self.age - self.since < w or self.age < 2 * w:
+            return
+        new = [l for a, l in levels if a > self.age - w]
+        old = [l for a, l in levels if self.age - 2 * w < a <= self.age - w]
+        if min(len(new), len(old)) < 2:
+            return
+        gain = np.mean(old) - np.mean(new)
+        err = math.sqrt(np.var(new, ddof=1) / len(new) + np.var(old, ddof=1) / len(old))
+        total = np.mean([l for a, l in levels[:3]]) - np.mean(new)
+        if gain > max(SIG * err, 0.03 * total):
+            return
+        self.since = self.age
+        self.strikes += 1
+        self.dbg += "s"
+        if self.strikes >= STRIKES and err < NOISY * abs(total) + 1e-12 or self.strikes >= STRIKES + 3:
+            self.dbg += "R"
+            self._restart()
+            return
+        self.boost = min(KMAX, self.boost * GROW)
+        self.delta = max(self.delta, WIDEN * length(self.x) / math.sqrt(len(self.x)))
 
     def update(self, values: Array) -> None:
         rows, k, n = self._rows(), self.pairs, len(self.x)
         self.row += k
+        sizes = self._sizes()
         self.measurements += len(values)
         self.probe_size = self.delta
-        if values.min() == values.max():
+        self.flat = values.min() == values.max()
+        if self.flat:
             self.delta *= 1.5
             self._finish(self.x)
             return
+        self.age += 1
         w = np.maximum(0, np.log(2 * k * TOP + 0.5) - np.log(np.arange(1, 2 * k + 1)))
         w /= w.sum()
+        w = (w - NEG * w[::-1]) / (1 + NEG)
         order = np.sort(values)
         cum = np.concatenate([[0], w.cumsum()])
         lo, hi = np.searchsorted(order, values, "left"), np.searchsorted(order, values, "right")
         w = (cum[hi] - cum[lo]) / (hi - lo)
         y = (w[:k] - w[k:]) @ rows
-        var = w @ w - (1 - w @ w) / (2 * k - 1)
-        mu = 1 / (w @ w)
+        var = w @ w - (w.sum() ** 2 - w @ w) / (2 * k - 1)
+        mu = 1 / var
         c = (mu + 2) / (n + mu + 5)
         self.path = (1 - c) * self.path + math.sqrt(c * (2 - c) / var) * y
-        x = self.problem.box.clip(self.x + LR * self.delta * y)
+        self.velocity = MOM * self.velocity + LR * self.delta * (self.A @ (((w[:k] - w[k:]) * SPREAD**sizes) @ rows))
+        x = self.problem.box.clip(self.x * (1 - DECAY * var) + self.velocity)
+        if COV:
+            even = w[:k] + w[k:]
+            even = even - even.mean()
+            rate = min(0.5, COV * 2 * mu / ((n + 2) ** 2 + mu))
+            G = (rows.T * even) @ rows * rate + COV * 2 / ((n + 1.3) ** 2 + mu) * (
+                np.outer(self.path, self.path) - np.eye(n) * (self.path @ self.path) / n
+            )
+            self.A = self.A + self.A @ G / 2
         self.delta *= math.exp(CSA * c / (1 + c) * (length(self.path) ** 2 / n - 1) / 2)
+        self.delta *= math.exp(SA * (w[:k] + w[k:]) @ sizes)
         self.moved = length(x - self.x)
+        self.mean = self.mean + (x - self.mean) / (1 + AVG * self.age)
         self._finish(x)
+        self.progress(order[k // 2])

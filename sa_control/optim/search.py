@@ -40,6 +40,7 @@ class Search(Stateful):
     saved: ClassVar[tuple[str, ...]] = ("x", "updates", "measurements", "gradient", "recent", "probe_size", "moved")
     form: str  # how it probes, in words
     takes_gradients = False
+    objective = ""  # the caller sets it before an update; values under different names cannot be compared
 
     def __init__(self, problem: Problem, options: Options) -> None:
         self.problem, self.options = problem, options
@@ -64,9 +65,6 @@ class Search(Stateful):
 
     def expect_shared_noise(self) -> None:
         """The caller has found that probes with one seed see the same noise."""
-
-    def objective_changed(self) -> None:
-        """Values from now on cannot be compared with earlier ones."""
 
     @property
     def answer(self) -> Array:

@@ -18,15 +18,13 @@ def pid(
     error_index: int,
     error_sign: float,
     dt: float,
-    derivative_filter: float | None,
+    derivative_filter: float,
     output_low: float | None,
     output_high: float | None,
 ) -> Callable[[Any], Any]:
-    """u = kp·e + ki·∫e + kd·ė, with ė through a first-order filter."""
+    """u = kp·e + ki·∫e + kd·ė, with ė through a first-order filter whose time constant is `derivative_filter`."""
     low = -math.inf if output_low is None else output_low
     high = math.inf if output_high is None else output_high
-    if derivative_filter is None:  # a tenth of the derivative time
-        derivative_filter = abs(kd / kp) / 10 if kp else dt
     smoothing = dt / (derivative_filter + dt)
     integral, rate, previous = 0.0, 0.0, None
 

@@ -21,7 +21,7 @@ from sa_control.policies.spaces import check_size
 Layers = list[tuple[Array, Array]]
 BIAS = 0.3
 HIDDEN_BIAS = 1.0
-HIDDEN_START = 1.0
+HIDDEN_START = 2.0
 HIDDEN_UNIT = 1.0
 
 

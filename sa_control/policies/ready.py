@@ -48,20 +48,19 @@ def _pid_settings(spaces: Spaces, given: Mapping[str, Any], env: Any) -> dict[st
     low, high = limits(spaces.action)
     if len(low) != 1:
         raise UsageError(f"pid drives one actuator, but an action has {len(low)}. Write a Controller for this plant.")
-    settings = {"error_index": 0, "error_sign": 1.0, "dt": float(getattr(env, "dt", 1.0)), "derivative_filter": None}
-    settings |= {
-        key: float(limit[0]) if np.isfinite(limit[0]) else None
-        for key, limit in (("output_low", low), ("output_high", high))
-    }
+    settings: dict[str, Any] = {"error_index": 0, "error_sign": 1.0, "dt": float(getattr(env, "dt", 1.0))}
+    for key, limit in (("output_low", low[0]), ("output_high", high[0])):
+        settings[key] = float(limit) if np.isfinite(limit) else None
     for key, parse in _PID_SETTINGS.items():
         if given.get(key) is not None:
             settings[key] = parsed(key, given[key], parse)
-    final: dict[str, Any] = settings
-    if final["error_index"] >= (size := math.prod(spaces.observation["shape"])):
-        raise UsageError(f"error_index is {final['error_index']}, but an observation has only {size} entries.")
-    if None not in (final["output_low"], final["output_high"]) and final["output_low"] >= final["output_high"]:
+    settings.setdefault("derivative_filter", settings["dt"])
+    if settings["error_index"] >= (size := math.prod(spaces.observation["shape"])):
+        raise UsageError(f"error_index is {settings['error_index']}, but an observation has only {size} entries.")
+    output = settings["output_low"], settings["output_high"]
+    if None not in output and output[0] >= output[1]:
         raise UsageError("output_low must be below output_high.")
-    return final
+    return settings
 
 
 def _gain(name: str, given: Any, spaces: Spaces, env: Any) -> Parameter:

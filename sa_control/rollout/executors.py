@@ -56,7 +56,7 @@ def stop_local_executor(executor: Any, at_once: bool) -> None:
         for process in processes:
             if process.is_alive():
                 os.kill(process.pid, 9)
-    executor.shutdown(wait=True)
+    executor.shutdown(wait=True, kill_workers=at_once)
 
 
 def cores() -> int:

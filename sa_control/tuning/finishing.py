@@ -22,7 +22,7 @@ _NOTICEABLE = 0.05  # of the return
 _PLOTTED_POINTS, _PLOTTED_SIGNALS, _PLOTTED_HESSIAN = 2_000, 6, 200
 
 
-def finish(run: Run, reason: str) -> Result:
+def finish(run: Run, reason: str, notes: list[str]) -> Result:
     meter, training, model = run.meter, run.training, run.task.model
     resumable = run.snapshot()
     try:
@@ -36,7 +36,7 @@ def finish(run: Run, reason: str) -> Result:
             count = int(max(10, min(100, episodes / 5, 20_000 / training.episode_length)))
         seeds = Stream(run.seed, Purpose.SCORE).seeds(0, count)
         returns = worst_for_failures(meter.returns("the final score", chosen, seeds))
-        score, notes = fmean(returns) if returns else math.nan, list(run.notes)
+        score = fmean(returns) if returns else math.nan
         if failed := meter.failures - failures:
             notes.append(f"{failed} of the final score's {count} episodes failed, and count as its worst.")
         traces = _trajectories(run, chosen, seeds[0]) if run.recorder and seeds and not model.rugged else None
@@ -45,7 +45,7 @@ def finish(run: Run, reason: str) -> Result:
         run.restore(resumable)
     curvature = None
     if isinstance(model, ControllerModel) and not model.rugged and model.size <= sensitivity.MOST_PARAMETERS:
-        level = abs(score if math.isfinite(score) else training.returns[2])
+        level = abs(score if math.isfinite(score) else run.history.last().get("median_return", 0.0))
         curvature = sensitivity.analyse(
             model, model.coordinates(chosen.theta), training.recent_probes, _NOTICEABLE * level
         )

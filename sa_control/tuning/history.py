@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 FORMAT_VERSION = 1
-COUNTS = ("update", "steps", "episodes", "probes", "episode_length", "failures")
+COUNTS = ("update", "steps", "episodes", "probes", "episode_length", "whole", "failures")
 MEASURES = ("mean_return", "lower_quartile", "median_return", "upper_quartile", "training_return")
 COLUMNS = (*COUNTS, *MEASURES, "probe_size", "step_length")
 MOST_NAMED = 64

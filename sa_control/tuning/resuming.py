@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from sa_control.common.files import PathLike
 from sa_control.policies.controller import ControllerModel
 from sa_control.policies.spaces import outline
 from sa_control.tuning.config import storable
-from sa_control.tuning.settings import CHANGEABLE, CHANGEABLE_AFTER_FAILURE, Settings
+from sa_control.tuning.settings import Settings
 from sa_control.tuning.task import Task, names_module
 
 
@@ -34,7 +34,7 @@ def _identity(task: Task) -> dict[str, Any]:
 
 
 def continued_settings(
-    folder: PathLike, stored: Mapping[str, Any], given: Mapping[str, Any], objects: set[str]
+    folder: PathLike, stored: Mapping[str, Any], given: Mapping[str, Any], objects: set[str], changeable: Sequence[str]
 ) -> Settings:
     """The run's own settings with what may change. `objects` names those passed as Python objects."""
     old = stored["settings"]
@@ -44,7 +44,7 @@ def continued_settings(
             raise UsageError(f"{folder}: a run folder never holds or imports your code. Give {name} again: {how}")
     new = Settings.of({**old, **given})
     plain = storable(new)[0]
-    for name in given.keys() - {*CHANGEABLE, *CHANGEABLE_AFTER_FAILURE, *stored["objects"]}:
+    for name in given.keys() - {*changeable, *stored["objects"]}:
         if plain.get(name) != old.get(name):
             was = f"has {name} = {old[name]!r}" if name in old else f"was started without {name}"
             raise UsageError(f"{label(name)} contradicts the run in {folder}, which {was}. Leave it out to resume.")

@@ -85,24 +85,22 @@ class Run(Stateful):
                 )
         if not (training.repeatable and meter.lockstep_safe):
             meter.dispatcher.optional = False  # it may be one device, which copies would fight over
-        row = training.update()
-        episodes = self.selection.due(training.steps, training.episode_length)
-        if episodes and meter.episodes + self.selection.cost(episodes) <= self.budget.episodes:
+        if episodes := self.selection.due(training.steps, training.episode_length):
             self.selection.contest(training.current(), episodes, training.steps)
+        row = training.update()
         row |= {"steps": meter.steps, "episodes": meter.episodes, "failures": meter.failures}
         self.history.append(row, self.task.model.theta(training.search.answer))
-
-    def consider_target(self) -> None:
-        if self.training.hope >= self.task.target:
-            self.confirmation.consider(self.training.current(), self.training.hope, self.training.steps)
 
     def confirm(self) -> None:
         if confirmed := self.confirmation.advance(self.training.steps):
             self.selection.crown(confirmed)
 
     def stop_reason(self) -> str | None:
+        """Also starts a confirmation, once the probes suggest that the target is reached."""
         if self.confirmation.reached:
             return "target"
+        if self.training.hope >= self.task.target:
+            self.confirmation.consider(self.training.current(), self.training.steps)
         return self.budget.spent(self.meter.steps, self.meter.episodes + self._next_episodes(), self.seconds)
 
     def _next_episodes(self) -> int:
@@ -113,7 +111,9 @@ class Run(Stateful):
         if not training.calibrated:
             starting = 3 * self.task.has_start
             return probes + starting + training.calibration_episodes() * (1 + self.task.model.batched)
-        return probes + (self.selection.cost(_KEPT_FOR_LAST_CONTEST) if self.selection.best else 0)
+        contest = self.selection.due(training.steps, training.episode_length)
+        last_contest = self.selection.cost(_KEPT_FOR_LAST_CONTEST) if self.selection.best else 0
+        return probes + self.selection.cost(contest) + last_contest
 
     def warnings(self, judge_signal: bool) -> Iterator[str]:
         if not self.training.repeatable:

@@ -25,9 +25,9 @@ CHECKPOINT, ROWS, HISTORY = "checkpoint.json", "checkpoint.rows", "history.csv"
 POLICY, SETTINGS, RESULT = "policy.json", "settings.toml", "result.json"
 
 
-def new_folder_name(label: str) -> Path:
+def new_folder_name(prefix: str, label: str) -> Path:
     name = re.sub(r"[^\w.-]+", "-", label.rpartition(":")[2]).strip("-.")[:60]
-    return Path("runs", f"{name}-{time.strftime('%Y%m%d-%H%M%S')}-{uuid.uuid4().hex[:4]}")
+    return Path("runs", f"{prefix}{name}-{time.strftime('%Y%m%d-%H%M%S')}-{uuid.uuid4().hex[:4]}")
 
 
 def read_checkpoint(folder: PathLike) -> dict[str, Any]:

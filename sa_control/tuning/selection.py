@@ -96,8 +96,8 @@ class Confirmation(Stateful):
     def reached(self) -> bool:
         return self.confirmed >= self._target
 
-    def consider(self, candidate: Candidate, hope: float, training_steps: int) -> None:
-        if self.candidate is None and hope >= self._target and training_steps >= self.not_before:
+    def consider(self, candidate: Candidate, training_steps: int) -> None:
+        if self.candidate is None and training_steps >= self.not_before:
             self.candidate, self.returns, self.spent = candidate, [], 0
 
     def next_episodes(self) -> int:

@@ -13,10 +13,12 @@ from sa_control.optim.options import AUTO, Options
 MAIN, STOPPING, EPISODES, PARALLEL = "main", "stopping", "environment and policy", "workers and failures"
 GROUP_ORDER = (MAIN, STOPPING, EPISODES, PARALLEL, AUTO)
 
-BUDGETS = ("max_steps", "max_episodes", "max_seconds")
-# These never change the iterates, so a resumed run may change them.
-CHANGEABLE = (*BUDGETS, "target", "score_episodes", "workers", "cluster", "lockstep", "tensorboard")
-CHANGEABLE_AFTER_FAILURE = ("on_error", "episode_timeout")
+# These do not change the iterates so far, so a resumed run may change them.
+CHANGEABLE = (
+    *("max_steps", "max_episodes", "max_seconds", "target", "score_episodes", "tensorboard"),
+    *("workers", "cluster", "lockstep", "on_error", "episode_timeout"),
+)
+NOT_IN_COMPARISONS = ("seed", "max_episodes", "max_seconds", "cluster", "tensorboard")
 
 
 def _target(value: Any) -> float:

@@ -10,22 +10,28 @@ from sa_control.common.arrays import Array
 from sa_control.common.state import Stateful
 from sa_control.rollout.episodes import Episode
 
-SHARES = (1 / 8, 1 / 4, 1 / 2)
-SHORTEST = 50
-AGREE = 0.5
+SHORTEST = 100
+FIRST = 200
+FIRST_CREDIT = 1.5
+AGREE = 0.7
 GAP = 4.0
 MEMORY = 0.5
 BONUS_BACK = 1.0
+SURV = 0.5
 
 
 class Shaping(Stateful):
-    saved = ("length", "agreement", "credit")
+    saved = ("length", "agreement", "credit", "falls")
 
     def __init__(self, horizon: int, length: int | str, bonus: str) -> None:
         self._horizon, self._adapts, self._bonus = horizon, length == "auto", bonus
-        self.length = length if isinstance(length, int) else horizon
+        self.length = (
+            length if isinstance(length, int) else min(horizon, max(FIRST, horizon // 5)) if self._adapts else horizon
+        )
+        self._marks = [m for m in (round(horizon / 1.5**k) for k in range(8, 0, -1)) if m >= SHORTEST]
         self.agreement: Array | None = None
-        self.credit = 0.0
+        self.credit = FIRST_CREDIT
+        self.falls = False
 
     def next_length(self) -> int:
         return self._horizon if self._adapts and self.credit <= 0 else self.length
@@ -43,31 +49,34 @@ class Shaping(Stateful):
         return earned
 
     def learn(self, episodes: Sequence[Episode], length: int) -> None:
-        if not self._adapts:
-            return
         episodes = [episode for episode in episodes if not episode.failure]
+        if not self._adapts or len(episodes) < 2 or not self._marks:
+            return
         steps = sum(len(episode.rewards) for episode in episodes)
         totals = np.array([episode.total for episode in episodes])
-        if len(episodes) < 2:
-            return
+        cut = np.array([episode.ended != "terminated" for episode in episodes])
+        if cut.any() and not cut.all():
+            self.falls = totals[cut].mean() > totals[~cut].mean()
         if length < self._horizon:
-            self.credit -= steps
-            if any(episode.ended == "terminated" for episode in episodes) or np.ptp(totals) == 0:
-                self.credit = 0.0
+            self.credit -= steps / (len(episodes) * self._horizon)
+            if not cut.any():
+                return
+            tied = (totals[cut] == totals.max()).mean() * cut.mean() > SURV
+            if tied or (self.falls and cut.mean() > SURV):
+                self.length = min(self._horizon, 2 * self.length)
             return
-        marks = [round(self._horizon * share) for share in SHARES]
-        if any(episode.ended == "terminated" for episode in episodes) or np.ptp(totals) == 0:
-            seen = np.zeros(len(marks))
-        else:
-            early = np.array([[episode.rewards[:mark].sum() for episode in episodes] for mark in marks])
-            seen = np.array([_rank_agreement(each, totals) for each in early])
+        early = np.array([[episode.rewards[:mark].sum() for episode in episodes] for mark in self._marks])
+        seen = np.array([_rank_agreement(each, totals) for each in early])
         self.agreement = seen if self.agreement is None else MEMORY * self.agreement + (1 - MEMORY) * seen
-        fitting = [mark for mark, agreed in zip(marks, self.agreement) if agreed >= AGREE and mark >= SHORTEST]
-        self.length = min(fitting, default=self._horizon) if seen.any() else self._horizon
-        self.credit = GAP * steps if fitting else 0.0
+        fitting = [mark for mark, agreed in zip(self._marks, self.agreement) if agreed >= AGREE]
+        best = min(fitting, default=self._horizon)
+        if not (self.length in fitting and best * 1.6 > self.length):
+            self.length = best
+        self.credit = GAP * steps / (len(episodes) * self._horizon) if fitting else 0.0
 
 
 def _rank_agreement(first: Array, second: Array) -> float:
-    signs = [np.sign(values[:, None] - values).sum(axis=1) for values in (first, second)]
+    signs = [np.maximum(0, np.sign(values[:, None] - values).sum(axis=1)) for values in (first, second)]
+    signs = [s - s.mean() for s in signs]
     scale = np.linalg.norm(signs[0]) * np.linalg.norm(signs[1])
     return float(signs[0] @ signs[1] / scale) if scale else 0.0

@@ -22,7 +22,7 @@ from sa_control.tuning.config import read_config
 from sa_control.tuning.recording import Recorder
 from sa_control.tuning.run import Run
 from sa_control.tuning.run_folder import RunFolder
-from sa_control.tuning.settings import Settings
+from sa_control.tuning.settings import CHANGEABLE, Settings
 from sa_control.tuning.task import Task, import_controller, names_module
 
 _START = "start.json"  # a copy of init, since the original may change before a resume
@@ -51,7 +51,7 @@ def start(
             if out is not None and Path(out).resolve() != folder.path.resolve():
                 raise UsageError("A resumed run stays in its folder. Leave out (--out) out, or copy the folder first.")
             checkpoint = folder.open()
-            settings = resuming.continued_settings(resume, checkpoint, given, set(objects))
+            settings = resuming.continued_settings(resume, checkpoint, given, set(objects), CHANGEABLE)
         else:
             settings = Settings.of(given)
             if folder is not None:

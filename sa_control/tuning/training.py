@@ -19,7 +19,6 @@ from sa_control.policies.network import Network
 from sa_control.policies.normaliser import Moments, Normaliser
 from sa_control.rollout.episodes import Episode
 from sa_control.tuning import sensitivity
-from sa_control.tuning.history import MEASURES
 from sa_control.tuning.measuring import Candidate, Meter
 from sa_control.tuning.settings import Settings
 from sa_control.tuning.shaping import Shaping
@@ -33,7 +32,7 @@ SCALE = 0.5
 
 class Training(Stateful):
     saved = (
-        *("search", "shaping", "moments", "calibrated", "repeatable", "steps", "episode_length", "returns", "hope"),
+        *("search", "shaping", "moments", "calibrated", "repeatable", "steps", "episode_length", "hope"),
         *("first_return", "has_signal", "failed_updates", "recent_probes"),
     )
 
@@ -66,7 +65,6 @@ class Training(Stateful):
         self.repeatable = True
         self.steps = self.failed_updates = 0
         self.episode_length = float(task.horizon)  # of whole episodes, lately
-        self.returns = [math.nan] * 4  # mean and quartiles of the latest whole episodes
         self.hope = -math.inf  # what the iterate might score
         self.first_return: float | None = None
         self.recent_probes: list[Any] = []
@@ -105,7 +103,7 @@ class Training(Stateful):
             if self._task.model.batched:
                 episodes = play(first, first, other) if self._learns_normaliser else play(first, first)
                 self.repeatable = _alike(episodes[0], episodes[1])
-        self._observe(episodes[1:])
+        self.observe(episodes[1:])
         if self.repeatable and self._shares_seeds:
             self.search.expect_shared_noise()
         self.calibrated = True
@@ -123,50 +121,51 @@ class Training(Stateful):
             )
             returns = self.shaping.returns(episodes)
             costs = np.where(np.isnan(returns), np.inf, -returns)
+            cut = any(episode.ended == "cut" for episode in episodes)
+            bonus_kept = all(
+                episode.failure or episode.total == value for episode, value in zip(episodes, returns, strict=True)
+            )
+            search.objective = f"{length if cut else self._task.horizon} {bonus_kept}"
             search.update(costs)
             batches.append((plan.points, costs, episodes))
             played += len(episodes)
         points, costs, episodes = batches[0]
-        self._observe(episodes)
-        self._summarise(episodes, length)
+        self.observe(episodes)
+        row = self._summarise(episodes, length)
         self.shaping.learn(episodes, length)
-        if self.shaping.next_length() != length:
-            search.objective_changed()
         if not model.rugged and model.size <= sensitivity.MOST_PARAMETERS and length == self._task.horizon:
             kept = min(sensitivity.UPDATES_KEPT, max(4, search.updates // 2))
             self.recent_probes = [*self.recent_probes, (points, costs)][-kept:]
         self.steps += self._meter.steps - before
         scored = -costs[costs < np.inf]
-        row = dict(zip(MEASURES, [*self.returns, _mean(scored) if scored.size else math.nan], strict=True))
-        row |= {"update": search.updates, "probes": played, "episode_length": length}
+        row |= {"update": search.updates, "probes": played, "training_return": _mean(scored) if scored.size else math.nan}
         return row | {"probe_size": search.probe_size, "step_length": search.moved}
 
-    def _observe(self, episodes: list[Episode]) -> None:
+    def observe(self, episodes: list[Episode]) -> None:
         seen = [episode.moments for episode in episodes if episode.moments is not None]
         if self._learns_normaliser and seen:
             with np.errstate(over="ignore"):
                 self.moments = Moments(*(self.moments or seen.pop(0))).absorbing(seen)
 
-    def _summarise(self, episodes: list[Episode], length: int) -> None:
+    def _summarise(self, episodes: list[Episode], length: int) -> dict[str, float]:
+        """The probes' true returns, for the history."""
         good = [episode for episode in episodes if not episode.failure]
+        whole = length == self._task.horizon or all(episode.ended != "cut" for episode in good)
         self.failed_updates = 0 if good else self.failed_updates + 1
         if self.failed_updates >= _MOST_FAILED_UPDATES:
             raise EpisodeError(f"Every episode of {self.failed_updates} updates failed. {self._meter.last_failure}")
-        if not good:
-            return
-        totals = sorted(episode.total for episode in good)
-        if length == self._task.horizon or all(episode.ended != "cut" for episode in good):
-            last = len(totals) - 1
-            quartiles = [totals[last // 4], totals[last // 2] / 2 + totals[-1 - last // 2] / 2, totals[-1 - last // 4]]
-            self.returns, self.hope = [_mean(totals), *quartiles], quartiles[2]
+        totals = sorted(episode.total for episode in good) or [math.nan]
+        last = len(totals) - 1
+        lower, upper = totals[last // 4], totals[-1 - last // 4]
+        self.hope = upper if whole and good else -math.inf
+        if whole and good:
             self.episode_length = fmean(len(episode.rewards) for episode in good)
-        else:
-            self.hope = -math.inf
-            if math.isnan(self.returns[0]):
-                self.episode_length = float(self._task.horizon)
-        if self.first_return is None:
-            self.first_return = totals[0]
-        self.has_signal |= totals[0] != totals[-1] or (len(episodes) == 1 and totals[0] != self.first_return)
+        if good:
+            self.first_return = totals[0] if self.first_return is None else self.first_return
+            self.has_signal |= totals[0] != totals[-1] or (len(episodes) == 1 and totals[0] != self.first_return)
+        median = totals[last // 2] / 2 + totals[-1 - last // 2] / 2
+        row = {"mean_return": _mean(totals), "lower_quartile": lower, "median_return": median, "upper_quartile": upper}
+        return {**row, "whole": whole, "episode_length": length}
 
 
 def _mean(values: Array | list[float]) -> float:

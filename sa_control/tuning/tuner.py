@@ -57,7 +57,7 @@ class Tuner:
         self._run: Run = start(given, out, resume, config, executor)
         self._handed_over: Policy | None = None
         self._stop_requested = False
-        self._warned: set[str] = set()
+        self._warned: list[str] = []
         weakref.finalize(self, self._run.close, True)
 
     def __enter__(self) -> Self:
@@ -98,7 +98,7 @@ class Tuner:
     @property
     def notes(self) -> list[str]:
         """What the run has decided or noticed: its cycle, cap, budget and warnings."""
-        return list(self._run.notes)
+        return [*self._run.notes, *self._warned]
 
     def step(self) -> dict[str, float]:
         """One update, whatever the budget and target say. Returns its row of the history."""
@@ -124,12 +124,11 @@ class Tuner:
                         run.confirm()
                 else:
                     self.step()
-                    run.consider_target()
             self._stop_requested = False
             self._warn(self.updates > 1)
             run.save()
             with one_thread():
-                result = finish(run, reason)
+                result = finish(run, reason, self.notes)
         except BaseException:
             self._abandon()
             raise
@@ -171,8 +170,7 @@ class Tuner:
     def _warn(self, judge_signal: bool) -> None:
         for message in self._run.warnings(judge_signal):
             if message not in self._warned:
-                self._warned.add(message)
-                self._run.notes.append(message)
+                self._warned.append(message)
                 warnings.warn(message, TuningWarning, stacklevel=3)
 
 

@@ -1,0 +1,34 @@
+"""Independent jobs on the local cores."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import as_completed
+from typing import Any
+
+from sa_control.common.fields import parsed, whole
+from sa_control.common.limits import MAX_WORKERS
+from sa_control.rollout.environments import pack, unpack
+from sa_control.rollout.executors import cores, local_executor, stop_local_executor
+
+
+def _call(payload: bytes, job: tuple[Any, ...]) -> Any:
+    return unpack(payload)(*job)
+
+
+@contextlib.contextmanager
+def completed(
+    function: Callable[..., Any], jobs: Sequence[tuple[Any, ...]], workers: int | None
+) -> Iterator[Iterator[tuple[tuple[Any, ...], Any]]]:
+    """Gives (job, function(*job)) as each ends, and leaves no process behind."""
+    workers = min(len(jobs), cores() if workers is None else parsed("workers", workers, whole(1, MAX_WORKERS)))
+    if workers <= 1:
+        yield ((job, function(*job)) for job in jobs)
+        return
+    payload, executor, futures = pack(function), local_executor(workers), {}
+    try:
+        futures = {executor.submit(_call, payload, job): job for job in jobs}
+        yield ((futures[future], future.result()) for future in as_completed(futures))
+    finally:
+        stop_local_executor(executor, at_once=not all(future.done() for future in futures))

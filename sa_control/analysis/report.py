@@ -1,0 +1,123 @@
+"""A run or a comparison as one self-contained page."""
+
+from __future__ import annotations
+
+import base64
+import io
+import json
+from collections.abc import Mapping
+from html import escape
+from pathlib import Path
+from typing import Any
+
+from sa_control.analysis import plots, wording
+from sa_control.analysis.comparison import RECORD, read_record, tables
+from sa_control.common.errors import UsageError
+from sa_control.common.files import PathLike, read_document, reading, write_atomically
+from sa_control.common.imports import import_extra
+from sa_control.tuning import run_folder
+from sa_control.tuning.history import COLUMNS, History
+from sa_control.tuning.result import FORMAT_VERSION
+
+_STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; color: #222; background: #fff; max-width: 60rem; margin: 2rem auto;
+       padding: 0 1rem }
+h1 { font-size: 1.5rem; overflow-wrap: anywhere } h2 { font-size: 1.1rem; margin-top: 2rem } img { width: 100% }
+table { border-collapse: collapse } th { text-align: left }
+td, th { padding: .2rem 1.5rem .2rem 0; border-bottom: 1px solid #e4e4e4; white-space: pre-wrap;
+         overflow-wrap: anywhere; vertical-align: top }
+"""
+
+
+class _Page:
+    """Every text is escaped here, and nowhere else."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self._parts: list[str] = []
+        self._title = ""
+
+    def text(self, tag: str, *texts: str) -> None:
+        self._title = self._title or texts[0]
+        self._parts += [f"<{tag}>{escape(text)}</{tag}>" for text in texts]
+
+    def table(self, rows: wording.Rows, header: bool = False) -> None:
+        tags = ["th" if header and not index else "td" for index in range(len(rows))]
+        lines = ("".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row) for tag, row in zip(tags, rows, strict=True))
+        self._parts.append("<table>" + "".join(f"<tr>{line}</tr>" for line in lines) + "</table>")
+
+    def figure(self, name: str, heading: str, figure: Any) -> None:
+        image = io.BytesIO()
+        figure.savefig(image, format="png")
+        write_atomically(self._folder / f"{name}.png", image.getvalue())
+        self.text("h2", heading)
+        source = base64.b64encode(image.getvalue()).decode()
+        self._parts.append(f'<img alt="{escape(heading)}" src="data:image/png;base64,{source}">')
+
+    def settings(self, values: Mapping[str, Any]) -> None:
+        self.text("h2", "Settings")
+        shown = {
+            name: each if isinstance(each, str) else json.dumps(each, ensure_ascii=False)
+            for name, each in values.items()
+        }
+        self.table([[name, each[:500]] for name, each in shown.items()])
+
+    def save(self) -> Path:
+        head = (
+            '<!doctype html><html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">'
+        )
+        head += f"<title>{escape(self._title)}</title><style>{_STYLE}</style>"
+        write_atomically(path := self._folder / "report.html", "\n".join([head, *self._parts, "</html>"]))
+        return path
+
+
+def report(folder: PathLike) -> Path:
+    """Write report.html and its PNGs into the folder of a run or a comparison, and return the page's path."""
+    import_extra("matplotlib", "A report", "plot")
+    folder = Path(folder)
+    page = _Page(folder)
+    (_comparison if (folder / RECORD).exists() else _run)(page, folder)
+    return page.save()
+
+
+def _comparison(page: _Page, folder: Path) -> None:
+    record = read_record(folder)
+    found = tables(record)
+    rows, lines = wording.comparison(found.summary)
+    page.text("h1", f"{record['name']}: {', '.join(record['algos'])}")
+    page.table(rows, header=True)
+    page.text("p", *lines)
+    page.figure("curves", "Learning curves", plots.curves(found.curves, record["target"]))
+    if found.runs["steps_to_target"].notna().any():
+        page.figure("solved", "Solved", plots.share_solved(found.runs, record["settings"]["max_steps"]))
+    page.settings({**record["settings"], "algo": record["algos"], "seeds": record["seeds"], **record["versions"]})
+
+
+def _run(page: _Page, folder: Path) -> None:
+    checkpoint = run_folder.read_checkpoint(folder)
+    names = checkpoint["columns"][len(COLUMNS) :]
+    stored = History(names)
+    stored.load(run_folder.read_rows(folder, checkpoint))
+    if not len(stored):
+        raise UsageError(f"The run in {folder} has made no update yet. Resume it first.")
+    history = stored.frame()
+    page.text("h1", f"{checkpoint['name']}: {checkpoint['settings']['algo']}")
+    with reading(path := folder / run_folder.RESULT):
+        result = read_document(path, "result", FORMAT_VERSION) if path.exists() else {}
+        page.table(wording.outcome(result) if result else [["State", "not finished; this is its last checkpoint"]])
+        page.text("p", *result.get("notes", []))
+        curvature = result.get("sensitivity") or {}
+        rows, lines = wording.sensitivity(curvature) if curvature else ([], [])
+    page.figure("returns", "Return", plots.returns(history, result))
+    page.figure("sizes", "Probes and steps", plots.sizes(history))
+    if names:
+        page.figure("parameters", "Parameters", plots.parameters(history, names))
+    if result.get("trajectories"):
+        page.figure("trajectories", "One episode, before and after", plots.trajectories(result["trajectories"]))
+    if curvature:
+        page.text("h2", "How far each gain can move")
+        page.table(rows, header=True)
+        page.text("p", *lines)
+    if (matrix := result.get("hessian") or curvature.get("hessian")) is not None:
+        page.figure("hessian", "Curvature", plots.hessian(matrix, names))
+    page.settings(checkpoint["settings"])

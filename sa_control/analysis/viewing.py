@@ -1,0 +1,104 @@
+"""Watching a policy: in a window, or as a video."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from gymnasium.error import DependencyNotInstalled
+
+from sa_control.common.errors import UsageError, missing_extra
+from sa_control.common.files import write_atomically
+from sa_control.common.imports import import_extra
+from sa_control.tuning.evaluation import Stage
+
+_MOST_GIF_FRAMES = 500
+_GL_CHECK = """
+import mujoco
+context = mujoco.GLContext(8, 8)
+context.make_current()
+mujoco.MjrContext(mujoco.MjModel.from_xml_string("<mujoco/>"), 100)
+"""
+
+
+def _has_display() -> bool:
+    return sys.platform != "linux" or bool(os.environ.get("DISPLAY") or os.environ.get("WAYLAND_DISPLAY"))
+
+
+def _play(stage: Stage, env: Any, horizon: int, seed: int) -> Iterator[None]:
+    observation, _ = env.reset(seed=seed)
+    stage.policy.reset()
+    yield
+    for _ in range(horizon):
+        observation, _, terminated, truncated, _ = env.step(stage.policy(observation))
+        yield
+        if terminated or truncated:
+            break
+
+
+@contextlib.contextmanager
+def _drawing(stage: Stage, mode: str) -> Iterator[tuple[Any, int]]:
+    with stage.open() as (env, _):
+        if mode not in env.metadata.get("render_modes", ()):
+            raise UsageError(f"This environment cannot draw itself: it has no {mode!r} render mode.")
+        is_mujoco = hasattr(env.unwrapped, "mujoco_renderer")
+    backend = _mujoco_backend() if is_mujoco and mode == "rgb_array" else None
+    before = os.environ.get("MUJOCO_GL")
+    try:
+        if backend:
+            os.environ["MUJOCO_GL"] = backend  # Gymnasium reads it when it first draws
+        with stage.open(render_mode=mode) as opened:
+            yield opened
+    except DependencyNotInstalled as error:
+        raise missing_extra("Drawing this environment", "video") from error
+    finally:
+        if backend and before is None:
+            del os.environ["MUJOCO_GL"]
+
+
+def _mujoco_backend() -> str:
+    """Tried in another process, since a backend that does not work may abort."""
+    chosen = os.environ.get("MUJOCO_GL")
+    for backend in [chosen] if chosen else ["glfw"] * _has_display() + ["egl", "osmesa"]:
+        variables = {**os.environ, "MUJOCO_GL": backend}
+        if not subprocess.run([sys.executable, "-c", _GL_CHECK], env=variables, capture_output=True).returncode:
+            return backend
+    raise UsageError(
+        "MuJoCo finds no OpenGL to draw with. Install OSMesa (on Debian, libosmesa6) and set MUJOCO_GL=osmesa, "
+        "or set MUJOCO_GL=egl on a machine with a GPU."
+    )
+
+
+def show(stage: Stage, seeds: list[int]) -> None:
+    if not _has_display() and "SDL_VIDEODRIVER" not in os.environ:
+        raise UsageError("There is no display to open a window on. Use --video out.gif instead.")
+    with _drawing(stage, "human") as (env, horizon):
+        for seed in seeds:
+            for _ in _play(stage, env, horizon, seed):
+                pass
+
+
+def record(stage: Stage, seed: int, path: Path) -> None:
+    """One episode."""
+    suffix = path.suffix.lower()
+    if suffix not in (".gif", ".mp4"):
+        raise UsageError(f"Cannot write a video to {path}. Give a name that ends in .gif or .mp4.")
+    imageio = import_extra("imageio.v2", "A video", "video")
+    import_extra("imageio_ffmpeg", "A video", "video")
+    with _drawing(stage, "rgb_array") as (env, horizon), tempfile.TemporaryDirectory() as scratch:
+        rate, draft, stride = env.metadata.get("render_fps") or 30, Path(scratch, f"draft{suffix}"), 1
+        options = {"fps": rate, "macro_block_size": 2}
+        if suffix == ".gif":  # which is held in memory, and which viewers will not play above 50 frames a second
+            stride = max(-(-horizon // _MOST_GIF_FRAMES), -(-int(rate) // 50))
+            options = {"duration": 1000 * stride / rate, "loop": 0}
+        with imageio.get_writer(draft, **options) as writer:
+            for step, _ in enumerate(_play(stage, env, horizon, seed)):
+                if step % stride == 0:
+                    writer.append_data(env.render())
+        write_atomically(path, draft.read_bytes())

@@ -1,0 +1,124 @@
+"""The command line's grammar. It imports nothing heavy, so that `--help` is quick."""
+
+from __future__ import annotations
+
+import argparse
+import dataclasses
+import difflib
+import re
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from sa_control import __version__
+from sa_control.common.errors import UsageError, unknown
+from sa_control.common.fields import switch
+from sa_control.tuning.settings import GROUP_ORDER, MAIN, NOT_IN_COMPARISONS, Settings
+
+_COMMANDS = {
+    "tune": "Tune a policy or controller in an environment.",
+    "evaluate": "Score a saved policy, and watch it.",
+    "compare": "Run several methods over the same seeds and budget.",
+    "report": "Write report.html for a run or a comparison.",
+    "export": "Write a policy as plain Python or ONNX.",
+    "reproduce": "Run the papers' tables, and print published beside measured.",
+    "algorithms": "List the methods, their cost and when to pick each.",
+}
+_USAGE = {"tune": "--env ID [flags]", "compare": "--env ID --algo A,B [flags]"}
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **arguments: Any) -> None:
+        super().__init__(allow_abbrev=False, formatter_class=_formatter, **arguments)
+        self._negative_number_matcher = re.compile(r"-(\d|\.\d|inf)")  # so that -1e3 is a value
+
+    def error(self, message: str) -> NoReturn:
+        raise UsageError(f"{message}. See `{self.prog} --help`.")
+
+
+def _formatter(prog: str) -> argparse.HelpFormatter:
+    return argparse.HelpFormatter(prog, max_help_position=30)
+
+
+def _add_settings(parser: argparse.ArgumentParser, without: Sequence[str]) -> Any:
+    """Returns the first group, for the command's own flags."""
+    fields = [field for field in dataclasses.fields(Settings) if field.name not in without]
+    titles = dict.fromkeys([*GROUP_ORDER, *(field.metadata["group"] for field in fields)])
+    groups = {title: parser.add_argument_group(title) for title in titles}
+    for field in fields:
+        how: dict[str, Any] = {"metavar": field.metadata["metavar"]}
+        if field.metadata["parse"] is switch:
+            how = {"action": argparse.BooleanOptionalAction}
+        flag = "--" + field.name.replace("_", "-")
+        groups[field.metadata["group"]].add_argument(flag, help=field.metadata["about"], **how)
+    main = groups[MAIN]
+    main.add_argument("--out", metavar="DIR", help="where to write (default: a new folder under runs/)")
+    main.add_argument("--resume", metavar="DIR", help="go on from this folder")
+    main.add_argument("--config", metavar="FILE", help="settings in TOML; flags win over it")
+    return main
+
+
+def _add_output(group: Any) -> None:
+    group.add_argument("--quiet", action="store_true", help="print only errors and warnings")
+    group.add_argument("--json", action="store_true", help="print one JSON object on standard output")
+
+
+def build_parser() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser]]:
+    parser = _Parser(prog="sa-control", description="Tune policies and controllers without gradients.")
+    parser.add_argument("--version", action="version", version=f"sa-control {__version__}")
+    factory = parser.add_subparsers(dest="command", metavar="COMMAND", title="commands")
+    commands: dict[str, argparse.ArgumentParser] = {}
+    for name, about in _COMMANDS.items():
+        usage = f"sa-control {name} {_USAGE[name]}" if name in _USAGE else None
+        commands[name] = factory.add_parser(name, help=about, description=about, usage=usage)
+
+    _add_output(_add_settings(commands["tune"], without=()))
+
+    main = _add_settings(commands["compare"], without=(*NOT_IN_COMPARISONS, "algo"))
+    main.add_argument("--algo", metavar="A,B", help="the methods, with commas between them")
+    main.add_argument("--seeds", metavar="N", help="runs of each method (default 10)")
+    _add_output(main)
+
+    add = commands["evaluate"].add_argument
+    add("source", metavar="POLICY_OR_RUN", help="a policy file or a run folder")
+    add("--episodes", metavar="N", help="how many (default 20, or 3 with --render)")
+    add("--seed", metavar="N", default=0, help="chooses the episodes (default 0)")
+    add("--video", metavar="FILE", help="record the first episode as .gif or .mp4")
+    add("--render", action="store_true", help="show the episodes in a window")
+    _add_output(commands["evaluate"])
+    add = commands["evaluate"].add_argument_group("instead of what the file says").add_argument
+    add("--env", metavar="ID", help="another environment with the same spaces")
+    add("--env-kwargs", metavar="JSON", help="arguments that replace the stored ones of the same name")
+    add("--max-episode-steps", metavar="N", help="the length of a whole episode")
+    add("--policy", metavar="MODULE:NAME", help="your own controller, which a file never holds")
+
+    commands["report"].add_argument("folder", metavar="DIR", help="a run or a comparison")
+
+    commands["export"].add_argument("source", metavar="POLICY_OR_RUN", help="a policy file or a run folder")
+    commands["export"].add_argument("--out", metavar="FILE", required=True, help="ends in .py or .onnx")
+
+    size = commands["reproduce"].add_mutually_exclusive_group()
+    size.add_argument("--full", action="store_true", help="the papers' replications (hours) instead of a few")
+    size.add_argument("--replications", metavar="N", help="at most this many for each row")
+    commands["reproduce"].add_argument("--paper", metavar="KEY", help="only KW, RDSA or DP")
+    commands["reproduce"].add_argument("--workers", metavar="N", help="processes (default: all cores)")
+    _add_output(commands["reproduce"])
+
+    commands["algorithms"].add_argument("--json", action="store_true", help="print one JSON object")
+    return parser, commands
+
+
+def parse(words: Sequence[str]) -> dict[str, Any]:
+    parser, commands = build_parser()
+    if words and not words[0].startswith("-") and words[0] not in commands:
+        raise unknown("command", words[0], commands)
+    if words and words[0] in commands:
+        flags = commands[words[0]]._option_string_actions
+        for word in words[1:]:
+            if word.startswith("--") and (flag := word.partition("=")[0]) not in (*flags, "--"):
+                close = difflib.get_close_matches(flag.lower().replace("_", "-"), flags, n=1)
+                advice = f"Did you mean {close[0]}?" if close else f"See `sa-control {words[0]} --help`."
+                raise UsageError(f"Unknown flag {flag}. {advice}")
+    arguments = vars(parser.parse_args(words))
+    if arguments["command"] is None:
+        parser.error(f"Name a command: {', '.join(commands)}")
+    return arguments

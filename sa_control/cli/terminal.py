@@ -1,0 +1,107 @@
+"""Results on standard output, progress on standard error. No text is ever read as markup."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import os
+import sys
+import time
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.live import Live
+from rich.progress_bar import ProgressBar
+from rich.table import Table
+from rich.text import Text
+
+from sa_control.common.files import strict_json
+
+_SECONDS_BETWEEN_LINES = 5.0
+
+
+def _duration(seconds: float) -> str:
+    minutes, rest = divmod(round(seconds), 60)
+    return f"{minutes // 60}:{minutes % 60:02}:{rest:02}"
+
+
+class Screen:
+    def __init__(self, quiet: bool, as_json: bool) -> None:
+        plain: dict[str, Any] = {"markup": False, "highlight": False, "emoji": False}
+        self._results = Console(quiet=quiet or as_json, **plain, width=None if sys.stdout.isatty() else 160)
+        self._status = Console(stderr=True, quiet=quiet, **plain)
+        self.answer: Any = None  # what --json prints
+
+    def line(self, text: str) -> None:
+        self._results.print(text, soft_wrap=True)
+
+    def note(self, text: str) -> None:
+        self._status.print(text, style="dim", soft_wrap=True)
+
+    def facts(self, rows: Sequence[Sequence[str]]) -> None:
+        width = max(len(name) for name, _ in rows) + 2
+        for name, value in rows:  # no table, whose wrapping would break a path or a command to be copied
+            text = Text.assemble((name.ljust(width), "bold"), value.replace("\n", "\n" + " " * width))
+            self._results.print(text, soft_wrap=True)
+
+    def table(self, rows: Sequence[Sequence[str]]) -> None:
+        table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+        for heading in rows[0]:
+            table.add_column(Text(heading), overflow="fold")
+        for row in rows[1:]:
+            table.add_row(*map(Text, row))
+        self._results.print(table)
+
+    @contextlib.contextmanager
+    def progress(self, start: float = 0.0) -> Iterator[Callable[[Callable[[], tuple[float, str]]], None]]:
+        """Call what it gives with a function that says (share done, words); it is asked only when there is news."""
+        began, shown = time.monotonic(), -1e9
+        live = Live(Text("Starting…"), console=self._status, transient=True, auto_refresh=False)
+
+        def update(state: Callable[[], tuple[float, str]]) -> None:
+            nonlocal shown
+            now = time.monotonic()
+            if now - shown < (0.1 if live.is_started else _SECONDS_BETWEEN_LINES):
+                return
+            shown, (done, words) = now, state()
+            left = f"up to {_duration((now - began) * max(0, 1 - done) / (done - start))} left" if done > start else ""
+            if not live.is_started:
+                self._status.print(f"{min(1, done):4.0%}  {words}  {left}".replace("\n", "  "), soft_wrap=True)
+                return
+            bar = Table.grid(padding=(0, 2))
+            bar.add_row(ProgressBar(1.0, done, width=30), Text(f"{min(1, done):.0%}"), Text(left))
+            layout = Table.grid()
+            layout.add_row(bar)
+            layout.add_row(Text(words))
+            live.update(layout, refresh=True)
+
+        with live if self._status.is_terminal and not self._status.quiet else contextlib.nullcontext():
+            yield update
+
+
+@contextlib.contextmanager
+def _stdout_to_stderr() -> Iterator[None]:
+    """Also for compiled code and child processes, since a simulator's chatter would spoil the JSON."""
+    sys.stdout.flush()
+    kept = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        with contextlib.redirect_stdout(sys.stderr):
+            yield
+    finally:
+        sys.stdout.flush()
+        os.dup2(kept, 1)
+        os.close(kept)
+
+
+@contextlib.contextmanager
+def opened(quiet: bool, as_json: bool) -> Iterator[Screen]:
+    screen = Screen(quiet, as_json)
+    with warnings.catch_warnings(), _stdout_to_stderr() if as_json else contextlib.nullcontext():
+        warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
+        yield screen
+    if as_json:
+        print(json.dumps(strict_json(screen.answer), allow_nan=False), flush=True)

@@ -10,13 +10,13 @@ import numpy as np
 
 from sa_control.common.arrays import Array, length
 from sa_control.common.errors import UsageError
-from sa_control.optim.directions import Rows
+from sa_control.optim.directions import Directions, Rows
 from sa_control.optim.estimators import Estimate, Estimator
 from sa_control.optim.hessian import Average, include, newton_direction
 from sa_control.optim.options import Options
 from sa_control.optim.outliers import Outliers
 from sa_control.optim.search import Plan, Problem, Search
-from sa_control.optim.steps import FixedGains, StepRule, TrustRadius
+from sa_control.optim.steps import FixedGains, Geometry, StepRule, TrustRadius
 
 
 class _Layout(NamedTuple):
@@ -50,12 +50,19 @@ class Approximation(Search):
         if options.step_size:
             self.rule = FixedGains(options, reach, (problem.budget or 0) // self.cost)
         else:
-            self.rule = TrustRadius(options, reach, size, max(1, widest.span / self._repeats), blocks, problem.rugged)
+            span = max(1, widest.span / self._repeats)
+            longest, shortest = 1e12, 1e-12
+            if problem.rugged:  # a return says little about what lies beyond the probes
+                longest, shortest = 2 / math.sqrt(span), 0.125 / math.sqrt(span)
+            if widest.count == 1 and not self.takes_gradients:  # a long step would pass for a slope in the next
+                longest, shortest = 0.1, min(shortest, 0.01)
+            whole_gradient = widest.span == 1 and widest.count + self.takes_gradients > 1 and not problem.root
+            self.rule = TrustRadius(options, reach, Geometry(size, blocks, span, whole_gradient, longest, shortest))
         self.outliers = Outliers(10.0 if problem.episodic else 1e8)
         self.averages: dict[str, Any] = {}  # by block
         self.travelled: dict[str, float] = {}  # each block's last step
         self.level = 0.0  # the spread of the values that the averages come from
-        self.baseline: dict[str, float] = {}  # by objective
+        self.baseline: dict[str, Array] = {}  # the last cycle's values, by objective
         self.proposal: Array | None = None  # a step that waits to be compared with x
         self._layout: _Layout | None = None
 
@@ -142,7 +149,7 @@ class Approximation(Search):
         return self._layout
 
     def _next_iterate(self, layout: _Layout, values: Array) -> Array:
-        informative = self._informative(values)
+        informative = self._informative(values, layout.estimator.directions)
         gradient, hessian = self._estimate(layout, informative)
         axes, x = layout.axes, self.x.copy()
         average = None if hessian is None else self._average(layout, informative, hessian)
@@ -152,25 +159,25 @@ class Approximation(Search):
         self.gradient[axes] = gradient
         with np.errstate(over="ignore", invalid="ignore"):
             direction, has_length = self._direction(gradient, average, axes)
-            x[axes] += self.rule.move(self.updates // self._blocks + 1, direction, axes, has_length)
+            x[axes] += self.rule.move(self.updates // self._blocks + 1, gradient, direction, axes, has_length)
             x = self.problem.box.clip(x)
             if not length(x) < 1e150:
                 raise UsageError("The iterate diverged. Lower step_size, give bounds, or leave the gains unset.")
         return x
 
-    def _informative(self, values: Array) -> Array:
+    def _informative(self, values: Array, directions: Directions) -> Array:
         """The values as the estimator should see them. Fixed gains take them as they are."""
         if self.takes_gradients:
             return values
         if not isinstance(self.rule, TrustRadius):
             return self.outliers.tame(values) if values.max() == np.inf else values
-        if self.cost == self._repeats:  # one measurement: the last one stands in for f(x)
-            last = self.baseline.get(self.objective)
+        if self.cost == self._repeats:  # one measurement: the mean over the last cycle stands in for f(x)
+            earlier = self.baseline.get(self.objective, np.zeros(0))
             if values.max() < np.inf:
-                self.baseline = {**self.baseline, self.objective: float(values.mean())}
-            if last is None:
+                self.baseline = {**self.baseline, self.objective: np.append(earlier, values)[-directions.period :]}
+            if len(earlier) < directions.period:
                 return np.zeros_like(values)
-            tamed = self.outliers.tame(np.append(values, last))
+            tamed = self.outliers.tame(np.append(values, earlier.mean()))
             informative = tamed[:-1] - tamed[-1]
         else:
             informative = self.outliers.tame(values)

@@ -11,8 +11,8 @@ import numpy as np
 from sa_control.common.arrays import Array, length
 from sa_control.optim.box import Box
 
-_REPEATS, _RUNGS = 6, 7
-LARGEST_COST = _REPEATS + 1 + 2 * (_RUNGS + 2)
+_REPEATS, _RUNGS, _RECHECKS = 6, 7, 2
+LARGEST_COST = _REPEATS + 1 + 2 * (_RUNGS + 2) + 4 * _RECHECKS
 
 
 class Calibration(NamedTuple):
@@ -29,7 +29,7 @@ def calibrate(
     repeats = measure(np.tile(x, (_REPEATS, 1)), False)
     if not np.isfinite(repeats).all():
         return None
-    noise = float(np.std(repeats - repeats[0], ddof=1))
+    noise = noise_here = float(np.std(repeats - repeats[0], ddof=1))
     rounding = 4 * float(np.spacing(abs(repeats[0])))
     direction = signs / length(signs)
     longest = min(longest, float(((box.high - box.low) / np.abs(direction)).min()) / 8)
@@ -54,8 +54,14 @@ def calibrate(
     def fits(distance: float) -> bool:
         return misfit(distance) < math.inf and misfit(distance) <= 5 * noise + rounding + 1e-6 * abs(pairs[distance][1])
 
-    grow = fits(reach)
+    def noise_at(distance: float) -> float:
+        again = measure(box.clip(centre + np.outer([distance, -distance] * 2, direction)), False)
+        return math.hypot(*(again[:2] - again[2:])) / 2 if np.isfinite(again).all() else 0.0
+
+    grow, rechecks = fits(reach), _RECHECKS * (noise > 0)
     for _ in range(_RUNGS):
+        if grow and 2 * reach <= longest and rechecks and not fits(2 * reach):  # noise may grow with distance
+            noise, rechecks = max(noise, noise_at(4 * reach)), rechecks - 1
         if grow and 2 * reach <= longest and fits(2 * reach):
             reach *= 2
         elif not grow and not fits(reach) and misfit(reach / 2) <= misfit(reach) / 2:  # else it is rough, not curved
@@ -66,4 +72,4 @@ def calibrate(
     if not math.isfinite(odd + even):
         return None
     slope, curvature = abs(odd) / (2 * reach), (abs(even) + 2 * noise + rounding) / reach**2
-    return Calibration(noise, slope, reach, slope * math.sqrt(len(x)) / curvature if curvature else 0.0)
+    return Calibration(noise_here, slope, reach, slope * math.sqrt(len(x)) / curvature if curvature else 0.0)

@@ -26,6 +26,7 @@ class Directions:
     """Nothing large is built before the first draw, so a cost can be asked for and refused."""
 
     count = 1  # rows in one draw
+    period = 1  # draws in one cycle
     m2 = 1.0  # mean square of a component
     m4 = 1.0
     whole = False  # one draw is a whole cycle, so its estimate is exact on a quadratic
@@ -109,8 +110,11 @@ def simplex_vertices(size: int) -> Array:
 class Circulant(Directions):
     form = "circulant cycle"
 
+    def __init__(self, size: int) -> None:
+        self.size, self.period = size, size + 1
+
     def draw(self, index: int) -> Rows:
-        return Rows(_simplex_vertex(self.size, index % (self.size + 1))[None], _ONE)
+        return Rows(_simplex_vertex(self.size, index % self.period)[None], _ONE)
 
 
 class UserCycle(Directions):
@@ -119,7 +123,7 @@ class UserCycle(Directions):
         self._rows = np.array(matrix, dtype=float)
         if self._rows.ndim != 2 or self._rows.shape[1] != size:
             raise UsageError(f"directions must be a P×{size} matrix, one row each, not of shape {self._rows.shape}.")
-        period = len(self._rows)
+        period = self.period = len(self._rows)
         if period < size or not np.allclose(self._rows.T @ self._rows / period, np.eye(size), atol=1e-6):
             raise UsageError("directions must satisfy Σddᵀ = P·I: orthogonal columns, each with a mean square of 1.")
         if one_measurement and not np.allclose(self._rows.mean(axis=0), 0, atol=1e-6):
@@ -127,7 +131,7 @@ class UserCycle(Directions):
         self.form = f"your own cycle of {period:,} rows"
 
     def draw(self, index: int) -> Rows:
-        return Rows(self._rows[index % len(self._rows)][None], _ONE)
+        return Rows(self._rows[index % self.period][None], _ONE)
 
 
 class Axes(Directions):

@@ -14,22 +14,30 @@ from sa_control.optim.search import Plan, Problem, Search
 
 CSA = 0.3
 K = 1.0
-K0 = 1.0
+K0 = 0.5
 KT = 10
-TOP = 0.5
+TOP = 0.45
 LR = 1.0
 NEG = 0.0
-AVG = 0.0
-WIN = 0
+AVG = 0.03
+WIN = 6
 WINN = 1.0
 GROW = 1.5
-WIDEN = 0.5
+WIDEN = 0.6
 STRIKES = 2
 COV = 0.0
 MOM = 0.0
-DECAY = 0.0
+DECAY = 0.05
 SIG = 1.0
 KMAX = 4
+SEQ = "wnR"
+KEEP = 0.5
+NARROW = 0.15
+SUC = 0.1
+ANN = 1.0
+EM = 0.8
+PT = 0.3
+UPS = 1.0
 NOISY = 0.05
 SPREAD = 1.0
 SA = 0.0
@@ -59,6 +67,7 @@ class FrameRanking(Search):
         self.levels = []
         self.strikes = 0
         self.since = 0
+        self.ema = np.zeros(3)
         self.A = np.eye(size)
         self.pc = np.zeros(size)
 
@@ -82,7 +91,9 @@ class FrameRanking(Search):
 
     def plan(self) -> Plan:
         offsets = self._rows() @ self.A.T * self.delta * SPREAD ** self._sizes()[:, None]
-        points = self.problem.box.clip(self.x + np.concatenate([offsets, -offsets]))
+        points = self.problem.box.clip(
+            self.x + np.concatenate([offsets, -offsets] + [offsets[:1] * 0] * (SUC > 0 and self.age >= 3))
+        )
         return Plan(points, self._seeds_for(1, len(points)))
 
     def progress(self, level):
@@ -105,12 +116,15 @@ class FrameRanking(Search):
         self.since = self.age
         self.strikes += 1
         self.dbg += "s"
-        if self.strikes >= STRIKES and err < NOISY * abs(total) + 1e-12 or self.strikes >= STRIKES + 3:
-            self.dbg += "R"
+        act = SEQ[(self.strikes - 1) % len(SEQ)]
+        self.dbg += act
+        rms = length(self.x) / math.sqrt(len(self.x))
+        if act == "R":
+            self.boost = self.boost**KEEP
             self._restart()
             return
         self.boost = min(KMAX, self.boost * GROW)
-        self.delta = max(self.delta, WIDEN * length(self.x) / math.sqrt(len(self.x)))
+        self.delta = max(self.delta, WIDEN * rms) if act == "w" else min(self.delta, NARROW * rms)
 
     def update(self, values: Array) -> None:
         rows, k, n = self._rows(), self.pairs, len(self.x)
@@ -123,6 +137,15 @@ class FrameRanking(Search):
             self.delta *= 1.5
             self._finish(self.x)
             return
+        if len(values) % 2:
+            values, centre = values[:-1], values[-1]
+            lo, mid, hi = np.sort(values)[[k // 2, k, -1 - k // 2]]
+            self.ema = self.ema * EM + np.array([mid - centre, self.reference - centre, hi - lo])
+            r = self.ema[0] / (max(0, self.ema[1]) + self.ema[2] + 1e-300)
+            want = PT * ANN**self.strikes
+            gain = SUC * min(1, max(-1.5, 1 - r / want)) * (UPS if r < want else 1)
+        else:
+            gain = 0
         self.age += 1
         w = np.maximum(0, np.log(2 * k * TOP + 0.5) - np.log(np.arange(1, 2 * k + 1)))
         w /= w.sum()
@@ -148,6 +171,7 @@ class FrameRanking(Search):
             self.A = self.A + self.A @ G / 2
         self.delta *= math.exp(CSA * c / (1 + c) * (length(self.path) ** 2 / n - 1) / 2)
         self.delta *= math.exp(SA * (w[:k] + w[k:]) @ sizes)
+        self.delta *= math.exp(gain)
         self.moved = length(x - self.x)
         self.mean = self.mean + (x - self.mean) / (1 + AVG * self.age)
         self._finish(x)

@@ -15,7 +15,7 @@ class Average(NamedTuple):
     matrix: Array  # or the diagonal alone
     counts: Any  # estimates so far: one number, or one per entry where estimates leave entries out
     scatter: float = 0.0  # mean squared distance of an estimate from the average before it
-    error: float = 0.0  # standard error of an eigenvalue, roughly
+    error: float = 0.0  # how far noise may move an eigenvalue, roughly
     precision: float = 0.0  # Σδ⁴
 
     def without_estimates(self) -> bool:
@@ -47,7 +47,7 @@ def include(
     typical = float(np.mean(weight))
     repeated = change * (average.counts > 0)  # an entry's first estimate says nothing of its scatter
     scatter = average.scatter + max(typical, 1 / max(1, np.max(counts) - 1)) * (length(repeated) ** 2 - average.scatter)
-    error = (1 - typical) * math.sqrt(scatter * typical / len(change))
+    error = 2 * (1 - typical) * math.sqrt(scatter * typical / len(change))
     return Average(average.matrix + weight * change, counts, scatter, error, precision)
 
 

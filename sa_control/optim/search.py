@@ -40,6 +40,7 @@ class Search(Stateful):
     saved: ClassVar[tuple[str, ...]] = ("x", "updates", "measurements", "gradient", "recent", "probe_size", "moved")
     form: str  # how it probes, in words
     takes_gradients = False
+    reference = 0.0
     objective = ""  # the caller sets it before an update; values under different names cannot be compared
 
     def __init__(self, problem: Problem, options: Options) -> None:

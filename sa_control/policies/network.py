@@ -19,7 +19,7 @@ from sa_control.policies.normaliser import Moments, Normaliser
 from sa_control.policies.spaces import check_size
 
 Layers = list[tuple[Array, Array]]
-BIAS = 0.3
+BIAS = 0.2
 HIDDEN_BIAS = 1.0
 HIDDEN_START = 2.0
 HIDDEN_UNIT = 1.0
@@ -62,7 +62,7 @@ class Network(Model):
         for depth, (outputs, inputs, biases) in enumerate(self._shapes):
             unit = 1 / math.sqrt(max(1, self.encoder.active if depth == 0 else inputs))
             hidden = depth < len(self._shapes) - 1
-            bias = HIDDEN_BIAS if hidden else BIAS if inputs else 1.0
+            bias = HIDDEN_BIAS if hidden else BIAS / unit if inputs else 1.0
             scale = HIDDEN_UNIT if hidden else 1.0
             units += [np.full(outputs * inputs, unit * scale), np.full(biases, unit * bias * scale)]
             spread.append(np.full(outputs * inputs + biases, HIDDEN_START / scale * hidden))

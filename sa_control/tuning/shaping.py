@@ -10,13 +10,14 @@ from sa_control.common.arrays import Array
 from sa_control.common.state import Stateful
 from sa_control.rollout.episodes import Episode
 
-SHORTEST = 100
-FIRST = 200
-FIRST_CREDIT = 1.5
-AGREE = 0.7
-GAP = 4.0
+SHORTEST = 130
+FS = 0.25
+FIRST = 150
+FIRST_CREDIT = 4.0
+AGREE = 0.5
+GAP = 8.0
 MEMORY = 0.5
-BONUS_BACK = 1.0
+BONUS_BACK = 1e9
 SURV = 0.5
 
 
@@ -26,7 +27,11 @@ class Shaping(Stateful):
     def __init__(self, horizon: int, length: int | str, bonus: str) -> None:
         self._horizon, self._adapts, self._bonus = horizon, length == "auto", bonus
         self.length = (
-            length if isinstance(length, int) else min(horizon, max(FIRST, horizon // 5)) if self._adapts else horizon
+            length
+            if isinstance(length, int)
+            else min(horizon, max(FIRST, round(horizon * FS)))
+            if self._adapts
+            else horizon
         )
         self._marks = [m for m in (round(horizon / 1.5**k) for k in range(8, 0, -1)) if m >= SHORTEST]
         self.agreement: Array | None = None
@@ -59,10 +64,8 @@ class Shaping(Stateful):
             self.falls = totals[cut].mean() > totals[~cut].mean()
         if length < self._horizon:
             self.credit -= steps / (len(episodes) * self._horizon)
-            if not cut.any():
-                return
-            tied = (totals[cut] == totals.max()).mean() * cut.mean() > SURV
-            if tied or (self.falls and cut.mean() > SURV):
+            tied = (cut & (totals == totals.max())).mean() > SURV
+            if tied or (self.falls and np.median([len(e.rewards) for e in episodes]) > 0.7 * length):
                 self.length = min(self._horizon, 2 * self.length)
             return
         early = np.array([[episode.rewards[:mark].sum() for episode in episodes] for mark in self._marks])
@@ -71,8 +74,9 @@ class Shaping(Stateful):
         fitting = [mark for mark, agreed in zip(self._marks, self.agreement) if agreed >= AGREE]
         best = min(fitting, default=self._horizon)
         if not (self.length in fitting and best * 1.6 > self.length):
-            self.length = best
-        self.credit = GAP * steps / (len(episodes) * self._horizon) if fitting else 0.0
+            self.length = min(best, round(1.5 * self.length) + 1)
+            self.length = min([*self._marks, self._horizon], key=lambda m: abs(m - self.length))
+        self.credit = GAP * steps / (len(episodes) * self._horizon) if self.length < self._horizon else 0.0
 
 
 def _rank_agreement(first: Array, second: Array) -> float:

@@ -27,7 +27,7 @@ from sa_control.tuning.task import Task
 _AFFORDABLE_EPISODES = 80  # in one update; a longer cycle goes into blocks
 _CALIBRATION_STEPS = 100
 _MOST_FAILED_UPDATES = 20
-SCALE = 0.5
+SCALE = 0.6
 
 
 class Training(Stateful):
@@ -126,6 +126,15 @@ class Training(Stateful):
                 episode.failure or episode.total == value for episode, value in zip(episodes, returns, strict=True)
             )
             search.objective = f"{length if cut else self._task.horizon} {bonus_kept}"
+            if not hasattr(self, "ref"):
+                self.ref = (
+                    np.median([e.total for e in episodes]),
+                    np.median([e.survival for e in episodes]),
+                    length if np.mean([e.ended != "terminated" for e in episodes]) > 0.5 else 0,
+                )
+            search.reference = -(self.ref[0] - self.ref[1] * (not bonus_kept)) * (
+                length / self.ref[2] if self.ref[2] else 1
+            )
             search.update(costs)
             batches.append((plan.points, costs, episodes))
             played += len(episodes)
@@ -138,7 +147,11 @@ class Training(Stateful):
             self.recent_probes = [*self.recent_probes, (points, costs)][-kept:]
         self.steps += self._meter.steps - before
         scored = -costs[costs < np.inf]
-        row |= {"update": search.updates, "probes": played, "training_return": _mean(scored) if scored.size else math.nan}
+        row |= {
+            "update": search.updates,
+            "probes": played,
+            "training_return": _mean(scored) if scored.size else math.nan,
+        }
         return row | {"probe_size": search.probe_size, "step_length": search.moved}
 
     def observe(self, episodes: list[Episode]) -> None:

@@ -111,7 +111,9 @@ def main() -> None:
     for method in arguments.method:
         done = {} if arguments.rerun else load(arguments.results, method)
         for task in arguments.task:
-            seeds = set(range(FIRST_SEED, FIRST_SEED + TASKS[task].seeds)) - {int(row["seed"]) for row in done.get(task, [])}
+            seeds = set(range(FIRST_SEED, FIRST_SEED + TASKS[task].seeds)) - {
+                int(row["seed"]) for row in done.get(task, [])
+            }
             jobs += [(method, task, seed) for seed in sorted(seeds)]
     with completed(one_run, jobs, arguments.workers) as results:
         for job, row in results:

@@ -49,7 +49,8 @@ class Counted(gym.Wrapper[Any, Any, Any, Any]):
 
     def step(self, action: Any) -> Any:
         self.referee.steps += 1
-        return self.env.step(action)
+        outcome = self.env.step(action)
+        return outcome if self.referee.keeps_info else (*outcome[:4], {})
 
 
 class Referee:
@@ -59,6 +60,7 @@ class Referee:
         self.task = task
         self.steps = 0
         self.solved = False
+        self.keeps_info = True
         self.curve: list[tuple[int, float]] = []
         self._scoring_env = gym.make(task.env_id)
         self._next_scoring = 1.0

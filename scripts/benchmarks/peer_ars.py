@@ -31,7 +31,8 @@ ZOO = {
 }
 
 
-def run_ars(referee: Referee, seed: int) -> None:
+def run_ars(referee: Referee, seed: int, hurry: bool = True) -> None:
+    """`hurry` skips bookkeeping that ARS never reads, which changes no result. Timings must turn it off."""
     import torch
     from sb3_contrib import ARS
     from stable_baselines3.common.callbacks import BaseCallback
@@ -54,6 +55,11 @@ def run_ars(referee: Referee, seed: int) -> None:
         policy_kwargs={"net_arch": [16]} if zoo.hidden else None,
         seed=seed,
     )
+
+    if hurry:
+        model.policy.set_training_mode = lambda mode: None
+        env._update_reward = lambda reward: None
+        referee.keeps_info = False
 
     def act(observation: Any) -> Any:
         seen = env.normalize_obs(observation) if zoo.normalise else observation

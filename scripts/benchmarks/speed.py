@@ -1,0 +1,122 @@
+"""Overhead, workers, wall time against ARS, checkpoints, memory and --help. Run it on an idle machine."""
+
+from __future__ import annotations
+
+import argparse
+import gc
+import subprocess
+import sys
+import tempfile
+import time
+import tracemalloc
+from statistics import median
+from typing import Any
+
+import gymnasium as gym
+import records
+from harness import TASKS, Referee
+from peer_ars import run_ars
+
+import sa_control as sa
+
+STEPS = {"CartPole-v1": 400_000, "HalfCheetah-v5": 150_000}
+ROUNDS = range(100, 103)
+
+
+def bare_rate(env_id: str) -> float:
+    env, steps = gym.make(env_id), STEPS[env_id] // 3
+    env.reset(seed=0)
+    # Actions that keep the pole up for a while, since a loop of resets would be an easy mark.
+    actions = [step % 2 if env_id == "CartPole-v1" else env.action_space.sample() for step in range(steps)]
+    stepping = 0.0
+    started = time.perf_counter()
+    for action in actions:
+        _, _, terminated, truncated, _ = env.step(action)
+        if terminated or truncated:
+            stepping += time.perf_counter() - started
+            env.reset()
+            started = time.perf_counter()
+    return steps / (stepping + time.perf_counter() - started)
+
+
+def rate(env_id: str, seed: int, **settings: Any) -> float:
+    """After the first update, which includes starting any workers that were asked for."""
+    with sa.Tuner(env_id, seed=seed, **settings) as tuner:
+        tuner.step()
+        first, started = tuner.steps, time.perf_counter()
+        while tuner.steps < STEPS[env_id]:
+            tuner.step()
+        return (tuner.steps - first) / (time.perf_counter() - started)
+
+
+def throughput() -> None:
+    rows = []
+    for env_id in STEPS:
+        rounds = []
+        for seed in ROUNDS:
+            bare, one = bare_rate(env_id), rate(env_id, seed, workers=1)
+            rounds.append((bare, one / bare, rate(env_id, seed, workers=2) / one, rate(env_id, seed) / one))
+        bare, *ratios = map(median, zip(*rounds, strict=True))
+        rows.append([env_id, f"{bare:,.0f}", *(f"{ratio:.2f}" for ratio in ratios)])
+    records.print_table(["Task", "Bare steps/s", "One worker / bare", "Two workers / one", "Default / one"], rows)
+
+
+def wall_time() -> None:
+    """One process each, to the referee's first pass or the cap, without the referee's own time."""
+    import sb3_contrib  # noqa: F401  (so that its import is not timed)
+
+    rows = []
+    for env_id, seeds in (("CartPole-v1", range(100, 110)), ("HalfCheetah-v5", range(100, 103))):
+        ours, theirs = [], []
+        for seed in seeds:
+            referee = Referee(TASKS[env_id])
+            with sa.Tuner(referee.make_env, seed=seed, workers=1) as tuner:
+                while not referee.finished(lambda: tuner.policy):
+                    tuner.step()
+            ours.append(referee.seconds)
+            run_ars(referee := Referee(TASKS[env_id]), seed, hurry=False)
+            theirs.append(referee.seconds)
+            print(env_id, seed, f"{ours[-1]:.3f} s against {theirs[-1]:.3f} s", file=sys.stderr)
+        rows.append([env_id, f"{median(ours):.3g}", f"{median(theirs):.3g}", f"{median(theirs) / median(ours):.1f}"])
+    records.print_table(["Median seconds to target", "auto", "ARS", "ARS / auto"], rows)
+
+
+def upkeep() -> None:
+    with tempfile.TemporaryDirectory() as folder, sa.Tuner("HalfCheetah-v5", seed=100, workers=1, out=folder) as tuner:
+        recorder: Any = tuner._run.recorder
+        save, saving, started = recorder.save, [], time.perf_counter()
+
+        def timed(*arguments: Any) -> None:
+            began = time.perf_counter()
+            save(*arguments)
+            saving.append(time.perf_counter() - began)
+
+        recorder.save = timed
+        while time.perf_counter() - started < 10:
+            tuner.step()
+        rows = [["Time spent on checkpoints", f"{sum(saving) / (time.perf_counter() - started):.2%}"]]
+
+    tracemalloc.start()
+    with sa.Tuner("CartPole-v1", seed=100, workers=1) as tuner:
+        for steps in (100_000, 1_000_000):
+            while tuner.steps < steps:
+                tuner.step()
+            gc.collect()
+            held = tracemalloc.get_traced_memory()[0] - tuner._run.history.rows().nbytes
+            rows.append([f"Memory held after {steps:,} steps, without the history", f"{held / 1e3:,.0f} kB"])
+    tracemalloc.stop()
+
+    seconds = []
+    for _ in range(5):
+        started = time.perf_counter()
+        subprocess.run([sys.executable, "-m", "sa_control", "tune", "--help"], capture_output=True, check=True)
+        seconds.append(time.perf_counter() - started)
+    records.print_table(["Upkeep", "Measured"], [*rows, ["`tune --help`", f"{median(seconds):.2f} s"]])
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (throughput, wall_time, upkeep)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--part", nargs="+", choices=parts, default=list(parts))
+    for name in parser.parse_args().part:
+        parts[name]()

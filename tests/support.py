@@ -1,0 +1,162 @@
+"""Environments and helpers that several test files share. Subprocesses import it as `support:Faulty-v0`."""
+
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+from gymnasium import spaces
+from hypothesis import strategies as st
+
+from sa_control.optim.methods import METHODS
+
+ROOT = Path(__file__).parents[1]
+VALUE_METHODS = [name for name in METHODS if not name.endswith("sg")]
+ENVIRONMENT = {**os.environ, "PYTHONPATH": str(ROOT / "tests")}
+COMMAND = [sys.executable, "-m", "sa_control"]
+
+
+def command(*words, **more):
+    return subprocess.run(
+        [*COMMAND, *map(str, words)], capture_output=True, text=True, env=ENVIRONMENT, timeout=120, **more
+    )
+
+
+def wait_for(condition, seconds=60):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
+
+
+def assert_same_run(first, second):
+    assert first.history.equals(second.history)
+    assert np.array_equal(first.theta, second.theta)
+    assert np.array_equal(first.policy._normaliser or [], second.policy._normaliser or [])
+    assert (first.steps, first.mean_return) == (second.steps, second.mean_return)
+
+
+class Drift(gym.Env):
+    """Keep a drifting point at 0. With `fault`, it misbehaves in the episodes whose seed is a multiple of `every`."""
+
+    observation_space = spaces.Box(-np.inf, np.inf, (2,), np.float64)
+    action_space = spaces.Box(-1, 1, (1,), np.float32)
+
+    def __init__(self, fault=None, every=5, only_while=None, log=None, pause=0.0):
+        self.fault, self.every, self.only_while, self.log, self.pause = fault, every, only_while, log, pause
+        self._note("open")
+
+    def _note(self, event):
+        if self.log:
+            with open(self.log, "a") as file:
+                file.write(f"{event} {os.getpid()}\n")
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.state = self.np_random.normal(size=2)
+        tuning = seed is not None and seed < 2**29  # the probes' seeds
+        self.broken = tuning and seed % self.every == 0 and (not self.only_while or os.path.exists(self.only_while))
+        return self.state.copy(), {}
+
+    def step(self, action):
+        time.sleep(self.pause) if self.pause else None
+        self.state = self.state + [0.2 * self.state[1], 0.5 * action[0]] + 0.05 * self.np_random.normal(size=2)
+        observation, reward = self.state.copy(), -float(self.state @ self.state)
+        fault = self.fault if self.broken else None
+        if fault == "raise":
+            raise RuntimeError("the [red]solver[/red] gave up")
+        if fault == "die once":
+            Path(self.only_while).unlink(missing_ok=True)
+        if fault in ("die", "die once"):
+            os._exit(7)
+        while fault == "hang":
+            time.sleep(0.01)
+        observation[0] = np.nan if fault == "observation" else observation[0]
+        return observation, np.inf if fault == "reward" else reward, False, False, {}
+
+    def close(self):
+        self._note("close")
+
+
+if "Drift-v0" not in gym.registry:
+    gym.register("Drift-v0", "support:Drift", max_episode_steps=20)
+
+
+class AnySpaces(gym.Env):
+    """Refuses any action outside its space."""
+
+    def __init__(self, observation_space, action_space):
+        self.observation_space, self.action_space = observation_space, action_space
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.observation_space.seed(seed)
+        self.left = 3
+        return self.observation_space.sample(), {}
+
+    def step(self, action):
+        assert_inside(action, self.action_space)
+        self.left -= 1
+        reward = float(np.tanh(np.sum(numbers_in(action))))
+        return self.observation_space.sample(), reward, self.left == 0, False, {}
+
+
+def numbers_in(value):
+    if isinstance(value, dict):
+        value = tuple(value[key] for key in sorted(value))
+    if isinstance(value, tuple):
+        return np.concatenate([numbers_in(each) for each in value])
+    return np.ravel(value).astype(float)
+
+
+def assert_inside(action, space):
+    assert space.contains(action)
+    if isinstance(space, spaces.Dict | spaces.Tuple):
+        for key in space.spaces if isinstance(space, spaces.Dict) else range(len(space)):
+            assert_inside(action[key], space[key])
+    else:
+        assert action.dtype == space.dtype
+
+
+_shapes = st.sampled_from([(), (1,), (3,), (2, 2), (0,)])
+_ranges = st.sampled_from([(-1, 1), (0.1, 0.7), (-np.inf, np.inf), (2, np.inf), (-np.inf, -3), (5, 5)])
+_leaves = st.one_of(
+    st.builds(
+        lambda limits, shape, dtype: spaces.Box(dtype(limits[0]), dtype(limits[1]), shape, dtype),
+        _ranges,
+        _shapes,
+        st.sampled_from([np.float16, np.float32, np.float64]),
+    ),
+    st.builds(
+        spaces.Box, st.integers(0, 3), st.integers(3, 127), _shapes, st.sampled_from([np.uint8, np.int8, np.int64])
+    ),
+    st.just(spaces.Box(np.array([0.0, -2.0]), np.array([0.0, 2.0]), dtype=np.float64)),
+    st.builds(lambda n, start: spaces.Discrete(n, start=start), st.integers(1, 5), st.integers(-3, 3)),
+    st.just(spaces.MultiDiscrete([[2, 3], [1, 4]], start=[[-1, 0], [7, 2]])),
+    st.builds(spaces.MultiBinary, st.sampled_from([1, 3, [2, 2]])),
+)
+any_space = st.recursive(
+    _leaves,
+    lambda inner: (
+        st.lists(inner, min_size=1, max_size=3).map(spaces.Tuple)
+        | st.dictionaries(st.sampled_from(["b", "A", "x-y", "'''\n"]), inner, min_size=1, max_size=3).map(spaces.Dict)
+    ),
+    max_leaves=4,
+)
+
+
+def quadratic(size, seed=0):
+    """(f, Hessian, minimiser), with coupled coordinates."""
+    rng = np.random.default_rng(seed)
+    rotation = np.linalg.qr(rng.normal(size=(size, size)))[0]
+    hessian, best = rotation @ np.diag(np.linspace(1, 6, size)) @ rotation.T, rng.uniform(-2, 2, size)
+    return lambda x: 0.5 * (x - best) @ hessian @ (x - best), hessian, best
+
+
+def drive(optimizer, f, rounds):
+    for _ in range(rounds):
+        optimizer.tell([f(point) for point in optimizer.ask().points])
+    return optimizer

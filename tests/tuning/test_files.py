@@ -1,0 +1,138 @@
+import contextlib
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from support import ROOT, assert_same_run, drive
+
+import sa_control as sa
+from sa_control.tuning.config import read_config
+
+SAMPLES = ROOT / "tests/samples/version-1"
+CONFIG = 'env = "Drift-v0"\nmax_steps = 1000\nseed = 3\n[env_kwargs]\nevery = 7\n'
+SAVED_AS = [
+    lambda text: text.encode("utf-8-sig"),
+    lambda text: text.encode("utf-16"),
+    lambda text: text.encode("utf-16-be"),
+    lambda text: text.replace("\n", "\r\n").encode(),
+    lambda text: (
+        text.replace("max_steps", "Max-Steps").replace("env_kwargs", "ENV-KWARGS").replace("gain", "GAIN").encode()
+    ),
+]
+
+
+@pytest.mark.parametrize("save", SAVED_AS)
+def test_files_as_people_save_them(save):
+    Path("настройки 1.toml").write_bytes(save(CONFIG))
+    assert read_config("настройки 1.toml") == {
+        "env": "Drift-v0",
+        "max_steps": 1000,
+        "seed": 3,
+        "env_kwargs": {"every": 7},
+    }
+    Path("策略 1.json").write_bytes(save((SAMPLES / "network/policy.json").read_text()))
+    assert sa.evaluate("策略 1.json", episodes=1) == sa.evaluate(SAMPLES / "network", episodes=1)
+
+
+@pytest.mark.parametrize("budget", ["1e6", "1_000_000", '"1000k"', '"1M"', '"1e6"'])
+def test_budgets_as_people_write_them(budget):
+    Path("config.toml").write_text(f"max_steps = {budget}")
+    assert read_config("config.toml") == {"max_steps": 10**6}
+
+
+def test_keywords_win_and_saved_settings_are_a_config():
+    Path("config.toml").write_text(CONFIG)
+    first = sa.tune(config="config.toml", seed=4, out="run", target="none", env_kwargs={"fault": None})
+    assert first.seed == 4
+    assert_same_run(first, sa.tune(config="run/settings.toml"))
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        ("max_step = 5", "Did you mean 'max_steps'"),
+        ('env = "Drift', "cut off"),
+        ("", "no settings"),
+        ("format_version = 2", "newer"),
+        ("seed = 1\nSEED = 2", "twice"),
+        ("max_steps = -1", "max_steps"),
+        ("directions = " + "[" * 5000 + "]" * 5000, "nested"),
+        ("#" * 17 * 2**20, "too large"),
+    ],
+    ids=range(8),
+)
+def test_a_bad_config_gets_one_line(content, words):
+    Path("config.toml").write_text(content)
+    with pytest.raises(sa.UsageError, match=rf"^config.toml: [^\n]*{words}[^\n]*$"):
+        sa.tune(config="config.toml")
+
+
+def test_a_bad_policy_file_gets_one_line():
+    text = (SAMPLES / "network/policy.json").read_text()
+    for content, words in (
+        (text[:200], "cut off"),
+        (text.replace('_version": 1', '_version": 2'), "newer"),
+        ("[" * 10**5, "nested"),
+    ):
+        Path("policy.json").write_text(content)
+        with pytest.raises(sa.UsageError, match=rf"^policy.json: [^\n]*{words}[^\n]*$"):
+            sa.load_policy("policy.json")
+    with pytest.raises(sa.UsageError, match="policy.json: the policy is for the observation space"):
+        sa.evaluate(SAMPLES / "network", "Acrobot-v1")
+
+
+LOADERS = {
+    "network/policy.json": lambda path: sa.load_policy(path)(np.zeros(4)),
+    "pid/policy.json": lambda path: sa.load_policy(path)(np.zeros(3)),
+    "optimizer.json": sa.load_optimizer,
+    "pid/settings.toml": read_config,
+    "pid/checkpoint.json": lambda path: sa.Tuner(resume=path.parent).close(),
+    "pid/checkpoint.rows": lambda path: sa.Tuner(resume=path.parent).close(),
+}
+
+
+@pytest.mark.parametrize("name", LOADERS)
+@given(st.floats(0, 1), st.integers(0, 10**6), st.binary(max_size=3))
+def test_damaged_bytes_raise_only_our_error(name, place, lost, inserted):
+    shutil.copytree(SAMPLES, "copy", dirs_exist_ok=True)
+    data = (path := Path("copy", name)).read_bytes()
+    path.write_bytes(data[: int(place * len(data))] + inserted + data[int(place * len(data)) + lost :])
+    with contextlib.suppress(sa.UsageError):
+        LOADERS[name](path)
+
+
+@pytest.mark.parametrize("name", ["network/policy.json", "pid/policy.json"])
+def test_every_wrong_value_in_a_policy_raises_only_our_error(name):
+    document = json.loads((SAMPLES / name).read_text())
+    refused = 0
+    for parent in (document, *(value for value in document.values() if isinstance(value, dict))):
+        for key, original in list(parent.items()):
+            for wrong in (None, "x", -1, 1e300, [], [10**12], {}, [[1]], float("nan")):
+                parent[key] = wrong
+                Path("policy.json").write_text(json.dumps(document))
+                try:
+                    sa.load_policy("policy.json")
+                except sa.UsageError:
+                    refused += 1
+            parent[key] = original
+    assert refused > 100
+
+
+def test_version_1_samples_still_open_whole():
+    expected = json.loads((SAMPLES / "expected.json").read_text())
+    shutil.copytree(SAMPLES, "copy")
+    for name in ("network", "pid", "newton"):
+        assert sa.evaluate(f"copy/{name}", episodes=2).mean_return == pytest.approx(expected[name]["evaluation"])
+        assert read_config(f"copy/{name}")["seed"] == 0
+        assert sa.report(f"copy/{name}").exists()
+        with sa.Tuner(resume=f"copy/{name}") as tuner:
+            assert tuner.history["steps"].tolist() == expected[name]["steps"]
+            assert tuner.step()["step_length"] == pytest.approx(expected[name]["next_step"])
+    optimizer = sa.load_optimizer("copy/optimizer.json")
+    optimizer.tell([1, 2, 3, 4])
+    assert drive(optimizer, np.sum, 1).x == pytest.approx(expected["optimizer"])
+    assert sa.compare(resume="copy/comparison").summary["return_iqm"].tolist() == pytest.approx(expected["comparison"])

@@ -20,6 +20,8 @@ class NoisyFunction(gym.Env[Array, Array]):
 
     metadata = {"render_modes": [], "policy": "constant"}
     iterate_bounds = (-2.048, 2.047)  # the papers clip iterates to this, and not probes
+    dim: int
+    sigma: float
     x0: Array
     x_star: Array
 

@@ -5,67 +5,36 @@ from __future__ import annotations
 import contextlib
 import math
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from statistics import fmean
 from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 
 from sa_control.analysis.parallel import completed
 from sa_control.analysis.summary import summarise
+from sa_control.analysis.trial import trial
 from sa_control.common.errors import UsageError
 from sa_control.common.fields import label, parsed, whole
 from sa_control.common.files import PathLike, reading, write_atomically, writing
 from sa_control.common.state import read_state, write_state
 from sa_control.optim.methods import canonical
-from sa_control.policies.policy import Policy
-from sa_control.tuning.config import read_config, storable, versions
-from sa_control.tuning.evaluation import evaluation_seeds
-from sa_control.tuning.measuring import Candidate, worst_for_failures
+from sa_control.tuning.config import storable, versions
+from sa_control.tuning.request import Request
 from sa_control.tuning.resuming import continued_settings
-from sa_control.tuning.run_folder import RunFolder, take_lock
+from sa_control.tuning.run_folder import RECORD, RunFolder, take_lock
 from sa_control.tuning.settings import NOT_IN_COMPARISONS, Settings
 from sa_control.tuning.task import names_module
 from sa_control.tuning.tuner import Tuner
 
 FORMAT_VERSION = 1
-RECORD = "comparison.json"
-_CURVE_POINTS, _CURVE_EPISODES, _FINAL_EPISODES = 21, 5, 30
 
 
 class Comparison(NamedTuple):
     summary: pd.DataFrame  # one row per method
     curves: pd.DataFrame  # algo, seed, steps, mean_return
     runs: pd.DataFrame  # one row per method and seed
-
-
-def _run(arguments: Mapping[str, Any], target: float, algo: str, seed: int) -> dict[str, Any]:
-    """At each point of a shared grid, score the policy that the method held then. Scoring is not counted."""
-    budget = arguments["max_steps"]
-    grid = sorted({0, *np.geomspace(max(1, budget / 100), budget, _CURVE_POINTS).round().astype(int).tolist()})
-    seeds = evaluation_seeds(arguments.get("score_episodes") or _FINAL_EPISODES, seed)
-    curve, solved_at = [], None
-    with Tuner(**{**arguments, "algo": algo, "seed": seed, "workers": 1}) as tuner:
-        meter = tuner._run.meter
-
-        def score(policy: Policy, episodes: int) -> float:
-            counted = meter.snapshot()
-            returns = meter.returns("a scoring", Candidate(policy.theta, policy._normaliser), seeds[:episodes])
-            meter.restore(counted)
-            return fmean(worst_for_failures(returns))
-
-        while len(curve) < len(grid):
-            held, held_since = tuner.policy, tuner.steps
-            tuner.step()
-            if passed := [steps for steps in grid[len(curve) :] if steps < tuner.steps]:
-                value = score(held, len(seeds) if passed[-1] == budget else _CURVE_EPISODES)
-                if solved_at is None and value >= target and (value := score(held, len(seeds))) >= target:
-                    solved_at = held_since
-                curve += [(steps, value) for steps in passed]
-        nmse = tuner._run.task.nmse
-        return {"curve": curve, "steps_to_target": solved_at, "nmse": nmse and nmse(held.theta)}
 
 
 def read_record(folder: PathLike) -> dict[str, Any]:
@@ -105,39 +74,29 @@ def compare(
     `settings` are `Tuner`'s. With `out`, finished runs are kept and a second call plays only the missing ones.
     `progress(done, total)` is called as runs end.
     """
-    given = {} if config is None else read_config(config)
-    given |= {name: value for name, value in {"env": env, **settings}.items() if value is not None}
-    out, algo, workers = (
-        value or given.pop(name, None) for name, value in (("out", out), ("algo", algo), ("workers", workers))
-    )
-    given = {name: value for name, value in given.items() if name not in ("out", "algo", "workers")}
-    for name in given.keys() & {*NOT_IN_COMPARISONS, "callback", "executor"}:
+    request = Request.of({"env": env, "algo": algo, "workers": workers, "out": out, **settings}, config, resume)
+    folder, methods, workers = request.folder, request.given.pop("algo", None), request.given.pop("workers", None)
+    for name in request.given.keys() & {*NOT_IN_COMPARISONS, "callback", "executor"}:
         raise UsageError(f"{label(name)} does not apply to a comparison, which gives seeds and max_steps to all alike.")
-    if resume is not None and out is not None and Path(out).resolve() != Path(resume).resolve():
-        raise UsageError("A resumed comparison stays in its folder. Leave out (--out) out.")
-    folder = Path(resume or out) if resume or out else None
-    objects = {
-        name: given.pop(name) for name in ("env", "policy", "init") if not isinstance(given.get(name, ""), str | Path)
-    }
+    workers = Settings(workers=workers).workers
+    seeds = None if seeds is None else _seeds(seeds)
 
     with contextlib.ExitStack() as stack:
         record = None
-        if folder is not None and (resume or (folder / RECORD).exists()):
-            read_record(folder)
+        if folder is not None and (request.resumes or (folder / RECORD).exists()):
+            read_record(folder)  # before a lock file is left in a folder that is no comparison
             stack.callback(take_lock(folder).release)
             record = read_record(folder)
-        checked = (
-            Settings.of(given) if record is None else continued_settings(folder or "", record, given, set(objects), ())
-        )
-        algos = _algos(algo, record)
-        arguments = {**checked.given(), **objects}
+        checked = Settings.of(request.given) if record is None else continued_settings(request, record, ())
+        algos = _algos(methods, record)
+        arguments = {**checked.given(), **request.objects}
         for each in algos:  # every refusal comes before any run
             with Tuner(**{**arguments, "algo": each, "workers": 1}) as tuner:
                 task = tuner._run.task
         arguments.setdefault("max_steps", 2_000 if task.horizon == 1 else 100_000)
         if record is None:
-            plain, unstorable = storable(Settings.of({**checked.given(), "max_steps": arguments["max_steps"]}))
-            needed = [*unstorable, *objects, *["policy"] * names_module(checked.policy)]
+            plain, unstorable = storable(replace(checked, max_steps=arguments["max_steps"]))
+            needed = [*unstorable, *request.objects, *["policy"] * names_module(checked.policy)]
             record = {"name": task.name, "settings": plain, "objects": needed, "target": task.target, "runs": {}}
             record |= {"versions": versions(), "seeds": list(range(10))}
             if folder is not None:
@@ -145,7 +104,7 @@ def compare(
                 with writing(folder):
                     folder.mkdir(parents=True, exist_ok=True)
                 stack.callback(take_lock(folder).release)
-        record |= {"algos": algos, "seeds": record["seeds"] if seeds is None else _seeds(seeds)}
+        record |= {"algos": algos, "seeds": seeds or record["seeds"]}
 
         def save() -> None:
             if folder is not None:
@@ -154,7 +113,7 @@ def compare(
         save()
         everything = [(each, seed) for seed in record["seeds"] for each in algos]
         jobs = [(each, seed) for each, seed in everything if f"{each} {seed}" not in record["runs"]]
-        with completed(partial(_run, arguments, task.target), jobs, workers) as results:
+        with completed(partial(trial, arguments, task.target), jobs, workers) as results:
             for done, ((each, seed), run) in enumerate(results, len(everything) - len(jobs) + 1):
                 record["runs"][f"{each} {seed}"] = run
                 save()

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from sa_control.analysis import plots, wording
-from sa_control.analysis.comparison import RECORD, read_record, tables
+from sa_control.analysis.comparison import read_record, tables
 from sa_control.common.errors import UsageError
 from sa_control.common.files import PathLike, read_document, reading, write_atomically
 from sa_control.common.imports import import_extra
@@ -76,7 +76,7 @@ def report(folder: PathLike) -> Path:
     import_extra("matplotlib", "A report", "plot")
     folder = Path(folder)
     page = _Page(folder)
-    (_comparison if (folder / RECORD).exists() else _run)(page, folder)
+    (_comparison if (folder / run_folder.RECORD).exists() else _run)(page, folder)
     return page.save()
 
 

@@ -6,7 +6,7 @@ import csv
 from collections.abc import Callable, Sequence
 from importlib import resources
 from statistics import fmean
-from typing import NamedTuple
+from typing import NamedTuple, get_type_hints
 
 from sa_control.analysis.parallel import completed
 from sa_control.common.arrays import standard_error
@@ -47,10 +47,8 @@ class Outcome(NamedTuple):
 
 def published_rows() -> list[Row]:
     _, *lines = csv.reader(resources.files(__package__).joinpath("published.csv").read_text("utf-8").splitlines())
-    return [
-        Row(*each[:3], int(each[3]), float(each[4]), int(each[5]), each[6], float(each[7]), int(each[8]))
-        for each in lines
-    ]
+    kinds = get_type_hints(Row).values()
+    return [Row._make(kind(cell) for kind, cell in zip(kinds, line, strict=True)) for line in lines]
 
 
 def replicate(row: Row, seeds: Sequence[int]) -> list[float]:

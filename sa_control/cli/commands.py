@@ -144,10 +144,11 @@ def evaluate(
 
 def compare(screen: Screen, **arguments: Any) -> None:
     from sa_control.analysis import comparison
+    from sa_control.tuning.run_folder import RECORD
 
     folder = _folder(arguments, "compare-")
     own = ["--policy", arguments["policy"]] if arguments["policy"] else []
-    with _resumable(folder / comparison.RECORD, "compare", "--resume", folder, *own), screen.progress() as show:
+    with _resumable(folder / RECORD, "compare", "--resume", folder, *own), screen.progress() as show:
         found = comparison.compare(
             progress=lambda done, total: show(lambda: (done / total, f"{done} of {total} runs")), **arguments
         )

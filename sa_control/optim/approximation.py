@@ -31,7 +31,7 @@ class _Layout(NamedTuple):
 
 
 class Approximation(Search):
-    saved = (*Search.saved, "rule", "outliers", "averages", "travelled", "level", "baseline", "proposal")
+    saved = (*Search.saved, "rule", "outliers", "averages", "travelled", "level", "baseline", "pressure", "proposal")
 
     def __init__(self, problem: Problem, options: Options, make: Callable[[int], Estimator], blocks: int) -> None:
         super().__init__(problem, options)
@@ -57,12 +57,15 @@ class Approximation(Search):
             if widest.count == 1 and not self.takes_gradients:  # a long step would pass for a slope in the next
                 longest, shortest = 0.1, min(shortest, 0.01)
             whole_gradient = widest.span == 1 and widest.count + self.takes_gradients > 1 and not problem.root
-            self.rule = TrustRadius(options, reach, Geometry(size, blocks, span, whole_gradient, longest, shortest))
+            self.rule = TrustRadius(
+                options, reach, Geometry(size, blocks, span, whole_gradient, problem.root, longest, shortest)
+            )
         self.outliers = Outliers(10.0 if problem.episodic else 1e8)
         self.averages: dict[str, Any] = {}  # by block
         self.travelled: dict[str, float] = {}  # each block's last step
         self.level = 0.0  # the spread of the values that the averages come from
         self.baseline: dict[str, Array] = {}  # the last cycle's values, by objective
+        self.pressure: Array | None = None  # the gradient's running mean, where a bound is near
         self.proposal: Array | None = None  # a step that waits to be compared with x
         self._layout: _Layout | None = None
 
@@ -152,6 +155,12 @@ class Approximation(Search):
         informative = self._informative(values, layout.estimator.directions)
         gradient, hessian = self._estimate(layout, informative)
         axes, x = layout.axes, self.x.copy()
+        if (
+            self.problem.box.bounded
+            and isinstance(self.rule, TrustRadius)
+            and layout.estimator.span > 1 < layout.estimator.count
+        ):
+            gradient = self._without_pressure(layout, informative)
         average = None if hessian is None else self._average(layout, informative, hessian)
         if average is not None and average.matrix.ndim == 2 and layout.estimator.directions.whole:
             gradient = gradient + average.matrix @ (x[axes] - layout.centre)
@@ -172,9 +181,9 @@ class Approximation(Search):
         if not isinstance(self.rule, TrustRadius):
             return self.outliers.tame(values) if values.max() == np.inf else values
         if self.cost == self._repeats:  # one measurement: the mean over the last cycle stands in for f(x)
-            earlier = self.baseline.get(self.objective, np.zeros(0))
+            earlier = self.baseline.get(self.objective.name, np.zeros(0))
             if values.max() < np.inf:
-                self.baseline = {**self.baseline, self.objective: np.append(earlier, values)[-directions.period :]}
+                self.baseline = {**self.baseline, self.objective.name: np.append(earlier, values)[-directions.period :]}
             if len(earlier) < directions.period:
                 return np.zeros_like(values)
             tamed = self.outliers.tame(np.append(values, earlier.mean()))
@@ -187,6 +196,17 @@ class Approximation(Search):
             self.averages, self.level = {}, 0.0
         self.level = max(self.level, self.outliers.level)
         return informative
+
+    def _without_pressure(self, layout: _Layout, values: Array) -> Array:
+        """The slope into a bound never vanishes, so its known part is kept out of the other coordinates' estimates."""
+        x, box, reach = self.x[layout.axes], self.problem.box[layout.axes], 2 * np.abs(layout.offsets).max()
+        near = np.minimum(x - box.low, box.high - x) <= reach
+        pressure = np.zeros(len(self.x)) if self.pressure is None else self.pressure.copy()
+        known = pressure[layout.axes] * near
+        gradient = known + self._estimate(layout, values - layout.offsets @ known).gradient
+        pressure[layout.axes] = (known + (gradient - known) / (2 * layout.estimator.span)) * near
+        self.pressure = pressure
+        return gradient
 
     def _estimate(self, layout: _Layout, values: Array) -> Estimate:
         each = layout.estimator.count

@@ -63,8 +63,6 @@ def for_plain_function(size: int, budget: int | None, options: Options, gradient
         raise UsageError("auto has no paper. Name a method with algo to use preset='paper'.")
     if gradients:
         return "2sg" if size <= 50 else "1sg"
-    if options.given().keys() & _AUTO:
-        return "auto"
     budget = budget or 200 * size
     if size <= 40 and 6 * (size * (size + 1) + 1) <= budget:
         return "2rdsa-simplex-dp"

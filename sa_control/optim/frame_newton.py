@@ -68,7 +68,7 @@ class FrameNewton(Search):
         steps = -slope / np.where(bend > 0, bend, 1.0) / max(1.0, self._pairs / len(self.x))
         steps *= _RADIUS / max(_RADIUS, length(steps))
         goal = self._inside(centre, offsets, steps)
-        steps = np.linalg.lstsq(offsets.T, goal - self.x, rcond=None)[0]
+        steps = np.linalg.lstsq(offsets.T, goal - self.x)[0].astype(float)
         agrees = self._agreement(steps @ axes) > 0
         x = self.problem.box.clip(self.x + self.damping * (goal - self.x))
         self._reshape(axes, bend)
@@ -129,8 +129,7 @@ class FrameNewton(Search):
         self.shape = (left * (sizes / typical)) @ right
         if self.options.adapt_probe is not False:
             # Noise that does not cancel would drown short probes.
-            shortest = 1e-3 if not self.problem.episodic else 0.05 if self.shared else 0.4
-            self.delta = max(typical, shortest * self._first_delta)
+            self.delta = max(typical, (0.1 if self.shared else 0.4) * self._first_delta)
 
 
 def _compressed(values: Array) -> Array:

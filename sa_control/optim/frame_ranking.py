@@ -1,4 +1,4 @@
-"""`auto` for a network's weights."""
+"""`auto` for a network's weights: 1RDSA-Perm-DP in blocks of a rotating frame, with a step from ranks."""
 
 from __future__ import annotations
 
@@ -11,168 +11,115 @@ from sa_control.common.seeds import Purpose, Stream
 from sa_control.optim.directions import RotatingFrame
 from sa_control.optim.options import Options
 from sa_control.optim.search import Plan, Problem, Search
+from sa_control.optim.stalls import Stalls
+from sa_control.optim.steps import WIDENING
 
-CSA = 0.3
-K = 1.0
-K0 = 0.5
-KT = 10
-TOP = 0.45
-LR = 1.0
-NEG = 0.0
-AVG = 0.03
-WIN = 6
-WINN = 1.0
-GROW = 1.5
-WIDEN = 0.6
-STRIKES = 2
-COV = 0.0
-MOM = 0.0
-DECAY = 0.05
-SIG = 1.0
-KMAX = 4
-SEQ = "wnR"
-KEEP = 0.5
-NARROW = 0.15
-SUC = 0.1
-ANN = 1.0
-EM = 0.8
-PT = 0.3
-UPS = 1.0
-NOISY = 0.05
-SPREAD = 1.0
-SA = 0.0
+_SELECTED = 0.45  # the share of probes that pull the step
+_RAMP = 10  # updates over which the pairs grow from half, since easy tasks are over by then
+_FIRST_CENTRE = 3  # the update from which θ itself is measured too
+_PATH_RATE = 0.5  # of the usual rate of cumulative step-size adaptation
+_WANTED_LOSS = 0.25  # of what θ has gained, lost by its typical probe
+_LOSS_RATE, _LOSS_MEMORY = 0.1, 7
+_AVERAGING = 0.03  # of the updates so far, for the answer
+_WIDE, _NARROW = 0.7, 0.15  # δ after a stall, relative to the size of x
+_REMEDIES = ("widen", "widen", "narrow", "restart")
+_MOST_GROWTH = 4.0
+
+
+def _rank_weights(values: Array) -> Array:
+    """They sum to 1, and equal values share theirs."""
+    by_rank = np.maximum(0, np.log((_SELECTED * len(values) + 0.5) / np.arange(1, len(values) + 1)))
+    running, ordered = np.append(0, by_rank.cumsum() / by_rank.sum()), np.sort(values)
+    first, last = np.searchsorted(ordered, values, "left"), np.searchsorted(ordered, values, "right")
+    return (running[last] - running[first]) / (last - first)
 
 
 class FrameRanking(Search):
-    saved = (*Search.saved, "delta", "path", "row", "pairs")
+    saved = (*Search.saved, "delta", "path", "mean", "age", "losses", "stalls", "row", "growth")
 
     def __init__(self, problem: Problem, options: Options) -> None:
         super().__init__(problem, options)
         size = len(problem.start)
         self._frame = RotatingFrame(size, Stream(problem.seed, Purpose.DIRECTIONS))
         self.form = self._frame.form
-        self.base = K * (2 + 1.5 * math.log(size))
-        self.row = 0
-        self.boost = 1.0
-        self.dbg = ""
-        self._restart()
+        self._usual_pairs = 2 + 1.5 * math.log(size)
+        self._first_delta = options.probe_size or problem.scale
+        self._adapts = options.adapt_probe is not False
+        self.row, self.growth = 0, 1.0
+        self._start()
 
-    def _restart(self):
-        size = len(self.x)
+    def _start(self) -> None:
         self.x = self.mean = self.problem.start
-        self.delta = self.problem.scale
-        self.path = np.zeros(size)
-        self.velocity = np.zeros(size)
-        self.age = 0
-        self.levels = []
-        self.strikes = 0
-        self.since = 0
-        self.ema = np.zeros(3)
-        self.A = np.eye(size)
-        self.pc = np.zeros(size)
+        self.recent = []
+        self.delta, self.path, self.age = self._first_delta, np.zeros(len(self.x)), 0
+        self.losses: list[list[float]] = []
+        self.stalls = Stalls(8 + min(100, len(self.x) / self._usual_pairs))
 
     @property
-    def pairs(self):
-        return max(2, int(self.base * self.boost * (K0 + (1 - K0) * min(1, self.age / KT))))
-
-    @pairs.setter
-    def pairs(self, v):
-        pass
-
-    @property
-    def answer(self):
-        return self.mean
-
-    def _rows(self) -> Array:
-        return np.concatenate([self._frame.draw(self.row + k).vectors for k in range(self.pairs)])
-
-    def _sizes(self):
-        return np.linspace(-1, 1, self.pairs)
+    def answer(self) -> Array:
+        return super().answer if self.options.average_iterates else self.mean
 
     def plan(self) -> Plan:
-        offsets = self._rows() @ self.A.T * self.delta * SPREAD ** self._sizes()[:, None]
-        points = self.problem.box.clip(
-            self.x + np.concatenate([offsets, -offsets] + [offsets[:1] * 0] * (SUC > 0 and self.age >= 3))
-        )
+        offsets = self.delta * self._rows()
+        centre = [np.zeros_like(offsets[:1])] * (self._adapts and self.age >= _FIRST_CENTRE)
+        points = self.problem.box.clip(self.x + np.concatenate([offsets, -offsets, *centre]))
         return Plan(points, self._seeds_for(1, len(points)))
 
-    def progress(self, level):
-        if not WIN or self.flat:
-            return
-        self.levels.append((self.age, level, self.objective))
-        levels = [(a, l) for a, l, o in self.levels if o == self.objective]
-        w = max(WIN + WINN * len(self.x) / self.base, 0.25 * self.age)
-        if self.age - self.since < w or self.age < 2 * w:
-            return
-        new = [l for a, l in levels if a > self.age - w]
-        old = [l for a, l in levels if self.age - 2 * w < a <= self.age - w]
-        if min(len(new), len(old)) < 2:
-            return
-        gain = np.mean(old) - np.mean(new)
-        err = math.sqrt(np.var(new, ddof=1) / len(new) + np.var(old, ddof=1) / len(old))
-        total = np.mean([l for a, l in levels[:3]]) - np.mean(new)
-        if gain > max(SIG * err, 0.03 * total):
-            return
-        self.since = self.age
-        self.strikes += 1
-        self.dbg += "s"
-        act = SEQ[(self.strikes - 1) % len(SEQ)]
-        self.dbg += act
-        rms = length(self.x) / math.sqrt(len(self.x))
-        if act == "R":
-            self.boost = self.boost**KEEP
-            self._restart()
-            return
-        self.boost = min(KMAX, self.boost * GROW)
-        self.delta = max(self.delta, WIDEN * rms) if act == "w" else min(self.delta, NARROW * rms)
-
     def update(self, values: Array) -> None:
-        rows, k, n = self._rows(), self.pairs, len(self.x)
-        self.row += k
-        sizes = self._sizes()
+        rows = self._rows()
+        pairs, probes = len(rows), values[: 2 * len(rows)]
+        self.row += pairs
         self.measurements += len(values)
-        self.probe_size = self.delta
-        self.flat = values.min() == values.max()
-        if self.flat:
-            self.delta *= 1.5
+        self.probe_size, self.moved = self.delta, 0.0
+        if probes.min() == probes.max():
+            self._resize(WIDENING if probes[0] < np.inf else 1.0)
             self._finish(self.x)
             return
-        if len(values) % 2:
-            values, centre = values[:-1], values[-1]
-            lo, mid, hi = np.sort(values)[[k // 2, k, -1 - k // 2]]
-            self.ema = self.ema * EM + np.array([mid - centre, self.reference - centre, hi - lo])
-            r = self.ema[0] / (max(0, self.ema[1]) + self.ema[2] + 1e-300)
-            want = PT * ANN**self.strikes
-            gain = SUC * min(1, max(-1.5, 1 - r / want)) * (UPS if r < want else 1)
-        else:
-            gain = 0
+        weights = _rank_weights(probes)
+        step = (weights[:pairs] - weights[pairs:]) @ rows
+        x = self.problem.box.clip(self.x + self.delta * step)
         self.age += 1
-        w = np.maximum(0, np.log(2 * k * TOP + 0.5) - np.log(np.arange(1, 2 * k + 1)))
-        w /= w.sum()
-        w = (w - NEG * w[::-1]) / (1 + NEG)
-        order = np.sort(values)
-        cum = np.concatenate([[0], w.cumsum()])
-        lo, hi = np.searchsorted(order, values, "left"), np.searchsorted(order, values, "right")
-        w = (cum[hi] - cum[lo]) / (hi - lo)
-        y = (w[:k] - w[k:]) @ rows
-        var = w @ w - (w.sum() ** 2 - w @ w) / (2 * k - 1)
-        mu = 1 / var
-        c = (mu + 2) / (n + mu + 5)
-        self.path = (1 - c) * self.path + math.sqrt(c * (2 - c) / var) * y
-        self.velocity = MOM * self.velocity + LR * self.delta * (self.A @ (((w[:k] - w[k:]) * SPREAD**sizes) @ rows))
-        x = self.problem.box.clip(self.x * (1 - DECAY * var) + self.velocity)
-        if COV:
-            even = w[:k] + w[k:]
-            even = even - even.mean()
-            rate = min(0.5, COV * 2 * mu / ((n + 2) ** 2 + mu))
-            G = (rows.T * even) @ rows * rate + COV * 2 / ((n + 1.3) ** 2 + mu) * (
-                np.outer(self.path, self.path) - np.eye(n) * (self.path @ self.path) / n
-            )
-            self.A = self.A + self.A @ G / 2
-        self.delta *= math.exp(CSA * c / (1 + c) * (length(self.path) ** 2 / n - 1) / 2)
-        self.delta *= math.exp(SA * (w[:k] + w[k:]) @ sizes)
-        self.delta *= math.exp(gain)
         self.moved = length(x - self.x)
-        self.mean = self.mean + (x - self.mean) / (1 + AVG * self.age)
+        self.mean = self.mean + (x - self.mean) / (1 + _AVERAGING * self.age)
         self._finish(x)
-        self.progress(order[k // 2])
+
+        values = np.clip(values, -1e100, min(1e100, values[values < np.inf].max()))
+        quartiles = np.sort(values[: 2 * pairs])[[pairs // 2, pairs, -1 - pairs // 2]]
+        self._resize(self._by_path(step, weights) * (self._by_loss(quartiles, values[-1]) if len(values) % 2 else 1))
+        if self.options.restarts is not False and self.stalls.record(self.age, self.objective.name, quartiles[0]):
+            self._remedy(_REMEDIES[self.stalls.count - 1])
+
+    def _rows(self) -> Array:
+        adapted = max(2, int(self._usual_pairs * self.growth * min(1, (1 + self.age / _RAMP) / 2)))
+        rows = range(self.row, self.row + (self.options.directions_per_update or adapted))
+        return np.concatenate([self._frame.draw(row).vectors for row in rows])
+
+    def _resize(self, factor: float) -> None:
+        if self._adapts:
+            self.delta = min(1e4 * self._first_delta, max(1e-6 * self._first_delta, self.delta * factor))
+
+    def _by_path(self, step: Array, weights: Array) -> float:
+        """Above 1 if recent steps add up to more than random ones would."""
+        size, squares = len(step), float(weights @ weights)
+        variance = max(1e-9, squares - (1 - squares) / (len(weights) - 1))  # of a coordinate, under random ranks
+        rate = (1 / variance + 2) / (size + 1 / variance + 5)
+        self.path = (1 - rate) * self.path + math.sqrt(rate * (2 - rate) / variance) * step
+        return math.exp(_PATH_RATE * rate / (1 + rate) * (length(self.path) ** 2 / size - 1) / 2)
+
+    def _by_loss(self, quartiles: Array, centre: float) -> float:
+        """Probes that wreck what θ has learnt rank only by luck, and probes that risk nothing stay in a local optimum."""
+        latest = [quartiles[1] - centre, self.objective.start - centre, quartiles[2] - quartiles[0]]
+        self.losses = [*self.losses[1 - _LOSS_MEMORY :], [float(each) for each in latest]]
+        loss, gained, spread = np.median(self.losses, axis=0)
+        at_stake = max(0.0, gained) + spread
+        share = loss / at_stake if at_stake > 0 else _WANTED_LOSS
+        return math.exp(_LOSS_RATE * min(1.0, max(-1.5, 1 - share / _WANTED_LOSS)))
+
+    def _remedy(self, remedy: str) -> None:
+        if remedy == "restart":
+            self.growth, self.restarts = math.sqrt(self.growth), self.restarts + 1
+            self._start()
+            return
+        self.growth = min(_MOST_GROWTH, 1.4 * self.growth)
+        size = length(self.x) / math.sqrt(len(self.x)) / self.delta
+        self._resize(max(1.0, _WIDE * size) if remedy == "widen" else min(1.0, _NARROW * size))

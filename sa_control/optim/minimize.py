@@ -72,16 +72,15 @@ class _Calibrator:
 
     def __init__(self, optimizer: Optimizer, f: _Function, options: Options, budget: int) -> None:
         self._optimizer, self._f, self._options, self._budget = optimizer, f, options, budget
-        search = optimizer._search
-        parts = [search.twin, search.newton] if isinstance(search, WarmedUp) else [search]
-        self._searches = [part for part in parts if isinstance(part, Approximation)]
+        search: Any = optimizer._search
+        self._searches: list[Approximation] = [search.twin, search.newton] if isinstance(search, WarmedUp) else [search]
         self._stream = Stream(optimizer.seed, Purpose.CALIBRATION)
         self._place: Array | None = None
         self._due = 0
         self.report: dict[str, float] = {"calibration_measurements": 0}
 
     def refresh(self) -> None:
-        if not self._searches or self._f.calls < self._due or self._options.step_size or self._options.preset:
+        if self._f.calls < self._due or self._options.step_size or self._options.preset:
             return
         main, x, before = self._searches[-1], self._optimizer._search.x, self._f.calls
         allowed = min(
@@ -117,7 +116,7 @@ class _Calibrator:
     def gains(self) -> dict[str, float]:
         search = self._optimizer._search
         gains = {"probe_size": search.probe_size}
-        if self._searches and isinstance(rule := self._searches[-1].rule, TrustRadius):
+        if isinstance(rule := self._searches[-1].rule, TrustRadius):
             return gains | {"trust_radius": rule.radius} | self.report
         fixed = ("probe_size", "probe_decay", "step_size", "step_offset", "step_decay")
         return gains | {name: value for name, value in search.options.given().items() if name in fixed}

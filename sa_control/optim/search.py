@@ -29,6 +29,11 @@ class Problem:
     root: bool = False  # the measurements are a system to solve, not a gradient
 
 
+class Objective(NamedTuple):
+    name: str = ""  # values under different names cannot be compared
+    start: float = 0.0  # the value of the starting point
+
+
 class Plan(NamedTuple):
     points: Array
     seeds: list[int]
@@ -37,11 +42,19 @@ class Plan(NamedTuple):
 class Search(Stateful):
     """`plan` depends only on the saved state, so it is the same after a restore."""
 
-    saved: ClassVar[tuple[str, ...]] = ("x", "updates", "measurements", "gradient", "recent", "probe_size", "moved")
+    saved: ClassVar[tuple[str, ...]] = (
+        "x",
+        "updates",
+        "measurements",
+        "gradient",
+        "recent",
+        "probe_size",
+        "moved",
+        "restarts",
+    )
     form: str  # how it probes, in words
     takes_gradients = False
-    reference = 0.0
-    objective = ""  # the caller sets it before an update; values under different names cannot be compared
+    objective = Objective()  # the caller may set it before each update
 
     def __init__(self, problem: Problem, options: Options) -> None:
         self.problem, self.options = problem, options
@@ -52,6 +65,7 @@ class Search(Stateful):
         self.recent: list[Array] = []
         self.probe_size = 0.0
         self.moved = 0.0
+        self.restarts = 0
         self._seeds = Stream(problem.seed, Purpose.PROBES)
 
     def plan(self) -> Plan:

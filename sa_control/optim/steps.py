@@ -50,6 +50,7 @@ class Geometry(NamedTuple):
     blocks: int
     span: float  # updates until every slope of a block has been seen
     whole_gradient: bool  # each update measures the gradient of an objective
+    root: bool  # each update measures a system's residual
     longest: float  # step, in probe lengths
     shortest: float
 
@@ -110,4 +111,6 @@ class TrustRadius(StepRule):
             self.path[axes] = recent * (1 - 1 / span) + heading * size
         # Frequent reversals mean noise, and then each one should count for less.
         self.reversals = self.reversals + 1 if signal < 0 else self.reversals * (1 - 0.02 / span)
+        if self._geometry.root:  # steps that merely agree may be circling the root, so they must be nearly straight
+            signal -= 0.8 * size / (1 + self.reversals)
         return math.exp(0.8 * signal / math.sqrt(span + self.reversals / (4 * self._geometry.blocks)))

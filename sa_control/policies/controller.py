@@ -84,7 +84,7 @@ class ControllerModel(Model):
         values, at = {}, 0
         for name, parameter in self._parameters.items():
             value, tuned = parameter.value.copy(), self._tuned[name]
-            count = np.count_nonzero(tuned)
+            count = int(np.count_nonzero(tuned))
             value[tuned] = theta[at : at + count]
             values[name], at = value if value.ndim else float(value), at + count
         return values

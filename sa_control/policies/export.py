@@ -27,7 +27,7 @@ _NETWORK = '''
 _encode = Encoder(POLICY["observation_space"])
 _decoder = Decoder(POLICY["action_space"])
 # The normaliser is folded into the first layer, and the action's range into the last.
-_layers = [(np.array(weights, dtype=float), np.array(bias, dtype=float)) for weights, bias in POLICY["layers"]]
+_layers = [(np.reshape(weights, shape), np.reshape(bias, shape[:2])) for weights, bias, shape in POLICY["layers"]]
 
 
 def reset():
@@ -79,14 +79,16 @@ def _body(module: ModuleType) -> str:
 
 def _python_source(policy: Policy) -> str:
     model = policy._model
-    data = {"observation_space": model.spaces.observation, "action_space": model.spaces.action}
+    data: dict[str, object] = {"observation_space": model.spaces.observation, "action_space": model.spaces.action}
     if isinstance(model, Network):
-        more, code, ending = {"layers": model.stacked(policy.theta[None], policy._normaliser)}, [codec], _NETWORK
-        text = json.dumps(strict_json({**data, **more}))
+        code, ending = [codec], _NETWORK
+        layers = model.stacked(policy.theta[None], policy._normaliser)
+        data["layers"] = [(weights.ravel(), bias.ravel(), weights.shape) for weights, bias in layers]
     elif isinstance(model, ControllerModel) and model.settings is not None:
         code, ending = [codec, laws], _CONTROLLER
-        text = json.dumps(strict_json({**data, "law": model.name, "arguments": policy.parameters | model.settings}))
+        data |= {"law": model.name, "arguments": policy.parameters | model.settings}
     else:
         raise _own_controller()
+    text = json.dumps(strict_json(data))
     # repr keeps a user's dictionary keys as text, whatever they hold.
     return "".join([_HEADER, *map(_body, code), f"\n\nPOLICY = json.loads({text!r})\n", ending])

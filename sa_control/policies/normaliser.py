@@ -10,8 +10,6 @@ import numpy as np
 
 from sa_control.common.arrays import Array
 
-CENTRING = 1.0
-
 
 class Normaliser(NamedTuple):
     """normalised = (features − centre) · gain"""
@@ -55,6 +53,6 @@ class Moments(NamedTuple):
         variance = self.squares / max(1, self.samples)
         varies = numeric & (np.sqrt(variance) > 1e-12 * np.abs(self.mean))
         variance = np.where(varies, variance, 1.0)
-        left_in = self.mean / (1 + (self.mean**2 / variance / CENTRING) ** 2)
+        left_in = self.mean / (1 + (self.mean**2 / variance) ** 2)
         gain = np.where(varies, 1 / np.sqrt(variance + left_in**2), ~numeric)
         return Normaliser(np.where(varies, self.mean - left_in, 0.0), gain)

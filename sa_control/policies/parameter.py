@@ -34,14 +34,14 @@ class Parameter:
         self.low = self._spread("low", (0.0 if self.log else -np.inf) if low is None else low)
         self.high = self._spread("high", np.inf if high is None else high)
         if not (self.low <= self.high).all():
-            raise UsageError(f"A Parameter's low ({low}) must be a number no larger than its high ({high}).")
+            raise UsageError(f"A Parameter's low ({low!r}) must be a number no larger than its high ({high!r}).")
         if ((self.value < self.low) | (self.value > self.high)).any():
-            raise UsageError(f"A Parameter's value ({value}) must lie between its low ({low}) and high ({high}).")
+            raise UsageError(f"A Parameter's value ({value!r}) must lie between its low ({low!r}) and high ({high!r}).")
         if self.log and ((self.value <= 0).any() or (self.low < 0).any()):
-            raise UsageError(f"log=True needs a positive value and no negative low, not {value} and {low}.")
+            raise UsageError(f"log=True needs a positive value and no negative low, not {value!r} and {low!r}.")
         self.scale = None if scale is None else self._spread("scale", scale)
         if self.scale is not None and not ((self.scale > 0) & (self.scale < np.inf)).all():
-            raise UsageError(f"A Parameter's scale must be positive and finite, not {scale}.")
+            raise UsageError(f"A Parameter's scale must be positive and finite, not {scale!r}.")
 
     def __repr__(self) -> str:
         return f"Parameter({self.value.tolist()}, {self.low.tolist()}, {self.high.tolist()}, log={self.log})"

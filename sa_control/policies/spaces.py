@@ -29,6 +29,8 @@ def describe(space: Any, role: str, any_size: bool = False) -> Description:
         return {"type": "Dict", "keys": keys, "parts": [describe(space[key], role, any_size) for key in keys]}
     if isinstance(space, spaces.Tuple):
         return {"type": "Tuple", "parts": [describe(part, role, any_size) for part in space.spaces]}
+    low: Any
+    high: Any
     if isinstance(space, spaces.Box):
         kind, low, high = "Box", space.low, space.high
     elif isinstance(space, spaces.MultiBinary):

@@ -32,7 +32,7 @@ class EnvSource:
             raise UsageError("env_kwargs cannot change an environment that is already made. Give its id or a function.")
         if not (self.id is not None or self.is_instance or callable(env)):
             raise UsageError(f"env must be an id such as 'CartPole-v1', a function or an environment, not {env!r}.")
-        self._env = env if self.id is None else _find(env)
+        self._env: Any = env if self.id is None else _find(env)
 
     def make(self, **more: Any) -> Any:
         if self.is_instance:
@@ -99,7 +99,8 @@ def _find(name: str) -> EnvSpec:
 def _portable(spec: EnvSpec) -> EnvSpec:
     """Another process cannot look a class up in this one's `__main__`, but it can be sent one."""
     if isinstance(spec.entry_point, str) and spec.entry_point.startswith("__main__:"):
-        return replace(spec, entry_point=load_env_creator(spec.entry_point))
+        creator: Any = load_env_creator(spec.entry_point)
+        return replace(spec, entry_point=creator)
     return spec
 
 

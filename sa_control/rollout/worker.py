@@ -26,7 +26,8 @@ def play(run: str, payload: bytes, batch: Batch) -> tuple[list[Episode], float]:
             multiprocessing.util.Finalize(None, release, exitpriority=0)
         for old in [key for key in list(_players) if key[1] == thread][: 1 - _RUNS_KEPT]:
             _players.pop(old).close()
-        _players[run, thread] = Player(*unpack(payload), expendable=_ours.is_set())
+        source, model = unpack(payload)
+        _players[run, thread] = Player(source, model, expendable=_ours.is_set())
     started = time.perf_counter()
     with one_thread():
         return _players[run, thread].play(batch), time.perf_counter() - started

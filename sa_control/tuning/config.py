@@ -60,7 +60,7 @@ def _plain(value: Any) -> Any:
 
 
 def config_text(settings: Settings) -> str:
-    document = {"format_version": FORMAT_VERSION, "history_version": HISTORY_VERSION}
+    document: dict[str, Any] = {"format_version": FORMAT_VERSION, "history_version": HISTORY_VERSION}
     for name, value in storable(settings)[0].items():
         # TOML has no null, and a mapping may be given as JSON text instead.
         document[name] = json.dumps(value) if isinstance(value, dict) and "null" in json.dumps(value) else value

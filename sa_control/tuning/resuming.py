@@ -13,6 +13,7 @@ from sa_control.common.files import PathLike
 from sa_control.policies.controller import ControllerModel
 from sa_control.policies.spaces import outline
 from sa_control.tuning.config import storable
+from sa_control.tuning.request import Request
 from sa_control.tuning.settings import Settings
 from sa_control.tuning.task import Task, names_module
 
@@ -33,11 +34,11 @@ def _identity(task: Task) -> dict[str, Any]:
     return {**identity, "policy": [model.name]}
 
 
-def continued_settings(
-    folder: PathLike, stored: Mapping[str, Any], given: Mapping[str, Any], objects: set[str], changeable: Sequence[str]
-) -> Settings:
-    """The run's own settings with what may change. `objects` names those passed as Python objects."""
-    old = stored["settings"]
+def continued_settings(request: Request, stored: Mapping[str, Any], changeable: Sequence[str]) -> Settings:
+    """The stored settings, with those of the request that may change."""
+    old, (given, objects, folder, _) = stored["settings"], request
+    for name in objects.keys() - {*stored["objects"], "init"}:
+        raise UsageError(f"{label(name)} contradicts the run in {folder}, which has {old.get(name)!r}. Leave it out.")
     for name in stored["objects"]:
         if name not in given and name not in objects:
             how = f"--policy {old[name]}" if name == "policy" and names_module(old.get(name)) else f"{name}=..."

@@ -87,7 +87,10 @@ class Run(Stateful):
             meter.dispatcher.optional = False  # it may be one device, which copies would fight over
         if episodes := self.selection.due(training.steps, training.episode_length):
             self.selection.contest(training.current(), episodes, training.steps)
+        restarts, before = training.search.restarts, training.current() if self.selection.best is None else None
         row = training.update()
+        if training.search.restarts > restarts:
+            self.selection.fall_back(before)
         row |= {"steps": meter.steps, "episodes": meter.episodes, "failures": meter.failures}
         self.history.append(row, self.task.model.theta(training.search.answer))
 
@@ -122,7 +125,7 @@ class Run(Stateful):
                 "and the run cannot be reproduced. Draw its randomness from self.np_random, seeded in reset."
             )
         if self.task.capped and self.meter.cut_a_whole_episode:
-            yield f"An episode reached the cap of {self.task.horizon:,} steps. Set max_episode_steps to choose the limit."
+            yield f"An episode reached the cap of {self.task.horizon:,} steps. Set max_episode_steps to change it."
         if self.task.copies_lose_changes and self.meter.dispatcher.required:
             yield "Workers rebuild this environment from its arguments and miss later changes to it. Give a function."
         if judge_signal and not self.training.has_signal:

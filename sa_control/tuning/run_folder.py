@@ -23,6 +23,7 @@ from sa_control.tuning.history import History
 FORMAT_VERSION = 1
 CHECKPOINT, ROWS, HISTORY = "checkpoint.json", "checkpoint.rows", "history.csv"
 POLICY, SETTINGS, RESULT = "policy.json", "settings.toml", "result.json"
+RECORD = "comparison.json"  # a comparison's folder has this in place of a checkpoint
 
 
 def new_folder_name(prefix: str, label: str) -> Path:
@@ -74,7 +75,7 @@ class RunFolder:
 
     def check_unused(self) -> None:
         with writing(self.path):
-            taken = [name for name in (CHECKPOINT, POLICY, HISTORY, SETTINGS, RESULT) if (self / name).exists()]
+            taken = [name for name in (CHECKPOINT, POLICY, HISTORY, SETTINGS, RESULT, RECORD) if (self / name).exists()]
             if self._home.is_file():
                 raise UsageError(f"{self.path} is a file. Give a folder as out.")
         if taken:

@@ -37,6 +37,10 @@ class Selection(Stateful):
     def crown(self, candidate: Candidate) -> None:
         self.best, self.best_returns, self.behind = candidate, [], True
 
+    def fall_back(self, if_no_best: Candidate | None) -> None:
+        """The search has restarted, so its iterate is no good for now."""
+        self.best, self.behind = self.best or if_no_best, True
+
     def score_start(self) -> None:
         self.best_returns = self._meter.returns(_PLACE, Candidate(*self.best), self._seeds.seeds(0, _FEWEST))
 

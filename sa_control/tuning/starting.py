@@ -3,23 +3,18 @@
 from __future__ import annotations
 
 import contextlib
-import os
-from collections.abc import Mapping
 from concurrent.futures import Executor
 from dataclasses import replace
-from pathlib import Path
-from typing import Any
 
 from sa_control.common.errors import UsageError
 from sa_control.common.fields import parsed, text
-from sa_control.common.files import PathLike
 from sa_control.common.seeds import draw_seed
 from sa_control.policies.policy import Policy, load_policy
 from sa_control.rollout.dispatch import Dispatcher
 from sa_control.rollout.environments import EnvSource
 from sa_control.tuning import resuming
-from sa_control.tuning.config import read_config
 from sa_control.tuning.recording import Recorder
+from sa_control.tuning.request import Request
 from sa_control.tuning.run import Run
 from sa_control.tuning.run_folder import RunFolder
 from sa_control.tuning.settings import CHANGEABLE, Settings
@@ -28,30 +23,16 @@ from sa_control.tuning.task import Task, import_controller, names_module
 _START = "start.json"  # a copy of init, since the original may change before a resume
 
 
-def start(
-    arguments: Mapping[str, Any],
-    out: PathLike | None,
-    resume: PathLike | None,
-    config: PathLike | None,
-    executor: Executor | None,
-) -> Run:
-    given = {} if config is None else read_config(parsed("config", config, text))
-    given |= {name: value for name, value in {**arguments, "out": out}.items() if value is not None}
-    out = given.pop("out", None)
-    live = [name for name in ("env", "policy", "init") if not isinstance(given.get(name, ""), str | os.PathLike)]
-    objects = {name: given.pop(name) for name in live}
-    path = out if resume is None else resume
-    folder = None if path is None else RunFolder(parsed("out" if resume is None else "resume", path, text))
-
+def start(request: Request, executor: Executor | None) -> Run:
+    given, objects = request.given, request.objects
+    folder = None if request.folder is None else RunFolder(request.folder)
     with contextlib.ExitStack() as undo:
         checkpoint = None
         if folder is not None:
             undo.callback(folder.unlock)
-        if folder is not None and resume is not None:
-            if out is not None and Path(out).resolve() != folder.path.resolve():
-                raise UsageError("A resumed run stays in its folder. Leave out (--out) out, or copy the folder first.")
+        if folder is not None and request.resumes:
             checkpoint = folder.open()
-            settings = resuming.continued_settings(resume, checkpoint, given, set(objects), CHANGEABLE)
+            settings = resuming.continued_settings(request, checkpoint, CHANGEABLE)
         else:
             settings = Settings.of(given)
             if folder is not None:
@@ -98,7 +79,7 @@ def start(
             run.recorder = Recorder(folder, settings, run.history)
             run.recipe = {**resuming.recipe(settings, task), "has_start": init is not None}
             if checkpoint is None:
-                folder.create(run.checkpoint(), lambda home: init and init.save(home / _START))
+                folder.create(run.checkpoint(), lambda home: init.save(home / _START) if init else None)
             run.save()
         undo.pop_all()
     return run

@@ -27,7 +27,6 @@ from sa_control.tuning.task import Task
 _AFFORDABLE_EPISODES = 80  # in one update; a longer cycle goes into blocks
 _CALIBRATION_STEPS = 100
 _MOST_FAILED_UPDATES = 20
-SCALE = 0.6
 
 
 class Training(Stateful):
@@ -49,7 +48,8 @@ class Training(Stateful):
         if settings.preset and task.iterate_bounds:
             start = model.theta(np.zeros(model.size))
             box = Box(task.iterate_bounds[0] - start, task.iterate_bounds[1] - start)
-        scale = SCALE if model.batched else 0.1 if model.rugged else 0.5 / math.sqrt(model.size)
+        # For a network, a probe then moves an action by about 0.6 of its half-range.
+        scale = 0.6 if model.batched else 0.1 if model.rugged else 0.5 / math.sqrt(model.size)
         if task.normaliser is not None:
             scale /= 4  # a policy that already works is disturbed less
         wants_share = settings.preset or 0 < (settings.warmup or 0) < 1
@@ -121,20 +121,7 @@ class Training(Stateful):
             )
             returns = self.shaping.returns(episodes)
             costs = np.where(np.isnan(returns), np.inf, -returns)
-            cut = any(episode.ended == "cut" for episode in episodes)
-            bonus_kept = all(
-                episode.failure or episode.total == value for episode, value in zip(episodes, returns, strict=True)
-            )
-            search.objective = f"{length if cut else self._task.horizon} {bonus_kept}"
-            if not hasattr(self, "ref"):
-                self.ref = (
-                    np.median([e.total for e in episodes]),
-                    np.median([e.survival for e in episodes]),
-                    length if np.mean([e.ended != "terminated" for e in episodes]) > 0.5 else 0,
-                )
-            search.reference = -(self.ref[0] - self.ref[1] * (not bonus_kept)) * (
-                length / self.ref[2] if self.ref[2] else 1
-            )
+            search.objective = self.shaping.objective(episodes, length)
             search.update(costs)
             batches.append((plan.points, costs, episodes))
             played += len(episodes)
@@ -189,4 +176,5 @@ def _alike(first: Episode, second: Episode) -> bool:
     if first.failure or second.failure:
         return True  # nothing is known
     same_rewards = np.array_equal(first.rewards, second.rewards)
-    return same_rewards and all(map(np.array_equal, first.moments or (), second.moments or ()))
+    statistics: Any = zip(first.moments or (), second.moments or (), strict=True)
+    return same_rewards and all(np.array_equal(*pair) for pair in statistics)

@@ -17,6 +17,7 @@ from sa_control.policies.controller import Controller
 from sa_control.policies.policy import Policy
 from sa_control.rollout.blas import one_thread
 from sa_control.tuning.finishing import finish
+from sa_control.tuning.request import Request
 from sa_control.tuning.result import Result
 from sa_control.tuning.run import Run
 from sa_control.tuning.starting import start
@@ -53,8 +54,8 @@ class Tuner:
         if callback is not None and not callable(callback):
             raise UsageError(f"callback must be a function of the tuner, not {callback!r}.")
         self._callback = callback
-        given = {"env": env, "algo": algo, "policy": policy, "seed": seed, "init": init, **settings}
-        self._run: Run = start(given, out, resume, config, executor)
+        given = {"env": env, "algo": algo, "policy": policy, "seed": seed, "init": init, "out": out, **settings}
+        self._run: Run = start(Request.of(given, config, resume), executor)
         self._handed_over: Policy | None = None
         self._stop_requested = False
         self._warned: list[str] = []
@@ -89,7 +90,7 @@ class Tuner:
 
     @property
     def out(self) -> Path | None:
-        return self._run.recorder and self._run.recorder.folder.path
+        return self._run.recorder.folder.path if self._run.recorder else None
 
     @property
     def history(self) -> pd.DataFrame:
@@ -134,6 +135,7 @@ class Tuner:
             raise
         self._handed_over = result.policy
         run.close()
+        self._warn(False)
         return result
 
     def close(self) -> None:

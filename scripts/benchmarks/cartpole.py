@@ -1,4 +1,4 @@
-"""The main job, as a user runs it: `tune.py --env CartPole-v1 --algo 2rdsa-lex-dp`, then 100 episodes of plain Gymnasium."""
+"""The main job, `tune.py --env CartPole-v1 --algo 2rdsa-lex-dp`, then 100 episodes of plain Gymnasium."""
 
 from __future__ import annotations
 

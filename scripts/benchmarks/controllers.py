@@ -1,4 +1,4 @@
-"""Controllers with default settings: LQR against the Riccati optimum, and PID against a search, two rules and three peers."""
+"""LQR against the Riccati optimum, and PID against a dense search, two rules and three peers."""
 
 from __future__ import annotations
 

@@ -9,11 +9,14 @@ import sys
 import tempfile
 import time
 import tracemalloc
+from dataclasses import replace
+from functools import partial
 from statistics import median
 from typing import Any
 
 import gymnasium as gym
 import records
+from control import figure_of, load
 from harness import TASKS, Referee
 from peer_ars import run_ars
 
@@ -61,23 +64,33 @@ def throughput() -> None:
     records.print_table(["Task", "Bare steps/s", "One worker / bare", "Two workers / one", "Default / one"], rows)
 
 
+def ours(referee: Referee, seed: int) -> None:
+    with sa.Tuner(referee.make_env, seed=seed, workers=1) as tuner:
+        while not referee.finished(lambda: tuner.policy):
+            tuner.step()
+
+
 def wall_time() -> None:
-    """One process each, to the referee's first pass or the cap, without the referee's own time."""
+    """One process each, without the referee's own time.
+
+    ARS needs minutes for each HalfCheetah run, so there both are timed over 100,000 steps, and that rate is applied
+    to the control benchmark's median steps.
+    """
     import sb3_contrib  # noqa: F401  (so that its import is not timed)
 
-    rows = []
-    for env_id, seeds in (("CartPole-v1", range(100, 110)), ("HalfCheetah-v5", range(100, 103))):
-        ours, theirs = [], []
-        for seed in seeds:
-            referee = Referee(TASKS[env_id])
-            with sa.Tuner(referee.make_env, seed=seed, workers=1) as tuner:
-                while not referee.finished(lambda: tuner.policy):
-                    tuner.step()
-            ours.append(referee.seconds)
-            run_ars(referee := Referee(TASKS[env_id]), seed, hurry=False)
-            theirs.append(referee.seconds)
-            print(env_id, seed, f"{ours[-1]:.3f} s against {theirs[-1]:.3f} s", file=sys.stderr)
-        rows.append([env_id, f"{median(ours):.3g}", f"{median(theirs):.3g}", f"{median(theirs) / median(ours):.1f}"])
+    cartpole, cheetah = [], []
+    for method, run in (("auto", ours), ("ars", partial(run_ars, hurry=False))):
+        seconds = []
+        for seed in range(100, 110):
+            run(referee := Referee(TASKS["CartPole-v1"]), seed)
+            seconds.append(referee.seconds)
+        cartpole.append(median(seconds))
+        run(referee := Referee(replace(TASKS["HalfCheetah-v5"], cap=100_000, scoring_episodes=1)), 100)
+        cheetah.append(referee.seconds / referee.steps * figure_of(load(records.RESULTS, method)["HalfCheetah-v5"]))
+    rows = [
+        [name, f"{own:.3g}", f"{ars:.3g}", f"{ars / own:.1f}"]
+        for name, (own, ars) in zip(STEPS, (cartpole, cheetah), strict=True)
+    ]
     records.print_table(["Median seconds to target", "auto", "ARS", "ARS / auto"], rows)
 
 

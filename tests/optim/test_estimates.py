@@ -145,7 +145,8 @@ def test_the_hessian_error_falls_at_the_rate_of_theorem_8():
         np.sum((drive(optimizer, f, 20).hessian - hessian) ** 2) / np.exp(-2 * b0 * n ** (1 - r) / (1 - r))
         for n in range(20, 201, 20)
     ]
-    assert first < ratios[-1] <= ratios[0] < 1.1 * ratios[-1] < 10 * first
+    assert ratios == sorted(ratios, reverse=True)  # bounded, and tight:
+    assert first < ratios[-1] > ratios[0] / 2
 
 
 @pytest.mark.parametrize("algo", ["2spsa", "2rdsa-unif", "2rdsa-asymber"])

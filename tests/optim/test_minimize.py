@@ -46,7 +46,7 @@ def test_newton_methods_follow_a_curved_valley(algo):
 
 @given(st.sampled_from(VALUE_METHODS), st.integers(25, 300), st.sampled_from([1e-9, 0.3, 50]), st.booleans())
 def test_f_is_never_called_outside_the_bounds_or_the_budget(algo, budget, width, fixed_gains):
-    low, high = np.array([0.1, 2, -np.inf]), np.array([0.1 + width, 2, 0.7])
+    low, high = np.array([0.1, 2, -9 if fixed_gains else -np.inf]), np.array([0.1 + width, 2, 0.7])
     f = recorded(quadratic(3)[0])
     gains = {"step_size": 0.05} if fixed_gains else {}
     found = sa.minimize(f, [0.1, 2, 0.7], algo, budget, scipy.optimize.Bounds(low, high), seed=budget, **gains)

@@ -1,0 +1,66 @@
+import dataclasses
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from support import ROOT
+
+import sa_control as sa
+from sa_control.optim.methods import METHODS
+from sa_control.tuning.settings import Settings
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+EXAMPLES = {
+    "pid_loop": "trade-offs",
+    "own_controller": "'kp'",
+    "research_loop": "mean_return",
+    "slow_experiment": "best settings: [3. 1.]",
+}
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+def printed_by(*words):
+    variables = {**os.environ, "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+    ended = subprocess.run(words, capture_output=True, text=True, env=variables)
+    assert ended.returncode == 0, ended.stderr
+    return ended.stdout
+
+
+@pytest.mark.parametrize("example", sorted(ROOT.glob("docs/examples/*.py")), ids=lambda path: path.stem)
+def test_an_example_runs(example):
+    assert EXAMPLES[example.stem] in printed_by(sys.executable, example)
+
+
+def test_the_readmes_python_runs():
+    assert float(printed_by(sys.executable, "-c", "\n".join(blocks(PAGES[0], "python"))).split()[0]) >= 475
+
+
+def test_the_readmes_commands_run():
+    """But for the installing, which CI does: its test command is the README's."""
+    first, *others = blocks(PAGES[0], "sh")
+    main_job, testing = [line for line in first.splitlines() if line and not line.startswith("#")]
+    assert testing in (ROOT / ".ci/run").read_text()
+    Path("scripts").symlink_to(ROOT / "scripts")
+    assert "target was confirmed" in printed_by("bash", "-ec", main_job.rpartition("&& ")[2].replace(".venv/bin/", ""))
+    assert "Wrote" in printed_by("bash", "-ec", "\n".join(others))
+
+
+def test_the_reference_is_complete():
+    reference, algorithms = (
+        (ROOT / f"docs/{name}.md").read_text(encoding="utf-8") for name in ("reference", "algorithms")
+    )
+    assert not [field.name for field in dataclasses.fields(Settings) if f"`{field.name}`" not in reference]
+    assert not [name for name in sa.__all__ if f"sa.{name}" not in reference or not getattr(sa, name)]
+    assert not [name for name in METHODS if f"`{name}`" not in algorithms]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
+def test_links_lead_somewhere(page):
+    links = re.findall(r"\]\(([^)#:]+)[)#]", page.read_text(encoding="utf-8"))
+    assert not [link for link in links if not (page.parent / link).exists()]

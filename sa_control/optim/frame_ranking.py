@@ -17,13 +17,13 @@ from sa_control.optim.steps import WIDENING
 _SELECTED = 0.45  # the share of probes that pull the step
 _RAMP = 10  # updates over which the pairs grow from half, since easy tasks are over by then
 _FIRST_CENTRE = 3  # the update from which θ itself is measured too
-_PATH_RATE = 0.5  # of the usual rate of cumulative step-size adaptation
-_WANTED_LOSS = 0.25  # of what θ has gained, lost by its typical probe
+_PATH_RATE = 0.3  # of the usual rate of cumulative step-size adaptation
+_WANTED_LOSS = 0.33  # of what θ has gained, lost by its typical probe
 _LOSS_RATE, _LOSS_MEMORY = 0.1, 7
 _AVERAGING = 0.03  # of the updates so far, for the answer
-_WIDE, _NARROW = 0.7, 0.15  # δ after a stall, relative to the size of x
-_REMEDIES = ("widen", "widen", "narrow", "restart")
-_MOST_GROWTH = 4.0
+_WIDE = 0.7  # δ after a stall, relative to the size of x
+_PATIENCE = (2, 4)  # stalls that a life may survive, in turn
+_GROWTH, _MOST_GROWTH = 1.2, 2.0  # of the pairs, at a stall
 
 
 def _rank_weights(values: Array) -> Array:
@@ -87,7 +87,7 @@ class FrameRanking(Search):
         quartiles = np.sort(values[: 2 * pairs])[[pairs // 2, pairs, -1 - pairs // 2]]
         self._resize(self._by_path(step, weights) * (self._by_loss(quartiles, values[-1]) if len(values) % 2 else 1))
         if self.options.restarts is not False and self.stalls.record(self.age, self.objective.name, quartiles[0]):
-            self._remedy(_REMEDIES[self.stalls.count - 1])
+            self._after_stall()
 
     def _rows(self) -> Array:
         adapted = max(2, int(self._usual_pairs * self.growth * min(1, (1 + self.age / _RAMP) / 2)))
@@ -107,19 +107,20 @@ class FrameRanking(Search):
         return math.exp(_PATH_RATE * rate / (1 + rate) * (length(self.path) ** 2 / size - 1) / 2)
 
     def _by_loss(self, quartiles: Array, centre: float) -> float:
-        """Probes that wreck what θ has learnt rank only by luck, and probes that risk nothing stay in a local optimum."""
+        """Probes that wreck what θ has learnt rank by luck, and probes that risk nothing stay in a local optimum."""
         latest = [quartiles[1] - centre, self.objective.start - centre, quartiles[2] - quartiles[0]]
         self.losses = [*self.losses[1 - _LOSS_MEMORY :], [float(each) for each in latest]]
         loss, gained, spread = np.median(self.losses, axis=0)
         at_stake = max(0.0, gained) + spread
         share = loss / at_stake if at_stake > 0 else _WANTED_LOSS
+        if self.delta > self._first_delta:  # saturated policies all lose alike, which is no reason to grow
+            share = max(share, _WANTED_LOSS)
         return math.exp(_LOSS_RATE * min(1.0, max(-1.5, 1 - share / _WANTED_LOSS)))
 
-    def _remedy(self, remedy: str) -> None:
-        if remedy == "restart":
+    def _after_stall(self) -> None:
+        if self.stalls.count > _PATIENCE[self.restarts % len(_PATIENCE)]:
             self.growth, self.restarts = math.sqrt(self.growth), self.restarts + 1
             self._start()
-            return
-        self.growth = min(_MOST_GROWTH, 1.4 * self.growth)
-        size = length(self.x) / math.sqrt(len(self.x)) / self.delta
-        self._resize(max(1.0, _WIDE * size) if remedy == "widen" else min(1.0, _NARROW * size))
+        else:
+            self.growth = min(_MOST_GROWTH, _GROWTH * self.growth)
+            self._resize(max(1.0, _WIDE * length(self.x) / math.sqrt(len(self.x)) / self.delta))

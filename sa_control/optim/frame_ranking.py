@@ -11,14 +11,16 @@ from sa_control.common.seeds import Purpose, Stream
 from sa_control.optim.directions import RotatingFrame
 from sa_control.optim.options import Options
 from sa_control.optim.search import Plan, Problem, Search
-from sa_control.optim.stalls import Stalls
+from sa_control.optim.stalls import Progress, Stalls
 from sa_control.optim.steps import WIDENING
 
 _SELECTED = 0.45  # the share of probes that pull the step
 _RAMP = 10  # updates over which the pairs grow from half, since easy tasks are over by then
 _FIRST_CENTRE = 3  # the update from which θ itself is measured too
 _PATH_RATE = 0.3  # of the usual rate of cumulative step-size adaptation
-_WANTED_LOSS = 0.33  # of what θ has gained, lost by its typical probe
+_POLISH = 0.25  # of the wanted loss, once the search has surely converged
+_FORGETTING = 0.06  # of the variance that a step adds
+_WANTED_LOSS = 0.28  # of what θ has gained, lost by its typical probe
 _LOSS_RATE, _LOSS_MEMORY = 0.1, 7
 _AVERAGING = 0.03  # of the updates so far, for the answer
 _WIDE = 0.7  # δ after a stall, relative to the size of x
@@ -35,7 +37,7 @@ def _rank_weights(values: Array) -> Array:
 
 
 class FrameRanking(Search):
-    saved = (*Search.saved, "delta", "path", "mean", "age", "losses", "stalls", "row", "growth")
+    saved = (*Search.saved, "delta", "path", "mean", "age", "losses", "stalls", "row", "growth", "wanted_loss")
 
     def __init__(self, problem: Problem, options: Options) -> None:
         super().__init__(problem, options)
@@ -52,6 +54,7 @@ class FrameRanking(Search):
         self.x = self.mean = self.problem.start
         self.recent = []
         self.delta, self.path, self.age = self._first_delta, np.zeros(len(self.x)), 0
+        self.wanted_loss = _WANTED_LOSS
         self.losses: list[list[float]] = []
         self.stalls = Stalls(8 + min(100, len(self.x) / self._usual_pairs))
 
@@ -77,7 +80,11 @@ class FrameRanking(Search):
             return
         weights = _rank_weights(probes)
         step = (weights[:pairs] - weights[pairs:]) @ rows
-        x = self.problem.box.clip(self.x + self.delta * step)
+        squares = float(weights @ weights)
+        variance = max(1e-9, squares - (1 - squares) / (2 * pairs - 1))  # of a step's coordinate, under random ranks
+        # Weights that nothing selects for would wander until every action saturates, so they fade.
+        fading = _FORGETTING * variance * min(2.0, self.delta / self._first_delta) ** 2
+        x = self.problem.box.clip(self.x + self.delta * step - fading * (self.x - self.problem.start))
         self.age += 1
         self.moved = length(x - self.x)
         self.mean = self.mean + (x - self.mean) / (1 + _AVERAGING * self.age)
@@ -85,9 +92,9 @@ class FrameRanking(Search):
 
         values = np.clip(values, -1e100, min(1e100, values[values < np.inf].max()))
         quartiles = np.sort(values[: 2 * pairs])[[pairs // 2, pairs, -1 - pairs // 2]]
-        self._resize(self._by_path(step, weights) * (self._by_loss(quartiles, values[-1]) if len(values) % 2 else 1))
-        if self.options.restarts is not False and self.stalls.record(self.age, self.objective.name, quartiles[0]):
-            self._after_stall()
+        self._resize(self._by_path(step, variance) * (self._by_loss(quartiles, values[-1]) if len(values) % 2 else 1))
+        if self.options.restarts is not False:
+            self._remedy(self.stalls.record(self.age, self.objective, quartiles[0]))
 
     def _rows(self) -> Array:
         adapted = max(2, int(self._usual_pairs * self.growth * min(1, (1 + self.age / _RAMP) / 2)))
@@ -98,10 +105,9 @@ class FrameRanking(Search):
         if self._adapts:
             self.delta = min(1e4 * self._first_delta, max(1e-6 * self._first_delta, self.delta * factor))
 
-    def _by_path(self, step: Array, weights: Array) -> float:
+    def _by_path(self, step: Array, variance: float) -> float:
         """Above 1 if recent steps add up to more than random ones would."""
-        size, squares = len(step), float(weights @ weights)
-        variance = max(1e-9, squares - (1 - squares) / (len(weights) - 1))  # of a coordinate, under random ranks
+        size = len(step)
         rate = (1 / variance + 2) / (size + 1 / variance + 5)
         self.path = (1 - rate) * self.path + math.sqrt(rate * (2 - rate) / variance) * step
         return math.exp(_PATH_RATE * rate / (1 + rate) * (length(self.path) ** 2 / size - 1) / 2)
@@ -112,15 +118,21 @@ class FrameRanking(Search):
         self.losses = [*self.losses[1 - _LOSS_MEMORY :], [float(each) for each in latest]]
         loss, gained, spread = np.median(self.losses, axis=0)
         at_stake = max(0.0, gained) + spread
-        share = loss / at_stake if at_stake > 0 else _WANTED_LOSS
+        share = loss / at_stake if at_stake > 0 else self.wanted_loss
         if self.delta > self._first_delta:  # saturated policies all lose alike, which is no reason to grow
-            share = max(share, _WANTED_LOSS)
-        return math.exp(_LOSS_RATE * min(1.0, max(-1.5, 1 - share / _WANTED_LOSS)))
+            share = max(share, self.wanted_loss)
+        return math.exp(_LOSS_RATE * min(1.0, max(-1.5, 1 - share / self.wanted_loss)))
 
-    def _after_stall(self) -> None:
-        if self.stalls.count > _PATIENCE[self.restarts % len(_PATIENCE)]:
+    def _remedy(self, progress: Progress) -> None:
+        if progress is Progress.GOING:
+            return
+        polished = self.wanted_loss < _WANTED_LOSS
+        if polished or self.stalls.count > _PATIENCE[self.restarts % len(_PATIENCE)]:
             self.growth, self.restarts = math.sqrt(self.growth), self.restarts + 1
             self._start()
+        elif progress is Progress.CONVERGED:
+            self.wanted_loss *= _POLISH
+            self._resize(0.5)
         else:
             self.growth = min(_MOST_GROWTH, _GROWTH * self.growth)
             self._resize(max(1.0, _WIDE * length(self.x) / math.sqrt(len(self.x)) / self.delta))

@@ -24,7 +24,7 @@ class Shaping(Stateful):
 
     def __init__(self, horizon: int, length: int | str, bonus: str) -> None:
         self._horizon, self._bonus = horizon, bonus
-        self._marks = [mark for power in range(8, 0, -1) if (mark := round(horizon / 1.5**power)) >= _SHORTEST]
+        self._marks = [mark for power in (4, 3, 2, 1) if (mark := round(horizon / 1.5**power)) >= _SHORTEST]
         self._adapts = length == "auto" and bool(self._marks)
         first = max(_SHORTEST_FIRST, round(horizon * _FIRST_SHARE)) if self._adapts else horizon
         self.length = length if isinstance(length, int) else first

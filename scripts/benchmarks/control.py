@@ -115,6 +115,7 @@ def main() -> None:
                 int(row["seed"]) for row in done.get(task, [])
             }
             jobs += [(method, task, seed) for seed in sorted(seeds)]
+    jobs.sort(key=lambda job: job[2])  # so that a run that is cut short has covered every task
     with completed(one_run, jobs, arguments.workers) as results:
         for job, row in results:
             records.append(arguments.results / f"{job[0]}.csv", row)

@@ -19,7 +19,7 @@ _RAMP = 10  # updates over which the pairs grow from half, since easy tasks are 
 _FIRST_CENTRE = 3  # the update from which θ itself is measured too
 _PATH_RATE = 0.3  # of the usual rate of cumulative step-size adaptation
 _POLISH = 0.25  # of the wanted loss, once the search has surely converged
-_FORGETTING = 0.06  # of the variance that a step adds
+_FADING = 0.1  # of the variance that a step adds
 _WANTED_LOSS = 0.28  # of what θ has gained, lost by its typical probe
 _LOSS_RATE, _LOSS_MEMORY = 0.1, 7
 _AVERAGING = 0.03  # of the updates so far, for the answer
@@ -83,7 +83,7 @@ class FrameRanking(Search):
         squares = float(weights @ weights)
         variance = max(1e-9, squares - (1 - squares) / (2 * pairs - 1))  # of a step's coordinate, under random ranks
         # Weights that nothing selects for would wander until every action saturates, so they fade.
-        fading = _FORGETTING * variance * min(2.0, self.delta / self._first_delta) ** 2
+        fading = _FADING * self.problem.fades * variance * min(2.0, self.delta / self._first_delta) ** 2
         x = self.problem.box.clip(self.x + self.delta * step - fading * (self.x - self.problem.start))
         self.age += 1
         self.moved = length(x - self.x)
@@ -116,12 +116,17 @@ class FrameRanking(Search):
         """Probes that wreck what θ has learnt rank by luck, and probes that risk nothing stay in a local optimum."""
         latest = [quartiles[1] - centre, self.objective.start - centre, quartiles[2] - quartiles[0]]
         self.losses = [*self.losses[1 - _LOSS_MEMORY :], [float(each) for each in latest]]
-        loss, gained, spread = np.median(self.losses, axis=0)
-        at_stake = max(0.0, gained) + spread
-        share = loss / at_stake if at_stake > 0 else self.wanted_loss
+        excess = self._excess_loss()
         if self.delta > self._first_delta:  # saturated policies all lose alike, which is no reason to grow
-            share = max(share, self.wanted_loss)
-        return math.exp(_LOSS_RATE * min(1.0, max(-1.5, 1 - share / self.wanted_loss)))
+            excess = max(0.0, excess)
+        return math.exp(-_LOSS_RATE * min(1.5, max(-1.0, excess)))
+
+    def _excess_loss(self) -> float:
+        """Above 0 if probes lose more than is wanted."""
+        loss, gained, spread = np.median(self.losses or [[0.0] * 3], axis=0)
+        # Where probes fall over, a wide spread is itself the damage, and no excuse for it.
+        at_stake = max(gained, spread) if self.objective.fragile else max(0.0, gained) + spread
+        return loss / at_stake / self.wanted_loss - 1 if at_stake > 0 else 0.0
 
     def _remedy(self, progress: Progress) -> None:
         if progress is Progress.GOING:
@@ -135,4 +140,5 @@ class FrameRanking(Search):
             self._resize(0.5)
         else:
             self.growth = min(_MOST_GROWTH, _GROWTH * self.growth)
-            self._resize(max(1.0, _WIDE * length(self.x) / math.sqrt(len(self.x)) / self.delta))
+            wide = max(1.0, _WIDE * length(self.x) / math.sqrt(len(self.x)) / self.delta)
+            self._resize(0.6 if self.objective.fragile and self._excess_loss() > 0 else wide)

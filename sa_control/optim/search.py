@@ -26,12 +26,14 @@ class Problem:
     affordable: int | None = None  # measurements per update, above which a cycle goes into blocks
     episodic: bool = False  # returns of episodes, which may be wild
     rugged: bool = False  # a network's weights, whose return is smooth only on average
+    fades: bool = False  # large values only saturate, so drifting back to the start is safe
     root: bool = False  # the measurements are a system to solve, not a gradient
 
 
 class Objective(NamedTuple):
     name: str = ""  # values under different names cannot be compared
     start: float = 0.0  # the value of the starting point
+    fragile: bool = False  # bad probes end their episodes early
 
 
 class Plan(NamedTuple):

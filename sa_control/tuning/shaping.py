@@ -50,7 +50,7 @@ class Shaping(Stateful):
         total, bonus, first_length = self.first or (0.0, 0.0, 0)
         removed, cut = self._removes_bonus(episodes), any(episode.ended == "cut" for episode in good)
         start = (total - bonus * removed) * (length / first_length if first_length else 1)
-        return Objective(f"{length if cut else self._horizon} steps{' without bonus' * removed}", -start)
+        return Objective(f"{length if cut else self._horizon} steps{' without bonus' * removed}", -start, self.falls)
 
     def learn(self, episodes: Sequence[Episode], length: int) -> None:
         played, episodes = len(episodes), [episode for episode in episodes if not episode.failure]

@@ -54,7 +54,8 @@ class Training(Stateful):
             scale /= 4  # a policy that already works is disturbed less
         wants_share = settings.preset or 0 < (settings.warmup or 0) < 1
         budget = settings.max_episodes if wants_share else None
-        problem = Problem(np.zeros(model.size), box, seed, scale, budget, _AFFORDABLE_EPISODES, True, model.rugged)
+        traits = {"episodic": True, "rugged": model.rugged, "fades": model.name == "linear"}
+        problem = Problem(np.zeros(model.size), box, seed, scale, budget, _AFFORDABLE_EPISODES, **traits)
         self.search = build(settings.algo, problem, settings.options())
         length = settings.episode_length or ("auto" if model.rugged else "full")
         self.shaping = Shaping(task.horizon, length, settings.survival_bonus)

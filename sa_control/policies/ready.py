@@ -16,6 +16,7 @@ from sa_control.policies.controller import Controller
 from sa_control.policies.laws import LAWS
 from sa_control.policies.model import Spaces
 from sa_control.policies.parameter import Parameter
+from sa_control.policies.spaces import check_size
 
 _PID_SETTINGS: dict[str, Parser] = {
     "error_index": whole(0),
@@ -28,15 +29,24 @@ _PID_SETTINGS: dict[str, Parser] = {
 _GAINS = {"pid": ("kp", "ki", "kd"), "state-feedback": ("K",), "constant": ("theta",)}
 
 
-def ready_controller(name: str, spaces: Spaces, given: Mapping[str, Any], env: Any = None) -> Controller:
-    """A gain in `given` is a start value, a `Parameter`, or a mapping of `Parameter`'s arguments."""
+def ready_controller(
+    name: str, spaces: Spaces, given: Mapping[str, Any], env: Any = None, inherited: Mapping[str, Any] | None = None
+) -> Controller:
+    """A gain in `given` is a start value, a `Parameter`, or a mapping of `Parameter`'s arguments.
+
+    `inherited` holds a saved controller's settings and values, for what `given` leaves out.
+    """
     known = [*_GAINS[name], *(_PID_SETTINGS if name == "pid" else ())]
     spelling = {key.lower(): key for key in known}
     given = {spelling.get(key.lower().replace("-", "_"), key): value for key, value in given.items()}
     for key in given.keys() - set(known):
         raise unknown(f"setting of {name}", key, known)
+    for key, value in (inherited or {}).items():
+        given[key] = {"value": value, **given[key]} if isinstance(given.get(key), Mapping) else given.get(key, value)
     if spaces.action["type"] != "Box" or (name != "constant" and spaces.observation["type"] != "Box"):
         raise UsageError(f"The {name} controller needs Box spaces. Use a network or your own Controller here.")
+    check_size(spaces.observation, "observation")
+    check_size(spaces.action, "action")
     settings = _pid_settings(spaces, given, env) if name == "pid" else {}
     gains = {key: _gain(key, given.get(key), spaces, env) for key in _GAINS[name]}
     controller = Controller(partial(LAWS[name], **settings), **gains)
@@ -68,6 +78,7 @@ def _gain(name: str, given: Any, spaces: Spaces, env: Any) -> Parameter:
     shape: tuple[int, ...] = ()
     if name == "K":
         shape = math.prod(spaces.action["shape"]), math.prod(spaces.observation["shape"])
+        check_size({"type": "Box", "shape": shape}, "gain's")
         arguments = {"value": np.zeros(shape)}
     elif name == "theta":
         shape = tuple(spaces.action["shape"])

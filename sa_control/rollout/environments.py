@@ -59,6 +59,17 @@ class EnvSource:
             raise UsageError(f"The env function must return a Gymnasium environment, not {env!r}.")
         return env
 
+    def make_copy(self) -> Any:
+        """MuJoCo would print a model's warnings again for every copy."""
+        mujoco = sys.modules.get("mujoco")
+        if mujoco is None or mujoco.get_mju_user_warning() is not None:
+            return self.make()
+        mujoco.set_mju_user_warning(lambda _: None)
+        try:
+            return self.make()
+        finally:
+            mujoco.set_mju_user_warning(None)
+
     def origin(self, env: Any) -> dict[str, Any]:
         """The id and kwargs that would make `env` again, or nothing if a file cannot say them."""
         name, kwargs = self.id, self._kwargs

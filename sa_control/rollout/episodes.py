@@ -95,7 +95,7 @@ class Player:
     def _open(self, wanted: int) -> int:
         while len(self._envs) < min(wanted, self._most):
             try:
-                env = self._source.make()
+                env = self._source.make_copy()
             except Exception:
                 if not self._envs:
                     raise

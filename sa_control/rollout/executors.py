@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import os
+import signal
 import time
 import uuid
 from concurrent.futures import Executor, wait
@@ -42,7 +43,14 @@ def local_executor(workers: int) -> Any:
     import loky
 
     one_thread = dict.fromkeys(_THREAD_VARIABLES, "1")
-    return loky.ProcessPoolExecutor(workers, initializer=worker.adopt, initargs=(os.getpid(),), env=one_thread)
+    executor = loky.ProcessPoolExecutor(workers, initializer=worker.adopt, initargs=(os.getpid(),), env=one_thread)
+    if hasattr(signal, "pthread_sigmask"):  # workers inherit the mask, so a Ctrl-C cannot catch them starting up
+        mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+        try:
+            executor.submit(int)
+        finally:
+            signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+    return executor
 
 
 def stop_local_executor(executor: Any, at_once: bool) -> None:

@@ -31,6 +31,10 @@ def csv_text(rows: Iterable[Sequence[object]]) -> str:
     return out.getvalue()
 
 
+def _typed(row: Sequence[float]) -> list[float]:
+    return [*map(int, row[: len(COUNTS)]), *row[len(COUNTS) :]]
+
+
 class History:
     def __init__(self, labels: Sequence[str]) -> None:
         self.labels = list(labels) if len(labels) <= MOST_NAMED else []
@@ -53,11 +57,10 @@ class History:
         return np.array(self._values[start * len(self.columns) :], dtype="<f8").reshape(-1, len(self.columns))
 
     def last(self) -> dict[str, float]:
-        return dict(zip(self.columns, self._values[-len(self.columns) :], strict=False))
+        return dict(zip(self.columns, _typed(self._values[-len(self.columns) :]), strict=False))
 
     def csv(self, start: int, header: bool) -> str:
-        rows = ([*map(int, row[: len(COUNTS)]), *row[len(COUNTS) :]] for row in self.rows(start).tolist())
-        return csv_text([*[self.columns] * header, *rows])
+        return csv_text([*[self.columns] * header, *map(_typed, self.rows(start).tolist())])
 
     def frame(self) -> pd.DataFrame:
         import pandas as pd

@@ -29,12 +29,13 @@ _KEPT_FOR_LAST_CONTEST = 3  # episodes
 class Run(Stateful):
     saved = ("meter", "training", "selection", "confirmation")
 
-    def __init__(self, task: Task, dispatcher: Dispatcher, settings: Settings, seed: int) -> None:
+    def __init__(self, task: Task, dispatcher: Dispatcher, settings: Settings, planned_episodes: int | None) -> None:
+        seed = task.seed
         self.task, self.settings, self.seed, model = task, settings, seed, task.model
         default = "nothing" if model.batched else "divergence"
         tolerate = {None: default, "raise": "nothing", "worst": "everything"}[settings.on_error]
         self.meter = Meter(dispatcher, task.horizon, settings.lockstep, settings.episode_timeout, tolerate)
-        self.training = Training(task, self.meter, settings, seed)
+        self.training = Training(task, self.meter, settings, planned_episodes)
         self.first = self.training.current()
         # A start that somebody chose is a rival to beat; a blank network is not.
         self.selection = Selection(self.meter, seed, None if model.batched and not task.normaliser else self.first)
@@ -128,6 +129,9 @@ class Run(Stateful):
             yield f"An episode reached the cap of {self.task.horizon:,} steps. Set max_episode_steps to change it."
         if self.task.copies_lose_changes and self.meter.dispatcher.required:
             yield "Workers rebuild this environment from its arguments and miss later changes to it. Give a function."
+        first = self.training.shaping.first
+        if self.settings.survival_bonus == "remove" and first and not first[1]:
+            yield "survival_bonus is 'remove', but the environment has reported no info['reward_survive'] to remove."
         if judge_signal and not self.training.has_signal:
             yield (
                 "There is no signal: every probe has had the same return. Try a denser reward, longer episodes "

@@ -14,6 +14,7 @@ from sa_control.policies.controller import ControllerModel
 
 MOST_PARAMETERS, UPDATES_KEPT = 20, 60
 _STRONG_COUPLING = 0.5
+_CERTAINTY = 2.5  # standard errors
 
 
 @dataclass(frozen=True)
@@ -44,14 +45,14 @@ def analyse(model: ControllerModel, centre: Array, probes: Sequence[Any], drop: 
     left_out = np.array([_fit(equations[:k] + equations[k + 1 :], model.size) for k in range(len(equations))])
     error = np.sqrt((len(equations) - 1) * left_out.var(axis=0))  # the jackknife's
     diagonal, labels = np.diag(hessian), model.labels()
-    known = diagonal > 3 * np.diag(error)
+    known = diagonal > _CERTAINTY * np.diag(error)
     ranges: dict[str, tuple[float, float] | None] = dict.fromkeys(labels)
     for index in np.flatnonzero(known):
         move = np.eye(model.size)[index] * math.sqrt(2 * drop / diagonal[index])
         ranges[labels[index]] = float(model.theta(centre - move)[index]), float(model.theta(centre + move)[index])
     trade_offs = []
     for i, j in zip(*np.triu_indices(model.size, 1), strict=True):
-        if known[i] and known[j] and abs(hessian[i, j]) > 3 * error[i, j]:
+        if known[i] and known[j] and abs(hessian[i, j]) > _CERTAINTY * error[i, j]:
             coupling = float(np.clip(hessian[i, j] / math.sqrt(diagonal[i] * diagonal[j]), -1, 1))
             trade_offs += [(labels[i], labels[j], coupling)] * (abs(coupling) >= _STRONG_COUPLING)
     unclear = [label for label, found in ranges.items() if found is None]

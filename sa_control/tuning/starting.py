@@ -33,6 +33,8 @@ def start(request: Request, executor: Executor | None) -> Run:
         if folder is not None and request.resumes:
             checkpoint = folder.open()
             settings = resuming.continued_settings(request, checkpoint, CHANGEABLE)
+            if "cluster" not in given and (executor is not None or "workers" in given):
+                settings = replace(settings, cluster=None)  # the run moves off its cluster
         else:
             settings = Settings.of(given)
             if folder is not None:
@@ -61,13 +63,13 @@ def start(request: Request, executor: Executor | None) -> Run:
             if not source.is_instance:
                 until_handed_on.callback(first_env.close)
             task = Task(source, first_env, policy, init, settings, seed)
-            cluster = settings.cluster if executor is None or "cluster" in given else None
-            dispatcher = Dispatcher(source, task.model, first_env, settings.workers, executor, cluster)
+            dispatcher = Dispatcher(source, task.model, first_env, settings.workers, executor, settings.cluster)
             until_handed_on.pop_all()
         undo.callback(dispatcher.close, True)
         if settings.policy is None and task.model.name != "controller":
             settings = replace(settings, policy=task.model.name)
-        run = Run(task, dispatcher, settings, seed)
+        planned = settings.max_episodes if checkpoint is None else checkpoint["planned_episodes"]
+        run = Run(task, dispatcher, settings, planned)
         if folder is not None and checkpoint is not None:
             resuming.check_identity(folder.path, checkpoint, task)
             run.resume(checkpoint)
@@ -77,7 +79,7 @@ def start(request: Request, executor: Executor | None) -> Run:
         dispatcher.connect()
         if folder is not None:
             run.recorder = Recorder(folder, settings, run.history)
-            run.recipe = {**resuming.recipe(settings, task), "has_start": init is not None}
+            run.recipe = {**resuming.recipe(settings, task), "has_start": init is not None, "planned_episodes": planned}
             if checkpoint is None:
                 folder.create(run.checkpoint(), lambda home: init.save(home / _START) if init else None)
             run.save()

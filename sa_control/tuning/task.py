@@ -57,14 +57,14 @@ class Task:
     def __init__(
         self, source: EnvSource, env: Any, policy: Any, init: Policy | None, settings: Settings, seed: int
     ) -> None:
-        self.has_start = init is not None
+        self.seed, self.has_start = seed, init is not None
         self.normaliser: Normaliser | None = None  # a starting policy's, which stays as it is
         self.model = self._model(env, policy, init, settings, seed)
         if not self.model.size:
             raise UsageError("Every parameter is fixed, so there is nothing to tune. Free one.")
         self.horizon, self.capped = whole_episode(env, settings.max_episode_steps, self.model.batched)
         self.origin = source.origin(env)
-        if settings.max_episode_steps or (self.capped and self.origin):
+        if settings.max_episode_steps or (self.origin and (self.capped or source.id is None)):
             self.origin["max_episode_steps"] = self.horizon
         spec, inner = getattr(env, "spec", None), getattr(env, "unwrapped", env)
         self.name: str = source.id or (spec.id if spec else type(inner).__name__)
@@ -104,7 +104,7 @@ class Task:
         if isinstance(policy, str):
             if policy not in LAWS:
                 raise unknown("policy", policy, ["linear", "mlp:16", *LAWS, "module:name"])
+            given, inner = settings.policy_kwargs or {}, getattr(env, "unwrapped", env)
             inherited = {**(saved.settings or {}), **start.parameters} if isinstance(saved, ControllerModel) else {}
-            given = {**inherited, **(settings.policy_kwargs or {})}
-            policy = ready_controller(policy, spaces, given, getattr(env, "unwrapped", env))
+            return ControllerModel(ready_controller(policy, spaces, given, inner, inherited), spaces)
         return ControllerModel(policy, spaces, start.parameters if start else None)

@@ -35,8 +35,9 @@ class Training(Stateful):
         *("first_return", "has_signal", "failed_updates", "recent_probes"),
     )
 
-    def __init__(self, task: Task, meter: Meter, settings: Settings, seed: int) -> None:
-        self._task, self._meter, self._seed, model = task, meter, seed, task.model
+    def __init__(self, task: Task, meter: Meter, settings: Settings, planned_episodes: int | None) -> None:
+        """`planned_episodes` is the budget that the run began with, of which a warm-up may be a share."""
+        self._task, self._meter, model = task, meter, task.model
         if settings.algo.endswith("sg"):
             raise UsageError(
                 f"{settings.algo} needs noisy gradients, and an environment gives only returns. "
@@ -53,9 +54,9 @@ class Training(Stateful):
         if task.normaliser is not None:
             scale /= 4  # a policy that already works is disturbed less
         wants_share = settings.preset or 0 < (settings.warmup or 0) < 1
-        budget = settings.max_episodes if wants_share else None
+        budget = planned_episodes if wants_share else None
         traits = {"episodic": True, "rugged": model.rugged, "fades": model.name == "linear"}
-        problem = Problem(np.zeros(model.size), box, seed, scale, budget, _AFFORDABLE_EPISODES, **traits)
+        problem = Problem(np.zeros(model.size), box, task.seed, scale, budget, _AFFORDABLE_EPISODES, **traits)
         self.search = build(settings.algo, problem, settings.options())
         length = settings.episode_length or ("auto" if model.rugged else "full")
         self.shaping = Shaping(task.horizon, length, settings.survival_bonus)
@@ -86,7 +87,7 @@ class Training(Stateful):
 
     def calibrate(self) -> None:
         """Start the observation statistics, and find out whether a seed repeats its episode."""
-        first, other = Stream(self._seed, Purpose.CALIBRATION).seeds(0, 2)
+        first, other = Stream(self._task.seed, Purpose.CALIBRATION).seeds(0, 2)
         horizon = min(self._task.horizon, _CALIBRATION_STEPS)
 
         def play(*seeds: int) -> list[Episode]:

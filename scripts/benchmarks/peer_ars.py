@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
+import numpy as np
 from harness import Referee
 
 
@@ -31,8 +32,29 @@ ZOO = {
 }
 
 
+def _hurry(model: Any, env: Any) -> None:
+    """Steps do not depend on speed, so skip what ARS never reads, and give a linear Box policy a numpy forward pass."""
+    model.policy.set_training_mode = lambda mode: None
+    if statistics := getattr(env, "obs_rms", None):
+        env._update_reward = lambda reward: None
+        statistics.update = lambda batch: statistics.update_from_moments(batch[0], 0.0, 1)
+    space = model.action_space
+    if space.shape and len(list(model.policy.parameters())) == 1:
+
+        class Quick(type(model.policy)):
+            def load_from_vector(self, vector: Any) -> None:
+                super().load_from_vector(vector)
+                self.matrix = np.array(vector.numpy()).reshape(*space.shape, -1).T
+
+            def predict(self, observation: Any, *_: Any, **__: Any) -> Any:
+                return np.minimum(np.maximum(observation.astype(np.float32) @ self.matrix, space.low), space.high), None
+
+        model.policy.__class__ = Quick
+        model.policy.load_from_vector(model.weights)
+
+
 def run_ars(referee: Referee, seed: int, hurry: bool = True) -> None:
-    """`hurry` skips bookkeeping that ARS never reads, which changes no result. Timings must turn it off."""
+    """Timings must turn `hurry` off."""
     import torch
     from sb3_contrib import ARS
     from stable_baselines3.common.callbacks import BaseCallback
@@ -57,8 +79,7 @@ def run_ars(referee: Referee, seed: int, hurry: bool = True) -> None:
     )
 
     if hurry:
-        model.policy.set_training_mode = lambda mode: None
-        env._update_reward = lambda reward: None
+        _hurry(model, env)
         referee.keeps_info = False
 
     def act(observation: Any) -> Any:

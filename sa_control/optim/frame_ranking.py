@@ -15,14 +15,15 @@ from sa_control.optim.stalls import Progress, Stalls
 from sa_control.optim.steps import WIDENING
 
 _SELECTED = 0.45  # the share of probes that pull the step
-_RAMP = 10  # updates over which the pairs grow from half, since easy tasks are over by then
+_RAMP, _SMALL = 10, 20  # a small policy's pairs grow from half over the first updates, in which easy tasks end
 _FIRST_CENTRE = 3  # the update from which θ itself is measured too
 _PATH_RATE = 0.3  # of the usual rate of cumulative step-size adaptation
-_POLISH = 0.25  # of the wanted loss, once the search has surely converged
 _FADING = 0.1  # of the variance that a step adds
-_WANTED_LOSS = 0.28  # of what θ has gained, lost by its typical probe
+# The share of what θ has gained that a typical probe should lose. Hidden layers need more shaking.
+_WANTED_LOSS, _WANTED_LOSS_IF_LINEAR = 0.33, 0.2
+_POLISH = 0.25  # of that share, once the search has surely converged
 _LOSS_RATE, _LOSS_MEMORY = 0.1, 7
-_AVERAGING = 0.03  # of the updates so far, for the answer
+_AVERAGING = 0.07  # of the updates so far, for the answer
 _WIDE = 0.7  # δ after a stall, relative to the size of x
 _PATIENCE = (2, 4)  # stalls that a life may survive, in turn
 _GROWTH, _MOST_GROWTH = 1.2, 2.0  # of the pairs, at a stall
@@ -37,7 +38,7 @@ def _rank_weights(values: Array) -> Array:
 
 
 class FrameRanking(Search):
-    saved = (*Search.saved, "delta", "path", "mean", "age", "losses", "stalls", "row", "growth", "wanted_loss")
+    saved = (*Search.saved, "delta", "path", "mean", "age", "losses", "stalls", "row", "growth", "polishing")
 
     def __init__(self, problem: Problem, options: Options) -> None:
         super().__init__(problem, options)
@@ -54,7 +55,7 @@ class FrameRanking(Search):
         self.x = self.mean = self.problem.start
         self.recent = []
         self.delta, self.path, self.age = self._first_delta, np.zeros(len(self.x)), 0
-        self.wanted_loss = _WANTED_LOSS
+        self.polishing = False
         self.losses: list[list[float]] = []
         self.stalls = Stalls(8 + min(100, len(self.x) / self._usual_pairs))
 
@@ -83,7 +84,7 @@ class FrameRanking(Search):
         squares = float(weights @ weights)
         variance = max(1e-9, squares - (1 - squares) / (2 * pairs - 1))  # of a step's coordinate, under random ranks
         # Weights that nothing selects for would wander until every action saturates, so they fade.
-        fading = _FADING * self.problem.fades * variance * min(2.0, self.delta / self._first_delta) ** 2
+        fading = _FADING * self.problem.linear * variance * min(2.0, self.delta / self._first_delta) ** 2
         x = self.problem.box.clip(self.x + self.delta * step - fading * (self.x - self.problem.start))
         self.age += 1
         self.moved = length(x - self.x)
@@ -97,7 +98,8 @@ class FrameRanking(Search):
             self._remedy(self.stalls.record(self.age, self.objective, quartiles[0]))
 
     def _rows(self) -> Array:
-        adapted = max(2, int(self._usual_pairs * self.growth * min(1, (1 + self.age / _RAMP) / 2)))
+        ramp = min(1, (1 + self.age / _RAMP) / 2) if len(self.x) <= _SMALL else 1
+        adapted = max(2, int(self._usual_pairs * self.growth * ramp))
         rows = range(self.row, self.row + (self.options.directions_per_update or adapted))
         return np.concatenate([self._frame.draw(row).vectors for row in rows])
 
@@ -126,17 +128,17 @@ class FrameRanking(Search):
         loss, gained, spread = np.median(self.losses or [[0.0] * 3], axis=0)
         # Where probes fall over, a wide spread is itself the damage, and no excuse for it.
         at_stake = max(gained, spread) if self.objective.fragile else max(0.0, gained) + spread
-        return loss / at_stake / self.wanted_loss - 1 if at_stake > 0 else 0.0
+        wanted = (_WANTED_LOSS_IF_LINEAR if self.problem.linear else _WANTED_LOSS) * (_POLISH if self.polishing else 1)
+        return loss / at_stake / wanted - 1 if at_stake > 0 else 0.0
 
     def _remedy(self, progress: Progress) -> None:
         if progress is Progress.GOING:
             return
-        polished = self.wanted_loss < _WANTED_LOSS
-        if polished or self.stalls.count > _PATIENCE[self.restarts % len(_PATIENCE)]:
+        if self.polishing or self.stalls.count > _PATIENCE[self.restarts % len(_PATIENCE)]:
             self.growth, self.restarts = math.sqrt(self.growth), self.restarts + 1
             self._start()
         elif progress is Progress.CONVERGED:
-            self.wanted_loss *= _POLISH
+            self.polishing = True
             self._resize(0.5)
         else:
             self.growth = min(_MOST_GROWTH, _GROWTH * self.growth)

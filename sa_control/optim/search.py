@@ -26,7 +26,7 @@ class Problem:
     affordable: int | None = None  # measurements per update, above which a cycle goes into blocks
     episodic: bool = False  # returns of episodes, which may be wild
     rugged: bool = False  # a network's weights, whose return is smooth only on average
-    fades: bool = False  # large values only saturate, so drifting back to the start is safe
+    linear: bool = False  # a linear policy's weights, which only saturate when they are large
     root: bool = False  # the measurements are a system to solve, not a gradient
 
 

@@ -20,7 +20,7 @@ from sa_control.policies.spaces import check_size
 
 Layers = list[tuple[Array, Array]]
 _OUTPUT_BIAS_UNIT = 0.2  # small, because many tasks are symmetric and need none
-_HIDDEN_BIAS_UNIT, _HIDDEN_START = 2.0, 2.0  # enough to bend the tanh from the first update
+_HIDDEN_START = 2.0  # enough to bend the tanh from the first update
 
 
 def names_network(name: str) -> bool:
@@ -60,7 +60,7 @@ class Network(Model):
         for depth, (outputs, inputs, biases) in enumerate(self._shapes):
             unit = 1 / math.sqrt(max(1, self.encoder.active if depth == 0 else inputs))
             hidden = depth < len(self._shapes) - 1
-            bias = _HIDDEN_BIAS_UNIT * unit if hidden else _OUTPUT_BIAS_UNIT if inputs else 1.0
+            bias = unit if hidden else _OUTPUT_BIAS_UNIT if inputs else 1.0
             units += [np.full(outputs * inputs, unit), np.full(biases, bias)]
             spread.append(np.full(outputs * inputs + biases, _HIDDEN_START * hidden))
         self._units, self._start_spread = np.concatenate(units), np.concatenate(spread)

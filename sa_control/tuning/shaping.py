@@ -12,7 +12,7 @@ from sa_control.common.state import Stateful
 from sa_control.optim.search import Objective
 from sa_control.rollout.episodes import Episode
 
-_FIRST_SHARE, _SHORTEST_FIRST, _SHORTEST = 0.25, 150, 130
+_FIRST_SHARE, _SHORTEST_FIRST, _SHORTEST = 0.3, 150, 130
 _ENOUGH_AGREEMENT = 0.5
 _FIRST_CREDIT, _CREDIT_PER_AUDIT = 4.0, 8.0  # in updates of whole episodes that never end early
 
@@ -24,7 +24,7 @@ class Shaping(Stateful):
 
     def __init__(self, horizon: int, length: int | str, bonus: str) -> None:
         self._horizon, self._bonus = horizon, bonus
-        self._marks = [mark for power in (4, 3, 2, 1) if (mark := round(horizon / 1.5**power)) >= _SHORTEST]
+        self._marks = [mark for power in (3, 2, 1) if (mark := round(horizon / 1.5**power)) >= _SHORTEST]
         self._adapts = length == "auto" and bool(self._marks)
         first = max(_SHORTEST_FIRST, round(horizon * _FIRST_SHARE)) if self._adapts else horizon
         self.length = length if isinstance(length, int) else first

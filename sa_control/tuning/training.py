@@ -49,13 +49,14 @@ class Training(Stateful):
         if settings.preset and task.iterate_bounds:
             start = model.theta(np.zeros(model.size))
             box = Box(task.iterate_bounds[0] - start, task.iterate_bounds[1] - start)
-        # For a network, a probe then moves an action by about 0.6 of its half-range.
-        scale = 0.6 if model.batched else 0.1 if model.rugged else 0.5 / math.sqrt(model.size)
+        scale = 0.1 if model.rugged else 0.5 / math.sqrt(model.size)
+        if isinstance(model, Network):  # a probe moves a lone action by 0.6 of its half-range, and several by less
+            scale = 0.6 / max(1, model.decoder.size) ** 0.25
         if task.normaliser is not None:
             scale /= 4  # a policy that already works is disturbed less
         wants_share = settings.preset or 0 < (settings.warmup or 0) < 1
         budget = planned_episodes if wants_share else None
-        traits = {"episodic": True, "rugged": model.rugged, "fades": model.name == "linear"}
+        traits = {"episodic": True, "rugged": model.rugged, "linear": model.name == "linear"}
         problem = Problem(np.zeros(model.size), box, task.seed, scale, budget, _AFFORDABLE_EPISODES, **traits)
         self.search = build(settings.algo, problem, settings.options())
         length = settings.episode_length or ("auto" if model.rugged else "full")

@@ -28,7 +28,7 @@ def parsed(name: str, value: Any, parse: Parser) -> Any:
     try:
         return parse(value)
     except Expected as wanted:
-        raise UsageError(f"{label(name)} must be {wanted}, not {repr(value)[:80]}.") from None
+        raise UsageError(f"{name} must be {wanted}, not {repr(value)[:80]}.") from None
 
 
 def label(name: str) -> str:
@@ -44,7 +44,7 @@ class Checked:
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
-            value = field.default if value is None else parsed(field.name, value, field.metadata["parse"])
+            value = field.default if value is None else parsed(label(field.name), value, field.metadata["parse"])
             object.__setattr__(self, field.name, value)
 
     @classmethod

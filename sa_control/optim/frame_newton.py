@@ -128,8 +128,8 @@ class FrameNewton(Search):
         typical = math.exp(np.log(sizes).mean())
         self.shape = (left * (sizes / typical)) @ right
         if self.options.adapt_probe is not False:
-            # Noise that does not cancel would drown short probes.
-            self.delta = max(typical, (0.1 if self.shared else 0.4) * self._first_delta)
+            # Noise would drown shorter probes, sooner if it does not cancel.
+            self.delta = max(typical, (0.2 if self.shared else 0.4) * self._first_delta)
 
 
 def _compressed(values: Array) -> Array:

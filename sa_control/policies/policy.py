@@ -10,7 +10,7 @@ import numpy as np
 
 from sa_control.common.arrays import Array, finite_array
 from sa_control.common.errors import UsageError, unknown
-from sa_control.common.fields import count, keywords, parsed, text
+from sa_control.common.fields import count, keywords, parsed, text, whole
 from sa_control.common.files import PathLike, plain_keys, read_document, reading, strict_json, write_document
 from sa_control.policies.controller import Controller, ControllerModel
 from sa_control.policies.laws import LAWS
@@ -124,8 +124,9 @@ def load_policy(path: PathLike, controller: Controller | None = None) -> Policy:
             return _network_policy(Network(name, spaces), document, origin)
         values = document["parameters"]
         if name in LAWS:
-            controller = ready_controller(name, spaces, {**document["settings"], **values})
-            model = ControllerModel(controller, spaces)
+            starts = {key: finite_array(key, value) for key, value in values.items()}
+            controller = ready_controller(name, spaces, {**document["settings"], **starts})
+            model = ControllerModel(controller, spaces, _spelt_as(starts, controller))
         elif name != "controller":
             raise unknown("policy", name, ["linear", "mlp:16", *LAWS, "controller"])
         elif not isinstance(controller, Controller):
@@ -151,8 +152,7 @@ def _space(stored: Mapping[str, Any]) -> Description:
     if "parts" in space:
         space["parts"] = [_space(part) for part in space["parts"]]
     elif "shape" in space:
-        if not all(type(side) is int and side >= 0 for side in space["shape"]):
-            raise ValueError(f"{space['shape']} is not a shape")
+        space["shape"] = [parsed("A side of a shape", side, whole(0)) for side in space["shape"]]
         if space["type"] not in ("Box", "Discrete", "MultiDiscrete", "MultiBinary"):
             raise ValueError(f"{space['type']!r} is not a space")
         if np.dtype(space["dtype"]).kind not in "biuf":

@@ -92,7 +92,9 @@ def _gain(name: str, given: Any, spaces: Spaces, env: Any) -> Parameter:
         for key in arguments.keys() - (known := {"value", "low", "high", "log", "scale", "fixed"}):
             raise unknown(f"setting of {name}", key, sorted(known))
         if not shape and name != "theta" and "log" not in arguments:  # positive PID gains are tuned by factors
-            start, low = (parsed(name, arguments.get(key) or 0, finite) for key in ("value", "low"))
+            start, low = (
+                parsed(name, 0 if arguments.get(key) is None else arguments[key], finite) for key in ("value", "low")
+            )
             arguments["log"] = start > 0 and low >= 0 and "scale" not in arguments
         given = Parameter(**arguments)
     if given.value.shape != shape:

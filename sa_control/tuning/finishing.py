@@ -86,7 +86,7 @@ def _trajectories(run: Run, chosen: Candidate, seed: int) -> dict[str, Any] | No
     for when, episode in zip(("before", "after"), episodes, strict=True):
         if episode.trace:
             stride = 1 + len(episode.trace) // _PLOTTED_POINTS
-            kept = episode.trace[::stride]
+            kept = episode.trace[:-1:stride] or episode.trace  # nobody acts on the last observation
             seen, done = (np.array(each, dtype=float).reshape(len(kept), -1).T for each in zip(*kept, strict=True))
             signals = {
                 names[k] if k < len(names) else f"observation {k}": v for k, v in enumerate(seen[:_PLOTTED_SIGNALS])

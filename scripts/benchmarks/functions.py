@@ -25,7 +25,8 @@ def noisyopt_spsa(env: NoisyFunction, seed: int) -> Any:
     from noisyopt import minimizeSPSA
 
     np.random.seed(seed)  # noqa: NPY002  (noisyopt draws from the global generator)
-    return minimizeSPSA(env.measure, env.x0.copy(), [env.iterate_bounds] * env.dim, niter=BUDGET // 2, paired=False).x
+    bounds = [env.iterate_bounds] * env.dim
+    return minimizeSPSA(env.measure, env.x0.copy(), bounds=bounds, niter=BUDGET // 2, paired=False).x
 
 
 def pycma(env: NoisyFunction, seed: int) -> Any:

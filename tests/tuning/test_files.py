@@ -85,6 +85,14 @@ def test_a_bad_policy_file_gets_one_line():
         sa.evaluate(SAMPLES / "network", "Acrobot-v1")
 
 
+@pytest.mark.parametrize("parameters", [{"kp": None, "ki": 1, "kd": 1}, {"kp": 1, "ki": 1}])
+def test_a_lost_gain_is_not_replaced_by_a_default(parameters):
+    document = json.loads((SAMPLES / "pid/policy.json").read_text())
+    Path("policy.json").write_text(json.dumps({**document, "parameters": parameters}))
+    with pytest.raises(sa.UsageError, match="kp"):
+        sa.load_policy("policy.json")
+
+
 LOADERS = {
     "network/policy.json": lambda path: sa.load_policy(path)(np.zeros(4)),
     "pid/policy.json": lambda path: sa.load_policy(path)(np.zeros(3)),

@@ -15,6 +15,7 @@ from sa_control.tuning.measuring import Candidate, Meter, worst_for_failures
 
 _SHARE = 0.05  # of the training steps, for contests
 _FEWEST, _MOST = 3, 100
+_LONGEST_WAIT = 8  # times the cost of a refused confirmation, before the next
 _PLACE = "a check of the policy"
 
 
@@ -86,14 +87,14 @@ class Selection(Stateful):
 class Confirmation(Stateful):
     """A sequential test on fresh episodes, which gives up early on a policy that is short."""
 
-    saved = ("candidate", "returns", "drawn", "not_before", "spent", "confirmed")
+    saved = ("candidate", "returns", "drawn", "not_before", "spent", "refusals", "confirmed")
 
     def __init__(self, meter: Meter, seed: int, target: float, rugged: bool) -> None:
         self._meter, self._seeds, self._target = meter, Stream(seed, Purpose.CONFIRMATION), target
         self._fewest = 64 if rugged else 16  # a network may fall over in one episode of twenty
         self.candidate: Any = None
         self.returns: list[float] = []
-        self.drawn = self.not_before = self.spent = 0
+        self.drawn = self.not_before = self.spent = self.refusals = 0
         self.confirmed = -math.inf  # the highest target that has been confirmed
 
     @property
@@ -121,5 +122,6 @@ class Confirmation(Stateful):
         # Go on only while the margin seen so far could be made certain within the most episodes allowed.
         most = 4 * self._fewest
         if played >= most or not margin + error * (played < 16) >= 3 * error * math.sqrt(played / most):
-            self.candidate, self.not_before = None, training_steps + self.spent
+            self.candidate, self.refusals = None, self.refusals + 1
+            self.not_before = training_steps + self.spent * min(_LONGEST_WAIT, self.refusals)
         return None

@@ -160,7 +160,9 @@ class Training(Stateful):
         totals = sorted(episode.total for episode in good) or [math.nan]
         last = len(totals) - 1
         lower, upper = totals[last // 4], totals[-1 - last // 4]
-        self.hope = upper if whole and good else -math.inf
+        # An episode that was cut may go on as it began. If it would not, a confirmation soon finds out.
+        projected = sorted(each.total * (self._task.horizon / length if each.ended == "cut" else 1) for each in good)
+        self.hope = projected[-1 - last // 4] if good else -math.inf
         if whole and good:
             self.episode_length = fmean(len(episode.rewards) for episode in good)
         if good:

@@ -64,7 +64,8 @@ def _size(space: Description) -> float:
     elements = math.prod(space.get("shape", ()))
     if "Discrete" not in space["type"] or not elements:
         return elements
-    return elements * float(np.mean(np.array(space["high"], dtype=float) - np.array(space["low"], dtype=float) + 1))
+    counts = np.array(space["high"], dtype=float) - np.array(space["low"], dtype=float) + 1
+    return elements * float(counts.sum()) / max(1, counts.size)
 
 
 def outline(space: Description, limits: bool) -> str:

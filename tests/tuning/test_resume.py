@@ -53,7 +53,7 @@ def test_a_resumed_run_equals_the_unbroken_one(case):
     sa.tune(resume="run", max_steps=steps // 2)
     resumed = sa.tune(resume="run", max_steps=steps)
     assert_same_run(resumed, sa.tune(max_steps=steps, **settings))
-    assert pd.read_csv("run/history.csv", float_precision="round_trip").equals(resumed.history)
+    assert pd.read_csv("run/history.csv", dtype=str).astype(resumed.history.dtypes).equals(resumed.history)
 
 
 def test_sigkill_at_twenty_random_moments():

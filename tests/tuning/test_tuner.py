@@ -115,9 +115,9 @@ def test_every_way_to_stop():
 
 
 def test_watching_and_neighbours_change_nothing():
-    alone = [sa.tune("Drift-v0", **RUN), sa.tune("CartPole-v1", "2spsa", **RUN)]
+    alone = [sa.tune("Drift-v0", **RUN), sa.tune("CartPole-v1", "2spsa", target="none", **RUN)]
     states = random.getstate(), np.random.get_state()[1].tolist()  # noqa: NPY002
-    other = sa.Tuner("CartPole-v1", "2spsa", **RUN)
+    other = sa.Tuner("CartPole-v1", "2spsa", target="none", **RUN)
 
     def meddle(tuner):
         tuner.policy(np.zeros(2)), tuner.history

@@ -11,6 +11,7 @@ _RANGE = 2**28
 
 
 class Purpose(IntEnum):
+    WARMUP_DIRECTIONS = 0
     PROBES = 1
     CALIBRATION = 2
     SELECTION = 3

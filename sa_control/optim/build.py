@@ -42,7 +42,7 @@ def build(algo: str, problem: Problem, options: Options) -> Search:
         return (FrameRanking if problem.rugged or size > _LARGEST_SHAPED else FrameNewton)(problem, options)
     method = METHODS[canonical(algo)]
     _check(method, options, size)
-    search = _approximation(method, problem, options)
+    search = _approximation(method, problem, options, Purpose.DIRECTIONS)
     warmup = 0.2 if options.warmup is None and options.preset and problem.budget else options.warmup
     if not (method.twin and warmup):
         return search
@@ -53,7 +53,7 @@ def build(algo: str, problem: Problem, options: Options) -> Search:
         raise UsageError(f"A warmup of {allowance:,} measurements leaves nothing of the budget. Lower it.")
     kept = ("preset", "paired", "repeats", "block", "cycle", "eta", "trust_radius", *_BLOCKING)
     twin_options = Options.of({name: getattr(options, name) for name in kept})
-    twin = _approximation(METHODS[method.twin], replace(problem, budget=None), twin_options)
+    twin = _approximation(METHODS[method.twin], replace(problem, budget=None), twin_options, Purpose.WARMUP_DIRECTIONS)
     return WarmedUp(twin, search, allowance)
 
 
@@ -103,11 +103,11 @@ def _amount(number: int) -> str:
     return f"{number:,}" if number < 10**15 else f"about 10^{math.log10(number):.0f}"
 
 
-def _approximation(method: Method, problem: Problem, options: Options) -> Approximation:
+def _approximation(method: Method, problem: Problem, options: Options, purpose: Purpose) -> Approximation:
     if options.preset:
         full_cycle = {"cycle": "full"} if "cycle" in method.takes else {}
         options = Options.of({**method.paper, "paired": False, **full_cycle, **options.given()})
-    stream, size = Stream(problem.seed, Purpose.DIRECTIONS), len(problem.start)
+    stream, size = Stream(problem.seed, purpose), len(problem.start)
 
     def make(width: int) -> Estimator:
         parts = Parts(width, stream, options, problem.root)

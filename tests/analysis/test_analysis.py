@@ -31,6 +31,7 @@ def test_kws_deterministic_rows_to_four_digits(row):
         ("KW", "I", "1spsa", 2000, 8),
         ("RDSA", "2", "1rdsa-unif", 1000, 8),
         ("RDSA", "2", "2rdsa-asymber", 2000, 15),
+        ("RDSA", "3", "2rdsa-unif", 1000, 30),
         ("RDSA", "4", "2spsa", 2000, 15),
         ("DP", "5.2", "1rdsa-perm-dp", 50_000, 1),
         ("DP", "5.2", "2rdsa-lex-dp", 50_000, 1),

@@ -119,3 +119,14 @@ def test_ties_widen_the_probes(algo):
 def test_refusals_name_the_cause(algo, size, options, words):
     with pytest.raises(sa.UsageError, match=words):
         sa.optimizer(algo, np.zeros(size), **options)
+
+
+def test_the_newton_phase_does_not_repeat_the_warmups_directions():
+    optimizer = sa.optimizer("2rdsa-unif", np.ones(8), seed=0, preset="paper", warmup=6)
+    directions = []
+    for _ in range(6):
+        points = optimizer.ask().points
+        offset = points[np.abs(points - optimizer.x).sum(axis=1).argmax()] - optimizer.x
+        directions.append(offset / np.linalg.norm(offset))
+        optimizer.tell([point @ point for point in points])
+    assert np.abs(np.triu(np.array(directions) @ np.array(directions).T, 1)).max() < 0.999

@@ -8,4 +8,4 @@ with sa.Tuner("Acrobot-v1", seed=0, workers=1) as tuner:
         if tuner.updates % 4 == 0:
             score = sa.evaluate(tuner.policy, episodes=3)
             print(f"{tuner.steps:6} steps: δ = {row['probe_size']:.2f}, return {score.mean_return:.0f}")
-    print(tuner.history.tail())
+    print(tuner.history[["steps", "mean_return", "probe_size"]].tail())

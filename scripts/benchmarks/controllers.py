@@ -43,7 +43,6 @@ def episode_cost(gains: Any, seed: int) -> float:
     return cost
 
 
-@cache
 def true_cost(gains: tuple[float, ...]) -> float:
     return fmean(episode_cost(gains, seed) for seed in SCORING_SEEDS)
 
@@ -133,8 +132,9 @@ def pid_run(method: str, seed: int, best: tuple[float, ...]) -> tuple[float, flo
     reports: list[tuple[int, tuple[float, ...]]] = []
     start = np.array(best) * 10.0 ** np.array(CORNERS[seed % len(CORNERS)])
     METHODS[method](start, seed, lambda episodes, gains: reports.append((episodes, tuple(gains))))
-    first = next((episodes for episodes, gains in reports if true_cost(gains) <= 1.03 * true_cost(best)), math.inf)
-    return first, true_cost(reports[-1][1]) / true_cost(best) - 1
+    cost = cache(true_cost)
+    first = next((episodes for episodes, gains in reports if cost(gains) <= 1.03 * cost(best)), math.inf)
+    return first, cost(reports[-1][1]) / cost(best) - 1
 
 
 def main() -> None:

@@ -19,8 +19,9 @@ _RAMP, _SMALL = 10, 20  # a small policy's pairs grow from half over the first u
 _FIRST_CENTRE = 3  # the update from which θ itself is measured too
 _PATH_RATE = 0.3  # of the usual rate of cumulative step-size adaptation
 _FADING = 0.1  # of the variance that a step adds
-# The share of what θ has gained that a typical probe should lose. Hidden layers need more shaking.
-_WANTED_LOSS, _WANTED_LOSS_IF_LINEAR = 0.33, 0.2
+# The share of what θ has gained that a typical probe should lose. Hidden layers need more shaking, and a probe that
+# falls over loses much however near it is.
+_WANTED_LOSS, _WANTED_LOSS_IF_GENTLE = 0.33, 0.2
 _POLISH = 0.25  # of that share, once the search has surely converged
 _LOSS_RATE, _LOSS_MEMORY = 0.1, 7
 _AVERAGING = 0.07  # of the updates so far, for the answer
@@ -128,7 +129,8 @@ class FrameRanking(Search):
         loss, gained, spread = np.median(self.losses or [[0.0] * 3], axis=0)
         # Where probes fall over, a wide spread is itself the damage, and no excuse for it.
         at_stake = max(gained, spread) if self.objective.fragile else max(0.0, gained) + spread
-        wanted = (_WANTED_LOSS_IF_LINEAR if self.problem.linear else _WANTED_LOSS) * (_POLISH if self.polishing else 1)
+        gentle = self.problem.linear and not self.objective.fragile
+        wanted = (_WANTED_LOSS_IF_GENTLE if gentle else _WANTED_LOSS) * (_POLISH if self.polishing else 1)
         return loss / at_stake / wanted - 1 if at_stake > 0 else 0.0
 
     def _remedy(self, progress: Progress) -> None:
@@ -142,5 +144,7 @@ class FrameRanking(Search):
             self._resize(0.5)
         else:
             self.growth = min(_MOST_GROWTH, _GROWTH * self.growth)
-            wide = max(1.0, _WIDE * length(self.x) / math.sqrt(len(self.x)) / self.delta)
-            self._resize(0.6 if self.objective.fragile and self._excess_loss() > 0 else wide)
+            if not self.objective.fragile:  # wide probes would all fall over, and undo what has been learnt
+                self._resize(max(1.0, _WIDE * length(self.x) / math.sqrt(len(self.x)) / self.delta))
+            elif self._excess_loss() > 0:
+                self._resize(0.6)

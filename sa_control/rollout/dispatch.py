@@ -122,7 +122,10 @@ class Dispatcher:
                         episodes, spent = future.result()
                     except Exception as error:
                         if not (isinstance(error, BrokenExecutor) or type(error).__name__ == "KilledWorker"):
-                            raise EpisodeError(f"A worker could not play: {type(error).__name__}: {error}") from error
+                            raise EpisodeError(
+                                f"A worker could not play: {type(error).__name__}: {error}. Put the environment and "
+                                "controller in a module that workers can import, or run in one process (workers=1)."
+                            ) from error
                         died = True
                     else:
                         results.update(zip(group, episodes, strict=True))

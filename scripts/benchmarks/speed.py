@@ -9,6 +9,7 @@ import sys
 import tempfile
 import time
 import tracemalloc
+from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 from statistics import median
@@ -22,15 +23,15 @@ from peer_ars import run_ars
 
 import sa_control as sa
 
-STEPS = {"CartPole-v1": 400_000, "HalfCheetah-v5": 150_000}
-ROUNDS = range(100, 103)
+STEPS = {"CartPole-v1": 30_000, "HalfCheetah-v5": 8_000}  # in one turn
+SEEDS, TURNS = range(100, 103), 15
 
 
-def bare_rate(env_id: str) -> float:
-    env, steps = gym.make(env_id), STEPS[env_id] // 3
+def bare_rate(env: gym.Env[Any, Any], steps: int) -> float:
     env.reset(seed=0)
-    # Actions that keep the pole up for a while, since a loop of resets would be an easy mark.
-    actions = [step % 2 if env_id == "CartPole-v1" else env.action_space.sample() for step in range(steps)]
+    # Two actions alternate to keep the pole up for a while, since a loop of resets would be an easy mark.
+    discrete = isinstance(env.action_space, gym.spaces.Discrete)
+    actions = [step % 2 if discrete else env.action_space.sample() for step in range(steps)]
     stepping = 0.0
     started = time.perf_counter()
     for action in actions:
@@ -42,24 +43,27 @@ def bare_rate(env_id: str) -> float:
     return steps / (stepping + time.perf_counter() - started)
 
 
-def rate(env_id: str, seed: int, **settings: Any) -> float:
-    """After the first update, which includes starting any workers that were asked for."""
-    with sa.Tuner(env_id, seed=seed, **settings) as tuner:
+def rate(tuner: sa.Tuner, steps: int) -> float:
+    first, started = tuner.steps, time.perf_counter()
+    while tuner.steps < first + steps:
         tuner.step()
-        first, started = tuner.steps, time.perf_counter()
-        while tuner.steps < STEPS[env_id]:
-            tuner.step()
-        return (tuner.steps - first) / (time.perf_counter() - started)
+    return (tuner.steps - first) / (time.perf_counter() - started)
 
 
 def throughput() -> None:
+    """The contestants take short turns, because a machine's speed drifts. The median turn leaves out start-up."""
     rows = []
-    for env_id in STEPS:
-        rounds = []
-        for seed in ROUNDS:
-            bare, one = bare_rate(env_id), rate(env_id, seed, workers=1)
-            rounds.append((bare, one / bare, rate(env_id, seed, workers=2) / one, rate(env_id, seed) / one))
-        bare, *ratios = map(median, zip(*rounds, strict=True))
+    for env_id, steps in STEPS.items():
+        turns = []
+        for seed in SEEDS:
+            with ExitStack() as stack:
+                env = stack.enter_context(gym.make(env_id))
+                tuners = [stack.enter_context(sa.Tuner(env_id, seed=seed, workers=each)) for each in (2, 1, None)]
+                for _ in range(TURNS):
+                    two, bare = rate(tuners[0], steps), bare_rate(env, steps)
+                    one, default = rate(tuners[1], steps), rate(tuners[2], steps)
+                    turns.append((bare, one / bare, two / one, default / one))
+        bare, *ratios = map(median, zip(*turns, strict=True))
         rows.append([env_id, f"{bare:,.0f}", *(f"{ratio:.2f}" for ratio in ratios)])
     records.print_table(["Task", "Bare steps/s", "One worker / bare", "Two workers / one", "Default / one"], rows)
 

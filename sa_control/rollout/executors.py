@@ -55,7 +55,9 @@ def local_executor(workers: int) -> Any:
 
 def stop_local_executor(executor: Any, at_once: bool) -> None:
     if at_once:
-        processes = list((executor._processes or {}).values())
+        known = executor._processes or {}
+        processes = list(known.values())
+        known.clear()  # or loky kills the others, in the middle of closing, as soon as one has left
         for process in processes:
             process.terminate()  # which lets it close its environments
         deadline = time.monotonic() + 1.5
@@ -64,6 +66,7 @@ def stop_local_executor(executor: Any, at_once: bool) -> None:
         for process in processes:
             if process.is_alive():
                 os.kill(process.pid, 9)
+                process.join()
     executor.shutdown(wait=True, kill_workers=at_once)
 
 

@@ -88,12 +88,14 @@ def plot(folder: Path, out: Path) -> None:
             if curves := [np.array(json.loads(row["curve"])).T for row in found.get(task.env_id, [])]:
                 grid = np.geomspace(task.cap / 300, task.cap, 200)
                 scores = np.median([np.interp(grid, *curve) for curve in curves], axis=0)
-                shown = grid <= figure_of(found[task.env_id]) * 1.05
-                each.semilogx(grid[shown], scores[shown], label=name)
+                first = median(curve[0][0] for curve in curves)
+                shown = (first <= grid) & (grid <= figure_of(found[task.env_id]) * 1.05)
+                each.semilogx(grid[shown], scores[shown], "-o", markevery=[-1], markersize=4, label=name)
     for each, task in zip(axes, TASKS.values(), strict=True):
         each.axhline(task.target, color="0.4", linestyle=":", label="target")
         each.set_title(task.env_id, loc="left", fontsize=9)
         each.tick_params(labelsize=8)
+        each.tick_params(which="minor", labelbottom=False)
     figure.legend(*axes[0].get_legend_handles_labels(), loc="center", bbox_to_anchor=(0.7, 0.18), frameon=False)
     figure.savefig(out)
 

@@ -2,6 +2,7 @@ import multiprocessing
 import os
 import subprocess
 import sys
+import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 
@@ -84,6 +85,23 @@ def test_a_failure_is_named_and_the_run_resumes(fault, words, workers):
     assert sorted(events("open")) == sorted(events("close"))
     Path("broken").unlink()
     assert_same_run(sa.tune(resume="run"), sa.tune("Drift-v0", **RUN))
+
+
+def test_a_worker_that_is_slow_to_close_is_not_killed_when_another_has_left():
+    class Slow(Drift):
+        def close(self):
+            time.sleep(0.6 * (os.getpid() == max(events("open"))) / events("open").count(os.getpid()))
+            super().close()
+
+    def interrupt(tuner):
+        if len(set(events("open"))) == 3:
+            raise ZeroDivisionError
+
+    with pytest.raises(ZeroDivisionError):
+        sa.tune(
+            lambda: gym.wrappers.TimeLimit(Slow(log="log"), 20), seed=0, workers=2, callback=interrupt, max_steps=10**6
+        )
+    assert sorted(events("open")) == sorted(events("close"))
 
 
 @pytest.mark.parametrize("fault", ["raise", "reward", "observation"])

@@ -1,7 +1,7 @@
 """Tune policies and controllers in any Gymnasium environment, with no gradients and no gains to choose."""
 
 from importlib import import_module as _import_module
-from typing import TYPE_CHECKING as _TYPE_CHECKING
+from typing import TYPE_CHECKING
 
 __version__ = "0.1.0"
 
@@ -27,7 +27,7 @@ _HOMES = {
 }
 __all__ = list(_HOMES)
 
-if _TYPE_CHECKING:
+if TYPE_CHECKING:
     from sa_control.analysis.comparison import compare as compare
     from sa_control.analysis.report import report as report
     from sa_control.common.errors import EpisodeError as EpisodeError

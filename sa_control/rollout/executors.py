@@ -54,6 +54,8 @@ def local_executor(workers: int) -> Any:
 
 
 def stop_local_executor(executor: Any, at_once: bool) -> None:
+    from loky.backend.utils import kill_process_tree
+
     if at_once:
         known = executor._processes or {}
         processes = list(known.values())
@@ -65,8 +67,7 @@ def stop_local_executor(executor: Any, at_once: bool) -> None:
             time.sleep(0.01)
         for process in processes:
             if process.is_alive():
-                os.kill(process.pid, 9)
-                process.join()
+                kill_process_tree(process)
     executor.shutdown(wait=True, kill_workers=at_once)
 
 

@@ -1,5 +1,7 @@
+import contextlib
 import multiprocessing
 import os
+import signal
 import subprocess
 import sys
 import time
@@ -13,6 +15,7 @@ import pytest
 from support import ENVIRONMENT, Drift, assert_same_run
 
 import sa_control as sa
+from sa_control.rollout.executors import local_executor, stop_local_executor
 
 RUN = {"seed": 0, "max_steps": 4000}
 
@@ -90,7 +93,9 @@ def test_a_failure_is_named_and_the_run_resumes(fault, words, workers):
 def test_a_worker_that_is_slow_to_close_is_not_killed_when_another_has_left():
     class Slow(Drift):
         def close(self):
-            time.sleep(0.6 * (os.getpid() == max(events("open"))) / events("open").count(os.getpid()))
+            owners = events("open")
+            if os.getpid() == max(owners):  # one worker takes 0.6 s over all its environments
+                time.sleep(0.6 / owners.count(os.getpid()))
             super().close()
 
     def interrupt(tuner):
@@ -102,6 +107,19 @@ def test_a_worker_that_is_slow_to_close_is_not_killed_when_another_has_left():
             lambda: gym.wrappers.TimeLimit(Slow(log="log"), 20), seed=0, workers=2, callback=interrupt, max_steps=10**6
         )
     assert sorted(events("open")) == sorted(events("close"))
+
+
+def test_a_worker_that_must_be_killed_takes_its_subprocesses_with_it():
+    def start_simulator():
+        signal.signal(signal.SIGTERM, signal.SIG_IGN)
+        return subprocess.Popen([sys.executable, "-c", "import time; time.sleep(30)"]).pid
+
+    executor = local_executor(2)
+    simulator = psutil.Process(executor.submit(start_simulator).result())
+    stop_local_executor(executor, at_once=True)
+    with contextlib.suppress(psutil.TimeoutExpired):  # an orphan may never be reaped
+        simulator.wait(1)
+    assert not simulator.is_running() or simulator.status() == psutil.STATUS_ZOMBIE
 
 
 @pytest.mark.parametrize("fault", ["raise", "reward", "observation"])

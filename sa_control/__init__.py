@@ -3,27 +3,28 @@
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # Loaded on first use, so that `--help` and worker processes start quickly.
 _HOMES = {
     "tune": "tuning.tuner",
     "Tuner": "tuning.tuner",
-    "Result": "tuning.result",
+    "Result": "tuning.closing.result",
     "evaluate": "tuning.evaluation",
     "compare": "analysis.comparison",
     "report": "analysis.report",
-    "minimize": "optim.minimize",
-    "optimizer": "optim.ask_tell",
-    "load_optimizer": "optim.ask_tell",
+    "minimize": "functions.minimize",
+    "optimizer": "functions.ask_tell",
+    "load_optimizer": "functions.ask_tell",
     "Policy": "policies.policy",
     "load_policy": "policies.policy",
-    "export": "policies.export",
-    "Controller": "policies.controller",
-    "Parameter": "policies.parameter",
-    "torch_controller": "policies.torch_adapter",
+    "export": "policies.exports.export",
+    "Controller": "policies.controllers.controller",
+    "Parameter": "policies.controllers.parameter",
+    "torch_controller": "policies.controllers.torch_adapter",
     "UsageError": "common.errors",
     "EpisodeError": "common.errors",
+    "TuningWarning": "common.errors",
 }
 __all__ = list(_HOMES)
 
@@ -31,18 +32,19 @@ if TYPE_CHECKING:
     from sa_control.analysis.comparison import compare as compare
     from sa_control.analysis.report import report as report
     from sa_control.common.errors import EpisodeError as EpisodeError
+    from sa_control.common.errors import TuningWarning as TuningWarning
     from sa_control.common.errors import UsageError as UsageError
-    from sa_control.optim.ask_tell import load_optimizer as load_optimizer
-    from sa_control.optim.ask_tell import optimizer as optimizer
-    from sa_control.optim.minimize import minimize as minimize
-    from sa_control.policies.controller import Controller as Controller
-    from sa_control.policies.export import export as export
-    from sa_control.policies.parameter import Parameter as Parameter
+    from sa_control.functions.ask_tell import load_optimizer as load_optimizer
+    from sa_control.functions.ask_tell import optimizer as optimizer
+    from sa_control.functions.minimize import minimize as minimize
+    from sa_control.policies.controllers.controller import Controller as Controller
+    from sa_control.policies.controllers.parameter import Parameter as Parameter
+    from sa_control.policies.controllers.torch_adapter import torch_controller as torch_controller
+    from sa_control.policies.exports.export import export as export
     from sa_control.policies.policy import Policy as Policy
     from sa_control.policies.policy import load_policy as load_policy
-    from sa_control.policies.torch_adapter import torch_controller as torch_controller
+    from sa_control.tuning.closing.result import Result as Result
     from sa_control.tuning.evaluation import evaluate as evaluate
-    from sa_control.tuning.result import Result as Result
     from sa_control.tuning.tuner import Tuner as Tuner
     from sa_control.tuning.tuner import tune as tune
 

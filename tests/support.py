@@ -11,7 +11,8 @@ import numpy as np
 from gymnasium import spaces
 from hypothesis import strategies as st
 
-from sa_control.optim.methods import METHODS
+from sa_control.optim.papers.methods import METHODS
+from sa_control.policies.policy import parts_of
 
 ROOT = Path(__file__).parents[1]
 VALUE_METHODS = [name for name in METHODS if not name.endswith("sg")]
@@ -35,7 +36,7 @@ def wait_for(condition, seconds=60):
 def assert_same_run(first, second):
     assert first.history.equals(second.history)
     assert np.array_equal(first.theta, second.theta)
-    assert np.array_equal(first.policy._normaliser or [], second.policy._normaliser or [])
+    assert np.array_equal(*(parts_of(each.policy).candidate.normaliser or [] for each in (first, second)))
     assert (first.steps, first.mean_return) == (second.steps, second.mean_return)
 
 

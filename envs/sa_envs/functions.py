@@ -45,6 +45,7 @@ class NoisyFunction(gym.Env[Array, Array]):
         return self.value(x) + self.sigma * ((x * z[..., :-1]).sum(axis=-1) + z[..., -1])
 
     def nmse(self, x: ArrayLike) -> float:
+        """The squared distance to the minimum, as a share of the start's."""
         return float(np.sum((np.asarray(x) - self.x_star) ** 2) / np.sum((self.x0 - self.x_star) ** 2))
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
@@ -60,6 +61,8 @@ class NoisyFunction(gym.Env[Array, Array]):
 
 
 class Quadratic(NoisyFunction):
+    """xᵀAx + Σx_i."""
+
     def __init__(self, dim: int = 10, sigma: float = 0.001) -> None:
         super().__init__(dim, sigma)
         self.x_star = np.full(dim, -dim / (dim + 1))
@@ -69,12 +72,16 @@ class Quadratic(NoisyFunction):
 
 
 class FourthOrder(NoisyFunction):
+    """Σ(z² + 0.1z³ + 0.01z⁴) for z = Ax."""
+
     def value(self, x: ArrayLike) -> Any:
         z = self._times_a(x)
         return (z * z * (1 + z * (0.1 + 0.01 * z))).sum(axis=-1)
 
 
 class Rastrigin(NoisyFunction):
+    """Σ(x_i² − 10·cos 2πx_i) + 10N + 1, with many local minima."""
+
     def __init__(self, dim: int = 10, sigma: float = 0.001) -> None:
         super().__init__(dim, sigma)
         self.x0 = np.full(dim, 2.0)

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Callable, Iterable, Mapping
+import warnings
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -14,49 +15,73 @@ import pandas as pd
 
 from sa_control.analysis.parallel import completed
 from sa_control.analysis.summary import summarise
-from sa_control.analysis.trial import trial
-from sa_control.common.errors import UsageError
+from sa_control.analysis.trial import TrialRecord, require_same, trial
+from sa_control.common.errors import TuningWarning, UsageError
 from sa_control.common.fields import label, parsed, whole
 from sa_control.common.files import PathLike, reading, write_atomically, writing
-from sa_control.common.state import read_state, write_state
-from sa_control.optim.methods import canonical
-from sa_control.tuning.config import storable, versions
-from sa_control.tuning.request import Request
-from sa_control.tuning.resuming import continued_settings
-from sa_control.tuning.run_folder import RECORD, RunFolder, take_lock
-from sa_control.tuning.settings import NOT_IN_COMPARISONS, Settings
-from sa_control.tuning.task import names_module
-from sa_control.tuning.tuner import Tuner
+from sa_control.optim.papers.methods import canonical
+from sa_control.policies.kinds import names_module
+from sa_control.rollout.fingerprint import Fingerprint
+from sa_control.settings.config import environment_key, storable, versions
+from sa_control.settings.keywords import shows_keywords
+from sa_control.settings.request import Request
+from sa_control.settings.settings import NOT_IN_COMPARISONS, Settings
+from sa_control.storage.layout import COMPARISON
+from sa_control.storage.run_folder import RunFolder, take_lock
+from sa_control.storage.state_files import read_record, write_record
+from sa_control.tuning.setup.recipe import check_identity, identity
+from sa_control.tuning.tuner import Tuner, run_of
 
-FORMAT_VERSION = 1
+_USUAL_SEEDS, _MOST_SEEDS = 10, 100_000
+_USUAL_STEPS, _STEPS_FOR_A_FUNCTION = 100_000, 2_000  # the second is the papers' budget
 
 
 class Comparison(NamedTuple):
+    """What `compare` returns."""
+
     summary: pd.DataFrame  # one row per method
     curves: pd.DataFrame  # algo, seed, steps, mean_return
     runs: pd.DataFrame  # one row per method and seed
 
 
-def read_record(folder: PathLike) -> dict[str, Any]:
-    with reading(path := Path(folder, RECORD)):
-        return read_state(path, "comparison", FORMAT_VERSION)
+class ComparisonRecord(NamedTuple):
+    """The content of comparison.json."""
+
+    name: str  # of the environment
+    settings: dict[str, Any]  # as plain data
+    needs_code: list[str]
+    target: float
+    runs: dict[str, TrialRecord]  # by "method seed"
+    versions: dict[str, str]
+    seeds: list[int]
+    algos: list[str]
+    identity: dict[str, list[Any]]
+    fingerprints: list[Fingerprint]
+    lost_types: bool = False  # it comes from the first release
 
 
-def tables(record: Mapping[str, Any]) -> Comparison:
+def read_comparison(folder: PathLike) -> ComparisonRecord:
+    """From this release or an earlier one."""
+    with reading(path := Path(folder, COMPARISON)):
+        return read_record(path, "comparison", ComparisonRecord)
+
+
+def tables(record: ComparisonRecord) -> Comparison:
     """Of the seeds that every method has finished."""
-    done, algos = record["runs"], record["algos"]
-    seeds = [seed for seed in record["seeds"] if all(f"{algo} {seed}" in done for algo in algos)]
+    done, algos = record.runs, record.algos
+    seeds = [seed for seed in record.seeds if all(f"{algo} {seed}" in done for algo in algos)]
     if not seeds:
         raise UsageError("No seed of this comparison is finished for every method. Resume it first.")
     found = [(algo, seed, done[f"{algo} {seed}"]) for algo in algos for seed in seeds]
-    points = [(algo, seed, *point) for algo, seed, run in found for point in run["curve"]]
-    rows = [(algo, seed, run["curve"][-1][1], run["steps_to_target"], run["nmse"]) for algo, seed, run in found]
+    points = [(algo, seed, *point) for algo, seed, run in found for point in run.curve]
+    rows = [(algo, seed, run.curve[-1][1], run.steps_to_target, run.nmse) for algo, seed, run in found]
     runs = pd.DataFrame(rows, columns=["algo", "seed", "final_return", "steps_to_target", "nmse"])
     runs = runs.astype({"steps_to_target": float, "nmse": float})
-    summary = summarise(runs, record["settings"]["max_steps"], record["target"] < math.inf)
+    summary = summarise(runs, record.settings["max_steps"], record.target < math.inf)
     return Comparison(summary, pd.DataFrame(points, columns=["algo", "seed", "steps", "mean_return"]), runs)
 
 
+@shows_keywords(Settings, without=NOT_IN_COMPARISONS)
 def compare(
     env: Any = None,
     algo: str | Iterable[str] | None = None,
@@ -69,10 +94,29 @@ def compare(
     progress: Callable[[int, int], None] | None = None,
     **settings: Any,
 ) -> Comparison:
-    """Run each method in `algo` on `seeds` (a count, by default 10, or a list) for `max_steps` steps.
+    """Run several methods on the same seeds, each for `max_steps` steps (by default 100,000).
 
-    `settings` are `Tuner`'s. With `out`, finished runs are kept and a second call plays only the missing ones.
-    `progress(done, total)` is called as runs end.
+    Args:
+        env: as for `tune`.
+        algo: the methods, as a list or with commas between them.
+        seeds: how many (by default 10), or a list of them.
+        out: a folder that keeps the finished runs, so that a second call plays only the missing ones.
+        resume: such a folder to go on with, also with more seeds or methods.
+        config: a TOML file of settings, which keywords override.
+        workers: how many runs go on at once; by default one for each core.
+        progress: `progress(done, total)` is called as runs end.
+
+    Returns:
+        The DataFrames `summary`, `curves` and `runs`.
+
+    Raises:
+        UsageError: for a mistake in an argument, or a setting that contradicts the folder's.
+        EpisodeError: if an episode fails.
+
+    Example:
+        >>> found = sa.compare("SA/Quadratic-v0", ["auto", "1spsa"], seeds=2, max_steps=100, workers=1)
+        >>> found.summary["algo"].tolist()
+        ['auto', '1spsa']
     """
     request = Request.of({"env": env, "algo": algo, "workers": workers, "out": out, **settings}, config, resume)
     folder, methods, workers = request.folder, request.given.pop("algo", None), request.given.pop("workers", None)
@@ -82,43 +126,19 @@ def compare(
     seeds = None if seeds is None else _seeds(seeds)
 
     with contextlib.ExitStack() as stack:
-        record = None
-        if folder is not None and (request.resumes or (folder / RECORD).exists()):
-            read_record(folder)  # before a lock file is left in a folder that is no comparison
+        stored = None
+        if folder is not None and (request.resumes or (folder / COMPARISON).exists()):
+            read_comparison(folder)  # before a lock file is left in a folder that is no comparison
             stack.callback(take_lock(folder).release)
-            record = read_record(folder)
-        checked = Settings.of(request.given) if record is None else continued_settings(request, record, ())
-        algos = _algos(methods, record)
-        arguments = {**checked.given(), **request.objects}
-        for each in algos:  # every refusal comes before any run
-            with Tuner(**{**arguments, "algo": each, "workers": 1}) as tuner:
-                task = tuner._run.task
-        arguments.setdefault("max_steps", 2_000 if task.horizon == 1 else 100_000)
-        if record is None:
-            plain, unstorable = storable(replace(checked, max_steps=arguments["max_steps"]))
-            needed = [*unstorable, *request.objects, *["policy"] * names_module(checked.policy)]
-            record = {"name": task.name, "settings": plain, "objects": needed, "target": task.target, "runs": {}}
-            record |= {"versions": versions(), "seeds": list(range(10))}
-            if folder is not None:
-                RunFolder(folder).check_unused()
-                with writing(folder):
-                    folder.mkdir(parents=True, exist_ok=True)
-                stack.callback(take_lock(folder).release)
-        record |= {"algos": algos, "seeds": seeds or record["seeds"]}
-
-        def save() -> None:
-            if folder is not None:
-                write_state(folder / RECORD, "comparison", FORMAT_VERSION, record)
-
-        save()
-        everything = [(each, seed) for seed in record["seeds"] for each in algos]
-        jobs = [(each, seed) for each, seed in everything if f"{each} {seed}" not in record["runs"]]
-        with completed(partial(trial, arguments, task.target), jobs, workers) as results:
-            for done, ((each, seed), run) in enumerate(results, len(everything) - len(jobs) + 1):
-                record["runs"][f"{each} {seed}"] = run
-                save()
-                if progress is not None:
-                    progress(done, len(everything))
+            stored = read_comparison(folder)
+        record, arguments = _prepared(request, _algos(methods, stored), stored)
+        record = record._replace(seeds=seeds or record.seeds)
+        if folder is not None and stored is None:
+            RunFolder(folder).check_unused()
+            with writing(folder):
+                folder.mkdir(parents=True, exist_ok=True)
+            stack.callback(take_lock(folder).release)
+        _play_missing(record, arguments, folder, workers, progress)
         comparison = tables(record)
         if folder is not None:
             for name, table in comparison._asdict().items():
@@ -126,8 +146,62 @@ def compare(
     return comparison
 
 
-def _algos(algo: str | Iterable[str] | None, record: Mapping[str, Any] | None) -> list[str]:
-    names = algo.split(",") if isinstance(algo, str) else list(algo or (record or {}).get("algos", ()))
+def _prepared(
+    request: Request, algos: list[str], stored: ComparisonRecord | None
+) -> tuple[ComparisonRecord, dict[str, Any]]:
+    """The record and each run's arguments. Every refusal comes here, before any run."""
+    checked = Settings.of(request.given)
+    if stored is not None:
+        checked = request.continuing(stored.settings, stored.needs_code, (), stored.lost_types)
+    arguments = {**checked.given(), **request.objects}
+    for each in algos[1:]:
+        Tuner(**{**arguments, "algo": each, "workers": 1}).close()
+    with Tuner(**{**arguments, "algo": algos[0], "workers": 1, "seed": 0}) as tuner:
+        run, task = run_of(tuner), run_of(tuner).task
+        arguments.setdefault("max_steps", _STEPS_FOR_A_FUNCTION if task.horizon == 1 else _USUAL_STEPS)
+        if stored is not None:
+            check_identity(request.folder or "", stored.identity, task)
+            require_same(run, stored.fingerprints)
+            return stored._replace(algos=algos), arguments
+        if "env" not in request.objects and (known := request.fingerprints.get(environment_key(checked))):
+            run.check_environment(known, "the file that names it", "Give the environment itself as env.")
+        run.calibrate()
+    plain, unstorable = storable(replace(checked, max_steps=arguments["max_steps"]))
+    needs_code = [*unstorable, *request.objects, *(["policy"] if names_module(checked.policy) else [])]
+    proofs = identity(task), run.calibration.state.fingerprints
+    seeds = list(range(_USUAL_SEEDS))
+    return ComparisonRecord(
+        task.scene.name, plain, needs_code, task.target, {}, versions(), seeds, algos, *proofs
+    ), arguments
+
+
+def _play_missing(
+    record: ComparisonRecord,
+    arguments: dict[str, Any],
+    folder: Path | None,
+    workers: int | None,
+    progress: Callable[[int, int], None] | None,
+) -> None:
+    def save() -> None:
+        if folder is not None:
+            write_record(folder / COMPARISON, "comparison", record)
+
+    everything = [(each, seed) for seed in record.seeds for each in record.algos]
+    jobs = [(each, seed) for each, seed in everything if f"{each} {seed}" not in record.runs]
+    if jobs and record.runs and (release := record.versions["sa-control"]) != versions()["sa-control"]:
+        message = f"This comparison was begun with sa-control {release}, whose searches differ. It will mix the two."
+        warnings.warn(message, TuningWarning, stacklevel=3)
+    save()
+    with completed(partial(trial, arguments, record.target, record.fingerprints), jobs, workers) as results:
+        for done, ((each, seed), run) in enumerate(results, len(everything) - len(jobs) + 1):
+            record.runs[f"{each} {seed}"] = run
+            save()
+            if progress is not None:
+                progress(done, len(everything))
+
+
+def _algos(algo: str | Iterable[str] | None, stored: ComparisonRecord | None) -> list[str]:
+    names = algo.split(",") if isinstance(algo, str) else list(algo or (stored.algos if stored else ()))
     if not names:
         raise UsageError("No methods are given. Name them, as in --algo auto,1spsa.")
     return list(dict.fromkeys(map(canonical, names)))
@@ -135,7 +209,7 @@ def _algos(algo: str | Iterable[str] | None, record: Mapping[str, Any] | None) -
 
 def _seeds(seeds: int | Iterable[int]) -> list[int]:
     if not isinstance(seeds, Iterable) or isinstance(seeds, str):
-        return list(range(parsed("seeds", seeds, whole(1, 100_000))))
+        return list(range(parsed("seeds", seeds, whole(1, _MOST_SEEDS))))
     if not (listed := list(dict.fromkeys(parsed("seeds", seed, whole(0)) for seed in seeds))):
         raise UsageError("seeds is empty. Give a count, or at least one seed.")
     return listed

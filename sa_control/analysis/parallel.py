@@ -9,8 +9,8 @@ from typing import Any
 
 from sa_control.common.fields import parsed, whole
 from sa_control.common.limits import MAX_WORKERS
-from sa_control.rollout.environments import pack, unpack
-from sa_control.rollout.executors import cores, local_executor, stop_local_executor
+from sa_control.rollout.places.processes import cores, local_executor, stop_local_executor
+from sa_control.rollout.stage import pack, unpack
 
 
 def _call(payload: bytes, job: tuple[Any, ...]) -> Any:

@@ -11,14 +11,14 @@ from pathlib import Path
 from typing import Any
 
 from sa_control.analysis import plots, wording
-from sa_control.analysis.comparison import read_record, tables
+from sa_control.analysis.comparison import read_comparison, tables
 from sa_control.common.errors import UsageError
 from sa_control.common.files import PathLike, read_document, reading, write_atomically
 from sa_control.common.imports import import_extra
-from sa_control.tuning import run_folder
-from sa_control.tuning.history import COLUMNS, History
-from sa_control.tuning.result import FORMAT_VERSION
+from sa_control.storage import layout, run_folder
+from sa_control.storage.history import COLUMNS, History
 
+_LONGEST_SETTING = 500  # characters
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #222; background: #fff; max-width: 60rem; margin: 2rem auto;
        padding: 0 1rem }
@@ -38,7 +38,7 @@ class _Page:
         self._title = ""
 
     def text(self, tag: str, *texts: str) -> None:
-        self._title = self._title or texts[0]
+        self._title = self._title or texts[0]  # the first text is the heading
         self._parts += [f"<{tag}>{escape(text)}</{tag}>" for text in texts]
 
     def table(self, rows: wording.Rows, header: bool = False) -> None:
@@ -60,7 +60,7 @@ class _Page:
             name: each if isinstance(each, str) else json.dumps(each, ensure_ascii=False)
             for name, each in values.items()
         }
-        self.table([[name, each[:500]] for name, each in shown.items()])
+        self.table([[name, each[:_LONGEST_SETTING]] for name, each in shown.items()])
 
     def save(self) -> Path:
         head = (
@@ -72,39 +72,57 @@ class _Page:
 
 
 def report(folder: PathLike) -> Path:
-    """Write report.html and its PNGs into the folder of a run or a comparison, and return the page's path."""
+    """Write a run or a comparison as one page that works offline. It needs the `plot` extra.
+
+    Args:
+        folder: what `out` was. report.html and its pictures are written into it.
+
+    Returns:
+        The path of the page.
+
+    Raises:
+        UsageError: if the folder holds no run or comparison, or the extra is missing.
+
+    Example:
+        >>> result = sa.tune("SA/Process-v0", seed=0, max_episodes=30, out="run")
+        >>> sa.report("run").name
+        'report.html'
+    """
     import_extra("matplotlib", "A report", "plot")
     folder = Path(folder)
     page = _Page(folder)
-    (_comparison if (folder / run_folder.RECORD).exists() else _run)(page, folder)
+    (_comparison if (folder / layout.COMPARISON).exists() else _run)(page, folder)
     return page.save()
 
 
 def _comparison(page: _Page, folder: Path) -> None:
-    record = read_record(folder)
+    record = read_comparison(folder)
     found = tables(record)
     rows, lines = wording.comparison(found.summary)
-    page.text("h1", f"{record['name']}: {', '.join(record['algos'])}")
+    page.text("h1", f"{record.name}: {', '.join(record.algos)}")
     page.table(rows, header=True)
     page.text("p", *lines)
-    page.figure("curves", "Learning curves", plots.curves(found.curves, record["target"]))
+    page.figure("curves", "Learning curves", plots.curves(found.curves, record.target))
     if found.runs["steps_to_target"].notna().any():
-        page.figure("solved", "Solved", plots.share_solved(found.runs, record["settings"]["max_steps"]))
-    page.settings({**record["settings"], "algo": record["algos"], "seeds": record["seeds"], **record["versions"]})
+        page.figure("solved", "Solved", plots.share_solved(found.runs, record.settings["max_steps"]))
+    page.settings({**record.settings, "algo": record.algos, "seeds": record.seeds, **record.versions})
 
 
 def _run(page: _Page, folder: Path) -> None:
     checkpoint = run_folder.read_checkpoint(folder)
-    names = checkpoint["columns"][len(COLUMNS) :]
+    names = checkpoint.columns[len(COLUMNS) :]
     stored = History(names)
     stored.load(run_folder.read_rows(folder, checkpoint))
     if not len(stored):
         raise UsageError(f"The run in {folder} has made no update yet. Resume it first.")
     history = stored.frame()
-    page.text("h1", f"{checkpoint['name']}: {checkpoint['settings']['algo']}")
-    with reading(path := folder / run_folder.RESULT):
-        result = read_document(path, "result", FORMAT_VERSION) if path.exists() else {}
+    page.text("h1", f"{checkpoint.recipe.name}: {checkpoint.recipe.settings['algo']}")
+    with reading(path := folder / layout.RESULT):
+        result = read_document(path, "result", layout.VERSIONS["result"]) if path.exists() else {}
         page.table(wording.outcome(result) if result else [["State", "not finished; this is its last checkpoint"]])
+        if table := wording.variants(result):
+            page.text("h2", "Variants and specs")
+            page.table(table, header=True)
         page.text("p", *result.get("notes", []))
         curvature = result.get("sensitivity") or {}
         rows, lines = wording.sensitivity(curvature) if curvature else ([], [])
@@ -113,11 +131,12 @@ def _run(page: _Page, folder: Path) -> None:
     if names:
         page.figure("parameters", "Parameters", plots.parameters(history, names))
     if result.get("trajectories"):
-        page.figure("trajectories", "One episode, before and after", plots.trajectories(result["trajectories"]))
+        heading = "One episode in each variant" if result.get("variant_returns") else "One episode, before and after"
+        page.figure("trajectories", heading, plots.trajectories(result["trajectories"], result.get("limits", [])))
     if curvature:
         page.text("h2", "How far each gain can move")
         page.table(rows, header=True)
         page.text("p", *lines)
     if (matrix := result.get("hessian") or curvature.get("hessian")) is not None:
         page.figure("hessian", "Curvature", plots.hessian(matrix, names))
-    page.settings(checkpoint["settings"])
+    page.settings(checkpoint.recipe.settings)

@@ -10,16 +10,20 @@ from typing import NamedTuple, get_type_hints
 
 from sa_control.analysis.parallel import completed
 from sa_control.common.arrays import standard_error
-from sa_control.optim.methods import KW_ONE, KW_ONE_FOURTH_ORDER, KW_TWO, METHODS
-from sa_control.optim.minimize import minimize
+from sa_control.functions.minimize import minimize
+from sa_control.optim.papers.methods import KW_ONE, KW_ONE_FOURTH_ORDER, KW_TWO, METHODS
 from sa_envs.functions import FourthOrder, Quadratic
 
 _KW_GAINS = {"I": KW_TWO, "II": KW_TWO, "III": KW_ONE, "IV": KW_ONE_FOURTH_ORDER}
 _QUICK_MEASUREMENTS = 6_000  # for each row
 _REPLICATIONS_PER_JOB = 5
+_AGREEMENT, _ORDER_OF_MAGNITUDE = 1.5, 10  # factors: for a published mean, and for a published order
+_SMALL_ERROR, _MORE_FOR_SCATTER = 1e-3, 5  # runs with an NMSE below the first scatter, and get that many times more
 
 
 class Row(NamedTuple):
+    """One figure of a published table."""
+
     paper: str
     table: str
     function: str
@@ -32,6 +36,8 @@ class Row(NamedTuple):
 
 
 class Outcome(NamedTuple):
+    """A row, run again."""
+
     row: Row
     measured: float
     standard_error: float
@@ -39,19 +45,22 @@ class Outcome(NamedTuple):
 
     @property
     def agrees(self) -> bool:
+        """To four digits where nothing is random, and otherwise within a factor."""
         if self.row.replications == 1:
             return f"{self.measured:.3e}" == f"{self.row.published:.3e}"
         ratio = self.measured / self.row.published
-        return ratio <= 10 if self.row.paper == "DP" else 1 / 1.5 <= ratio <= 1.5
+        return ratio <= _ORDER_OF_MAGNITUDE if self.row.paper == "DP" else 1 / _AGREEMENT <= ratio <= _AGREEMENT
 
 
 def published_rows() -> list[Row]:
+    """Every row of the papers' tables."""
     _, *lines = csv.reader(resources.files(__package__).joinpath("published.csv").read_text("utf-8").splitlines())
     kinds = get_type_hints(Row).values()
     return [Row._make(kind(cell) for kind, cell in zip(kinds, line, strict=True)) for line in lines]
 
 
 def replicate(row: Row, seeds: Sequence[int]) -> list[float]:
+    """The row's NMSE for each seed."""
     env = {"quadratic": Quadratic, "fourth-order": FourthOrder}[row.function](row.dim, row.sigma)
     gains = _KW_GAINS[row.table] if row.paper == "KW" else {}
     bounds, errors = [env.iterate_bounds] * row.dim, []
@@ -66,8 +75,8 @@ def replicate(row: Row, seeds: Sequence[int]) -> list[float]:
 
 def _quick_replications(row: Row) -> int:
     """Most for the rows whose runs scatter most: the Newton methods', and those with a small error."""
-    scatters = METHODS[row.algo].order == 2 or row.published < 1e-3
-    return max(1, _QUICK_MEASUREMENTS * (5 if scatters else 1) // row.budget)
+    scatters = METHODS[row.algo].order == 2 or row.published < _SMALL_ERROR
+    return max(1, _QUICK_MEASUREMENTS * (_MORE_FOR_SCATTER if scatters else 1) // row.budget)
 
 
 def reproduce(

@@ -10,12 +10,15 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from sa_control.common.arrays import Array
+from sa_control.common.arrays import LARGEST, Array
 
 BEST, WITHIN_NOISE, WORSE = "best", "within noise", "worse"
+FEWEST_SEEDS = 6  # below which a signed-rank test cannot reject
+_LEVEL, _RESAMPLES = 0.025, 2000  # in each tail; of the bootstrap
 
 
 def interquartile_mean(values: Any, axis: int = -1) -> Any:
+    """The mean of the middle half."""
     return stats.trim_mean(values, 0.25, axis=axis)
 
 
@@ -23,8 +26,8 @@ def with_interval(values: Array) -> tuple[float, float, float]:
     """The interquartile mean, and its 95% percentile bootstrap interval."""
     if len(values) < 2:
         return float(values[0]), math.nan, math.nan
-    resampled = interquartile_mean(np.random.default_rng(0).choice(values, (2000, len(values))))
-    low, high = np.percentile(resampled, [2.5, 97.5], method="nearest")
+    resampled = interquartile_mean(np.random.default_rng(0).choice(values, (_RESAMPLES, len(values))))
+    low, high = np.percentile(resampled, [100 * _LEVEL, 100 * (1 - _LEVEL)], method="nearest")
     return float(interquartile_mean(values)), float(low), float(high)
 
 
@@ -33,9 +36,9 @@ def _verdicts(table: pd.DataFrame, typical: Callable[[Array], float]) -> dict[st
     best = max(table.columns, key=lambda algo: typical(table[algo].to_numpy()))
     verdicts = {}
     for algo in table.columns:
-        gaps = np.clip(table[best], -1e300, None) - np.clip(table[algo], -1e300, None)
+        gaps = np.clip(table[best], -LARGEST, None) - np.clip(table[algo], -LARGEST, None)
         gaps = gaps[gaps != 0].to_numpy()
-        clear = len(gaps) >= 6 and stats.wilcoxon(gaps, alternative="greater").pvalue < 0.025
+        clear = len(gaps) >= FEWEST_SEEDS and stats.wilcoxon(gaps, alternative="greater").pvalue < _LEVEL
         verdicts[algo] = BEST if algo == best else WORSE if clear else WITHIN_NOISE
     return verdicts
 

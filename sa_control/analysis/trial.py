@@ -3,42 +3,64 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from statistics import fmean
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from sa_control.policies.policy import Policy
+from sa_control.policies.policy import Policy, parts_of
+from sa_control.rollout.fingerprint import Fingerprint
 from sa_control.tuning.evaluation import evaluation_seeds
-from sa_control.tuning.measuring import Candidate, worst_for_failures
-from sa_control.tuning.tuner import Tuner
+from sa_control.tuning.run import Run
+from sa_control.tuning.tuner import Tuner, run_of
 
-_CURVE_POINTS, _CURVE_EPISODES, _FINAL_EPISODES = 21, 5, 30
+_CURVE_POINTS, _CURVE_SPAN = 21, 100  # evenly spaced in the logarithm, from a hundredth of the budget on
+_CURVE_EPISODES, _FINAL_EPISODES = 5, 30
 
 
-def trial(arguments: Mapping[str, Any], target: float, algo: str, seed: int) -> dict[str, Any]:
+class TrialRecord(NamedTuple):
+    """What a comparison keeps of a run."""
+
+    curve: list[list[float]]  # steps and mean return
+    steps_to_target: int | None
+    nmse: float | None
+
+
+def require_same(run: Run, fingerprints: list[Fingerprint]) -> None:
+    """Refuse a run whose environment or controller is not the one that the comparison began with."""
+    run.calibrate()
+    proof = run.calibration.proof()._replace(fingerprints=fingerprints)
+    complaint = "The environment or the policy is not the one that the comparison began with"
+    run.require(proof, complaint, "Give that one and make any changes inside its function, or start a new comparison.")
+
+
+def trial(
+    arguments: Mapping[str, Any], target: float, fingerprints: list[Fingerprint], algo: str, seed: int
+) -> TrialRecord:
     """At each point of a shared grid, score the policy that the method held then. Scoring is not counted."""
     budget = arguments["max_steps"]
-    grid = sorted({0, *np.geomspace(max(1, budget / 100), budget, _CURVE_POINTS).round().astype(int).tolist()})
+    marks = np.geomspace(max(1, budget / _CURVE_SPAN), budget, _CURVE_POINTS)
+    grid = sorted({0, *marks.round().astype(int).tolist()})
     seeds = evaluation_seeds(arguments.get("score_episodes") or _FINAL_EPISODES, seed)
-    curve: list[tuple[int, float]] = []
+    curve: list[list[float]] = []
     solved_at = None
     with Tuner(**{**arguments, "algo": algo, "seed": seed, "workers": 1}) as tuner:
-        meter = tuner._run.meter
+        run = run_of(tuner)
+        require_same(run, fingerprints)
 
-        def score(policy: Policy, episodes: int) -> float:
-            counted = meter.snapshot()
-            returns = meter.returns("a scoring", Candidate(policy.theta, policy._normaliser), seeds[:episodes])
-            meter.restore(counted)
-            return fmean(worst_for_failures(returns))
+        def score(policy: Policy, episodes: int) -> tuple[float, bool]:
+            """The mean return, and whether that reaches the target within the specs."""
+            with run.computing(), run.meter.uncounted():
+                scores = run.meter.scores("a scoring", parts_of(policy).candidate, seeds[:episodes])
+            mean = float(run.task.goal.returns(scores).mean())
+            return mean, mean >= target and not run.task.goal.violation(scores)
 
         while len(curve) < len(grid):
-            held, held_since = tuner.policy, tuner.steps
+            held, held_since = tuner.policy, tuner.steps if curve else 0
             tuner.step()
             if passed := [steps for steps in grid[len(curve) :] if steps < tuner.steps]:
-                value = score(held, len(seeds) if passed[-1] == budget else _CURVE_EPISODES)
-                if solved_at is None and value >= target and (value := score(held, len(seeds))) >= target:
-                    solved_at = held_since
-                curve += [(steps, value) for steps in passed]
-        nmse = tuner._run.task.nmse
-        return {"curve": curve, "steps_to_target": solved_at, "nmse": nmse and nmse(held.theta)}
+                value, reaches = score(held, len(seeds) if passed[-1] == budget else _CURVE_EPISODES)
+                if solved_at is None and reaches:
+                    value, reaches = score(held, len(seeds))
+                    solved_at = held_since if reaches else None
+                curve += [[steps, value] for steps in passed]
+        return TrialRecord(curve, solved_at, run.task.nmse and run.task.nmse(held.theta))

@@ -8,54 +8,110 @@ from typing import Any
 
 import numpy as np
 
+from sa_control.common.errors import counted
+
 Rows = list[list[str]]
 
 STOPS = {
     "target": "the target was confirmed",
+    "plateau": "it had stopped gaining",
     "max_steps": "the step budget was used",
     "max_episodes": "the episode budget was used",
     "max_seconds": "the time was up",
     "callback": "the callback asked",
 }
+_MOST_PARAMETERS, _MOST_ENTRIES, _MOST_TRADE_OFFS = 30, 40, 5  # that are shown
+_WRITTEN_OUT = 1e4, 1e9  # numbers in this range get separators instead of an exponent
 
 
 def number(value: Any) -> str:
+    """A number or an array, to about five digits."""
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return "–"
+    if isinstance(value, str | bool):
+        return str(value)
     if np.ndim(value):
-        return np.array2string(np.asarray(value), precision=4, threshold=40, suppress_small=True, separator=", ")
-    return f"{value:,.0f}" if 1e4 <= abs(value) < 1e9 else f"{value:.5g}"
+        array = np.array(value, dtype=float)
+        return np.array2string(array, precision=4, threshold=_MOST_ENTRIES, suppress_small=True, separator=", ")
+    return f"{value:,.0f}" if _WRITTEN_OUT[0] <= abs(value) < _WRITTEN_OUT[1] else f"{value:.5g}"
 
 
 def score(mean: float | None, error: float | None, episodes: int) -> str:
-    spread = "" if error is None or math.isnan(error) else f" ± {error:.3g}" if error < 1e3 else f" ± {number(error)}"
-    return f"{number(mean)}{spread} over {episodes} fresh episode{'s' * (episodes != 1)}" if episodes else "not scored"
+    """A mean return with its standard error."""
+    if not episodes:
+        return "not scored"
+    spread = "" if error is None or math.isnan(error) else f" ± {number(float(f'{error:.3g}'))}"
+    return f"{number(mean)}{spread} over {counted(episodes, 'fresh episode')}"
+
+
+def verdict(found: Mapping[str, Any]) -> Rows:
+    """Whether the specs hold, if there are any. It goes first."""
+    if found.get("specs_met") is None:
+        return []
+    broken = [row for row in found["specs"] if not row["holds"]]
+    if not broken:
+        return [["Specs", "met in every fresh episode"]]
+    where = "" if len({row["variant"] for row in found["specs"]}) == 1 else f" in {broken[0]['variant']}"
+    more = f", and {len(broken) - 1} more" if len(broken) > 1 else ""
+    return [["Specs", f"NOT MET: {broken[0]['spec']} reached {number(broken[0]['value'])}{where}{more}"]]
 
 
 def outcome(result: Mapping[str, Any]) -> Rows:
-    """Of a result as its JSON holds it."""
+    """Of a result as its JSON holds it, from this release or an earlier one."""
     rows = [
+        *verdict(result),
         ["Return", score(result["mean_return"], result["standard_error"], result["score_episodes"])],
-        ["Stopped", STOPS[result["stop_reason"]]],
-        ["Used", f"{result['steps']:,} steps, {result['episodes']:,} episodes, {result['seconds']:.1f} s"],
-        ["Seed", str(result["seed"])],
     ]
-    rows += [["NMSE", f"{result['nmse']:.3e}"]] if result["nmse"] is not None else []
-    rows += [["Failed", f"{result['failures']:,} episodes"]] if result["failures"] else []
-    return rows + [[name, number(value)] for name, value in list(result["parameters"].items())[:30]]
+    if result.get("start_return") is not None:
+        rows.append(["Before", f"{number(result['start_return'])} on the same episodes"])
+    rows.append(["Stopped", STOPS[result["stop_reason"]]])
+    rows.append(["Used", f"{result['steps']:,} steps, {result['episodes']:,} episodes, {result['seconds']:.1f} s"])
+    if result.get("closing_episodes"):
+        rows.append(
+            ["Scoring", f"{result['score_steps']:,} more steps, {counted(result['closing_episodes'], 'episode')}"]
+        )
+    rows.append(["Seed", str(result["seed"])])
+    if result["nmse"] is not None:
+        rows.append(["NMSE", f"{result['nmse']:.3e}"])
+    if result["failures"]:
+        rows.append(["Failed", counted(result["failures"], "episode")])
+    rows += [[name, number(value)] for name, value in list(result["parameters"].items())[:_MOST_PARAMETERS]]
+    if forms := result.get("other_forms"):
+        rows.append(["For a PLC", ", ".join(f"{name} = {number(value)}" for name, value in forms.items())])
+    return rows
+
+
+def variants(found: Mapping[str, Any]) -> Rows:
+    """A table of each variant's return and specs, with its header; empty if there are neither."""
+    returns, specs = found.get("variant_returns") or {}, found.get("specs") or []
+    names = list(returns) or list(dict.fromkeys(row["variant"] for row in specs))
+    rows = [["variant", "return", *dict.fromkeys(row["spec"] for row in specs)]] if names else []
+    for name in names:
+        values = [number(row["value"]) + ("" if row["holds"] else " BROKEN") for row in specs if row["variant"] == name]
+        rows.append([name, number(returns.get(name, found["mean_return"])), *values])
+    return rows
 
 
 def sensitivity(found: Mapping[str, Any]) -> tuple[Rows, list[str]]:
     """A table with its header, and the sentences that go under it."""
     rows = [[name, *map(number, span)] for name, span in found["ranges"].items() if span]
-    lines = [f"Moved alone to either end, a gain costs about {found['drop']:.3g} of return (5%)."] if rows else []
-    for first, second, coupling in found["trade_offs"][:5]:
+    lines = []
+    if rows:
+        rows.insert(0, ["gain", "from", "to"])
+        verb = "costs" if found["trusted"] else "should cost"
+        lines.append(f"Moved alone to either end, a gain {verb} about {found['drop']:.3g} of return (5%).")
+    if found["note"]:
+        lines.append(found["note"])
+    for first, second, coupling in found["trade_offs"][:_MOST_TRADE_OFFS]:
         how = "trade off: raise one, lower the other" if coupling > 0 else "go together: raise or lower both"
         lines.append(f"{first} and {second} {how} (coupling {coupling:+.2f}).")
-    return [["gain", "from", "to"], *rows] if rows else [], lines + [found["note"]] * bool(found["note"])
+    return rows, lines
 
 
 def comparison(summary: Any) -> tuple[Rows, list[str]]:
+    """A comparison's summary as a table with its header, and the sentences that go under it."""
+    from sa_control.analysis.summary import FEWEST_SEEDS  # which loads SciPy's statistics
+
     rows, lines = [], []
     for each in summary.to_dict("records"):
         row = {"method": each["algo"], "final return": number(each["return_iqm"])}
@@ -71,5 +127,6 @@ def comparison(summary: Any) -> tuple[Rows, list[str]]:
             parts += [f"the difference to {named[key]} is within the noise" for key in named.keys() & {"within noise"}]
             parts += [f"clearly behind: {named[key]}" for key in named.keys() & {"worse"}]
             lines.append(f"{measure}: {'; '.join(parts)}.")
-    lines += ["With fewer than six seeds no difference can be told from noise."] * bool(summary["seeds"].max() < 6)
+    if summary["seeds"].max() < FEWEST_SEEDS:
+        lines.append(f"With fewer than {FEWEST_SEEDS} seeds no difference can be told from noise.")
     return [list(rows[0]), *(list(row.values()) for row in rows)], lines

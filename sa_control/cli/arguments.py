@@ -4,29 +4,35 @@ from __future__ import annotations
 
 import argparse
 import dataclasses
-import difflib
 import re
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from sa_control import __version__
-from sa_control.common.errors import UsageError, unknown
+from sa_control.common.errors import UsageError, nearest, unknown
 from sa_control.common.fields import switch
-from sa_control.tuning.settings import GROUP_ORDER, MAIN, NOT_IN_COMPARISONS, Settings
+from sa_control.settings.settings import GROUP_ORDER, MAIN, NOT_IN_COMPARISONS, Settings
 
 _COMMANDS = {
     "tune": "Tune a policy or controller in an environment.",
     "evaluate": "Score a saved policy, and watch it.",
     "compare": "Run several methods over the same seeds and budget.",
     "report": "Write report.html for a run or a comparison.",
-    "export": "Write a policy as plain Python or ONNX.",
+    "export": "Write a policy as plain Python, C or ONNX.",
     "reproduce": "Run the papers' tables, and print published beside measured.",
     "algorithms": "List the methods, their cost and when to pick each.",
 }
+_EVERYDAY = (  # the settings that `--help` shows
+    *("env", "algo", "policy", "seed", "max_steps", "max_episodes", "target", "env_kwargs", "policy_kwargs", "init"),
+    *("surrogate", "specs", "variants", "workers"),
+)
+_HELP_COLUMN = 26
 _USAGE = {"tune": "--env ID [flags]", "compare": "--env ID --algo A,B [flags]"}
 
 
 class _Parser(argparse.ArgumentParser):
+    """Raises UsageError instead of exiting."""
+
     def __init__(self, **arguments: Any) -> None:
         super().__init__(allow_abbrev=False, formatter_class=_formatter, **arguments)
         self._negative_number_matcher = re.compile(r"-(\d|\.\d|inf)")  # so that -1e3 is a value
@@ -36,25 +42,33 @@ class _Parser(argparse.ArgumentParser):
 
 
 def _formatter(prog: str) -> argparse.HelpFormatter:
-    return argparse.HelpFormatter(prog, max_help_position=30)
+    return argparse.HelpFormatter(prog, max_help_position=_HELP_COLUMN)
 
 
-def _add_settings(parser: argparse.ArgumentParser, without: Sequence[str]) -> Any:
+def _add_settings(parser: argparse.ArgumentParser, without: Sequence[str], shows_all: bool) -> Any:
     """Returns the first group, for the command's own flags."""
     fields = [field for field in dataclasses.fields(Settings) if field.name not in without]
     titles = dict.fromkeys([*GROUP_ORDER, *(field.metadata["group"] for field in fields)])
     groups = {title: parser.add_argument_group(title) for title in titles}
     for field in fields:
+        about = field.metadata["about"] if shows_all or field.name in _EVERYDAY else argparse.SUPPRESS
         how: dict[str, Any] = {"metavar": field.metadata["metavar"]}
         if field.metadata["parse"] is switch:
             how = {"action": argparse.BooleanOptionalAction}
-        flag = "--" + field.name.replace("_", "-")
-        groups[field.metadata["group"]].add_argument(flag, help=field.metadata["about"], **how)
+        if field.name == "specs":
+            _add_specs(groups[field.metadata["group"]], about)
+        else:
+            groups[field.metadata["group"]].add_argument("--" + field.name.replace("_", "-"), help=about, **how)
     main = groups[MAIN]
-    main.add_argument("--out", metavar="DIR", help="where to write (default: a new folder under runs/)")
+    main.add_argument("--out", metavar="DIR", help="where to write (default: a new folder in runs/)")
     main.add_argument("--resume", metavar="DIR", help="go on from this folder")
     main.add_argument("--config", metavar="FILE", help="settings in TOML; flags win over it")
     return main
+
+
+def _add_specs(group: Any, about: str) -> None:
+    group.add_argument("--spec", dest="specs", action="append", metavar="LIMIT", help=about)
+    group.add_argument("--specs", dest="specs", action="append", help=argparse.SUPPRESS)
 
 
 def _add_output(group: Any) -> None:
@@ -62,7 +76,8 @@ def _add_output(group: Any) -> None:
     group.add_argument("--json", action="store_true", help="print one JSON object on standard output")
 
 
-def build_parser() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser]]:
+def build_parser(shows_all: bool) -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser]]:
+    """The main parser, and each command's. Unless `shows_all`, their help leaves out the rarer settings."""
     parser = _Parser(prog="sa-control", description="Tune policies and controllers without gradients.")
     parser.add_argument("--version", action="version", version=f"sa-control {__version__}")
     factory = parser.add_subparsers(dest="command", metavar="COMMAND", title="commands")
@@ -70,10 +85,11 @@ def build_parser() -> tuple[argparse.ArgumentParser, dict[str, argparse.Argument
     for name, about in _COMMANDS.items():
         usage = f"sa-control {name} {_USAGE[name]}" if name in _USAGE else None
         commands[name] = factory.add_parser(name, help=about, description=about, usage=usage)
+        commands[name].add_argument("--help-all", action="help", help="show every flag")
 
-    _add_output(_add_settings(commands["tune"], without=()))
+    _add_output(_add_settings(commands["tune"], (), shows_all))
 
-    main = _add_settings(commands["compare"], without=(*NOT_IN_COMPARISONS, "algo"))
+    main = _add_settings(commands["compare"], (*NOT_IN_COMPARISONS, "algo"), shows_all)
     main.add_argument("--algo", metavar="A,B", help="the methods, with commas between them")
     main.add_argument("--seeds", metavar="N", help="runs of each method (default 10)")
     _add_output(main)
@@ -85,16 +101,22 @@ def build_parser() -> tuple[argparse.ArgumentParser, dict[str, argparse.Argument
     add("--video", metavar="FILE", help="record the first episode as .gif or .mp4")
     add("--render", action="store_true", help="show the episodes in a window")
     _add_output(commands["evaluate"])
-    add = commands["evaluate"].add_argument_group("instead of what the file says").add_argument
+    instead = commands["evaluate"].add_argument_group("instead of what the file says")
+    add = instead.add_argument
     add("--env", metavar="ID", help="another environment with the same spaces")
     add("--env-kwargs", metavar="JSON", help="arguments that replace the stored ones of the same name")
     add("--max-episode-steps", metavar="N", help="the length of a whole episode")
+    add("--variants", metavar="JSON", help="named sets of environment arguments, each of which is played")
+    add("--aggregate", metavar="mean|worst", help="how the variants' returns are combined")
+    add("--reset-options", metavar="JSON", help="passed to every reset")
+    add("--vector", metavar="N", help="play a batch of N sub-environments")
+    _add_specs(instead, 'a limit to check, such as "overshoot <= 0.05"; repeatable')
     add("--policy", metavar="MODULE:NAME", help="your own controller, which a file never holds")
 
     commands["report"].add_argument("folder", metavar="DIR", help="a run or a comparison")
 
     commands["export"].add_argument("source", metavar="POLICY_OR_RUN", help="a policy file or a run folder")
-    commands["export"].add_argument("--out", metavar="FILE", required=True, help="ends in .py or .onnx")
+    commands["export"].add_argument("--out", metavar="FILE", required=True, help="ends in .py, .c or .onnx")
 
     size = commands["reproduce"].add_mutually_exclusive_group()
     size.add_argument("--full", action="store_true", help="the papers' replications (hours) instead of a few")
@@ -108,15 +130,16 @@ def build_parser() -> tuple[argparse.ArgumentParser, dict[str, argparse.Argument
 
 
 def parse(words: Sequence[str]) -> dict[str, Any]:
-    parser, commands = build_parser()
+    """The command's name, under "command", and its arguments."""
+    parser, commands = build_parser(shows_all="--help-all" in words)
     if words and not words[0].startswith("-") and words[0] not in commands:
         raise unknown("command", words[0], commands)
     if words and words[0] in commands:
         flags = commands[words[0]]._option_string_actions
         for word in words[1:]:
             if word.startswith("--") and (flag := word.partition("=")[0]) not in (*flags, "--"):
-                close = difflib.get_close_matches(flag.lower().replace("_", "-"), flags, n=1)
-                advice = f"Did you mean {close[0]}?" if close else f"See `sa-control {words[0]} --help`."
+                close = nearest(flag.replace("_", "-"), flags)
+                advice = f"Did you mean {close}?" if close else f"See `sa-control {words[0]} --help-all`."
                 raise UsageError(f"Unknown flag {flag}. {advice}")
     arguments = vars(parser.parse_args(words))
     if arguments["command"] is None:

@@ -4,18 +4,18 @@ from __future__ import annotations
 
 import contextlib
 import shlex
-import time
+import sys
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from sa_control.analysis import wording
 from sa_control.cli.terminal import Screen
 from sa_control.common.errors import EpisodeError, UsageError, unknown
 from sa_control.common.fields import count, parsed
+from sa_control.storage.layout import CHECKPOINT, COMPARISON, POLICY
 
-if TYPE_CHECKING:
-    from sa_control.tuning.tuner import Tuner
+_SCORED_EPISODES, _WATCHED_EPISODES = 20, 3
 
 
 def _typed(*words: object) -> str:
@@ -24,10 +24,10 @@ def _typed(*words: object) -> str:
 
 def _folder(arguments: dict[str, Any], prefix: str = "") -> Path:
     """Chooses `out` where the user has not."""
-    from sa_control.tuning.config import read_config
-    from sa_control.tuning.run_folder import new_folder_name
+    from sa_control.settings.config import read_config
+    from sa_control.storage.run_folder import new_folder_name
 
-    config = read_config(arguments["config"]) if arguments["config"] else {}
+    config = read_config(arguments["config"]).settings if arguments["config"] else {}
     if arguments["resume"] is None and arguments["out"] is None:
         arguments["out"] = config.get("out") or new_folder_name(prefix, arguments["env"] or config.get("env", "run"))
     return Path(arguments["resume"] or arguments["out"])
@@ -39,70 +39,41 @@ def _resumable(marker: Path, *command: object) -> Iterator[None]:
         yield
     except (KeyboardInterrupt, EpisodeError) as error:
         if marker.exists():
-            skip = " (add --on-error worst to go past such episodes)" * isinstance(error, EpisodeError)
+            skip = " (add --on-error worst to go past such episodes)" if getattr(error, "skippable", False) else ""
             error.add_note(f"Resume with: {_typed(*command)}{skip}")
         raise
 
 
-class _Watch:
-    """Puts a run's progress into words."""
-
-    def __init__(self, screen: Screen, tuner: Tuner) -> None:
-        self._screen, self._run = screen, tuner._run
-        self._began, self._first_steps, self._told = time.monotonic(), tuner.steps, 0
-
-    def tell_notes(self) -> None:
-        for note in self._run.notes[self._told :]:
-            self._screen.note(note)
-        self._told = len(self._run.notes)
-
-    def done(self) -> float:
-        run = self._run
-        return max(
-            run.meter.steps / run.budget.steps,
-            run.meter.episodes / run.budget.episodes,
-            run.seconds / run.budget.seconds,
-        )
-
-    def state(self) -> tuple[float, str]:
-        run, row = self._run, self._run.history.last()
-        rate = (run.meter.steps - self._first_steps) / max(1e-9, time.monotonic() - self._began)
-        words = f"return {wording.number(row['median_return'])}"
-        words += "" if row["whole"] else f" in {row['episode_length']:,.0f} steps"
-        words += f"  update {row['update']:,.0f}  {run.meter.steps:,} steps  {rate:,.0f} steps/s"
-        if run.task.nmse:
-            words += f"\nNMSE {run.task.nmse(run.policy().theta):.3e}"
-        elif names := run.history.labels[:8]:
-            values = list(row.values())[-len(run.history.labels) :]
-            words += "\n" + "  ".join(f"{name} {value:.4g}" for name, value in zip(names, values, strict=False))
-        return self.done(), words
-
-
 def tune(screen: Screen, **arguments: Any) -> None:
-    from sa_control.tuning.result import as_json
-    from sa_control.tuning.run_folder import CHECKPOINT, POLICY
-    from sa_control.tuning.task import names_module
-    from sa_control.tuning.tuner import Tuner
+    """Tune, with progress as it goes and a summary at the end."""
+    from sa_control.cli.watch import Watch
+    from sa_control.policies.kinds import names_module
+    from sa_control.tuning.closing.result import as_json
+    from sa_control.tuning.tuner import Tuner, run_of
 
-    def watch(_: Tuner) -> None:
-        watcher.tell_notes()
-        show(watcher.state)
+    def after_update(_: Tuner) -> None:
+        watch.tell_notes()
+        show(watch.state)
 
     folder = _folder(arguments)
     with _resumable(folder / CHECKPOINT, "tune", "--resume", folder):
-        tuner = Tuner(callback=watch, **arguments)
-    policy = tuner._run.settings.policy
+        tuner = Tuner(callback=after_update, **arguments)
+    policy = run_of(tuner).settings.policy
     own = ["--policy", policy] if names_module(policy) else []
     with _resumable(folder / CHECKPOINT, "tune", "--resume", folder, *own), tuner:
-        watcher, updates = _Watch(screen, tuner), tuner.updates
-        watcher.tell_notes()
-        with screen.progress(watcher.done()) as show:
+        watch, updates = Watch(screen, run_of(tuner)), tuner.updates
+        watch.tell_notes()
+        with screen.progress(watch.done()) as show:
             result = tuner.run()
     screen.answer = found = as_json(result)
-    for note in result.notes[len(tuner.notes) :]:
-        screen.note(note)
+    for note in result.notes:
+        if note not in tuner.notes:
+            screen.note(note)
+    watch.tell_notes()
     screen.facts([*wording.outcome(found), ["Policy", str(folder / POLICY)]])
-    if found["sensitivity"] and found["nmse"] is None:
+    if table := wording.variants(found):
+        screen.table(table)
+    elif found["sensitivity"] and found["nmse"] is None:
         rows, lines = wording.sensitivity(found["sensitivity"])
         screen.table(rows) if rows else screen.line("")
         screen.line("\n".join(lines))
@@ -122,33 +93,41 @@ def evaluate(
     policy: str | None,
     **env: Any,
 ) -> None:
+    """Score a policy, after showing or recording it."""
     from sa_control.analysis import viewing
-    from sa_control.tuning.evaluation import Stage, evaluation_seeds
-    from sa_control.tuning.task import import_controller, names_module
+    from sa_control.policies.kinds import import_controller, names_module
+    from sa_control.tuning.evaluation import Trial, evaluation_seeds
 
     if policy is not None and not names_module(policy):
         raise UsageError("Here --policy names your own controller, as module:name. The file knows every other kind.")
-    stage = Stage(source, controller=import_controller(policy) if policy else None, **env)
-    episodes = episodes or (3 if render else 20)
+    trial = Trial(source, controller=import_controller(policy) if policy else None, **env)
+    episodes = episodes or (_WATCHED_EPISODES if render else _SCORED_EPISODES)
     seeds = evaluation_seeds(episodes, seed)
     if video is not None:
-        viewing.record(stage, seeds[0], Path(video))
+        viewing.record(trial, seeds[0], Path(video))
     if render:
-        viewing.show(stage, seeds)
-    found = stage.score(episodes, seed)
-    screen.answer = {**found._asdict(), "stop_reason": "max_episodes", "theta": stage.policy.theta}
-    rows = [["Return", wording.score(found.mean_return, found.standard_error, found.episodes)]]
-    rows += [["Range", f"{wording.number(min(found.returns))} to {wording.number(max(found.returns))}"]]
+        viewing.show(trial, seeds)
+    found = trial.score(episodes, seed)
+    answer = {"specs_met": found.specs_met, **found._asdict(), "variant_returns": found.variant_returns}
+    answer["specs"] = [row._asdict() for row in found.spec_rows]
+    screen.answer = answer | {"stop_reason": "max_episodes", "theta": trial.policy.theta}
+    rows = [
+        *wording.verdict(answer),
+        ["Return", wording.score(found.mean_return, found.standard_error, found.episodes)],
+    ]
+    rows.append(["Range", f"{wording.number(min(found.returns))} to {wording.number(max(found.returns))}"])
     screen.facts(rows + ([["Video", video]] if video else []))
+    if table := wording.variants(answer):
+        screen.table(table)
 
 
 def compare(screen: Screen, **arguments: Any) -> None:
+    """Compare methods, and print their table."""
     from sa_control.analysis import comparison
-    from sa_control.tuning.run_folder import RECORD
 
     folder = _folder(arguments, "compare-")
     own = ["--policy", arguments["policy"]] if arguments["policy"] else []
-    with _resumable(folder / RECORD, "compare", "--resume", folder, *own), screen.progress() as show:
+    with _resumable(folder / COMPARISON, "compare", "--resume", folder, *own), screen.progress() as show:
         found = comparison.compare(
             progress=lambda done, total: show(lambda: (done / total, f"{done} of {total} runs")), **arguments
         )
@@ -160,25 +139,27 @@ def compare(screen: Screen, **arguments: Any) -> None:
 
 
 def report(screen: Screen, folder: str) -> None:
+    """Write a folder's page."""
     from sa_control.analysis.report import report
 
     screen.line(f"Wrote {report(folder)}")
 
 
 def export(screen: Screen, source: str, out: str) -> None:
-    from sa_control.policies.export import export
+    """Write a policy in another language."""
+    from sa_control.policies.exports.export import export
 
-    export(source, out)
-    screen.line(f"Wrote {out}")
+    screen.line(f"Wrote {' and '.join(map(str, export(source, out)))}")
 
 
 def reproduce(screen: Screen, full: bool, replications: Any, paper: str | None, workers: Any) -> None:
+    """Run the papers' tables."""
     from sa_control.analysis import reproduction
 
     rows = [row for row in reproduction.published_rows() if paper is None or row.paper == paper.upper()]
     if not rows:
         raise unknown("paper", paper, ["KW", "RDSA", "DP"])
-    most = 10**9 if full else replications and parsed("replications", replications, count)
+    most = sys.maxsize if full else replications and parsed("replications", replications, count)
     with screen.progress() as show:
         outcomes = reproduction.reproduce(
             rows, most, workers, lambda done, total: show(lambda: (done / total, f"{done:,} measurements"))
@@ -203,7 +184,8 @@ def reproduce(screen: Screen, full: bool, replications: Any, paper: str | None, 
 
 
 def algorithms(screen: Screen) -> None:
-    from sa_control.optim.methods import METHODS
+    """List the methods."""
+    from sa_control.optim.papers.methods import METHODS
 
     listed = [
         {"name": "auto", "order": "1 or 2", "cost": "adapts", "advice": "The default: nothing to tune", "aliases": ()}
@@ -212,6 +194,6 @@ def algorithms(screen: Screen) -> None:
     screen.answer = {"algorithms": listed}
     rows = [["method", "order", "cost per update", "when to pick it"]]
     for each in listed:
-        also = f" (also {', '.join(each['aliases'])})" * bool(each["aliases"])
+        also = f" (also {', '.join(each['aliases'])})" if each["aliases"] else ""
         rows.append([str(each["name"]), str(each["order"]), str(each["cost"]), f"{each['advice']}{also}"])
     screen.table(rows)

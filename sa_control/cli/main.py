@@ -27,6 +27,7 @@ def _fail(message: str, error: BaseException, code: int) -> int:
 
 
 def main(words: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit code."""
     handlers = {number: signal.signal(number, _interrupt) for number in _STOP_SIGNALS}
     try:
         for stream in (sys.stdout, sys.stderr):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import json
+import math
 import os
 import sys
 import time
@@ -21,6 +22,8 @@ from rich.text import Text
 from sa_control.common.files import strict_json
 
 _SECONDS_BETWEEN_LINES = 5.0
+_SECONDS_BETWEEN_FRAMES = 0.1
+_PIPED_WIDTH, _BAR_WIDTH = 160, 30  # characters
 
 
 def _duration(seconds: float) -> str:
@@ -29,25 +32,31 @@ def _duration(seconds: float) -> str:
 
 
 class Screen:
+    """What a command shows, unless --quiet or --json holds it back."""
+
     def __init__(self, quiet: bool, as_json: bool) -> None:
         plain: dict[str, Any] = {"markup": False, "highlight": False, "emoji": False}
-        self._results = Console(quiet=quiet or as_json, **plain, width=None if sys.stdout.isatty() else 160)
+        self._results = Console(quiet=quiet or as_json, **plain, width=None if sys.stdout.isatty() else _PIPED_WIDTH)
         self._status = Console(stderr=True, quiet=quiet, **plain)
         self.answer: Any = None  # what --json prints
 
     def line(self, text: str) -> None:
+        """Part of the result."""
         self._results.print(text, soft_wrap=True)
 
     def note(self, text: str) -> None:
+        """A remark on standard error."""
         self._status.print(text, style="dim", soft_wrap=True)
 
     def facts(self, rows: Sequence[Sequence[str]]) -> None:
+        """Names and values, in two columns."""
         width = max(len(name) for name, _ in rows) + 2
         for name, value in rows:  # no table, whose wrapping would break a path or a command to be copied
             text = Text.assemble((name.ljust(width), "bold"), value.replace("\n", "\n" + " " * width))
             self._results.print(text, soft_wrap=True)
 
     def table(self, rows: Sequence[Sequence[str]]) -> None:
+        """Rows, of which the first is the header."""
         table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
         for heading in rows[0]:
             table.add_column(Text(heading), overflow="fold")
@@ -58,13 +67,13 @@ class Screen:
     @contextlib.contextmanager
     def progress(self, start: float = 0.0) -> Iterator[Callable[[Callable[[], tuple[float, str]]], None]]:
         """Call what it gives with a function that says (share done, words); it is asked only when there is news."""
-        began, shown = time.monotonic(), -1e9
+        began, shown = time.monotonic(), -math.inf
         live = Live(Text("Starting…"), console=self._status, transient=True, auto_refresh=False)
 
         def update(state: Callable[[], tuple[float, str]]) -> None:
             nonlocal shown
             now = time.monotonic()
-            if now - shown < (0.1 if live.is_started else _SECONDS_BETWEEN_LINES):
+            if now - shown < (_SECONDS_BETWEEN_FRAMES if live.is_started else _SECONDS_BETWEEN_LINES):
                 return
             shown, (done, words) = now, state()
             left = f"up to {_duration((now - began) * max(0, 1 - done) / (done - start))} left" if done > start else ""
@@ -72,7 +81,7 @@ class Screen:
                 self._status.print(f"{min(1, done):4.0%}  {words}  {left}".replace("\n", "  "), soft_wrap=True)
                 return
             bar = Table.grid(padding=(0, 2))
-            bar.add_row(ProgressBar(1.0, done, width=30), Text(f"{min(1, done):.0%}"), Text(left))
+            bar.add_row(ProgressBar(1.0, done, width=_BAR_WIDTH), Text(f"{min(1, done):.0%}"), Text(left))
             layout = Table.grid()
             layout.add_row(bar)
             layout.add_row(Text(words))
@@ -99,6 +108,7 @@ def _stdout_to_stderr() -> Iterator[None]:
 
 @contextlib.contextmanager
 def opened(quiet: bool, as_json: bool) -> Iterator[Screen]:
+    """A screen for one command. With `as_json`, only its answer reaches standard output."""
     screen = Screen(quiet, as_json)
     with warnings.catch_warnings(), _stdout_to_stderr() if as_json else contextlib.nullcontext():
         warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)

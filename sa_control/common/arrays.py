@@ -11,21 +11,38 @@ from numpy.typing import NDArray
 from sa_control.common.errors import UsageError
 
 Array = NDArray[np.float64]
+LARGEST = 1e100  # values are clipped to this, so that squares of their differences stay finite
+_CLEAR = 2  # standard errors
 
 
-def finite_array(name: str, value: Any) -> Array:
-    """A private float copy of what the caller gave."""
+def finite_array(name: str, value: Any, or_failed: bool = False) -> Array:
+    """A private float copy of what the caller gave. With `or_failed`, +inf is allowed."""
     try:
         array = np.array(value, dtype=np.float64)
     except (TypeError, ValueError, OverflowError) as error:
         raise UsageError(f"{name} must be numbers: {error}") from error
-    if not np.isfinite(array).all():
-        place = int(np.flatnonzero(~np.isfinite(array))[0])
-        raise UsageError(f"{name} must be finite, but entry {place} is {array.flat[place]}.")
+    usable = array > -np.inf if or_failed else np.isfinite(array)
+    if not usable.all():
+        place = int(np.flatnonzero(~usable)[0])
+        wanted = "finite, or inf for a measurement that failed" if or_failed else "finite"
+        raise UsageError(f"{name} must be {wanted}, but entry {place} is {array.flat[place]}.")
     return array
 
 
+def ceiling_division(total: int, size: int) -> int:
+    """How many groups of `size` it takes to hold `total`."""
+    return (total + size - 1) // size
+
+
+def clearly_positive(differences: Any) -> bool:
+    """Whether the mean of some paired differences is above zero by more than noise. A single one is taken as exact."""
+    differences = np.clip(differences, -LARGEST, LARGEST)
+    margin = _CLEAR * standard_error(differences) if len(differences) > 1 else 0.0
+    return bool(differences.mean() > margin)
+
+
 def length(vector: Array) -> float:
+    """The Euclidean norm."""
     return math.sqrt(np.vdot(vector, vector))
 
 

@@ -5,6 +5,8 @@ from __future__ import annotations
 import difflib
 from collections.abc import Iterable
 
+_LONGEST_LIST = 30  # names; beside a suggestion, a longer list would only be noise
+
 
 class UsageError(ValueError):
     """A mistake in a setting, an argument or a file. The message names the cause and the remedy."""
@@ -13,18 +15,39 @@ class UsageError(ValueError):
 class EpisodeError(RuntimeError):
     """An episode failed. The message names its seed and holds the environment's own traceback."""
 
+    skippable = False  # whether on_error="worst" would let the run go on
 
-def unknown(kind: str, name: object, known: Iterable[str]) -> UsageError:
-    names = list(known)
-    by_lower_case = {each.lower(): each for each in names}
+
+class TuningWarning(UserWarning):
+    """The run goes on, but something about it deserves a look. Filter it as you would any warning."""
+
+
+def nearest(name: object, known: Iterable[str]) -> str | None:
+    """The known name that the user most probably meant, if any is close."""
+    by_lower_case = {each.lower(): each for each in known}
     close = difflib.get_close_matches(str(name).lower(), by_lower_case, n=1)
-    advice = f" Did you mean {by_lower_case[close[0]]!r}?" if close else ""
-    if not close or len(names) <= 30:
+    return by_lower_case[close[0]] if close else None
+
+
+def unknown(kind: str, name: object, known: Iterable[str], listed_in: str | None = None) -> UsageError:
+    """The error for a name that is not known. With `listed_in`, it says where the names are and does not list them."""
+    names = list(known)
+    close = nearest(name, names)
+    advice = f" Did you mean {close!r}?" if close else ""
+    if listed_in:
+        advice += f" {listed_in} lists them all."
+    elif not close or len(names) <= _LONGEST_LIST:
         advice += f" Choose from: {', '.join(names)}."
     return UsageError(f"Unknown {kind} {name!r}.{advice}")
 
 
 def missing_extra(purpose: str, extra: str) -> UsageError:
+    """The error for an optional library that is not installed."""
     return UsageError(
         f"{purpose} needs the `{extra}` extra, sa-control[{extra}]. In the checkout, run: pip install '.[{extra}]'"
     )
+
+
+def counted(number: float, noun: str) -> str:
+    """As in "1 episode" and "2,000 episodes"."""
+    return f"{number:,.10g} {noun}" if number == 1 else f"{number:,.10g} {noun}s"

@@ -13,6 +13,8 @@ from typing import Any, Self
 from sa_control.common.errors import UsageError, unknown
 
 Parser = Callable[[Any], Any]
+_LARGEST_WHOLE = 2**63 - 1  # what TOML and numpy can hold
+_LONGEST_ECHO = 80  # characters of a wrong value
 
 
 class Expected(Exception):
@@ -20,27 +22,33 @@ class Expected(Exception):
 
 
 def setting(parse: Parser, group: str, about: str, default: Any = None, metavar: str = "X") -> Any:
+    """A dataclass field with its parser, its place in `--help`, and its line there."""
     metadata = {"parse": parse, "group": group, "about": about, "metavar": metavar}
     return dataclasses.field(default=default, metadata=metadata)
 
 
 def parsed(name: str, value: Any, parse: Parser) -> Any:
+    """`parse(value)`, or a UsageError that names the setting and what it wants."""
     try:
         return parse(value)
     except Expected as wanted:
-        raise UsageError(f"{name} must be {wanted}, not {repr(value)[:80]}.") from None
+        raise UsageError(f"{name} must be {wanted}, not {repr(value)[:_LONGEST_ECHO]}.") from None
 
 
 def label(name: str) -> str:
+    """A setting as both a keyword and a flag."""
     return f"{name} (--{name.replace('_', '-')})"
 
 
 def plain_key(key: str) -> str:
+    """A key as it is spelt in Python."""
     return key.strip().lower().replace("-", "_")
 
 
 @dataclasses.dataclass(frozen=True)
 class Checked:
+    """A dataclass of `setting` fields, all parsed when it is made. None stands for the default."""
+
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
@@ -49,12 +57,14 @@ class Checked:
 
     @classmethod
     def names(cls) -> list[str]:
+        """The fields, in order."""
         return [field.name for field in dataclasses.fields(cls)]
 
     @classmethod
     def of(cls, values: Mapping[str, Any]) -> Self:
+        """From a mapping, with a suggestion for any name that is not a field."""
         for name in values.keys() - cls.names():
-            raise unknown("setting", name, cls.names())
+            raise unknown("setting", name, cls.names(), listed_in="docs/reference.md")
         return cls(**values)
 
     def given(self) -> dict[str, Any]:
@@ -73,6 +83,8 @@ def _decimal(value: Any) -> Decimal:
 
 
 def real(wanted: str, accept: Callable[[float], bool]) -> Parser:
+    """A parser of the numbers that `accept` likes."""
+
     def parse(value: Any) -> float:
         exact = _decimal(value)
         if exact.is_nan() or not accept(float(exact)):
@@ -82,11 +94,13 @@ def real(wanted: str, accept: Callable[[float], bool]) -> Parser:
     return parse
 
 
-def whole(lowest: int, highest: int = 2**63 - 1) -> Parser:
+def whole(lowest: int, highest: int = _LARGEST_WHOLE) -> Parser:
+    """A parser of whole numbers in a range."""
+
     def parse(value: Any) -> int:
         exact = _decimal(value)
         if not exact.is_finite() or not lowest <= exact <= highest or exact != int(exact):
-            top = f" to {highest:,}" if highest < 2**62 or (exact.is_finite() and exact > highest) else " up"
+            top = f" to {highest:,}" if highest < _LARGEST_WHOLE or (exact.is_finite() and exact > highest) else " up"
             raise Expected(f"a whole number from {lowest}{top}")
         return int(exact)
 
@@ -102,6 +116,7 @@ fraction = real("a number above 0 and at most 1", lambda value: 0 < value <= 1)
 
 
 def switch(value: Any) -> bool:
+    """Parse true or false."""
     word = str(value).strip().lower()
     if word not in ("true", "false"):
         raise Expected("true or false")
@@ -109,6 +124,8 @@ def switch(value: Any) -> bool:
 
 
 def choice(*words: str, otherwise: Parser | None = None) -> Parser:
+    """A parser of some words, and of whatever `otherwise` takes."""
+
     def parse(value: Any) -> Any:
         if isinstance(value, str) and value.strip().lower() in words:
             return value.strip().lower()
@@ -124,13 +141,23 @@ def choice(*words: str, otherwise: Parser | None = None) -> Parser:
 
 
 def text(value: Any) -> str:
+    """Parse a name or a path."""
     value = os.fspath(value) if isinstance(value, os.PathLike) else value
     if not isinstance(value, str) or not value.strip() or "\0" in value:
         raise Expected("some text")
     return value
 
 
-def _from_json(value: Any, wanted: str) -> Any:
+def texts(value: Any) -> list[str]:
+    """Parse one text or a list of them."""
+    listed = [value] if isinstance(value, str) else value
+    if not isinstance(listed, list | tuple) or not all(isinstance(each, str) for each in listed):
+        raise Expected("a list of texts")
+    return list(listed)
+
+
+def from_json(value: Any, wanted: str) -> Any:
+    """The value itself, or what it holds if it is text."""
     try:
         return json.loads(value) if isinstance(value, str) else value
     except (ValueError, RecursionError) as error:
@@ -138,8 +165,9 @@ def _from_json(value: Any, wanted: str) -> Any:
 
 
 def keywords(value: Any) -> dict[str, Any]:
+    """Parse a mapping with names as keys."""
     wanted = 'a mapping; as text, a JSON object such as {"name": 1}'
-    value = _from_json(value, wanted)
+    value = from_json(value, wanted)
     if not isinstance(value, Mapping) or not all(isinstance(key, str) for key in value):
         raise Expected(wanted)
     return dict(value)
@@ -151,6 +179,6 @@ def numbers(value: Any) -> Any:
 
     wanted = "a finite number or a matrix of them"
     try:
-        return finite_array("", _from_json(value, wanted)).tolist()
+        return finite_array("", from_json(value, wanted)).tolist()
     except UsageError:
         raise Expected(wanted) from None

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import json
+import math
 import os
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -14,6 +15,9 @@ from sa_control.common.fields import plain_key
 from sa_control.common.limits import MAX_FILE_BYTES, MAX_NESTING
 
 PathLike = str | os.PathLike[str]
+NOT_UNICODE = "not UTF-8 or UTF-16 text. Save it as UTF-8."
+_ZIP, _PICKLE = b"PK\x03\x04", b"\x80"  # how such files begin
+_LONGEST_CAUSE = 200  # characters of a library's own message
 
 
 @contextlib.contextmanager
@@ -22,18 +26,19 @@ def reading(path: PathLike) -> Iterator[None]:
     try:
         yield
     except UsageError as error:
-        raise UsageError(f"{path}: {error}") from None
+        raise type(error)(f"{path}: {error}") from None
     except OSError as error:
         raise UsageError(f"{path}: cannot be read: {error.strerror or error}.") from error
     except RecursionError:
         raise UsageError(f"{path}: nested more than {MAX_NESTING} levels deep.") from None
     except (ValueError, TypeError, LookupError, AttributeError, ArithmeticError, AssertionError) as error:
-        cause = f"{error} is missing" if isinstance(error, KeyError) else " ".join(str(error).split())[:200]
+        cause = f"{error} is missing" if isinstance(error, KeyError) else " ".join(str(error).split())[:_LONGEST_CAUSE]
         raise UsageError(f"{path}: damaged or cut off ({cause}). Correct it or restore it from a copy.") from error
 
 
 @contextlib.contextmanager
 def writing(path: PathLike) -> Iterator[None]:
+    """Turn a full disk or a locked file into one line that names the path."""
     try:
         yield
     except OSError as error:
@@ -43,21 +48,33 @@ def writing(path: PathLike) -> Iterator[None]:
         ) from error
 
 
-def read_text(path: PathLike, limit: int = MAX_FILE_BYTES) -> str:
-    """UTF-8, -16 or -32, with or without a byte-order mark, and any line ending."""
+def read_text(path: PathLike, limit: int = MAX_FILE_BYTES, strict: bool = True) -> str:
+    """UTF-8, -16 or -32, with or without a byte-order mark, and any line ending.
+
+    Unless `strict`, a byte that is not UTF-8 comes back as a lone surrogate, for the caller to judge.
+    """
     with open(path, "rb") as file:
         size = os.fstat(file.fileno()).st_size
         data = b"" if size > limit else file.read(size or limit + 1)  # a pipe has no size
     if max(size, len(data)) > limit:
         raise UsageError(f"too large: the limit is {limit // 2**20} MiB.")
+    encoding = json.detect_encoding(data)
+    if data.startswith(_ZIP):
+        raise UsageError(
+            "a zip archive, not an sa-control file. Load a Stable-Baselines3 model or a torch module yourself, "
+            "and pass it to sa.fine_tune or sa.torch_controller."
+        )
+    if data.startswith(_PICKLE) or (encoding.startswith("utf-8") and b"\0" in data):
+        raise UsageError("binary data, not an sa-control file. Give the JSON or TOML file that sa-control reads.")
     try:
-        content = data.decode(json.detect_encoding(data))
-    except UnicodeDecodeError:
-        raise UsageError("cut off, or not UTF-8 or UTF-16 text. Save it as UTF-8.") from None
+        content = data.decode(encoding, "strict" if strict else "surrogateescape")
+    except UnicodeDecodeError as error:
+        raise UsageError("cut off. Restore it from a copy." if error.end == len(data) else NOT_UNICODE) from None
     return content.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
 
 
 def check_nesting(value: Any) -> None:
+    """Raise RecursionError if lists and mappings are nested too deeply."""
     level = [value]
     for _ in range(MAX_NESTING):
         children = (each.values() if isinstance(each, dict) else each for each in level)
@@ -77,6 +94,7 @@ def plain_keys(mapping: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def check_version(found: Any, newest: int) -> None:
+    """Refuse a format version that this release cannot read."""
     if type(found) not in (int, float) or not found >= 1:
         raise UsageError(f"its format version, {found!r}, is not a version number.")
     if found > newest:
@@ -101,12 +119,20 @@ def read_document(path: PathLike, kind: str, newest: int) -> dict[str, Any]:
 
 
 def write_document(path: PathLike, kind: str, version: int, body: Mapping[str, Any]) -> None:
+    """Write one of our JSON files, with one top-level key on each line."""
     document = {"format": f"sa-control {kind}", "format_version": version, **body}
     lines = (f" {json.dumps(key)}: {json.dumps(value, allow_nan=False)}" for key, value in document.items())
-    write_atomically(path, "{\n" + ",\n".join(lines) + "\n}\n")
+    content = "{\n" + ",\n".join(lines) + "\n}\n"
+    if len(content) > MAX_FILE_BYTES:
+        raise UsageError(
+            f"Cannot write {path}: it would be larger than the {MAX_FILE_BYTES // 2**20} MiB that can be read back. "
+            "Tune fewer parameters, or lower average_iterates."
+        )
+    write_atomically(path, content)
 
 
 def write_atomically(path: PathLike, content: str | bytes) -> None:
+    """Replace a file whole, or not at all."""
     target = Path(path)
     with writing(target):
         if target.is_dir():
@@ -132,4 +158,4 @@ def strict_json(value: Any) -> Any:
         return {key: strict_json(each) for key, each in value.items()}
     if isinstance(value, list | tuple):
         return [strict_json(each) for each in value]
-    return None if isinstance(value, float) and value - value != 0 else value
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -7,3 +7,4 @@ MAX_PARAMETERS = 1_000_000
 MAX_DENSE_HESSIAN = 2_000  # parameters in one dense matrix
 MAX_PROBE_VALUES = 100_000_000  # probes in one update times parameters
 MAX_WORKERS = 1_024
+MAX_VECTOR = 65_536  # sub-environments made from an id

@@ -7,10 +7,12 @@ from enum import IntEnum
 
 import numpy as np
 
-_RANGE = 2**28
+_RANGE = 2**28  # eight purposes fit below 2**31, which every simulator takes as a seed
 
 
 class Purpose(IntEnum):
+    """What a draw is for. The numbers decide seeded results, so they never change."""
+
     WARMUP_DIRECTIONS = 0
     PROBES = 1
     CALIBRATION = 2
@@ -22,10 +24,13 @@ class Purpose(IntEnum):
 
 
 def draw_seed() -> int:
+    """A seed for a run that was given none."""
     return secrets.randbelow(2**31)
 
 
 class Stream:
+    """The seeds and generators of one purpose in one run."""
+
     def __init__(self, seed: int, purpose: Purpose) -> None:
         sequence = np.random.SeedSequence([seed, purpose])
         self._first, self._stride = (int(word) | 1 for word in sequence.generate_state(2))
@@ -39,6 +44,7 @@ class Stream:
         return self._base + (self._first + self._stride * index) % _RANGE
 
     def seeds(self, start: int, count: int) -> list[int]:
+        """`count` seeds, from index `start` on."""
         return [self.seed(index) for index in range(start, start + count)]
 
     def generator(self, index: int) -> np.random.Generator:

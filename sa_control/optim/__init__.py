@@ -1,1 +1,1 @@
-"""Stochastic approximation on vectors. Everything here minimises."""
+"""Stochastic approximation on plain vectors. A search plans points, is told their values, and always minimises."""

@@ -8,19 +8,23 @@ from dataclasses import replace
 
 import numpy as np
 
+from sa_control.common.arrays import ceiling_division
 from sa_control.common.errors import UsageError
 from sa_control.common.fields import label
 from sa_control.common.limits import MAX_DENSE_HESSIAN, MAX_PARAMETERS, MAX_PROBE_VALUES
 from sa_control.common.seeds import Purpose, Stream
-from sa_control.optim.approximation import Approximation
-from sa_control.optim.directions import UserCycle
-from sa_control.optim.estimators import Estimator, OneSided
-from sa_control.optim.frame_newton import FrameNewton
-from sa_control.optim.frame_ranking import FrameRanking
-from sa_control.optim.methods import METHODS, Method, Parts, canonical
+from sa_control.optim.auto.frame_newton import FrameNewton
+from sa_control.optim.auto.frame_ranking import FrameRanking
 from sa_control.optim.options import Options
+from sa_control.optim.papers.directions import UserCycle
+from sa_control.optim.papers.estimators import Estimator
+from sa_control.optim.papers.gains import FixedGains, StepRule
+from sa_control.optim.papers.methods import METHODS, Method, Parts, canonical
+from sa_control.optim.papers.probes import Blocks
+from sa_control.optim.papers.recursion import Recursion
+from sa_control.optim.papers.warmup import WarmedUp
+from sa_control.optim.safeguards.default_rule import DefaultRule
 from sa_control.optim.search import Problem, Search
-from sa_control.optim.warmup import WarmedUp
 
 _EVERY = ("probe_size", "paired", "average_iterates")
 _PAPERS = ("probe_decay", "trust_radius", "step_size", "step_offset", "step_decay", "preset", "repeats", "block")
@@ -28,10 +32,14 @@ _BLOCKING = ("max_move", "max_worsening")
 _NEWTON = ("warmup", "prior_hessian", "hessian_map", "hessian_floor", "hessian_weight", "hessian_decay", "feedback")
 _AUTO = ("adapt_probe", "directions_per_update", "restarts")
 _LARGEST_SHAPED = 20
-_LONGEST_DEFAULT_LEXICOGRAPHIC = 2 * 243 + 1
+_LONGEST_DEFAULT_LEXICOGRAPHIC = 2 * 243 + 1  # measurements: the orthogonal array for up to 11 coordinates
+_PAPERS_WARMUP = 0.2  # of the budget, in RDSA's and DP's experiments
+_SMALLEST_CYCLE = 4  # measurements; blocks cannot make such an update cheaper
+_DEFAULT_PROBE_VALUES = MAX_PROBE_VALUES / 10  # an update that nobody asked to be large stays well under the limit
 
 
 def build(algo: str, problem: Problem, options: Options) -> Search:
+    """The search that `algo` names, or a UsageError that says why there can be none."""
     size = len(problem.start)
     if size > MAX_PARAMETERS:
         raise UsageError(f"{size:,} parameters are more than the limit of {MAX_PARAMETERS:,}. Tune fewer.")
@@ -39,11 +47,11 @@ def build(algo: str, problem: Problem, options: Options) -> Search:
     if canonical(algo) == "auto":
         _refuse_others("auto", options, (*_EVERY, *_AUTO), "Name a method with algo.")
         _check_size(algo, 2 * (options.directions_per_update or 1), size, "Lower directions_per_update.")
-        return (FrameRanking if problem.rugged or size > _LARGEST_SHAPED else FrameNewton)(problem, options)
+        return (FrameRanking if problem.longest_step or size > _LARGEST_SHAPED else FrameNewton)(problem, options)
     method = METHODS[canonical(algo)]
     _check(method, options, size)
-    search = _approximation(method, problem, options, Purpose.DIRECTIONS)
-    warmup = 0.2 if options.warmup is None and options.preset and problem.budget else options.warmup
+    search = _recursion(method, problem, options, Purpose.DIRECTIONS)
+    warmup = _PAPERS_WARMUP if options.warmup is None and options.preset and problem.budget else options.warmup
     if not (method.twin and warmup):
         return search
     if warmup < 1 and not problem.budget:
@@ -53,7 +61,7 @@ def build(algo: str, problem: Problem, options: Options) -> Search:
         raise UsageError(f"A warmup of {allowance:,} measurements leaves nothing of the budget. Lower it.")
     kept = ("preset", "paired", "repeats", "block", "cycle", "eta", "trust_radius", *_BLOCKING)
     twin_options = Options.of({name: getattr(options, name) for name in kept})
-    twin = _approximation(METHODS[method.twin], replace(problem, budget=None), twin_options, Purpose.WARMUP_DIRECTIONS)
+    twin = _recursion(METHODS[method.twin], replace(problem, budget=None), twin_options, Purpose.WARMUP_DIRECTIONS)
     return WarmedUp(twin, search, allowance)
 
 
@@ -103,7 +111,7 @@ def _amount(number: int) -> str:
     return f"{number:,}" if number < 10**15 else f"about 10^{math.log10(number):.0f}"
 
 
-def _approximation(method: Method, problem: Problem, options: Options, purpose: Purpose) -> Approximation:
+def _recursion(method: Method, problem: Problem, options: Options, purpose: Purpose) -> Recursion:
     if options.preset:
         full_cycle = {"cycle": "full"} if "cycle" in method.takes else {}
         options = Options.of({**method.paper, "paired": False, **full_cycle, **options.given()})
@@ -113,7 +121,7 @@ def _approximation(method: Method, problem: Problem, options: Options, purpose: 
         parts = Parts(width, stream, options, problem.root)
         estimator = method.estimator(method.directions(parts), parts)
         if options.directions is not None:
-            estimator.directions = UserCycle(width, options.directions, isinstance(estimator, OneSided))
+            estimator.directions = UserCycle(width, options.directions, estimator.one_sided)
         return estimator
 
     width = min(size, options.block or size)
@@ -125,14 +133,25 @@ def _approximation(method: Method, problem: Problem, options: Options, purpose: 
     if problem.budget and cost > problem.budget:
         raise UsageError(
             f"One update of {method.name} takes {cost:,} measurements, more than the budget of {problem.budget:,}. "
-            f"Raise the budget. {remedy if cost > 4 else ''}".strip()
+            f"Raise the budget. {remedy if cost > _SMALLEST_CYCLE else ''}".strip()
         )
-    if method.twin and method.name != "2rdsa-perm-dp" and not options.jacobi and width > MAX_DENSE_HESSIAN:
+    if method.twin and method.name != "2rdsa-perm-dp" and not options.jacobi and size * width > MAX_DENSE_HESSIAN**2:
         raise UsageError(
-            f"{method.name} would keep a dense {width:,}×{width:,} Hessian; the limit is {MAX_DENSE_HESSIAN:,}. "
-            "Set block to work in blocks, or keep only the diagonal with jacobi or 2rdsa-perm-dp."
+            f"{method.name} would keep {size * width:,} entries of a Hessian; the limit is {MAX_DENSE_HESSIAN**2:,}. "
+            "Set block to work in smaller blocks, or keep only the diagonal with jacobi or 2rdsa-perm-dp."
         )
-    return Approximation(problem, options, make, -(-size // width))
+    blocks = Blocks(size, ceiling_division(size, width), make, options.repeats or 1)
+    return Recursion(problem, options, blocks, _step_rule(problem, options, blocks))
+
+
+def _step_rule(problem: Problem, options: Options, blocks: Blocks) -> StepRule:
+    directions = blocks.widest.directions
+    direction_length = math.sqrt(directions.size * directions.m2)
+    reach = options.probe_size * direction_length if options.probe_size else problem.scale * math.sqrt(blocks.size)
+    if not options.step_size:
+        return DefaultRule(problem, options, blocks, reach)
+    updates = (problem.budget or 0) // blocks.cost
+    return FixedGains(options, options.probe_size or reach / direction_length, reach, updates, problem.outlier_ratio)
 
 
 def _affordable_width(make: Callable[[int], Estimator], method: Method, problem: Problem, repeats: int) -> int:
@@ -140,10 +159,12 @@ def _affordable_width(make: Callable[[int], Estimator], method: Method, problem:
     size = len(problem.start)
     if not make(size if "cycle" not in method.takes else 1).directions.whole:
         return size
-    limit = min(problem.affordable or math.inf, MAX_PROBE_VALUES / 10 / size) / repeats
+    limit = min(problem.affordable or math.inf, _DEFAULT_PROBE_VALUES / size) / repeats
     if "cycle" in method.takes:
         limit = min(limit, _LONGEST_DEFAULT_LEXICOGRAPHIC)
-    width = 1
-    while width < size and make(width + 1).count <= limit:
+    width, widest = 1, size
+    if method.twin and method.name != "2rdsa-perm-dp":
+        widest = min(size, MAX_DENSE_HESSIAN**2 // size)
+    while width < widest and make(width + 1).count <= limit:
         width += 1
     return width

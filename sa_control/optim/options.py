@@ -23,6 +23,8 @@ GAINS, DIRECTIONS, NEWTON, SAFEGUARDS, AUTO = "gains", "directions", "Newton met
 
 @dataclass(frozen=True)
 class Options(Checked):
+    """What can be chosen about a search. Each field parses and checks its own value."""
+
     probe_size: float | None = setting(positive, GAINS, "δ at the start: a probe is at θ ± δ·d")
     probe_decay: float | None = setting(exponent, GAINS, "γ in δ/k^γ (default 0.101)")
     trust_radius: float | None = setting(positive, GAINS, "length of the default rule's first step")

@@ -2,43 +2,50 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass, field
 from statistics import median_low
 
 import numpy as np
 
-from sa_control.common.arrays import Array
-from sa_control.common.state import Stateful
+from sa_control.common.arrays import LARGEST, Array
+from sa_control.common.state import State
 
-_MEMORY = 9
-_LARGEST = 1e100  # so that squares of differences stay finite
+_MEMORY = 9  # updates; a median of these survives four disasters
+_ENOUGH_GAPS = 3  # for one update to show its own spread
 
 
-class Outliers(Stateful):
-    saved = ("spreads",)
+@dataclass
+class OutliersState(State):
+    """How much the values of each recent update differed."""
+
+    spreads: list[float] = field(default_factory=list)
+
+
+class Outliers:
+    """Draws in values that lie more than `ratio` usual spreads above the best."""
 
     def __init__(self, ratio: float) -> None:
         self._ratio = ratio
-        self.spreads: list[float] = []
+        self.state = OutliersState()
 
     @property
-    def level(self) -> float:
+    def usual_spread(self) -> float:
         """How much the values of one update usually differ."""
-        return median_low(self.spreads) if self.spreads else 0.0
+        return median_low(self.state.spreads) if self.state.spreads else 0.0
 
     def tame(self, values: Array) -> Array:
-        """Values far above the rest are drawn in, in their order. A failure, +inf, becomes the worst of all."""
+        """The values less the best, with far ones drawn in but in their order. A failure, +inf, is worst of all."""
         failed = values == np.inf
         if failed.all():
             return np.zeros_like(values)
-        values = np.clip(values, -_LARGEST, _LARGEST)
-        best = values[~failed].min()
-        gaps = values - best
+        values = np.clip(values, -LARGEST, LARGEST)
+        gaps = values - values[~failed].min()
         distinct = np.unique(gaps[~failed])[1:]
         if distinct.size:
-            self.spreads = [*self.spreads[1 - _MEMORY :], float(distinct[(len(distinct) - 1) // 2])]
-        spread = self.level if len(distinct) < 3 else self.spreads[-1]
+            self.state.spreads = [*self.state.spreads[1 - _MEMORY :], float(median_low(distinct))]
+        spread = self.usual_spread if len(distinct) < _ENOUGH_GAPS else self.state.spreads[-1]
         limit = self._ratio * spread
-        if limit > 0 and (far := gaps > limit).any():
+        if limit > 0 and (far := gaps > limit).any():  # they end up between the limit and twice the limit
             gaps[far] = limit * (2 - 1 / (1 + np.log(gaps[far]) - np.log(limit)))
         gaps[failed] = gaps[~failed].max() + (spread or 1.0)
         return gaps

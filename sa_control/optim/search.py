@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
-from sa_control.common.arrays import Array
+from sa_control.common.arrays import Array, length
 from sa_control.common.seeds import Purpose, Stream
-from sa_control.common.state import Stateful
+from sa_control.common.state import State
 from sa_control.optim.box import Box
 from sa_control.optim.options import Options
 
@@ -24,53 +24,64 @@ class Problem:
     scale: float  # a change of about this much in each coordinate is worth measuring
     budget: int | None = None  # measurements
     affordable: int | None = None  # measurements per update, above which a cycle goes into blocks
-    episodic: bool = False  # returns of episodes, which may be wild
-    rugged: bool = False  # a network's weights, whose return is smooth only on average
-    linear: bool = False  # a linear policy's weights, which only saturate when they are large
+    outlier_ratio: float = 1e8  # a value this many times further from the best than is usual is drawn in
+    longest_step: float | None = None  # in probe lengths, where values say little of what lies beyond the probes
+    fading: float = 0.0  # how strongly `auto` draws x back to the start
+    units: Array | float = 1.0  # of each coordinate, in the units of `max_move`
     root: bool = False  # the measurements are a system to solve, not a gradient
 
 
 class Objective(NamedTuple):
+    """What one update's values measure."""
+
     name: str = ""  # values under different names cannot be compared
     start: float = 0.0  # the value of the starting point
-    fragile: bool = False  # bad probes end their episodes early
+    fragile: bool = False
 
 
 class Plan(NamedTuple):
+    """The points to measure next, and a seed for each."""
+
     points: Array
     seeds: list[int]
 
 
-class Search(Stateful):
-    """`plan` depends only on the saved state, so it is the same after a restore."""
+class Probing(NamedTuple):
+    """What a caller must know to calibrate a search's probes."""
 
-    saved: ClassVar[tuple[str, ...]] = (
-        "x",
-        "updates",
-        "measurements",
-        "gradient",
-        "recent",
-        "probe_size",
-        "moved",
-        "restarts",
-    )
+    reach: float  # the length of an offset
+    cost: int  # measurements in an update
+    one_sided: bool
+
+
+@dataclass
+class SearchState(State):
+    """Where a search stands, and what its latest update did."""
+
+    x: Array
+    updates: int = 0
+    measurements: int = 0
+    gradient: Array | None = None
+    recent_iterates: list[Array] = field(default_factory=list)
+    probe_size: float = 0.0
+    step_length: float = 0.0
+    restarts: int = 0
+
+
+class Search:
+    """Minimises by turns of `plan` and `update`. A plan depends on nothing but `state`."""
+
+    state: SearchState
     form: str  # how it probes, in words
     takes_gradients = False
     objective = Objective()  # the caller may set it before each update
 
     def __init__(self, problem: Problem, options: Options) -> None:
         self.problem, self.options = problem, options
-        self.x = problem.start
-        self.updates = 0
-        self.measurements = 0
-        self.gradient: Array | None = None
-        self.recent: list[Array] = []
-        self.probe_size = 0.0
-        self.moved = 0.0
-        self.restarts = 0
         self._seeds = Stream(problem.seed, Purpose.PROBES)
 
     def plan(self) -> Plan:
+        """The same until `update` is called."""
         raise NotImplementedError
 
     def update(self, values: Array) -> None:
@@ -78,22 +89,45 @@ class Search(Stateful):
         raise NotImplementedError
 
     def hessian(self) -> Array | None:
+        """The raw estimate as an N×N matrix, if the search has one."""
         return None
 
     def expect_shared_noise(self) -> None:
         """The caller has found that probes with one seed see the same noise."""
 
+    def gains(self) -> dict[str, float]:
+        """The numbers in use, by the names of their options."""
+        return {"probe_size": self.state.probe_size}
+
+    def probing(self) -> Probing | None:
+        """How it probes, or None if it takes no calibration."""
+        return None
+
+    def adopt_lengths(self, probe: float, step_factor: float) -> None:
+        """Take a calibrated length for the probes' offsets, and lengthen the steps by a factor."""
+
+    def move_to(self, x: Array) -> None:
+        """Go on from a better point that the caller has found."""
+        self.state.x, self.state.recent_iterates = x, []
+
     @property
     def answer(self) -> Array:
-        return self.problem.box.clip(np.mean(self.recent, axis=0)) if self.recent else self.x
+        """The best guess at the minimum."""
+        recent = self.state.recent_iterates
+        return self.problem.box.clip(np.mean(recent, axis=0)) if recent else self.state.x
+
+    def _too_long(self, step: Array) -> bool:
+        return self.options.max_move is not None and length(step * self.problem.units) > self.options.max_move
 
     def _finish(self, x: Array) -> None:
-        self.x = x
-        self.updates += 1
+        """End an update at `x`."""
+        state = self.state
+        state.x, state.step_length = x, length(x - state.x)
+        state.updates += 1
         if self.options.average_iterates:
-            self.recent = [*self.recent, x][-self.options.average_iterates :]
+            state.recent_iterates = [*state.recent_iterates, x][-self.options.average_iterates :]
 
     def _seeds_for(self, comparisons: int, each: int) -> list[int]:
         if self.options.paired is False:
-            return self._seeds.seeds(self.measurements, comparisons * each)
-        return [seed for seed in self._seeds.seeds(self.measurements, comparisons) for _ in range(each)]
+            return self._seeds.seeds(self.state.measurements, comparisons * each)
+        return [seed for seed in self._seeds.seeds(self.state.measurements, comparisons) for _ in range(each)]

@@ -10,30 +10,35 @@ from typing import Any
 import numpy as np
 
 _FAR = 1e9  # a bound beyond this stands for "none"
+_LARGEST_EXACT = 2.0**53  # whole number in a double
 
 
-def _leaves(space: dict[str, Any], path: tuple[Any, ...] = ()) -> Iterator[tuple[tuple[Any, ...], dict[str, Any]]]:
+def leaves(space: dict[str, Any], path: tuple[Any, ...] = ()) -> Iterator[tuple[tuple[Any, ...], dict[str, Any]]]:
+    """Each innermost space, with the keys that lead to it."""
     if "parts" not in space:
         yield path, space
         return
     for key, part in zip(space.get("keys", range(len(space["parts"]))), space["parts"], strict=True):
-        yield from _leaves(part, (*path, key))
+        yield from leaves(part, (*path, key))
 
 
-def _assemble(space: dict[str, Any], leaves: Iterator[Any]) -> Any:
+def assemble(space: dict[str, Any], values: Iterator[Any]) -> Any:
+    """A nested value from the values of its innermost spaces."""
     if "parts" not in space:
-        return next(leaves)
-    parts = [_assemble(part, leaves) for part in space["parts"]]
+        return next(values)
+    parts = [assemble(part, values) for part in space["parts"]]
     return dict(zip(space["keys"], parts, strict=True)) if "keys" in space else tuple(parts)
 
 
-def _at(value: Any, path: tuple[Any, ...]) -> Any:
+def value_at(value: Any, path: tuple[Any, ...]) -> Any:
+    """The part of a nested value that some keys lead to."""
     for key in path:
         value = value[key]
     return value
 
 
 def limits(space: dict[str, Any], dtype: Any = float) -> tuple[Any, Any]:
+    """An innermost space's lowest and highest values, flat."""
     size = math.prod(space["shape"])
     low, high = (np.broadcast_to(np.array(space[side], dtype=dtype), size).copy() for side in ("low", "high"))
     return low, high
@@ -47,34 +52,51 @@ class Encoder:
 
     def __init__(self, space: dict[str, Any]) -> None:
         self._numbers, self._categories, numeric = [], [], []
+        self._number_columns: list[int] = []  # where each is in a flat observation
+        self._category_columns: list[int] = []
+        column = 0
         self.size = self.active = 0  # features in all, and at one time
         self.has_constant = False
-        for path, leaf in _leaves(space):
+        for path, leaf in leaves(space):
             if "Discrete" in leaf["type"]:
                 for element, (first, last) in enumerate(zip(*limits(leaf, object), strict=True)):
                     skipped = int(self.has_constant)
                     self._categories.append((path, element, first, last, self.size - skipped, skipped))
+                    self._category_columns.append(column + element)
                     numeric += [False] * (last - first + 1 - skipped)
                     self.size, self.active, self.has_constant = len(numeric), self.active + 1, True
             else:
                 low, high = limits(leaf)
                 varying = np.flatnonzero(low < high)
                 self._numbers.append((path, len(low), varying, slice(self.size, self.size + len(varying))))
+                self._number_columns += (column + varying).tolist()
                 numeric += [True] * len(varying)
                 self.size, self.active = len(numeric), self.active + len(varying)
+            column += math.prod(leaf["shape"])
         self.numeric = np.array(numeric, dtype=bool)
         self.is_identity = space["type"] == "Box" and list(space["shape"]) == [self.size]
 
     def __call__(self, observation: Any) -> Any:
         features = np.zeros(self.size)
         for path, size, varying, place in self._numbers:
-            features[place] = np.reshape(_at(observation, path), size)[varying]
+            features[place] = np.reshape(value_at(observation, path), size)[varying]
         for path, element, first, last, origin, skipped in self._categories:
-            value = int(np.ravel(_at(observation, path))[element])
+            value = int(np.ravel(value_at(observation, path))[element])
             if not first <= value <= last:
                 raise ValueError(f"The observation {value} is outside its space, {first} to {last}.")
             if value - first >= skipped:
                 features[origin + value - first] = 1.0
+        return features
+
+    def of_rows(self, observations: Any) -> Any:
+        """The features of each row of flat observations."""
+        if self.is_identity:
+            return observations
+        features = np.zeros((len(observations), self.size))
+        features[:, self.numeric] = observations[:, self._number_columns]
+        for column, (_, _, first, last, origin, skipped) in zip(self._category_columns, self._categories, strict=True):
+            choices = np.arange(first + skipped, last + 1)
+            features[:, origin + skipped : origin + last - first + 1] = observations[:, column, None] == choices
         return features
 
 
@@ -85,29 +107,36 @@ class Levels:
         self.shape, self.dtype = tuple(space["shape"]), np.dtype(space["dtype"])
         self.whole = self.dtype.kind != "f"
         low, high = limits(space)
-        largest = 2.0**53 if self.whole else float(np.finfo(self.dtype).max)
+        largest = _LARGEST_EXACT if self.whole else float(np.finfo(self.dtype).max)
         self.low, self.high = np.clip(low, -largest, largest), np.clip(high, -largest, largest)
         self._varying = np.flatnonzero(low < high)
         self.size, self.width = len(self._varying), len(low)
         has_low, has_high = low > -_FAR, high < _FAR
         low, high = np.where(has_low, low, 0.0), np.where(has_high, high, 0.0)
         both = has_low & has_high
-        self._gain = np.where(both, (high - low + self.whole) / 2, 1.0)
+        self._gain = np.where(both, (high - low + (1 if self.whole else 0)) / 2, 1.0)
         self._centre = np.where(both, (low + high) / 2, np.where(has_low, low + 1, np.where(has_high, high - 1, 0.0)))
 
     def expand(self, weights: Any, bias: Any) -> tuple[Any, Any]:
+        """A last layer with the bounds' scale and centre folded in."""
         wide, offset = np.zeros((self.width, weights.shape[1])), np.zeros(self.width)
         wide[self._varying], offset[self._varying] = weights, bias
         return wide * self._gain[:, None], offset * self._gain + self._centre
 
-    def decode(self, outputs: Any) -> Any:
+    def flat(self, outputs: Any) -> Any:
+        """A row of numbers for each row of outputs."""
         inside = np.fmin(np.fmax(outputs, self.low), self.high)  # unlike clip, this also replaces NaN
-        actions = (np.rint(inside) if self.whole else inside).astype(self.dtype)
+        return (np.rint(inside) if self.whole else inside).astype(self.dtype)
+
+    def decode(self, outputs: Any) -> Any:
+        """An action for each row of outputs."""
+        actions = self.flat(outputs)
         if len(self.shape) == 1:
             return actions
         return [action.reshape(self.shape) for action in actions]
 
     def conform(self, action: Any) -> Any:
+        """A controller's action, brought into the space."""
         wanted = np.asarray(action, dtype=float)
         if wanted.size != self.width:
             raise ValueError(f"The controller gave {wanted.size} numbers, but an action has shape {self.shape}.")
@@ -128,6 +157,7 @@ class Choices:
         self._is_index = not self.shape and not self.first[0] and self.dtype == np.intp
 
     def expand(self, weights: Any, bias: Any) -> tuple[Any, Any]:
+        """A last layer that gives a logit for every choice."""
         both = np.concatenate([weights, bias[:, None]], axis=1)
         logits, row = np.zeros((self.width, both.shape[1])), 0
         for element, count in enumerate(self.counts):  # Helmert's orthonormal contrasts
@@ -138,16 +168,24 @@ class Choices:
             row += count
         return logits[:, :-1], logits[:, -1]
 
-    def decode(self, outputs: Any) -> Any:
+    def flat(self, outputs: Any) -> Any:
+        """A row of numbers for each row of outputs."""
         if self._is_index:
-            return outputs.argmax(axis=1)
+            return outputs.argmax(axis=1)[:, None]
         chosen, row = np.empty((len(outputs), len(self.counts)), dtype=self.dtype), 0
         for element, count in enumerate(self.counts):
             chosen[:, element] = outputs[:, row : row + count].argmax(axis=1) + int(self.first[element])
             row += count
-        return chosen.reshape(len(outputs), *self.shape)
+        return chosen
+
+    def decode(self, outputs: Any) -> Any:
+        """An action for each row of logits."""
+        if self._is_index:
+            return outputs.argmax(axis=1)
+        return self.flat(outputs).reshape(len(outputs), *self.shape)
 
     def conform(self, action: Any) -> Any:
+        """A controller's action, brought into the space."""
         wanted = np.asarray(action, dtype=float).reshape(len(self.counts))
         if np.isnan(wanted).any():
             raise FloatingPointError("The controller's action is NaN.")
@@ -159,9 +197,13 @@ class Decoder:
 
     def __init__(self, space: dict[str, Any]) -> None:
         self._space = space
-        self._paths = [path for path, _ in _leaves(space)]
-        self.parts = [Choices(leaf) if "Discrete" in leaf["type"] else Levels(leaf) for _, leaf in _leaves(space)]
+        self._paths = [path for path, _ in leaves(space)]
+        self.parts = [Choices(leaf) if "Discrete" in leaf["type"] else Levels(leaf) for _, leaf in leaves(space)]
         self.size = sum(part.size for part in self.parts)
+        self._outputs, self.width = [], 0  # each part with its own outputs
+        for part in self.parts:
+            self._outputs.append((part, slice(self.width, self.width + part.width)))
+            self.width += part.width
         self.decode: Callable[[Any], Any] = self._decode_nested if "parts" in space else self.parts[0].decode
 
     def expand(self, weights: Any, bias: Any) -> tuple[Any, Any]:
@@ -174,15 +216,31 @@ class Decoder:
 
     def conform(self, action: Any) -> Any:
         """Bring a controller's action into the space."""
-        leaves = (part.conform(_at(action, path)) for path, part in zip(self._paths, self.parts, strict=True))
-        return _assemble(self._space, leaves)
+        values = (part.conform(value_at(action, path)) for path, part in zip(self._paths, self.parts, strict=True))
+        return assemble(self._space, values)
+
+    def flat(self, outputs: Any) -> Any:
+        """A flat action for each row of outputs."""
+        if len(self.parts) == 1:
+            return self.parts[0].flat(outputs)
+        return np.concatenate([part.flat(outputs[:, own]) for part, own in self._outputs], axis=1, dtype=float)
 
     def _decode_nested(self, outputs: Any) -> list[Any]:
-        columns, start = [], 0
-        for part in self.parts:
-            columns.append(part.decode(outputs[:, start : start + part.width]))
-            start += part.width
-        return [_assemble(self._space, (column[row] for column in columns)) for row in range(len(outputs))]
+        columns = [part.decode(outputs[:, own]) for part, own in self._outputs]
+        return [assemble(self._space, (column[row] for column in columns)) for row in range(len(outputs))]
+
+
+def flat_mask(mask: Any, width: int) -> Any:
+    """One truth value for each choice. Gymnasium gives a MultiDiscrete's mask as a tuple of masks."""
+    allowed = np.concatenate([np.ravel(part) for part in mask]) if isinstance(mask, tuple) else np.ravel(mask)
+    if allowed.size != width:
+        raise ValueError(f"The action mask has {allowed.size} entries, but there are {width} choices.")
+    return allowed.astype(bool)
+
+
+def masked(outputs: Any, allowed: Any) -> Any:
+    """Logits in which a choice that is not allowed cannot win."""
+    return np.where(allowed, np.nan_to_num(outputs), -np.inf)
 
 
 def forward(layers: list[tuple[Any, Any]], features: Any) -> Any:

@@ -4,26 +4,32 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from sa_control.common.arrays import Array
+from sa_control.common.arrays import Array, finite_array
 from sa_control.common.errors import UsageError
+from sa_control.common.fields import parsed, switch
+from sa_control.common.files import plain_keys
 from sa_control.common.limits import MAX_PARAMETERS
-from sa_control.policies.codec import Decoder, Encoder, forward
-from sa_control.policies.model import Actors, Model, Spaces
-from sa_control.policies.normaliser import Moments, Normaliser
-from sa_control.policies.spaces import check_size
+from sa_control.policies.codec import Decoder, Encoder, flat_mask, forward, masked
+from sa_control.policies.model import Actors, Candidate, Defaults, Kind, Model, Order, Team
+from sa_control.policies.normaliser import Moments, Normaliser, buffer_steps
+from sa_control.policies.spaces import Spaces, check_fixed, check_size
 
 Layers = list[tuple[Array, Array]]
 _OUTPUT_BIAS_UNIT = 0.2  # small, because many tasks are symmetric and need none
 _HIDDEN_START = 2.0  # enough to bend the tanh from the first update
+_FIRST_PROBE = 0.6  # of a lone action's half-range; several actions share it
+_GENTLER = 4  # a policy that already works is disturbed that much less
+_FADING = 0.1  # a linear policy's unused weights would otherwise wander until every action saturates
+_PERSISTENCE, _JOLT = 0.8, 0.4  # of random actions; ones that persist move a system further than white noise does
 
 
-def names_network(name: str) -> bool:
+def _names_network(name: str) -> bool:
     return name.strip().lower().partition(":")[0] in ("linear", "mlp")
 
 
@@ -38,10 +44,12 @@ def _hidden_widths(name: str) -> list[int]:
 class Network(Model):
     """θ holds each layer's weights, row by row, and then its biases."""
 
-    rugged = batched = True
-
-    def __init__(self, name: str, spaces: Spaces) -> None:
-        self.name, self.spaces = name.lower().replace(" ", ""), spaces
+    def __init__(self, name: str, spaces: Spaces, uses_masks: bool, start: Candidate | None = None) -> None:
+        """A `start` brings its normaliser, which then stays as it is."""
+        self.name, self.spaces, self.uses_masks = name, spaces, uses_masks
+        if uses_masks and spaces.action["type"] not in ("Discrete", "MultiDiscrete"):
+            raise UsageError(f"action_mask needs a Discrete or MultiDiscrete action, not a {spaces.action['type']}.")
+        check_fixed(spaces.observation, "observation")
         check_size(spaces.observation, "observation")
         check_size(spaces.action, "action")
         self.encoder, self.decoder = Encoder(spaces.observation), Decoder(spaces.action)
@@ -62,9 +70,23 @@ class Network(Model):
             hidden = depth < len(self._shapes) - 1
             bias = unit if hidden else _OUTPUT_BIAS_UNIT if inputs else 1.0
             units += [np.full(outputs * inputs, unit), np.full(biases, bias)]
-            spread.append(np.full(outputs * inputs + biases, _HIDDEN_START * hidden))
+            spread.append(np.full(outputs * inputs + biases, _HIDDEN_START if hidden else 0.0))
         self._units, self._start_spread = np.concatenate(units), np.concatenate(spread)
-        self.start = np.zeros(self.size)
+        self.start, self._saved_normaliser = start or (np.zeros(self.size), None)
+        probe = _FIRST_PROBE / max(1, self.decoder.size) ** 0.25
+        self.defaults = Defaults(
+            first_probe=probe if start is None else probe / _GENTLER,
+            longest_step=2.0,
+            episode_cap=1_000,
+            episode_budget=20_000,
+            episode_length="auto",
+            fewest_confirming=64,
+            divergence_is_a_result=False,
+            start_is_a_rival=start is not None,
+            side_by_side=True,
+            explores=start is None,
+            fading=_FADING if name == "linear" else 0.0,
+        )
 
     def randomise_start(self, rng: np.random.Generator) -> None:
         """Hidden layers only: at zero they would be a saddle, and the output layer keeps the first action neutral."""
@@ -73,59 +95,103 @@ class Network(Model):
     def theta(self, coordinates: Array) -> Array:
         return self.start + coordinates * self._units
 
-    def bounds(self) -> tuple[Array, Array]:
-        return np.full(self.size, -np.inf), np.full(self.size, np.inf)
+    def coordinates(self, theta: Array) -> Array:
+        return (theta - self.start) / self._units
 
-    def unnormalised(self) -> Normaliser:
-        return Normaliser(np.zeros(self.encoder.size), np.ones(self.encoder.size))
+    def normaliser(self, moments: Moments | None) -> Normaliser:
+        if self._saved_normaliser is not None:
+            return self._saved_normaliser
+        if moments is None:
+            return Normaliser(np.zeros(self.encoder.size), np.ones(self.encoder.size))
+        return moments.normaliser(self.encoder.numeric)
 
-    def layers(self, theta: Array, normaliser: Normaliser | None) -> Layers:
-        """With the normaliser folded into the first, and the action space into the last."""
-        layers, at = [], 0
+    def stored(self, candidate: Candidate) -> dict[str, Any]:
+        normaliser = candidate.normaliser or self.normaliser(None)
+        return {"action_mask": self.uses_masks, "normaliser": normaliser._asdict(), "theta": candidate.theta}
+
+    def features(self, observations: Array) -> Array:
+        return self.encoder.of_rows(observations)
+
+    def stacked(self, thetas: Array, normaliser: Normaliser | None) -> Layers:
+        """The layers of each θ, with the normaliser folded into the first and the action space into the last."""
+        layers, at, count = [], 0, len(thetas)
         for outputs, inputs, biases in self._shapes:
             end = at + outputs * inputs
-            layers.append(
-                (theta[at:end].reshape(outputs, inputs), theta[end : end + biases] if biases else np.zeros(outputs))
-            )
+            bias = thetas[:, end : end + biases] if biases else np.zeros((count, outputs))
+            layers.append((thetas[:, at:end].reshape(count, outputs, inputs), bias))
             at = end + biases
         if normaliser is not None:
             weights = layers[0][0] * normaliser.gain
-            layers[0] = weights, layers[0][1] - (weights * normaliser.centre).sum(axis=1)
-        layers[-1] = self.decoder.expand(*layers[-1])
-        return layers
+            layers[0] = weights, layers[0][1] - (weights * normaliser.centre).sum(axis=2)
+        weights, bias = layers[-1]
+        outputs, inputs = weights.shape[1:]
+        # The decoder works column by column, so the θs go through it side by side.
+        wide, centre = self.decoder.expand(
+            weights.transpose(1, 0, 2).reshape(outputs, count * inputs), np.zeros(outputs)
+        )
+        layers[-1] = wide.reshape(len(wide), count, inputs).transpose(1, 0, 2), self.expanded(bias) + centre
+        return [(np.ascontiguousarray(weights), np.ascontiguousarray(bias)) for weights, bias in layers]
 
-    def stacked(self, thetas: Array, normaliser: Normaliser | None) -> Layers:
-        by_depth = zip(*(self.layers(theta, normaliser) for theta in thetas), strict=True)
-        return [(np.array([w for w, _ in depth]), np.array([b for _, b in depth])) for depth in by_depth]
+    def expanded(self, outputs: Array) -> Array:
+        """What each row of outputs adds to the actions or logits."""
+        return self.decoder.expand(outputs.T, np.zeros(outputs.shape[1]))[0].T
 
     def actors(self, thetas: Array, normaliser: Normaliser | None) -> Actors:
-        return _NetworkActors(self, self.stacked(thetas, normaliser))
+        return _NetworkActors(self, self.stacked(thetas, normaliser), None)
 
-    def explorers(self, seeds: Sequence[int]) -> Actors:
-        """Random actions, which need no normaliser and so cannot depend on the observations' units."""
-        return _Explorers(self, seeds)
+    def explorers(self, thetas: Array, normaliser: Normaliser | None, seeds: Sequence[int], noise: float) -> Actors:
+        return _NetworkActors(self, self.stacked(thetas, normaliser), _Drift(self, seeds, noise))
 
     def player(self, theta: Array, normaliser: Normaliser | None) -> Any:
         layers = self.stacked(theta[None], normaliser)
-        return lambda observation: self.decoder.decode(forward(layers, self.encoder(observation)[None]))[0]
+
+        def act(observation: Any, mask: Any = None) -> Any:
+            outputs = forward(layers, self.encoder(observation)[None])
+            if mask is not None:
+                outputs = masked(outputs, flat_mask(mask, self.decoder.width))
+            return self.decoder.decode(outputs)[0]
+
+        return act
+
+    def team(self, thetas: Array, normaliser: Normaliser | None) -> Team:
+        return self._team(self.stacked(thetas, normaliser), None)
+
+    def exploring_team(self, thetas: Array, normaliser: Normaliser | None, seeds: Sequence[int], noise: float) -> Team:
+        return self._team(self.stacked(thetas, normaliser), _Drift(self, seeds, noise))
+
+    def _team(self, layers: Layers, drift: _Drift | None) -> Team:
+        def act(observations: Array, masks: Any) -> Array:
+            outputs = forward(layers, self.encoder.of_rows(observations))
+            outputs = outputs if drift is None else outputs + drift.next()
+            return self.decoder.flat(outputs if masks is None else masked(outputs, masks))
+
+        return act
 
 
 class _NetworkActors(Actors):
     """Features go into a buffer, whose statistics are taken only when it is full or an episode ends."""
 
-    def __init__(self, network: Network, layers: Layers) -> None:
-        self._layers, self._decode = layers, network.decoder.decode
+    def __init__(self, network: Network, layers: Layers, drift: _Drift | None) -> None:
+        self._layers, self._drift, self._decode = layers, drift, network.decoder.decode
         self._encode = None if network.encoder.is_identity else network.encoder
         count, size = len(layers[0][0]), network.encoder.size
-        self._buffer = np.zeros((min(256, max(1, 2**16 // max(1, size))), count, size))
+        self._buffer = np.zeros((buffer_steps(size), count, size))
         self._step, self._row = 0, self._buffer[0]
         self._running: dict[int, Moments | None] = dict.fromkeys(range(count))
+        self._allowed = np.ones((count, network.decoder.width), dtype=bool) if network.uses_masks else None
 
     def see(self, index: int, observation: Any) -> None:
         self._row[index] = observation if self._encode is None else self._encode(observation)
 
+    def allow(self, index: int, mask: Any) -> None:
+        assert self._allowed is not None
+        self._allowed[index] = flat_mask(mask, self._allowed.shape[1])
+
     def act(self) -> Sequence[Any]:
-        actions = self._decode(self._outputs())
+        outputs = forward(self._layers, self._row)
+        if self._drift is not None:
+            outputs += self._drift.next()
+        actions = self._decode(outputs if self._allowed is None else masked(outputs, self._allowed))
         if self._step + 1 == len(self._buffer):
             self._running = {index: self._moments(index) for index in self._running}
             self._step = -1
@@ -141,24 +207,46 @@ class _NetworkActors(Actors):
             raise FloatingPointError("An observation is not finite (NaN, infinite, or too large to square).")
         return moments
 
-    def _outputs(self) -> Array:
-        return forward(self._layers, self._row)
-
     def _moments(self, index: int) -> Moments:
         latest, earlier = Moments.of(self._buffer[: self._step + 1, index]), self._running[index]
         return latest if earlier is None else earlier.merged(latest)
 
 
-class _Explorers(_NetworkActors):
-    def __init__(self, network: Network, seeds: Sequence[int]) -> None:
-        super().__init__(network, network.stacked(np.zeros((len(seeds), network.size)), None))
-        size = network.decoder.size
-        self._generators = [np.random.default_rng([seed, 1]) for seed in seeds]
-        self._levels = np.zeros((len(seeds), size, 1))
-        self._expand = network.decoder.expand
+class _Drift:
+    """Noise on a network's outputs, with one stream for each seed."""
 
-    def _outputs(self) -> Array:
-        for levels, rng in zip(self._levels, self._generators, strict=True):
-            levels *= 0.8  # actions that persist move a system further than white noise does
-            levels += 0.4 * rng.standard_normal(levels.shape)
-        return np.array([self._expand(levels, levels[:, 0])[1] for levels in self._levels])
+    def __init__(self, network: Network, seeds: Sequence[int], size: float) -> None:
+        self._network, self._size = network, size
+        self._generators = [np.random.default_rng([seed, 1]) for seed in seeds]
+        self._levels = np.zeros((len(seeds), network.decoder.size))
+
+    def next(self) -> Array:
+        """What to add at this step."""
+        jolts = [rng.standard_normal(self._levels.shape[1]) for rng in self._generators]
+        self._levels = self._levels * _PERSISTENCE + _JOLT * np.array(jolts)
+        return self._network.expanded(self._levels * self._size)
+
+
+def _make(order: Order) -> Model:
+    network = Network(order.policy, order.spaces, order.uses_masks, order.start and order.start.candidate)
+    if order.start is None:
+        network.randomise_start(order.rng)
+    return network
+
+
+def _load(name: str, spaces: Spaces, document: Mapping[str, Any], controller: Any) -> tuple[Model, Candidate]:
+    uses_masks = False if document["format_version"] == 1 else parsed("action_mask", document["action_mask"], switch)
+    network = Network(name, spaces, uses_masks)
+
+    def vector(name: str, values: Any, size: int) -> Array:
+        array = finite_array(name, values)
+        if array.shape != (size,):
+            raise UsageError(f"{name} holds {array.size} numbers, but this policy and its spaces need {size}.")
+        return array
+
+    stored = plain_keys(document["normaliser"])
+    normaliser = Normaliser(*(vector(name, stored[name], network.encoder.size) for name in Normaliser._fields))
+    return network, Candidate(vector("theta", document["theta"], network.size), normaliser)
+
+
+NETWORKS = Kind(("linear", "mlp:16"), _names_network, _make, _load, takes_masks=True)

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from sa_control.common.arrays import Array
+
+_BLOWN_UP = 1e3  # times the usual variance
+_ROUNDING = 1e-12  # of a mean; a smaller spread is no variation
+_BUFFER_STEPS, _BUFFER_VALUES = 256, 2**16  # of one episode's features, before their statistics are taken
 
 
 class Normaliser(NamedTuple):
@@ -19,18 +23,22 @@ class Normaliser(NamedTuple):
 
 
 class Moments(NamedTuple):
-    samples: int
+    """The count, mean and spread of some features."""
+
+    samples: Any  # a count, or a column of them for a batch
     mean: Array
     squares: Array  # Σ (x − mean)²
 
     @classmethod
     def of(cls, rows: Array) -> Moments:
+        """From one row per step."""
         shifted = rows - rows[0]  # so that a constant feature has exactly no spread
         mean = shifted.sum(axis=0) / len(rows)
         shifted -= mean
         return cls(len(rows), rows[0] + mean, (shifted * shifted).sum(axis=0))
 
     def merged(self, other: Moments) -> Moments:
+        """As if the two sets of rows had been one."""
         total, gap = self.samples + other.samples, other.mean - self.mean
         share = other.samples / total
         return Moments(total, self.mean + gap * share, self.squares + other.squares + gap**2 * (self.samples * share))
@@ -41,7 +49,7 @@ class Moments(NamedTuple):
         if episodes and varying.any():
             spreads = np.array([each.squares / each.samples for each in episodes])[:, varying]
             growth = np.sort(spreads / (self.squares[varying] / self.samples), axis=1)[:, spreads.shape[1] // 2]
-            limit = 1e3 * max(1.0, growth.min())
+            limit = _BLOWN_UP * max(1.0, growth.min())
             episodes = [each for each, grown in zip(episodes, growth, strict=True) if grown <= limit]
         return reduce(Moments.merged, episodes, self)
 
@@ -51,8 +59,45 @@ class Moments(NamedTuple):
         A mean that is small beside the spread is mostly left in: removing it would break a task's symmetry.
         """
         variance = self.squares / max(1, self.samples)
-        varies = numeric & (np.sqrt(variance) > 1e-12 * np.abs(self.mean))
+        varies = numeric & (np.sqrt(variance) > _ROUNDING * np.abs(self.mean))
         variance = np.where(varies, variance, 1.0)
         left_in = self.mean / (1 + (self.mean**2 / variance) ** 2)
         gain = np.where(varies, 1 / np.sqrt(variance + left_in**2), ~numeric)
         return Normaliser(np.where(varies, self.mean - left_in, 0.0), gain)
+
+
+def buffer_steps(features: int) -> int:
+    """How many steps to collect at a time. Every player uses the same number, so that they all round alike."""
+    return min(_BUFFER_STEPS, max(1, _BUFFER_VALUES // max(1, features)))
+
+
+class BatchMoments:
+    """The moments of many episodes that run in step, but end at different times."""
+
+    def __init__(self, count: int, size: int, features: Callable[[Array], Array]) -> None:
+        self._features, self._size = features, features(np.zeros((0, size))).shape[1]
+        self._buffer: list[Array] = []
+        self._capacity, self._steps = buffer_steps(self._size), 0
+        self._total = Moments(np.zeros((count, 1)), np.zeros((count, self._size)), np.zeros((count, self._size)))
+
+    def add(self, observations: Array, lengths: Any) -> None:
+        """Take one flat observation of each episode. `lengths` holds the steps of those that have ended."""
+        self._buffer.append(self._features(observations))
+        if len(self._buffer) == self._capacity:
+            self.finish(lengths)
+
+    def finish(self, lengths: Any) -> Moments:
+        """One row for each episode."""
+        if self._buffer:
+            rows, self._buffer = np.array(self._buffer), []
+            samples = np.clip(lengths + 1 - self._steps, 0, len(rows))[:, None]
+            unused = np.arange(len(rows))[:, None] >= samples.T
+            shifted = rows - rows[0]
+            shifted[unused] = 0
+            mean = shifted.sum(axis=0) / np.maximum(samples, 1)
+            shifted -= mean
+            shifted[unused] = 0
+            latest = Moments(samples, np.where(samples > 0, rows[0] + mean, 0.0), (shifted * shifted).sum(axis=0))
+            self._total = self._total.merged(latest)
+            self._steps += len(rows)
+        return self._total

@@ -3,15 +3,24 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium import spaces
 
 from sa_control.common.errors import UsageError
 from sa_control.common.limits import MAX_PARAMETERS
+from sa_control.policies.codec import leaves
 
 Description = dict[str, Any]
+_LONGEST_OUTLINE = 150  # characters of a space in a message
+
+
+class Spaces(NamedTuple):
+    """What a policy sees and does."""
+
+    observation: Description
+    action: Description
 
 
 def _limits(values: Any) -> Any:
@@ -22,13 +31,13 @@ def _limits(values: Any) -> Any:
     return spelt[0] if len(spelt) == 1 else spelt
 
 
-def describe(space: Any, role: str, any_size: bool = False) -> Description:
-    """With `any_size`, a space of no fixed size is named instead of refused."""
+def describe(space: Any, role: str) -> Description:
+    """A space of no fixed size, such as Text, is only named."""
     if isinstance(space, spaces.Dict):
         keys = sorted(space.spaces, key=str)
-        return {"type": "Dict", "keys": keys, "parts": [describe(space[key], role, any_size) for key in keys]}
+        return {"type": "Dict", "keys": keys, "parts": [describe(space[key], role) for key in keys]}
     if isinstance(space, spaces.Tuple):
-        return {"type": "Tuple", "parts": [describe(part, role, any_size) for part in space.spaces]}
+        return {"type": "Tuple", "parts": [describe(part, role) for part in space.spaces]}
     low: Any
     high: Any
     if isinstance(space, spaces.Box):
@@ -39,18 +48,47 @@ def describe(space: Any, role: str, any_size: bool = False) -> Description:
         kind, low, high = "Discrete", space.start, int(space.start) + int(space.n) - 1
     elif isinstance(space, spaces.MultiDiscrete):
         kind, low, high = "MultiDiscrete", space.start, space.start + (space.nvec - 1)
-    elif any_size:
-        return {"type": type(space).__name__}
-    else:
+    elif type(space).__module__.startswith("gym."):
         raise UsageError(
-            f"The {role} space holds a {type(space).__name__}, which has no fixed size. Wrap the environment so that "
-            "it uses Box, Discrete, MultiDiscrete, MultiBinary, Dict or Tuple."
+            f"The {role} space comes from the old gym package. Use gymnasium.spaces, or wrap the environment in "
+            "shimmy's GymV21CompatibilityV0."
         )
+    else:
+        return {"type": type(space).__name__}
     shape = [int(side) for side in space.shape or ()]
     return {"type": kind, "shape": shape, "dtype": str(space.dtype), "low": _limits(low), "high": _limits(high)}
 
 
+def spaces_of(observation: Any, action: Any) -> Spaces:
+    """From Gymnasium's spaces. Only a controller can take an observation of no fixed size."""
+    described = Spaces(describe(observation, "observation"), describe(action, "action"))
+    check_fixed(described.action, "action")
+    return described
+
+
+def check_fixed(space: Description, role: str) -> None:
+    """Refuse a space of no fixed size."""
+    for _, leaf in leaves(space):
+        if "shape" not in leaf:
+            raise UsageError(
+                f"The {role} space holds a {leaf['type']}, which has no fixed size. Wrap the environment so that "
+                "it uses Box, Discrete, MultiDiscrete, MultiBinary, Dict or Tuple."
+            )
+
+
+def check_fit(made_for: Spaces, found: Spaces, source: object) -> None:
+    """Refuse a policy from `source` in an environment with other spaces."""
+    for role, own, other in zip(Spaces._fields, made_for, found, strict=True):
+        wanted, given = outline(own, role == "action"), outline(other, role == "action")
+        if wanted != given:
+            raise UsageError(
+                f"{source}: the policy is for the {role} space {wanted[:_LONGEST_OUTLINE]}, but the environment's is "
+                f"{given[:_LONGEST_OUTLINE]}. Use it in an environment with the same spaces."
+            )
+
+
 def check_size(space: Description, role: str) -> None:
+    """Refuse a space that is too large to tune for."""
     if _size(space) > MAX_PARAMETERS:
         raise UsageError(
             f"The {role} space has more than {MAX_PARAMETERS:,} numbers or categories, the limit on parameters. "

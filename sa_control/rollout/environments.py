@@ -2,65 +2,68 @@
 
 from __future__ import annotations
 
-import contextlib
-import json
 import os
 import sys
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-import cloudpickle
 import gymnasium as gym
 from gymnasium.envs.registration import EnvSpec, load_env_creator
 
 import sa_envs  # noqa: F401  (registers the SA/ ids)
-from sa_control.common.errors import UsageError, missing_extra, unknown
-from sa_control.common.imports import import_user_module
+from sa_control.common.errors import UsageError, missing_extra, nearest, unknown
+from sa_control.common.imports import import_user_module, importable
+from sa_control.common.values import is_storable, own_copy
+from sa_control.policies.spaces import Spaces, spaces_of
 
-_EXTRAS = {"box2d": "box2d", "mujoco": "mujoco"}
+_EXTRAS = {"Box2D": "box2d", "mujoco": "mujoco", "fmpy": "fmu"}  # by the module that is missing
+_EXTRAS_OF_FAMILIES = {"gymnasium.envs.box2d": "box2d", "gymnasium.envs.mujoco": "mujoco"}
 
 
 class EnvSource:
-    def __init__(self, env: Any, kwargs: Mapping[str, Any] | None, max_episode_steps: int | None) -> None:
-        self._kwargs, self._max_episode_steps = dict(kwargs or {}), max_episode_steps
+    """Makes copies of one environment."""
+
+    def __init__(
+        self,
+        env: Any,
+        kwargs: Mapping[str, Any] | None = None,
+        max_episode_steps: int | None = None,
+        reset_options: Mapping[str, Any] | None = None,
+        vector: int | None = None,
+    ) -> None:
+        self.kwargs, self._max_episode_steps, self._vector = dict(kwargs or {}), max_episode_steps, vector
+        self._reset_options = reset_options
         self.id = env if isinstance(env, str) else None
+        self.folder = os.getcwd() if self.id and ":" in self.id else None  # where its module's neighbours are
         self.is_instance = not isinstance(env, type) and hasattr(env, "step") and hasattr(env, "reset")
-        if isinstance(env, gym.vector.VectorEnv) or (self.is_instance and hasattr(env, "num_envs")):
-            raise UsageError("env is a vector environment. Give a single one, and set workers for parallel episodes.")
-        if self.is_instance and self._kwargs:
-            raise UsageError("env_kwargs cannot change an environment that is already made. Give its id or a function.")
+        if self.is_instance and (self.kwargs or vector):
+            raise UsageError(
+                "env_kwargs, variants and vector cannot change an environment that is already made. Give its id or a "
+                "function."
+            )
         if not (self.id is not None or self.is_instance or callable(env)):
             raise UsageError(f"env must be an id such as 'CartPole-v1', a function or an environment, not {env!r}.")
         self._env: Any = env if self.id is None else _find(env)
 
+    def reset_arguments(self) -> dict[str, Any]:
+        """The keywords of every reset, but for the seed."""
+        return {"options": own_copy(dict(self._reset_options))} if self._reset_options else {}
+
     def make(self, **more: Any) -> Any:
-        if self.is_instance:
-            return self._env
-        kwargs = {**self._kwargs, **more}
-        try:
-            if self.id is None:
-                env = self._env(**kwargs)
-            else:
-                env = gym.make(self._env, **{"disable_env_checker": True, **self._limit(), **kwargs})
-        except (gym.error.DependencyNotInstalled, ImportError) as error:
-            for word, extra in _EXTRAS.items():
-                if word in f"{error} {getattr(self._env, 'entry_point', '')}".lower() and "deprecated" not in str(
-                    error
-                ):
-                    raise missing_extra(self.id or "This environment", extra) from error
-            raise UsageError(f"Cannot make {self.id or 'the environment'}: {error}") from error
-        except (TypeError, ValueError, LookupError, AssertionError, OSError) as error:
-            if not self._kwargs:
-                raise
-            cause = str(error).partition(" was raised from the environment creator")[0]
-            raise UsageError(f"The environment refused env_kwargs {self._kwargs}: {cause}") from error
+        """A new copy, with `more` laid over the kwargs. An instance is its own only copy."""
+        env = self._env if self.is_instance else self._made({**self.kwargs, **more})
         if not all(hasattr(env, name) for name in ("step", "reset", "observation_space", "action_space")):
             raise UsageError(f"The env function must return a Gymnasium environment, not {env!r}.")
+        if is_batched(env) and not hasattr(env, "single_action_space"):
+            raise UsageError(
+                f"{type(env).__name__} is a vector environment, but not Gymnasium's. Give a gymnasium.vector.VectorEnv "
+                "or a single environment."
+            )
         return env
 
     def make_copy(self) -> Any:
-        """MuJoCo would print a model's warnings again for every copy."""
+        """As `make`, but quietly: MuJoCo would print a model's warnings again for every copy."""
         mujoco = sys.modules.get("mujoco")
         if mujoco is None or mujoco.get_mju_user_warning() is not None:
             return self.make()
@@ -71,25 +74,60 @@ class EnvSource:
             mujoco.set_mju_user_warning(None)
 
     def origin(self, env: Any) -> dict[str, Any]:
-        """The id and kwargs that would make `env` again, or nothing if a file cannot say them."""
-        name, kwargs = self.id, self._kwargs
+        """The id and kwargs that would make `env` again, as far as its spec and a file can say."""
+        name, kwargs = self.id, self.kwargs
         if name is None:
             spec = getattr(env, "spec", None)
-            if spec is None or spec.additional_wrappers or spec.id not in gym.registry:
+            if is_batched(env) or not isinstance(spec, EnvSpec) or spec.additional_wrappers:
                 return {}
-            registered = gym.registry[spec.id].kwargs
-            name, kwargs = (
-                spec.id,
-                {key: value for key, value in spec.kwargs.items() if registered.get(key) is not value},
-            )
-        try:
-            plain = json.loads(json.dumps(kwargs, default=lambda value: value.tolist(), allow_nan=False))
-        except (TypeError, ValueError, AttributeError):
-            return {}
-        return {"env": name, "env_kwargs": plain}
+            if spec.id not in gym.registry:
+                return {}
+            name, registered = spec.id, gym.registry[spec.id].kwargs
+            kwargs = {key: value for key, value in spec.kwargs.items() if registered.get(key) is not value}
+        return {"env": name, "env_kwargs": own_copy(kwargs)} if is_storable(kwargs) else {}
 
-    def _limit(self) -> dict[str, int]:
-        return {"max_episode_steps": self._max_episode_steps} if self._max_episode_steps else {}
+    def _made(self, kwargs: dict[str, Any]) -> Any:
+        try:
+            with importable(self.folder):
+                return self._call({key: own_copy(value) for key, value in kwargs.items()})
+        except (gym.error.DependencyNotInstalled, ImportError) as error:
+            if extra := _missing_extra(error, str(getattr(self._env, "entry_point", ""))):
+                raise missing_extra(self.id or "This environment", extra) from error
+            raise UsageError(f"Cannot make {self.id or 'the environment'}: {error}") from error
+        except (TypeError, ValueError, LookupError, AssertionError, OSError) as error:
+            cause = str(error).partition(" was raised from the environment creator")[0]
+            if self.kwargs:
+                raise UsageError(f"The environment refused env_kwargs {self.kwargs}: {cause}") from error
+            if str(getattr(self._env, "entry_point", "")).startswith("sa_envs."):
+                raise UsageError(f"{self.id} needs env_kwargs (--env-kwargs): {cause}") from error
+            raise
+
+    def _call(self, kwargs: dict[str, Any]) -> Any:
+        if self.id is None:
+            if self._vector:
+                return gym.vector.SyncVectorEnv([lambda: self._env(**kwargs)] * self._vector)
+            return self._env(**kwargs)
+        limit: dict[str, Any] = {"max_episode_steps": self._max_episode_steps} if self._max_episode_steps else {}
+        if self._vector and self._env.vector_entry_point is not None:
+            return gym.make_vec(self._env, self._vector, **limit | kwargs)
+        arguments = {"disable_env_checker": True, **limit, **kwargs}
+        return gym.make_vec(self._env, self._vector, **arguments) if self._vector else gym.make(self._env, **arguments)
+
+
+def _missing_extra(error: BaseException, entry_point: str) -> str | None:
+    """The extra that would mend this error, if any would."""
+    cause = error.__cause__ if isinstance(error.__cause__, ImportError) else error
+    if not isinstance(cause, ModuleNotFoundError):
+        return None
+    for family, extra in _EXTRAS_OF_FAMILIES.items():
+        if entry_point.startswith(family):
+            return extra
+    return _EXTRAS.get(str(cause.name).partition(".")[0])
+
+
+def plain_id(name: str) -> str:
+    """An id without its `module:` prefix."""
+    return name.strip().rpartition(":")[2]
 
 
 def _find(name: str) -> EnvSpec:
@@ -97,17 +135,17 @@ def _find(name: str) -> EnvSpec:
     if module:
         import_user_module(module)
     if env_id in gym.registry:
-        return _portable(gym.registry[env_id])
+        return portable(gym.registry[env_id])
     versions = [spec for spec in gym.registry.values() if spec.id.rpartition("-v")[0] == env_id]
     if versions:
-        return _portable(max(versions, key=lambda spec: spec.version or 0))
-    error = unknown("environment", env_id, gym.registry)
-    if "Did you mean" not in str(error):
-        error = UsageError(f"Unknown environment {env_id!r}. For your own, write module:{env_id} to import it first.")
-    raise error
+        return portable(max(versions, key=lambda spec: spec.version or 0))
+    own = f"For your own, write module:{env_id} to import it first."
+    if nearest(env_id, gym.registry):
+        raise UsageError(f"{unknown('environment', env_id, gym.registry)} {own}")
+    raise UsageError(f"Unknown environment {env_id!r}. {own}")
 
 
-def _portable(spec: EnvSpec) -> EnvSpec:
+def portable(spec: EnvSpec) -> EnvSpec:
     """Another process cannot look a class up in this one's `__main__`, but it can be sent one."""
     if isinstance(spec.entry_point, str) and spec.entry_point.startswith("__main__:"):
         creator: Any = load_env_creator(spec.entry_point)
@@ -115,38 +153,34 @@ def _portable(spec: EnvSpec) -> EnvSpec:
     return spec
 
 
+def is_batched(env: Any) -> bool:
+    """Whether it steps many sub-environments at once."""
+    return isinstance(env, gym.vector.VectorEnv) or (hasattr(env, "num_envs") and not isinstance(env, gym.Env))
+
+
+def one_of(env: Any) -> Any:
+    """The environment to ask about its time limit, `dt` and metadata: a batch's first, if it has such a thing."""
+    return getattr(env.unwrapped, "envs", [env])[0] if is_batched(env) and hasattr(env, "unwrapped") else env
+
+
+def spaces_in(env: Any) -> Spaces:
+    """Of one episode."""
+    if is_batched(env):
+        return spaces_of(env.single_observation_space, env.single_action_space)
+    return spaces_of(env.observation_space, env.action_space)
+
+
 def time_limit(env: Any) -> int | None:
-    limits = []
+    """The steps after which the environment truncates an episode by itself, if it says."""
+    env, limits = one_of(env), []
+    if is_batched(env):
+        spec = getattr(env, "spec", None)
+        holders = getattr(env, "unwrapped", env), spec, getattr(spec, "config", None)  # the last is envpool's
+        return next((limit for each in holders if (limit := getattr(each, "max_episode_steps", None))), None)
     while isinstance(env, gym.Wrapper):
         if isinstance(env, gym.wrappers.TimeLimit):
             limits.append(env._max_episode_steps)
         env = env.env
+    if declared := (getattr(env, "metadata", None) or {}).get("max_episode_steps"):
+        limits.append(declared)
     return min(limits, default=None)
-
-
-def pack(value: Any) -> bytes:
-    """`value` for another process, with the ids and the folder that only this one knows."""
-    registered = []
-    for spec in gym.registry.values():
-        with contextlib.suppress(Exception):  # an id that cannot be sent may well not be needed
-            registered.append((spec.id, cloudpickle.dumps(_portable(spec))))
-    try:
-        return cloudpickle.dumps((os.getpid(), os.getcwd(), registered, cloudpickle.dumps(value)))
-    except Exception as error:
-        raise UsageError(
-            f"The environment or controller cannot be sent to workers ({error}). Give a function that makes it "
-            "from scratch, or set workers=1."
-        ) from error
-
-
-def unpack(payload: bytes) -> Any:
-    sender, folder, registered, value = cloudpickle.loads(payload)
-    if sender != os.getpid():
-        if folder not in sys.path:
-            sys.path.append(folder)
-        for env_id, stored in registered:
-            if env_id not in gym.registry:
-                with contextlib.suppress(Exception):
-                    spec = cloudpickle.loads(stored)  # which may import a module that registers it
-                    gym.registry.setdefault(env_id, spec)
-    return cloudpickle.loads(value)

@@ -3,81 +3,148 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterator
-from statistics import fmean
-from typing import Any, NamedTuple
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 from sa_control.common.arrays import standard_error
 from sa_control.common.errors import UsageError
-from sa_control.common.fields import count, keywords, parsed, whole
-from sa_control.common.files import PathLike
+from sa_control.common.fields import label, parsed, whole
+from sa_control.common.files import PathLike, reading
+from sa_control.common.imports import importable
 from sa_control.common.seeds import Purpose, Stream
-from sa_control.policies.controller import Controller
-from sa_control.policies.policy import Policy, check_fit, load_policy, policy_file
+from sa_control.policies.controllers.controller import Controller
+from sa_control.policies.policy import Policy, load_policy, parts_of
+from sa_control.policies.policy_file import policy_path
+from sa_control.policies.spaces import check_fit
 from sa_control.rollout.dispatch import Dispatcher
-from sa_control.rollout.environments import EnvSource
-from sa_control.tuning.measuring import Candidate, Meter
-from sa_control.tuning.task import spaces_of, whole_episode
+from sa_control.rollout.environments import plain_id
+from sa_control.rollout.fingerprint import Fingerprint
+from sa_control.rollout.stage import Proof, Stage
+from sa_control.rollout.threads import one_thread
+from sa_control.settings.config import environment_key
+from sa_control.settings.settings import INHERITED, Settings
+from sa_control.tuning.closing.result import spec_table
+from sa_control.tuning.loop.goal import Goal, Scores, SpecRow
+from sa_control.tuning.loop.meter import Meter
+from sa_control.tuning.setup.scene import Scene
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_MOST_EPISODES = 10**7
 
 
-class Evaluation(NamedTuple):
+class _Score(NamedTuple):
+    """The five values that an `Evaluation` unpacks to."""
+
     mean_return: float
     standard_error: float
-    episodes: int
+    episodes: int  # in each variant
     steps: int
     returns: list[float]
 
 
-class Stage:
+class Evaluation(_Score):
+    """What `evaluate` returns. `specs_met`, `specs` and `variant_returns` are as in a `Result`."""
+
+    specs_met: bool | None
+    variant_returns: dict[str, float]
+    spec_rows: list[SpecRow]
+
+    @property
+    def specs(self) -> pd.DataFrame:
+        """Each spec's worst value, with the columns variant, spec, value and holds."""
+        return spec_table(self.spec_rows)
+
+
+class Trial:
     """A policy with the environment that its file names, or the one given instead."""
 
     def __init__(
-        self,
-        policy: Policy | PathLike,
-        env: Any = None,
-        env_kwargs: Any = None,
-        max_episode_steps: int | None = None,
-        controller: Controller | None = None,
+        self, policy: Policy | PathLike, env: Any = None, controller: Controller | None = None, **given: Any
     ) -> None:
         if isinstance(policy, Policy) and controller is not None:
             raise UsageError("This policy already has its controller. Leave the controller out.")
-        self._name = "policy" if isinstance(policy, Policy) else policy_file(policy)
+        self._name = "policy" if isinstance(policy, Policy) else policy_path(policy)
         self.policy = policy if isinstance(policy, Policy) else load_policy(policy, controller)
-        origin = self.policy._origin
+        self._model, self._candidate, origin = parts_of(self.policy)
         if env is None and "env" not in origin:
             raise UsageError(f"{self._name}: its environment was made in code, so give it again with env (--env).")
-        if env is not None and env != origin.get("env", env):
-            origin = {}  # another environment has other arguments
-        stored = origin.get("env_kwargs", {}) if env is None or isinstance(env, str) else {}
-        kwargs = {**stored, **parsed("env_kwargs", env_kwargs or {}, keywords)}
-        self._limit = origin.get("max_episode_steps")
-        if max_episode_steps is not None:
-            self._limit = parsed("max_episode_steps", max_episode_steps, count)
-        self.source = EnvSource(origin["env"] if env is None else env, kwargs, self._limit)
+        self._env = origin["env"] if env is None else env
+        wanted = Settings.of(given)
+        stored = self._applicable(origin, env, wanted)
+        kwargs = {**(stored.env_kwargs or {}), **(wanted.env_kwargs or {})}
+        self.settings = Settings.of({**stored.given(), **wanted.given(), "env_kwargs": kwargs, "on_error": "raise"})
+        if not self.settings.variants and not wanted.aggregate:
+            self.settings = replace(self.settings, aggregate=None)
+        is_as_stored = env is None and environment_key(self.settings) == environment_key(stored)
+        self._fingerprint = origin.get("fingerprint") if is_as_stored and not wanted.vector else None
+
+    def _applicable(self, origin: Mapping[str, Any], env: Any, wanted: Settings) -> Settings:
+        """The stored settings that also describe `env`. Another environment has other arguments."""
+        names: Sequence[str] = INHERITED
+        if (
+            env is not None
+            and "env" in origin
+            and not (isinstance(env, str) and plain_id(env) == plain_id(origin["env"]))
+        ):
+            names = () if isinstance(env, str) else ("reset_options",)
+        elif env is not None and not isinstance(env, str):
+            takes_kwargs = isinstance(env, type) or not hasattr(env, "step")
+            names = [
+                "max_episode_steps",
+                "reset_options",
+                "specs",
+                *(["variants", "aggregate"] if takes_kwargs else []),
+            ]
+        for name in origin.get("not_stored", []):
+            if name in names and getattr(wanted, name) is None:
+                raise UsageError(f"{self._name}: it was tuned with {name} that a file cannot hold. Give {label(name)}.")
+        return Settings.of({name: origin[name] for name in names if name in origin and name != "env"})
 
     @contextlib.contextmanager
-    def open(self, **more: Any) -> Iterator[tuple[Any, int]]:
-        """The environment, and the length of a whole episode."""
-        env, model = self.source.make(**more), self.policy._model
-        try:
-            check_fit(self.policy, spaces_of(env, raw_observations=not model.batched), self._name)
-            yield env, whole_episode(env, self._limit, model.batched)[0]
-        finally:
-            if not self.source.is_instance:
-                env.close()
+    def open(self) -> Iterator[tuple[Scene, Stage, int]]:
+        """The environment, checked against the policy's file, and the length of a whole episode."""
+        scene = Scene(self._env, self.settings)
+        stage = Stage(scene.sources, self._model, scene.first_env)
+        with contextlib.closing(stage), one_thread(), importable(scene.sources[0].folder):
+            check_fit(self._model.spaces, scene.spaces, self._name)
+            horizon = scene.whole_episode(self._model)[0]
+            if self._fingerprint:
+                with reading(self._name):
+                    proof = Proof([Fingerprint.from_text(self._fingerprint)], None)
+                if found := stage.difference(proof):
+                    raise UsageError(
+                        f"{self._name}: {self._env} is not the environment that it was tuned in: {found}. Give the "
+                        "environment that you mean with env (--env)."
+                    )
+            yield scene, stage, horizon
 
     def score(self, episodes: int, seed: int) -> Evaluation:
+        """On seeds that no run tunes on."""
         seeds = evaluation_seeds(episodes, seed)
-        with self.open() as (env, horizon):
-            borrowed = EnvSource(env, None, None)
-            meter = Meter(Dispatcher(borrowed, self.policy._model, env), horizon, 1, None, "nothing")
-            returns = meter.returns("the evaluation", Candidate(self.policy.theta, self.policy._normaliser), seeds)
-        return Evaluation(fmean(returns), standard_error(returns), len(returns), meter.steps, returns)
+        with self.open() as (scene, stage, horizon):
+            goal = Goal(self.settings, scene.variant_names)
+            meter = Meter(Dispatcher(stage, None, False), goal, horizon, replace(self.settings, lockstep=1))
+            by_variant = meter.episodes_of("the evaluation", self._candidate, seeds)
+        goal.check_names([episode for own in by_variant for episode in own])
+        scores = Scores.of(by_variant, len(goal.specs))
+        returns = goal.returns(scores).tolist()
+        found = Evaluation(
+            math.fsum(returns) / len(seeds), standard_error(returns), len(seeds), meter.state.steps, returns
+        )
+        found.spec_rows = goal.spec_rows(scores)
+        found.specs_met = all(row.holds for row in found.spec_rows) if goal.specs else None
+        found.variant_returns = goal.variant_returns(scores) if goal.has_variants else {}
+        return found
 
 
 def evaluation_seeds(episodes: int, seed: int) -> list[int]:
+    """The episodes' seeds, which are apart from every run's."""
     stream = Stream(parsed("seed", seed, whole(0)), Purpose.EVALUATION)
-    return stream.seeds(0, parsed("episodes", episodes, whole(1, 10**7)))
+    return stream.seeds(0, parsed("episodes", episodes, whole(1, _MOST_EPISODES)))
 
 
 def evaluate(
@@ -86,9 +153,43 @@ def evaluate(
     *,
     episodes: int = 20,
     seed: int = 0,
-    env_kwargs: dict[str, Any] | None = None,
+    env_kwargs: Mapping[str, Any] | None = None,
     max_episode_steps: int | None = None,
     controller: Controller | None = None,
+    specs: Sequence[str] | None = None,
+    variants: Mapping[str, Mapping[str, Any]] | None = None,
+    aggregate: Literal["mean", "worst"] | None = None,
+    reset_options: Mapping[str, Any] | None = None,
+    vector: int | None = None,
 ) -> Evaluation:
-    """The mean return of a policy, a policy file or a run folder, on seeds that no run tunes on."""
-    return Stage(policy, env, env_kwargs, max_episode_steps, controller).score(episodes, seed)
+    """Score a policy on seeds that no run tunes on. What is not given is as it was in tuning.
+
+    Args:
+        policy: a policy, a policy file or a run folder.
+        env: another environment with the same spaces: an id, a function or an instance.
+        episodes: how many, in each variant.
+        seed: chooses the episodes.
+        env_kwargs: replace the stored arguments of the same name.
+        max_episode_steps: the length of a whole episode.
+        controller: your own controller, which a file never holds.
+        specs: limits to check, such as "overshoot <= 0.05". An empty list checks none.
+        variants: named sets of environment arguments. An empty mapping plays none.
+        aggregate: how the variants' returns are combined.
+        reset_options: passed to every reset.
+        vector: play that many sub-environments at once.
+
+    Returns:
+        `mean_return`, `standard_error`, `episodes`, `steps`, `returns`, `specs_met`, `specs` and `variant_returns`.
+
+    Raises:
+        UsageError: if the file cannot be read, or the environment is not the one that it describes.
+        EpisodeError: if an episode fails.
+
+    Example:
+        >>> policy = sa.tune("CartPole-v1", seed=0).policy
+        >>> sa.evaluate(policy, episodes=5).mean_return
+        500.0
+    """
+    given = {"env_kwargs": env_kwargs, "max_episode_steps": max_episode_steps, "reset_options": reset_options}
+    given |= {"specs": specs, "variants": variants, "aggregate": aggregate, "vector": vector}
+    return Trial(policy, env, controller, **given).score(episodes, seed)

@@ -1,171 +1,265 @@
-"""The whole state of a run, and the two things that change it: an update and a confirmation."""
+"""A run's parts, the state that they share, and the order in which they work."""
 
 from __future__ import annotations
 
 import contextlib
-import math
 import time
 from collections.abc import Iterator
-from statistics import fmean
-from typing import Any
+from dataclasses import dataclass
+
+import numpy as np
 
 from sa_control.common.errors import UsageError
-from sa_control.common.state import Stateful
-from sa_control.policies.controller import ControllerModel
+from sa_control.common.files import reading
+from sa_control.common.imports import importable
+from sa_control.common.state import State
+from sa_control.policies.model import Candidate, PolicyParts
 from sa_control.policies.policy import Policy
 from sa_control.rollout.dispatch import Dispatcher
-from sa_control.tuning.budget import Budget
-from sa_control.tuning.history import History
-from sa_control.tuning.measuring import Candidate, Meter, worst_for_failures
-from sa_control.tuning.recording import Recorder
-from sa_control.tuning.selection import Confirmation, Selection
-from sa_control.tuning.settings import Settings
-from sa_control.tuning.task import Task
-from sa_control.tuning.training import Training
+from sa_control.rollout.fingerprint import Fingerprint
+from sa_control.rollout.stage import Proof
+from sa_control.rollout.threads import one_thread
+from sa_control.settings.settings import Settings
+from sa_control.storage import layout
+from sa_control.storage.history import History
+from sa_control.storage.records import encode, load_into
+from sa_control.storage.run_folder import Checkpoint, Recipe, RunFolder
+from sa_control.tuning.loop.budget import UNLIMITED, Budget, Room
+from sa_control.tuning.loop.calibration import Calibration, CalibrationState
+from sa_control.tuning.loop.confirmation import Confirmation, ConfirmationState
+from sa_control.tuning.loop.meter import Meter, MeterState
+from sa_control.tuning.loop.problem import search_for
+from sa_control.tuning.loop.selection import FEWEST_SEEDS, Selection, SelectionState
+from sa_control.tuning.loop.training import Training, TrainingState
+from sa_control.tuning.recorder import Recorder
+from sa_control.tuning.setup.task import Task
 
-_KEPT_FOR_LAST_CONTEST = 3  # episodes
+_SHORTEST_EPISODE = 10  # steps, to judge whether a paper's cycle can fit a budget of steps at all
+_LONG_CYCLE = 20  # episodes, above which blocks are worth suggesting
+_LARGEST_RESERVE = 0.2  # of a budget of steps, for the last contest
 
 
-class Run(Stateful):
-    saved = ("meter", "training", "selection", "confirmation")
+@dataclass
+class RunState(State):
+    """Everything that a checkpoint keeps, apart from the history."""
 
-    def __init__(self, task: Task, dispatcher: Dispatcher, settings: Settings, planned_episodes: int | None) -> None:
-        seed = task.seed
-        self.task, self.settings, self.seed, model = task, settings, seed, task.model
-        default = "nothing" if model.batched else "divergence"
-        tolerate = {None: default, "raise": "nothing", "worst": "everything"}[settings.on_error]
-        self.meter = Meter(dispatcher, task.horizon, settings.lockstep, settings.episode_timeout, tolerate)
-        self.training = Training(task, self.meter, settings, planned_episodes)
-        self.first = self.training.current()
-        # A start that somebody chose is a rival to beat; a blank network is not.
-        self.selection = Selection(self.meter, seed, None if model.batched and not task.normaliser else self.first)
-        self.confirmation = Confirmation(self.meter, seed, task.target, model.rugged)
-        self.history = History(model.labels() if isinstance(model, ControllerModel) and not model.rugged else [])
+    meter: MeterState
+    calibration: CalibrationState
+    training: TrainingState
+    selection: SelectionState
+    confirmation: ConfirmationState
+
+
+class Run:
+    """`update` and `check` are the two things that change it."""
+
+    def __init__(self, task: Task, dispatcher: Dispatcher, settings: Settings, recipe: Recipe) -> None:
+        self.task, self.settings, self.recipe, model = task, settings, recipe, task.model
+        if isinstance(settings.episode_length, int) and settings.episode_length > task.horizon:
+            raise UsageError(f"episode_length is longer than a whole episode, {task.horizon} steps. Lower it.")
+        self.meter = meter = Meter(dispatcher, task.goal, task.horizon, settings)
+        self.calibration = Calibration(task, meter)
+        self.training = Training(task, meter, search_for(task, settings, recipe.planned_episodes), settings)
+        self.selection = Selection(meter, task.seed, self.start())
+        self.confirmation = Confirmation(
+            meter, task.seed, task.target, model.defaults.fewest_confirming, task.scene.width
+        )
+        parts = meter, self.calibration, self.training, self.selection, self.confirmation
+        self.state = RunState(*(part.state for part in parts))  # type: ignore[arg-type]
+        self.history = History(model.labels())
         self.budget = Budget.of(settings, model)
         self.recorder: Recorder | None = None
-        self.recipe: dict[str, Any] = {}
+        self.remarks: list[str] = []  # made along the way
         self.is_open = True
         self._earlier_seconds, self._opened = 0.0, time.monotonic()
-        self.notes = [
-            f"{settings.algo} tunes {model.size:,} parameters ({model.name}) along {self.training.search.form}."
-        ]
-        if task.capped:
-            self.notes.append(f"No time limit, so episodes are capped at {task.horizon:,} steps (max_episode_steps).")
-        goal = f"a confirmed return of {task.target:g}, or after " if task.target < math.inf else ""
-        default = "the default budget of " * self.budget.is_default
-        self.notes.append(f"Stops {'at' if goal else 'after'} {goal}{default}{self.budget}.")
 
     @property
     def seconds(self) -> float:
-        return self._earlier_seconds + (time.monotonic() - self._opened) * self.is_open
+        """Spent on this run, before any resume too."""
+        return self._earlier_seconds + (time.monotonic() - self._opened if self.is_open else 0.0)
+
+    def start(self) -> Candidate | None:
+        """The policy before tuning, if somebody chose it. A blank network is no rival."""
+        model = self.task.model
+        theta = model.theta(np.zeros(model.size))
+        return Candidate(theta, model.normaliser(None)) if model.defaults.start_is_a_rival else None
 
     def policy(self, candidate: Candidate | None = None) -> Policy:
+        """Of the candidate, or the one that would be handed over now."""
+        origin, fingerprint = self.task.origin, self.fingerprint()
+        if fingerprint and "env" in origin:
+            origin = {**origin, "fingerprint": fingerprint}
+        elif self.settings.env is None:  # nothing could tell the id from what the user's code made of it
+            origin = {name: value for name, value in origin.items() if name not in ("env", "env_kwargs")}
         candidate = candidate or self.selection.choose(self.training.current())
-        return Policy(self.task.model, candidate.theta, candidate.frozen(), self.task.origin)
+        return Policy(PolicyParts(self.task.model, candidate, origin))
+
+    def fingerprint(self) -> str | None:
+        """Of the first variant, once it is known."""
+        fingerprints = self.calibration.state.fingerprints
+        return fingerprints[0].text() if fingerprints else None
 
     def check_affordable(self) -> None:
-        probes = len(self.training.search.plan().points)
-        needed = self._next_episodes()
-        paper_cycle = self.settings.cycle == "full" or (self.settings.preset and "lex" in self.settings.algo)
-        steps = probes * (min(self.task.horizon, 10) if paper_cycle else 0)  # even if episodes end very early
+        """Refuse a budget that cannot hold the first update."""
+        settings, probes, needed = self.settings, self.training.next_episodes(), self._next_episodes()
+        is_papers_cycle = settings.cycle == "full" or (settings.preset and "lex" in settings.algo)
+        steps = probes * min(self.task.horizon, _SHORTEST_EPISODE) if is_papers_cycle else 0
         if needed > self.budget.episodes or steps > self.budget.steps:
+            remedy = ", or set block" if probes > _LONG_CYCLE and settings.algo != "auto" else ""
             raise UsageError(
-                f"One update of {self.settings.algo} takes {probes:,} episodes, and {needed:,} with calibration, which "
-                f"does not fit a budget of {self.budget}. Raise the budget{', or set block' * (probes > 20)}."
+                f"One update of {settings.algo} takes {probes:,} episodes, and {needed:,} with calibration, which "
+                f"does not fit a budget of {self.budget}. Raise the budget{remedy}."
             )
+
+    def check_environment(self, fingerprint: str, whose: str, remedy: str) -> None:
+        """Refuse an environment that is not the one from which a file's fingerprint was taken."""
+        with reading(whose):
+            proof = Proof([Fingerprint.from_text(fingerprint)], None)
+        self.require(proof, f"The environment is not the one of {whose}", remedy)
+
+    def require(self, proof: Proof, complaint: str, remedy: str) -> None:
+        """Replay the proof's episodes, which are not counted, and refuse to go on if they differ."""
+        with self.computing():
+            found = self.meter.dispatcher.stage.difference(proof, self.settings.episode_timeout)
+        if found:
+            raise UsageError(f"{complaint}: {found}. {remedy}")
+
+    def calibrate(self) -> None:
+        """Before the first update. Later calls do nothing."""
+        if self.calibration.state.done:
+            return
+        search, task = self.training.search, self.task
+        self.calibration.apply()  # an interrupted try may have left its adjustment behind
+        with self.computing():
+            self.training.observe(self.calibration.run())
+        if self.calibration.state.repeatable and search.options.paired is not False:
+            search.expect_shared_noise()
+        if task.has_init:
+            score = task.goal.returns(self.selection.score_best(FEWEST_SEEDS)).mean()
+            self.remarks.append(f"The starting policy scores {score:.6g} on {FEWEST_SEEDS} episodes.")
 
     def update(self) -> None:
-        training, meter = self.training, self.meter
-        if not training.calibrated:
-            training.calibrate()
-            if self.task.has_start:
-                self.selection.score_start()
-                score = fmean(worst_for_failures(self.selection.best_returns))
-                self.notes.append(
-                    f"The starting policy scores {score:.6g} on {len(self.selection.best_returns)} episodes."
-                )
-        if not (training.repeatable and meter.lockstep_safe):
-            meter.dispatcher.optional = False  # it may be one device, which copies would fight over
-        if episodes := self.selection.due(training.steps, training.episode_length):
-            self.selection.contest(training.current(), episodes, training.steps)
-        restarts, before = training.search.restarts, training.current() if self.selection.best is None else None
+        """One update of the search, after any contest that is due, whatever the budget says."""
+        self.calibrate()
+        self._open_contest()
+        while self.selection.state.contest is not None:
+            self.selection.advance(UNLIMITED)
+        training, used = self.training, self.meter.state
+        restarts, before = training.search.state.restarts, training.current()
         row = training.update()
-        if training.search.restarts > restarts:
+        if training.search.state.restarts > restarts:
             self.selection.fall_back(before)
-        row |= {"steps": meter.steps, "episodes": meter.episodes, "failures": meter.failures}
-        self.history.append(row, self.task.model.theta(training.search.answer))
+        row |= {"update": len(self.history) + 1, "steps": used.steps, "episodes": used.episodes}
+        self.history.append(row | {"failures": used.failures}, self.task.model.theta(training.search.answer))
 
-    def confirm(self) -> None:
-        if confirmed := self.confirmation.advance(self.training.steps):
-            self.selection.crown(confirmed)
+    def has_check(self) -> bool:
+        """Whether a confirmation or a contest comes before the next update."""
+        if self.confirmation.next_episodes():
+            return True
+        self._open_contest()
+        return self.selection.state.contest is not None
+
+    def check(self) -> None:
+        """Play the next piece of it."""
+        if not self.confirmation.next_episodes():
+            self.selection.advance(self.room())
+        elif confirmed := self.confirmation.advance(self.training.state.steps, self.room()):
+            self.selection.prefer(confirmed)
+
+    def room(self) -> Room:
+        """What is left of the budget."""
+        return Room(self.budget.steps - self.meter.state.steps, self.budget.episodes - self.meter.state.episodes)
 
     def stop_reason(self) -> str | None:
-        """Also starts a confirmation, once the probes suggest that the target is reached."""
+        """Why the run is over, if it is. Also opens a confirmation, once the probes suggest that it would pass."""
+        training, used = self.training, self.meter.state
         if self.confirmation.reached:
             return "target"
-        if self.training.hope >= self.task.target:
-            self.confirmation.consider(self.training.current(), self.training.steps)
-        return self.budget.spent(self.meter.steps, self.meter.episodes + self._next_episodes(), self.seconds)
+        if training.state.progress.promised_return >= self.task.target:
+            self.confirmation.consider(training.current(), training.state.steps)
+        return self.budget.spent(used.steps + self._reserve(), used.episodes + self._next_episodes(), self.seconds)
+
+    def _open_contest(self) -> None:
+        if seeds := self._contest_due():
+            self.selection.begin(self.training.current(), seeds, self.training.state.steps)
+
+    def _contest_due(self) -> int:
+        training = self.training.state
+        return (
+            0 if self.selection.state.contest else self.selection.due(training.steps, training.progress.episode_length)
+        )
+
+    def _reserve(self) -> float:
+        """Steps kept for the last contest, which must not be lost to the overshoot of one more update."""
+        selection, training = self.selection, self.training.state
+        if selection.state.best is None or not len(self.history) or self.confirmation.next_episodes():
+            return 0.0
+        contest = selection.episodes_for(FEWEST_SEEDS) * selection.episode_length(training.progress.episode_length)
+        return min(_LARGEST_RESERVE * self.budget.steps, contest + training.latest_steps)
 
     def _next_episodes(self) -> int:
+        """Those of the next update, with the checks before it and the last contest after it."""
         if episodes := self.confirmation.next_episodes():
             return episodes
-        training = self.training
-        probes = len(training.search.plan().points) + 2 * (self.settings.max_worsening is not None)
-        if not training.calibrated:
-            starting = 3 * self.task.has_start
-            return probes + starting + training.calibration_episodes() * (1 + self.task.model.batched)
-        contest = self.selection.due(training.steps, training.episode_length)
-        last_contest = self.selection.cost(_KEPT_FOR_LAST_CONTEST) if self.selection.best else 0
-        return probes + self.selection.cost(contest) + last_contest
+        selection, probes = self.selection, self.training.next_episodes()
+        if not self.calibration.state.done:
+            scoring = selection.episodes_for(FEWEST_SEEDS) // 2 if self.task.has_init else 0
+            return probes + scoring + self.calibration.usual_episodes
+        contest = selection.state.contest
+        seeds = self._contest_due() if contest is None else contest.seeds
+        played = 0 if contest is None else contest.scores.seeds * len(self.task.goal.variants)
+        last_contest = selection.episodes_for(FEWEST_SEEDS) if selection.state.best else 0
+        return probes + selection.episodes_for(seeds) - played + last_contest
 
-    def warnings(self, judge_signal: bool) -> Iterator[str]:
-        if not self.training.repeatable:
-            yield (
-                "The environment does not repeat an episode for the same seed, so pairing the probes will not help "
-                "and the run cannot be reproduced. Draw its randomness from self.np_random, seeded in reset."
-            )
-        if self.task.capped and self.meter.cut_a_whole_episode:
-            yield f"An episode reached the cap of {self.task.horizon:,} steps. Set max_episode_steps to change it."
-        if self.task.copies_lose_changes and self.meter.dispatcher.required:
-            yield "Workers rebuild this environment from its arguments and miss later changes to it. Give a function."
-        first = self.training.shaping.first
-        if self.settings.survival_bonus == "remove" and first and not first[1]:
-            yield "survival_bonus is 'remove', but the environment has reported no info['reward_survive'] to remove."
-        if judge_signal and not self.training.has_signal:
-            yield (
-                "There is no signal: every probe has had the same return. Try a denser reward, longer episodes "
-                "(max_episode_steps), a larger probe_size, or a start that earns something (init)."
-            )
+    @contextlib.contextmanager
+    def computing(self) -> Iterator[None]:
+        """The conditions under which episodes are played in this process."""
+        with one_thread(), importable(self.task.folder):
+            yield
 
     @contextlib.contextmanager
     def all_or_nothing(self) -> Iterator[None]:
-        before, rows = self.snapshot(), len(self.history)
+        """Undo whatever an error or an interrupt has left half done."""
+        before, rows = self.state.snapshot(), len(self.history)
         try:
-            yield
+            with self.computing():
+                yield
         except BaseException:
-            self.restore(before)
+            self.state.restore(before)
             self.history.truncate(rows)
             raise
 
-    def checkpoint(self) -> dict[str, Any]:
-        return {**self.recipe, "columns": self.history.columns, "seconds": self.seconds, "run": self.snapshot()}
+    def checkpoint(self) -> Checkpoint:
+        """The run as it stands, without the history's rows."""
+        return Checkpoint(self.recipe, self.history.columns, self.seconds, encode(self.state))
 
-    def resume(self, checkpoint: dict[str, Any]) -> None:
-        self.restore(checkpoint["run"])
-        self._earlier_seconds = checkpoint["seconds"]
+    def resume(self, checkpoint: Checkpoint, folder: RunFolder) -> None:
+        """Take a checkpoint's state, once the environment and the policy have proved to be the same."""
+        with reading(folder / layout.CHECKPOINT):
+            load_into(self.state, checkpoint.run)
+        self._earlier_seconds = checkpoint.seconds
+        self.remarks += checkpoint.notes
+        self.calibration.apply()
+        complaint = f"The environment or the policy is not the one that the run in {folder.path} was started with"
+        self.require(self.calibration.proof(), complaint, "Give that one, or start a new run from this one with init.")
+        if checkpoint.lost_types and self.calibration.state.done:  # the first release took no fingerprints
+            with self.computing(), self.meter.uncounted():
+                self.calibration.finish()
 
     def save(self, only_if_due: bool = False) -> None:
+        """Write the checkpoint and the policy, if there is a folder."""
         if self.recorder is not None and (self.recorder.due or not only_if_due):
-            self.recorder.save(self.checkpoint(), self.policy())
+            self.recorder.save(self.checkpoint(), self.policy(), self.fingerprint())
 
     def reopen(self) -> None:
+        """After `close`."""
         if not self.is_open:
             if self.recorder is not None:
                 self.recorder.folder.lock()
             self.is_open, self._opened = True, time.monotonic()
 
     def close(self, at_once: bool = False) -> None:
+        """End the workers, close the environments, and let go of the folder."""
         self._earlier_seconds, self.is_open = self.seconds, False
         try:
             self.meter.dispatcher.close(at_once)

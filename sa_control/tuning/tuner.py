@@ -9,36 +9,45 @@ import weakref
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, Unpack
 
-from sa_control.common.errors import UsageError
+from sa_control.common.errors import TuningWarning, UsageError
 from sa_control.common.files import PathLike
-from sa_control.policies.controller import Controller
+from sa_control.policies.controllers.controller import Controller
 from sa_control.policies.policy import Policy
-from sa_control.rollout.blas import one_thread
-from sa_control.tuning.finishing import finish
-from sa_control.tuning.request import Request
-from sa_control.tuning.result import Result
+from sa_control.settings.keywords import RunKeywords, shows_keywords
+from sa_control.settings.request import Request
+from sa_control.settings.settings import Settings
+from sa_control.tuning import remarks
+from sa_control.tuning.closing.finish import finish
+from sa_control.tuning.closing.result import Result
 from sa_control.tuning.run import Run
-from sa_control.tuning.starting import start
+from sa_control.tuning.setup.start import start
 
 if TYPE_CHECKING:
+    import gymnasium as gym
     import pandas as pd
+
+    Environment = str | gym.Env[Any, Any] | gym.vector.VectorEnv[Any, Any, Any] | Callable[..., Any]
 
 _UPDATES_BEFORE_NO_SIGNAL = 20
 
 
 class Tuner:
-    """Tunes a policy in `env`: an id, a function that makes an environment, or an instance (which stays open).
+    """A run that you step yourself. It takes the arguments of `tune`, and closes itself in a `with` block.
 
-    `callback(tuner)` is called after each update, and stops the run by returning True. `out` is a folder to write;
-    `resume` is one to go on from. `config` is a TOML file, which keywords override. docs/reference.md lists the
-    other settings, such as `max_steps`, `target`, `workers` and `env_kwargs`.
+    Example:
+        >>> with sa.Tuner("CartPole-v1", seed=0) as tuner:
+        ...     while tuner.steps < 1000:
+        ...         row = tuner.step()
+        >>> len(tuner.history) == tuner.updates
+        True
     """
 
+    @shows_keywords(Settings)
     def __init__(
         self,
-        env: Any = None,
+        env: Environment | None = None,
         algo: str | None = None,
         policy: str | Controller | None = None,
         seed: int | None = None,
@@ -49,8 +58,9 @@ class Tuner:
         config: PathLike | None = None,
         callback: Callable[[Tuner], bool | None] | None = None,
         executor: Executor | None = None,
-        **settings: Any,
+        **settings: Unpack[RunKeywords],
     ) -> None:
+        """Make the environment and check every argument. `help(sa.tune)` explains them."""
         if callback is not None and not callable(callback):
             raise UsageError(f"callback must be a function of the tuner, not {callback!r}.")
         self._callback = callback
@@ -74,32 +84,38 @@ class Tuner:
 
     @property
     def steps(self) -> int:
-        return self._run.meter.steps
+        """Of the real environment, so far."""
+        return self._run.meter.state.steps
 
     @property
     def episodes(self) -> int:
-        return self._run.meter.episodes
+        """Of the real environment, so far."""
+        return self._run.meter.state.episodes
 
     @property
     def updates(self) -> int:
+        """So far."""
         return len(self._run.history)
 
     @property
     def seed(self) -> int:
-        return self._run.seed
+        """The run's seed, which repeats it."""
+        return self._run.task.seed
 
     @property
     def out(self) -> Path | None:
+        """The run's folder, if it has one."""
         return self._run.recorder.folder.path if self._run.recorder else None
 
     @property
     def history(self) -> pd.DataFrame:
+        """One row per update so far."""
         return self._run.history.frame()
 
     @property
     def notes(self) -> list[str]:
         """What the run has decided or noticed: its cycle, cap, budget and warnings."""
-        return [*self._run.notes, *self._warned]
+        return [*remarks.notes(self._run), *self._warned]
 
     def step(self) -> dict[str, float]:
         """One update, whatever the budget and target say. Returns its row of the history."""
@@ -120,22 +136,22 @@ class Tuner:
         self._reopen()
         try:
             while not (reason := "callback" if self._stop_requested else run.stop_reason()):
-                if run.confirmation.next_episodes():
+                if run.has_check():
                     with self._transaction():
-                        run.confirm()
+                        run.check()
                 else:
                     self.step()
             self._stop_requested = False
             self._warn(self.updates > 1)
             run.save()
-            with one_thread():
-                result = finish(run, reason, self.notes)
+            with run.computing():
+                result, last_warnings = finish(run, reason, self.notes)
         except BaseException:
             self._abandon()
             raise
         self._handed_over = result.policy
         run.close()
-        self._warn(False)
+        self._warn(False, *last_warnings)
         return result
 
     def close(self) -> None:
@@ -154,7 +170,7 @@ class Tuner:
     def _transaction(self) -> Iterator[None]:
         """Whatever interrupts the work leaves the run, in memory and on disk, as it was before."""
         try:
-            with self._run.all_or_nothing(), one_thread():
+            with self._run.all_or_nothing():
                 yield
             self._run.save(only_if_due=True)
         except BaseException:
@@ -169,23 +185,59 @@ class Tuner:
         finally:
             self._run.close(at_once=True)
 
-    def _warn(self, judge_signal: bool) -> None:
-        for message in self._run.warnings(judge_signal):
+    def _warn(self, judge_signal: bool, *more: str) -> None:
+        for message in [*remarks.warnings(self._run, judge_signal), *more]:
             if message not in self._warned:
                 self._warned.append(message)
                 warnings.warn(message, TuningWarning, stacklevel=3)
 
 
-class TuningWarning(UserWarning):
-    """The run goes on, but something about the environment will hold it back."""
+def run_of(tuner: Tuner) -> Run:
+    """The parts behind a tuner, for the command line, comparisons and the benchmark scripts."""
+    return tuner._run
 
 
+@shows_keywords(Settings)
 def tune(
-    env: Any = None,
+    env: Environment | None = None,
     algo: str | None = None,
     policy: str | Controller | None = None,
     seed: int | None = None,
-    **keywords: Any,
+    *,
+    init: Policy | PathLike | None = None,
+    out: PathLike | None = None,
+    resume: PathLike | None = None,
+    config: PathLike | None = None,
+    callback: Callable[[Tuner], bool | None] | None = None,
+    executor: Executor | None = None,
+    **settings: Unpack[RunKeywords],
 ) -> Result:
-    """Run a `Tuner`, with the same arguments, to its stop."""
-    return Tuner(env, algo, policy, seed, **keywords).run()
+    """Tune a policy or a controller in a Gymnasium environment, from the returns of its episodes.
+
+    Args:
+        env: an id, a function that makes an environment, or an instance, which stays open. It may be a vector
+            environment.
+        algo: "auto" (the default), or a method from `sa-control algorithms`.
+        policy: "linear" (the default), "mlp:16", "pid", "state-feedback", or a `Controller`.
+        seed: repeats a run exactly. By default one is drawn, and kept in the result.
+        init: start from this policy, policy file or run folder.
+        out: a folder to write the run into. Without it nothing is written.
+        resume: a run folder to go on from.
+        config: a TOML file of settings, which keywords override.
+        callback: `callback(tuner)` is called after each update, and stops the run by returning True.
+        executor: any `concurrent.futures.Executor`, to play the episodes.
+
+    Returns:
+        A `Result`, with the policy, its score on fresh episodes, what it cost, and the history.
+
+    Raises:
+        UsageError: for a mistake in an argument or a file.
+        EpisodeError: if an episode fails. A run with a folder can then be resumed.
+
+    Example:
+        >>> result = sa.tune("CartPole-v1", seed=0)
+        >>> result.stop_reason, result.mean_return >= 475
+        ('target', True)
+    """
+    named: dict[str, Any] = {"init": init, "out": out, "resume": resume, "config": config}
+    return Tuner(env, algo, policy, seed, callback=callback, executor=executor, **named, **settings).run()

@@ -17,7 +17,7 @@ from scipy import optimize
 
 import sa_control as sa
 from sa_control.analysis.parallel import completed
-from sa_control.policies.laws import pid
+from sa_control.policies.controllers.laws import pid
 from sa_envs.lqr import LQR
 from sa_envs.process import Process
 

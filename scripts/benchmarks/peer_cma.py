@@ -7,7 +7,7 @@ from harness import Referee
 
 import sa_control as sa
 from sa_control.common.seeds import Purpose, Stream
-from sa_control.tuning.measuring import Candidate
+from sa_control.tuning.loop.meter import Candidate
 
 
 def run_cma(referee: Referee, seed: int) -> None:

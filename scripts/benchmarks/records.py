@@ -6,7 +6,7 @@ import csv
 from pathlib import Path
 from typing import Any
 
-from sa_control.tuning.config import versions
+from sa_control.settings.config import versions
 
 RESULTS = Path(__file__).parent / "results"
 

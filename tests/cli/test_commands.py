@@ -10,7 +10,7 @@ import pytest
 from support import COMMAND, ENVIRONMENT, command
 
 from sa_control.cli.main import main
-from sa_control.optim.methods import METHODS
+from sa_control.optim.papers.methods import METHODS
 
 TUNE = ["tune", "--env", "CartPole-v1", "--seed", "0", "--max-steps", "2k"]
 
@@ -112,7 +112,9 @@ def test_progress_is_a_bar_in_a_terminal_and_lines_elsewhere():
 
 def test_help_imports_nothing_heavy():
     script = "import atexit, sys; atexit.register(lambda: print(*sys.modules)); import sa_control.__main__"
-    printed = subprocess.run([sys.executable, "-c", script, "tune", "--help"], capture_output=True, text=True).stdout
+    printed = subprocess.run(
+        [sys.executable, "-c", script, "tune", "--help-all"], capture_output=True, text=True
+    ).stdout
     assert printed.index("--env ID ") < printed.index("--workers") < printed.index("--feedback")
     assert not {"numpy", "gymnasium", "pandas", "rich", "scipy"} & set(printed.splitlines()[-1].split())
 

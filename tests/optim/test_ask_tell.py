@@ -26,7 +26,7 @@ def test_misuse_is_refused_and_changes_nothing():
             careless.tell([1, 2, 3, 4])
         careless.ask().points[:] = 0
         careless.x[:] = 0
-        for wrong in ([1, 2], [1, 2, np.nan, 4], [1, 2, np.inf, 4], "abcd", [[1, 2], [3, 4]]):
+        for wrong in ([1, 2], [1, 2, np.nan, 4], [1, 2, -np.inf, 4], "abcd", [[1, 2], [3, 4]]):
             with pytest.raises(sa.UsageError):
                 careless.tell(wrong)
         assert np.array_equal(drive(careless, F, 1).x, drive(careful, F, 1).x)

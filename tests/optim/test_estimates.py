@@ -10,11 +10,11 @@ from support import drive, quadratic
 
 import sa_control as sa
 from sa_control.common.seeds import Purpose, Stream
-from sa_control.optim import curvature, directions
-from sa_control.optim.directions import Rows
-from sa_control.optim.estimators import FourPoint, GradientDifference, OneSided, TwoSided
-from sa_control.optim.hessian import newton_direction
-from sa_control.optim.lexicographic import Lexicographic
+from sa_control.optim.papers import curvature, directions
+from sa_control.optim.papers.directions import Rows
+from sa_control.optim.papers.estimators import FourPoint, GradientDifference, OneSided, TwoSided
+from sa_control.optim.papers.hessian import newton_direction
+from sa_control.optim.papers.lexicographic import Lexicographic
 
 STREAM = Stream(0, Purpose.DIRECTIONS)
 H3 = np.array([[2.0, 1, 0], [1, 4, -1], [0, -1, 6]])

@@ -7,7 +7,7 @@ import pytest
 from support import VALUE_METHODS, assert_same_run
 
 import sa_control as sa
-from sa_control.policies.laws import pid
+from sa_control.policies.controllers.pid import Loop, pid
 from sa_envs.lqr import LQR
 
 
@@ -31,7 +31,7 @@ def test_every_method_keeps_a_controller_in_its_bounds(algo):
 
     result = sa.tune("Drift-v0", algo, controller(watched), 0, max_episodes=100, workers=1)
     assert all(0 <= kp <= 0.3 and 1e-3 <= kd <= 10 for kp, kd in seen)
-    assert len(seen) == result.episodes + result.score_episodes and result.episodes <= 100
+    assert len(seen) == result.episodes + result.closing_episodes and result.episodes <= 100
     assert list(result.parameters.values()) == list(result.theta)
     assert result.history["kd"].nunique() > 3
 
@@ -127,9 +127,9 @@ def test_pid_terms_filter_and_anti_windup():
         "output_low": -9,
         "output_high": 9,
     }
-    law = pid(2, 1, 3, **settings)
+    law = pid(2, 1, 3, Loop(**settings))
     assert [law([0, -1]), law([0, -2])] == pytest.approx([2 + 0.5, 4 + 1.5 + 3 * 0.5 * 2])
-    law = pid(1, 1, 0, **settings)
+    law = pid(1, 1, 0, Loop(**settings))
     assert max(law([0, -1]) for _ in range(1000)) == 9
     assert law([0, 1]) == pytest.approx(8 - 0.5 - 1)
 

@@ -13,6 +13,7 @@ from support import AnySpaces, any_space, assert_inside, numbers_in
 
 import sa_control as sa
 from sa_control.policies.normaliser import Moments
+from sa_control.policies.policy import parts_of
 
 BOX = spaces.Box(-1, 1, (3,))
 
@@ -52,7 +53,7 @@ def test_no_parameter_is_redundant(observation, action, kind, size):
 
 def test_folding_equals_the_naive_formula():
     policy = tuned(spaces.Box(5, 9, (3,)), spaces.Box(0, 10, (2,), np.float64), "mlp:4")
-    theta, (centre, gain), observation = policy.theta, policy._normaliser, np.array([6.0, 7, 8])
+    theta, (centre, gain), observation = policy.theta, parts_of(policy).candidate.normaliser, np.array([6.0, 7, 8])
     hidden = np.tanh(theta[:12].reshape(4, 3) @ ((observation - centre) * gain) + theta[12:16])
     assert policy(observation) == pytest.approx(
         np.clip(5 + 5 * (theta[16:24].reshape(2, 4) @ hidden + theta[24:]), 0, 10)

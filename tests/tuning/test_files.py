@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from support import ROOT, assert_same_run, drive
 
 import sa_control as sa
-from sa_control.tuning.config import read_config
+from sa_control.settings.config import read_config
 
 SAMPLES = ROOT / "tests/samples/version-1"
 CONFIG = 'env = "Drift-v0"\nmax_steps = 1000\nseed = 3\n[env_kwargs]\nevery = 7\n'
@@ -28,7 +28,7 @@ SAVED_AS = [
 @pytest.mark.parametrize("save", SAVED_AS)
 def test_files_as_people_save_them(save):
     Path("настройки 1.toml").write_bytes(save(CONFIG))
-    assert read_config("настройки 1.toml") == {
+    assert read_config("настройки 1.toml").settings == {
         "env": "Drift-v0",
         "max_steps": 1000,
         "seed": 3,
@@ -41,7 +41,7 @@ def test_files_as_people_save_them(save):
 @pytest.mark.parametrize("budget", ["1e6", "1_000_000", '"1000k"', '"1M"', '"1e6"'])
 def test_budgets_as_people_write_them(budget):
     Path("config.toml").write_text(f"max_steps = {budget}")
-    assert read_config("config.toml") == {"max_steps": 10**6}
+    assert read_config("config.toml").settings == {"max_steps": 10**6}
 
 
 def test_keywords_win_and_saved_settings_are_a_config():
@@ -57,7 +57,7 @@ def test_keywords_win_and_saved_settings_are_a_config():
         ("max_step = 5", "Did you mean 'max_steps'"),
         ('env = "Drift', "cut off"),
         ("", "no settings"),
-        ("format_version = 2", "newer"),
+        ("format_version = 99", "newer"),
         ("seed = 1\nSEED = 2", "twice"),
         ("max_steps = -1", "max_steps"),
         ("directions = " + "[" * 5000 + "]" * 5000, "nested"),
@@ -75,7 +75,7 @@ def test_a_bad_policy_file_gets_one_line():
     text = (SAMPLES / "network/policy.json").read_text()
     for content, words in (
         (text[:200], "cut off"),
-        (text.replace('_version": 1', '_version": 2'), "newer"),
+        (text.replace('_version": 1', '_version": 99'), "newer"),
         ("[" * 10**5, "nested"),
     ):
         Path("policy.json").write_text(content)
@@ -135,7 +135,7 @@ def test_version_1_samples_still_open_whole():
     shutil.copytree(SAMPLES, "copy")
     for name in ("network", "pid", "newton"):
         assert sa.evaluate(f"copy/{name}", episodes=2).mean_return == pytest.approx(expected[name]["evaluation"])
-        assert read_config(f"copy/{name}")["seed"] == 0
+        assert read_config(f"copy/{name}").settings["seed"] == 0
         assert sa.report(f"copy/{name}").exists()
         with sa.Tuner(resume=f"copy/{name}") as tuner:
             assert tuner.history["steps"].tolist() == expected[name]["steps"]

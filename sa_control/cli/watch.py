@@ -1,0 +1,47 @@
+"""A run's progress, in words."""
+
+from __future__ import annotations
+
+import time
+
+from sa_control.analysis import wording
+from sa_control.cli.terminal import Screen
+from sa_control.tuning import remarks
+from sa_control.tuning.run import Run
+
+_MOST_GAINS = 8  # on the progress line
+
+
+class Watch:
+    """Follows one run on one screen."""
+
+    def __init__(self, screen: Screen, run: Run) -> None:
+        self._screen, self._run = screen, run
+        self._began, self._first_steps = time.monotonic(), run.meter.state.steps
+        self._told: set[str] = set()
+
+    def tell_notes(self) -> None:
+        """Print those that are new."""
+        for note in remarks.notes(self._run):
+            if note not in self._told:
+                self._told.add(note)
+                self._screen.note(note)
+
+    def done(self) -> float:
+        """The share of the budget that is used."""
+        run, used = self._run, self._run.meter.state
+        return max(used.steps / run.budget.steps, used.episodes / run.budget.episodes, run.seconds / run.budget.seconds)
+
+    def state(self) -> tuple[float, str]:
+        """That share, and a line about the latest update."""
+        run, row, steps = self._run, self._run.history.last(), self._run.meter.state.steps
+        rate = (steps - self._first_steps) / (time.monotonic() - self._began or 1.0)
+        words = f"return {wording.number(row['median_return'])}"
+        words += "" if row["whole"] else f" in the first {row['episode_length']:,.0f} steps"
+        words += f"  update {row['update']:,.0f}  {steps:,} steps  {rate:,.0f} steps/s"
+        if run.task.nmse:
+            words += f"\nNMSE {run.task.nmse(run.policy().theta):.3e}"
+        elif names := run.history.labels[:_MOST_GAINS]:
+            values = list(row.values())[-len(run.history.labels) :]
+            words += "\n" + "  ".join(f"{name} {value:.4g}" for name, value in zip(names, values, strict=False))
+        return self.done(), words

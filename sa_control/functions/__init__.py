@@ -1,0 +1,1 @@
+"""The searches on a plain noisy function: `minimize`, and ask/tell."""

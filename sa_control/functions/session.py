@@ -1,0 +1,100 @@
+"""A search on a plain function, in the caller's coordinates. `minimize` and ask/tell are both built on it."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sa_control.common.arrays import Array
+from sa_control.common.errors import UsageError
+from sa_control.common.fields import parsed, whole
+from sa_control.common.seeds import draw_seed
+from sa_control.functions.coordinates import Coordinates, default_units, typical_size
+from sa_control.optim.box import Box
+from sa_control.optim.build import build, for_plain_function
+from sa_control.optim.options import Options
+from sa_control.optim.papers.methods import canonical
+from sa_control.optim.search import Plan, Problem
+
+_FIRST_PROBE = 0.1  # of a coordinate's typical size
+_FEWEST_UPDATES = 3  # that a budget must hold before a cycle goes into blocks
+
+
+class FunctionRecipe(NamedTuple):
+    """All that is needed to make the same search again."""
+
+    algo: str
+    x0: Array
+    low: Array
+    high: Array
+    seed: int
+    budget: int | None
+    root: bool
+    options: dict[str, Any]
+    units: Array
+    first_probe: float  # in those units
+
+
+def function_recipe(
+    algo: str, x0: Array, box: Box, seed: int | None, budget: int | None, root: bool, options: Options
+) -> FunctionRecipe:
+    """Make the choices that the caller has left open: the seed, the units, and what `auto` means."""
+    seed = draw_seed() if seed is None else parsed("seed", seed, whole(0))
+    free = int(np.count_nonzero(box.low < box.high))
+    if not free:
+        raise UsageError("Every coordinate has low == high, so there is nothing to optimise.")
+    algo = canonical(algo)
+    if algo == "auto":
+        algo = for_plain_function(free, budget, options, gradients=root)
+    lengths = options.probe_size, options.trust_radius, options.step_size, options.preset, options.prior_hessian
+    in_own_units = any(each is not None for each in lengths)
+    units = np.ones(len(x0)) if in_own_units else default_units(x0, box)
+    first_probe = _FIRST_PROBE * typical_size(x0)
+    return FunctionRecipe(algo, x0, box.low, box.high, seed, budget, root, options.given(), units, first_probe)
+
+
+class Session:
+    """Translates between the caller's points and the search's."""
+
+    def __init__(self, recipe: FunctionRecipe) -> None:
+        self.recipe = recipe
+        self.coordinates = coordinates = Coordinates(recipe.x0, Box(recipe.low, recipe.high), recipe.units)
+        problem = Problem(
+            coordinates.start,
+            coordinates.box,
+            recipe.seed,
+            recipe.first_probe,
+            budget=recipe.budget,
+            affordable=recipe.budget and max(1, recipe.budget // _FEWEST_UPDATES),
+            units=coordinates.units,
+            root=recipe.root,
+        )
+        self.search = build(recipe.algo, problem, Options.of(recipe.options))
+        if recipe.root and not self.search.takes_gradients:
+            raise UsageError(f"Root finding needs algo '1sg' or '2sg', not {recipe.algo!r}.")
+
+    def answer(self) -> Array:
+        """The best guess at the minimum."""
+        return self.coordinates.point(self.search.answer)
+
+    def gradient(self) -> Array | None:
+        """The latest estimate."""
+        inner = self.search.state.gradient
+        return None if inner is None else self.coordinates.gradient(inner)
+
+    def hessian(self) -> Array | None:
+        """The raw estimate, N×N."""
+        inner = self.search.hessian()
+        return None if inner is None else self.coordinates.hessian(inner)
+
+    def plan(self) -> Plan:
+        """The points to measure next."""
+        points, seeds = self.search.plan()
+        return Plan(self.coordinates.point(points), seeds)
+
+    def update(self, values: Array) -> None:
+        """Take a value, or a gradient, for each planned point."""
+        if self.search.takes_gradients:
+            values = values[:, self.coordinates.free] * self.coordinates.units
+        self.search.update(values)

@@ -1,0 +1,1 @@
+"""The papers' methods: directions, estimators, gains, and the recursion that joins them."""

@@ -1,0 +1,174 @@
+"""The papers' recursion. Read `Recursion._next_iterate` with a paper open; docs/papers.md explains the keys."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from sa_control.common.arrays import Array, length
+from sa_control.common.errors import UsageError
+from sa_control.common.state import State
+from sa_control.optim.options import Options
+from sa_control.optim.papers import hessian
+from sa_control.optim.papers.gains import StepRule
+from sa_control.optim.papers.hessian import Average
+from sa_control.optim.papers.probes import Block, Blocks, Probes
+from sa_control.optim.search import Plan, Probing, Problem, Search, SearchState
+
+_DIVERGED = 1e150  # beyond this length, x cannot be squared
+# A centre that a bound has moved inwards biases the slope, so probes at a bound shrink as the run goes on.
+_SQUEEZE_DECAY, _TIGHTEST_SQUEEZE = 0.75, 0.02
+
+
+@dataclass(kw_only=True)
+class RecursionState(SearchState):
+    """The iterate, the average Hessian of each block, and the step rule's own state."""
+
+    rule: State
+    averages: dict[int, Average] = field(default_factory=dict)
+    proposal: Array | None = None  # with `max_worsening`, a step that waits to be compared with x
+
+
+class Recursion(Search):
+    """A named method: its estimator, in `blocks`, under fixed gains or the default rule."""
+
+    state: RecursionState
+
+    def __init__(self, problem: Problem, options: Options, blocks: Blocks, rule: StepRule) -> None:
+        super().__init__(problem, options)
+        self.blocks, self.rule = blocks, rule
+        self.state = RecursionState(problem.start, rule=rule.state)
+        self.takes_gradients = blocks.widest.takes_gradients
+        self.form = blocks.widest.directions.form
+        if blocks.count > 1:
+            self.form += f", in {blocks.count:,} blocks of up to {blocks.widest.directions.size}"
+        self._planned: tuple[int, Probes] | None = None  # after that many updates
+
+    def _next_iterate(self, values: Array) -> Array:
+        """One update. A first-order method has no Hessian, and steps along the gradient: DP (2), RDSA (4)."""
+        state, rule, x = self.state, self.rule, self.state.x.copy()
+        probes = self._probes()  # probe: x ± δ·d, RDSA (18)
+        block, values = probes.block, rule.screen(values, probes, self.objective.name)
+        gradient, estimate = probes.estimate(values)  # estimate: RDSA (5), (7), (19), (24); ASP (2.2)
+        gradient = rule.refine_gradient(gradient, x, probes, values)
+        average = self._average(probes, values, estimate)  # average: ASP (2.1b), RDSA (17)
+        gradient = hessian.gradient_at(x[block.axes], gradient, probes, average)
+        direction, is_newton = self._direction(block, gradient, average)  # positive definite map: Υ in RDSA (16)
+        x[block.axes] += rule.step(block, gradient, direction, is_newton)  # step: ASP (2.1a), RDSA (16), DP (3)
+        state.gradient = np.zeros(len(x))
+        state.gradient[block.axes] = gradient
+        state.probe_size = float(probes.delta[0])
+        return self.problem.box.clip(x)
+
+    def plan(self) -> Plan:
+        state = self.state
+        if state.proposal is not None:
+            return Plan(np.array([state.x, state.proposal]), self._seeds_for(1, 2))
+        probes = self._probes()
+        points = probes.centre + probes.offsets
+        if self.blocks.count > 1:
+            whole = np.tile(state.x, (len(points), 1))
+            whole[:, probes.block.axes] = points
+            points = whole
+        if self.options.preset is None:
+            points = self.problem.box.clip(points)  # only rounding is left to clip
+        return Plan(points, self._seeds_for(self.blocks.repeats, probes.block.estimator.count))
+
+    def update(self, values: Array) -> None:
+        state = self.state
+        state.measurements += len(values)
+        if state.proposal is not None:  # blocking: ASP section II-D
+            worse = values[1] > values[0] + (self.options.max_worsening or 0.0)
+            self._accept(state.x if worse else state.proposal)
+            return
+        with np.errstate(over="ignore", invalid="ignore"):
+            x = self._next_iterate(values)
+            if not length(x) < _DIVERGED:
+                raise UsageError("The iterate diverged. Lower step_size, give bounds, or leave the gains unset.")
+        if self._too_long(x - state.x):
+            self._accept(state.x)
+        elif self.options.max_worsening is not None:
+            state.proposal = x
+        else:
+            self._accept(x)
+
+    def hessian(self) -> Array | None:
+        if not self.state.averages:
+            return None
+        dense = np.zeros((self.blocks.size, self.blocks.size))
+        for number, average in self.state.averages.items():
+            axes = self.blocks.axes(number)
+            dense[axes, axes] = average.matrix if average.matrix.ndim == 2 else np.diag(average.matrix)
+        return dense
+
+    def expect_shared_noise(self) -> None:
+        self.rule.expect_shared_noise()
+        self._planned = None
+
+    def gains(self) -> dict[str, float]:
+        return super().gains() | self.rule.gains()
+
+    def probing(self) -> Probing | None:
+        return self.rule.probing()
+
+    def adopt_lengths(self, probe: float, step_factor: float) -> None:
+        self.rule.adopt_lengths(probe, step_factor)
+        self._planned = None
+
+    def move_to(self, x: Array) -> None:
+        super().move_to(x)
+        self.state.proposal = self._planned = None
+
+    def _accept(self, x: Array) -> None:
+        if self.state.averages:
+            self.rule.stepped(self.blocks.at(self.state.updates), length(x - self.state.x))
+        self.state.proposal = self._planned = None
+        self._finish(x)
+
+    def _probes(self) -> Probes:
+        if self._planned is None or self._planned[0] != self.state.updates:
+            self._planned = self.state.updates, self._draw_probes()
+        return self._planned[1]
+
+    def _draw_probes(self) -> Probes:
+        block, repeats = self.blocks.at(self.state.updates), self.blocks.repeats
+        directions = block.estimator.directions
+        delta = self.rule.probe_length(block) / math.sqrt(directions.size * directions.m2)
+        draws = [directions.draw(block.sweep * repeats + repeat) for repeat in range(repeats)]
+        offsets = np.concatenate([block.estimator.offsets(rows, delta) for rows in draws])
+        centre = self.state.x[block.axes]
+        if self.options.preset or not self.problem.box.bounded:
+            return Probes(block, draws, delta, centre, offsets)
+        tightest = max(_TIGHTEST_SQUEEZE, (1 + block.sweep / block.estimator.span) ** -_SQUEEZE_DECAY)
+        centre, factor = self.problem.box[block.axes].fit(centre, offsets, tightest)
+        return Probes(block, draws, delta * factor, centre, offsets * factor)
+
+    def _average(self, probes: Probes, values: Array, estimate: Array | None) -> Average | None:
+        if not self.rule.keeps_averages():
+            self.state.averages = {}
+        if estimate is None:
+            return None
+        block = probes.block
+        average = self.state.averages.get(block.number) or hessian.prior(self.options, block.axes, estimate)
+        average = hessian.include(average, estimate, probes, values, self.options, self.rule.least_weight(probes))
+        self.state.averages = {**self.state.averages, block.number: average}
+        return average
+
+    def _direction(self, block: Block, gradient: Array, average: Average | None) -> tuple[Array, bool]:
+        """Υ(H̄)⁻¹·g over the free coordinates and True, or the gradient and False."""
+        free = self.rule.free_axes(block, self.state.x, gradient)
+        direction = np.zeros_like(gradient)
+        direction[free] = gradient[free]
+        if average is None or not direction.any():
+            return direction, False
+        floor = self.rule.eigenvalue_floor(average, block)
+        if floor is None:
+            return direction, False
+        matrix = average.matrix[free][:, free] if average.matrix.ndim == 2 else average.matrix[free]
+        if not np.isfinite(matrix).all():
+            return direction * np.nan, True
+        kind = self.options.hessian_map or "sqrt"
+        direction[free] = hessian.newton_direction(matrix, gradient[free], kind, floor, not self.problem.root)
+        return direction, True

@@ -1,0 +1,1 @@
+"""The default step rule, which lets a named method run with no gains."""

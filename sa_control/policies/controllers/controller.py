@@ -1,0 +1,256 @@
+"""A user's own controller: a function from named gains to a control law."""
+
+from __future__ import annotations
+
+import inspect
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from sa_control.common.arrays import Array
+from sa_control.common.errors import UsageError
+from sa_control.policies.codec import Decoder
+from sa_control.policies.controllers.parameter import Parameter, restarted_at, tuned_entries, unit_of, value_for_law
+from sa_control.policies.flat import Flat
+from sa_control.policies.model import Actors, Candidate, Defaults, Kind, Model, Order, Team
+from sa_control.policies.normaliser import Normaliser
+from sa_control.policies.spaces import Spaces, check_size
+
+Law = Callable[[Any], Any]
+
+_PROBE_LENGTH = 0.5  # in units of the gains' scales
+_FEWEST_EPISODES, _MOST_EPISODES = 300, 20_000  # in the default budget
+_EPISODES_PER_CURVATURE = 50  # of that budget, for each distinct entry of the gains' Hessian
+_WEIGHT_PROBE = 0.1  # of a trained layer's scale
+_LARGEST_EXPONENT = 200  # of a log-scaled gain's factor, which then cannot overflow
+
+
+class Controller:
+    """Your own control law, with the gains to tune.
+
+    Args:
+        factory: `factory(**values)` is called once per episode, so any state starts fresh. It returns a function
+            from the raw observation to the action, which is then clipped into the action space.
+        **parameters: a `Parameter` for each of the factory's arguments.
+
+    Raises:
+        UsageError: if the factory does not take those names, or a value is not a `Parameter`.
+
+    Example:
+        >>> proportional = sa.Controller(lambda kp: lambda obs: [kp * obs[0]], kp=sa.Parameter(0.2, log=True))
+        >>> sa.tune("SA/Process-v0", policy=proportional, seed=0, max_episodes=40).parameters["kp"] > 1
+        True
+    """
+
+    def __init__(self, factory: Callable[..., Law], /, **parameters: Parameter) -> None:
+        if not callable(factory):
+            raise UsageError(f"A Controller needs a function that takes the gains, not {factory!r}.")
+        for name, parameter in parameters.items():
+            if not isinstance(parameter, Parameter):
+                raise UsageError(f"{name} must be a Parameter: write {name}=sa.Parameter({parameter!r}).")
+        try:
+            inspect.signature(factory).bind(**parameters)
+        except TypeError as error:
+            raise UsageError(f"The controller's function does not take {', '.join(parameters)}: {error}.") from None
+        except ValueError:
+            pass  # a compiled function has no signature to check
+        self.factory, self.parameters = factory, parameters
+
+
+class Weights(Controller):
+    """A controller whose parameters are a trained network's weights, and not gains that a person would follow."""
+
+
+class ControllerModel(Model):
+    """θ holds the tuned entries of every parameter in order, in the user's units."""
+
+    name = "controller"
+    needs_code = True
+
+    def __init__(self, controller: Controller, spaces: Spaces, values: Mapping[str, Any] | None = None) -> None:
+        """It starts at `values`, if they are given."""
+        self.controller, self.spaces = controller, spaces
+        check_size(spaces.action, "action")
+        self.decoder = Decoder(spaces.action)
+        self._parameters = controller.parameters if values is None else _starting_at(controller.parameters, values)
+        self._tuned = {name: tuned_entries(parameter) for name, parameter in self._parameters.items()}
+        self.start = self._gather(lambda parameter: parameter.value)
+        self.size = len(self.start)
+        self._low, self._high = self._gather(lambda each: each.low), self._gather(lambda each: each.high)
+        self._units = self._gather(unit_of)
+        self._log = self._gather(lambda parameter: parameter.log).astype(bool)
+        self._whole = self._gather(lambda parameter: parameter.integer).astype(bool)
+        self._has_gains = not isinstance(controller, Weights)
+        self.defaults = _gain_defaults(self.size) if self._has_gains else _weight_defaults(self.size)
+
+    def _gather(self, pick: Callable[[Parameter], Any]) -> Array:
+        chosen = [
+            np.broadcast_to(pick(parameter), parameter.value.shape)[self._tuned[name]]
+            for name, parameter in self._parameters.items()
+        ]
+        return np.concatenate([np.zeros(0), *chosen])
+
+    @cached_property
+    def _entry_names(self) -> list[str]:
+        return [
+            name + (f"[{','.join(map(str, index))}]" if len(index) else "")
+            for name, tuned in self._tuned.items()
+            for index in np.argwhere(tuned).tolist()
+        ]
+
+    def labels(self) -> list[str]:
+        return self._entry_names if self._has_gains else []
+
+    def identity(self) -> list[Any]:
+        mapping = [self.theta(np.full(self.size, side)).tolist() for side in (-1.0, 0.0, 1.0)]
+        return [self.name, self._entry_names, mapping]
+
+    def theta(self, coordinates: Array) -> Array:
+        change = coordinates * self._units
+        factor = np.exp(np.clip(change, -_LARGEST_EXPONENT, _LARGEST_EXPONENT))
+        values = np.clip(np.where(self._log, self.start * factor, self.start + change), self._low, self._high)
+        return np.where(self._whole, np.rint(values), values)
+
+    def coordinates(self, theta: Array) -> Array:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.where(self._log, np.log(theta / self.start), theta - self.start) / self._units
+
+    def bounds(self) -> tuple[Array, Array]:
+        return self.coordinates(self._low), self.coordinates(self._high)
+
+    def least_probe(self, coordinates: Array) -> Array | None:
+        if not self._whole.any():
+            return None
+        theta = self.theta(coordinates)
+        return np.where(self._whole, self.coordinates(theta + 1) - self.coordinates(theta), 0.0)
+
+    def parameters(self, theta: Array) -> dict[str, Any]:
+        values, at = {}, 0
+        for name, parameter in self._parameters.items():
+            value, tuned = parameter.value.copy(), self._tuned[name]
+            count = int(np.count_nonzero(tuned))
+            value[tuned] = theta[at : at + count]
+            values[name], at = value_for_law(parameter, value), at + count
+        return values
+
+    def stored(self, candidate: Candidate) -> dict[str, Any]:
+        return {"parameters": self.parameters(candidate.theta), "settings": None if self.needs_code else {}}
+
+    def player(self, theta: Array, normaliser: Normaliser | None) -> Law:
+        law = self.controller.factory(**self.parameters(theta))
+        if not callable(law):
+            raise TypeError(f"The controller's function must return a function of the observation, not {law!r}.")
+        return lambda observation: self.decoder.conform(law(observation))
+
+    def actors(self, thetas: Array, normaliser: Normaliser | None) -> Actors:
+        (theta,) = thetas
+        return _ControllerActor(self.player(theta, None))
+
+    def team(self, thetas: Array, normaliser: Normaliser | None) -> Team:
+        """The user's law takes one observation, so it is called for each row. One that diverges gives NaN."""
+        laws = [self.player(theta, None) for theta in thetas]
+        seen, done = Flat(self.spaces.observation), Flat(self.spaces.action)
+
+        def act(observations: Array, masks: Any) -> Array:
+            actions = np.full((len(laws), done.size), np.nan)
+            for row in np.flatnonzero(np.isfinite(observations).all(axis=1)):
+                try:
+                    actions[row] = done.pack(laws[row](seen.unpack(observations[row])))
+                except (OverflowError, FloatingPointError):
+                    continue
+            return actions
+
+        return act
+
+
+def _gain_defaults(size: int) -> Defaults:
+    curvatures = size * (size + 1) // 2
+    return Defaults(
+        first_probe=_PROBE_LENGTH / math.sqrt(max(1, size)),
+        longest_step=None,
+        episode_cap=10_000,
+        episode_budget=min(_MOST_EPISODES, max(_FEWEST_EPISODES, _EPISODES_PER_CURVATURE * curvatures)),
+        episode_length="full",
+        fewest_confirming=16,
+        divergence_is_a_result=True,
+        start_is_a_rival=True,
+        reads_any_observation=True,
+    )
+
+
+def _weight_defaults(size: int) -> Defaults:
+    return replace(
+        _gain_defaults(size),
+        first_probe=_WEIGHT_PROBE,
+        longest_step=2.0,
+        episode_budget=_MOST_EPISODES,
+        episode_length="auto",
+        fewest_confirming=64,
+    )
+
+
+def _starting_at(parameters: Mapping[str, Parameter], values: Mapping[str, Any]) -> dict[str, Parameter]:
+    spelling = {name.lower(): name for name in parameters}
+    values = {
+        name if name in parameters else spelling.get(name.lower().replace("-", "_"), name): value
+        for name, value in values.items()
+    }
+    saved = {name: np.shape(value) for name, value in values.items()}
+    wanted = {name: parameter.value.shape for name, parameter in parameters.items()}
+    if saved != wanted:
+        raise UsageError(f"it holds parameters of shapes {saved}, but the controller takes {wanted}.")
+    return {name: restarted_at(parameter, values[name]) for name, parameter in parameters.items()}
+
+
+def _is_finite(observation: Any) -> bool:
+    if isinstance(observation, np.ndarray):
+        return observation.dtype.kind != "f" or bool(np.isfinite(observation).all())
+    if isinstance(observation, Mapping):
+        return all(map(_is_finite, observation.values()))
+    if isinstance(observation, tuple | list):
+        return all(map(_is_finite, observation))
+    return not isinstance(observation, float | np.floating) or bool(np.isfinite(observation))
+
+
+class _ControllerActor(Actors):
+    """One law in one episode."""
+
+    def __init__(self, law: Law) -> None:
+        self._law = law
+
+    def see(self, index: int, observation: Any) -> None:
+        if not _is_finite(observation):
+            raise FloatingPointError(f"An observation is not finite: {observation}.")
+        self._observation = observation
+
+    def act(self) -> Sequence[Any]:
+        return (self._law(self._observation),)
+
+
+class ControllerNeeded(UsageError):
+    """A file holds the values of the user's own controller, whose code was not given."""
+
+
+def _make(order: Order) -> Model:
+    if not isinstance(order.policy, Controller):
+        raise UsageError("Give your controller itself as policy, or name it as module:name.")
+    start = order.start
+    return ControllerModel(order.policy, order.spaces, start and start.model.parameters(start.candidate.theta))
+
+
+def _load(name: str, spaces: Spaces, document: Mapping[str, Any], controller: Any) -> tuple[Model, Candidate]:
+    values = document["parameters"]
+    if not isinstance(controller, Controller):
+        raise ControllerNeeded(
+            f"it holds the values of your own controller ({', '.join(values)}) and never its code. Pass the "
+            "controller again: load_policy(path, controller=...), or --policy module:name."
+        )
+    model = ControllerModel(controller, spaces, values)
+    return model, Candidate(model.start, None)
+
+
+OWN_CONTROLLERS = Kind(("module:name",), lambda name: name == "controller", _make, _load)

@@ -1,0 +1,184 @@
+"""The ready PID controller: one loop for each entry of the action."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sa_control.common.arrays import Array
+from sa_control.common.errors import UsageError, unknown
+from sa_control.common.fields import Parser, choice, finite, non_negative, parsed, positive, real, whole
+from sa_control.policies.controllers.controller import Controller, ControllerModel, Law
+from sa_control.policies.controllers.parameter import Parameter
+from sa_control.policies.flat import Flat
+from sa_control.policies.model import Candidate, Team
+from sa_control.policies.normaliser import Normaliser
+from sa_control.policies.spaces import Spaces
+
+FIRST_GAINS = {"kp": 1.0, "ki": 0.1, "kd": 0.1}
+_INDICES = ("error_index", "set_point_index", "measurement_index")
+_NUMBERS: dict[str, Parser] = {
+    "error_sign": real("1 or -1", lambda value: abs(value) == 1),
+    "dt": positive,
+    "derivative_filter": non_negative,
+    "output_low": finite,
+    "output_high": finite,
+    "set_point_weight": non_negative,
+    "derivative_on": choice("error", "measurement"),
+}
+SETTINGS = (*_INDICES, *_NUMBERS)
+VERSION_1_SETTINGS = ("error_index", "error_sign", "dt", "derivative_filter", "output_low", "output_high")
+
+
+class Loop(NamedTuple):
+    """One loop's settings. The indices count the entries of the flattened observation."""
+
+    error_index: int
+    error_sign: float
+    dt: float
+    derivative_filter: float
+    output_low: float | None
+    output_high: float | None
+    set_point_index: int | None = None
+    measurement_index: int | None = None  # with it, the error is the set point less the measurement
+    set_point_weight: float = 1.0
+    derivative_on: str = "error"
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        """Of the output; infinite where there is none."""
+        low, high = self.output_low, self.output_high
+        return -math.inf if low is None else low, math.inf if high is None else high
+
+    @property
+    def smoothing(self) -> float:
+        """The weight of the newest difference in the filtered rate."""
+        return self.dt / (self.derivative_filter + self.dt)
+
+    def error(self, entries: Any) -> Any:
+        """From the entries of an observation, or from a row for each entry."""
+        if self.measurement_index is None:
+            return self.error_sign * entries[self.error_index]
+        return self.error_sign * (entries[self.set_point_index] - entries[self.measurement_index])
+
+
+def pid(kp: Any, ki: Any, kd: Any, loop: Loop, lesser: Any = min, greater: Any = max) -> Law:
+    """u = kp·(e − (1 − b)·r) + ki·∫e + kd·ė, for the error e and set point r, with ė through a first-order filter.
+
+    With numpy's minimum and maximum, the gains and entries may be arrays: one element for each episode of a batch.
+    """
+    (low, high), smoothing, dt = loop.limits, loop.smoothing, loop.dt
+    unweighted, on_measurement = 1 - loop.set_point_weight, loop.derivative_on == "measurement"
+    integral, rate, previous = 0.0, 0.0, None
+
+    def law(entries: Any) -> Any:
+        nonlocal integral, rate, previous
+        error = loop.error(entries)
+        set_point = 0.0 if loop.set_point_index is None else loop.error_sign * entries[loop.set_point_index]
+        differentiated = error - set_point if on_measurement else error
+        if previous is not None:
+            rate = rate + smoothing * ((differentiated - previous) / dt - rate)
+        previous = differentiated
+        direct = kp * (error - unweighted * set_point) + kd * rate
+        # Anti-windup: the integral may grow only until the output reaches its limit.
+        lowest, highest = lesser(integral, low - direct), greater(integral, high - direct)
+        integral = lesser(greater(integral + ki * error * dt, lowest), highest)
+        return lesser(greater(direct + integral, low), high)
+
+    return law
+
+
+def _all_loops(loops: Sequence[Loop], flat: Flat, kp: Any, ki: Any, kd: Any) -> Law:
+    gains = (np.ravel(gain).tolist() for gain in (kp, ki, kd))
+    laws = [pid(*own) for own in zip(*gains, loops, strict=True)]
+
+    def law(observation: Any) -> list[float]:
+        entries = (observation.ravel() if type(observation) is np.ndarray else flat.pack(observation)).tolist()
+        return [each(entries) for each in laws]
+
+    return law
+
+
+class PidModel(ControllerModel):
+    """With several loops, each gain is a vector."""
+
+    name = "pid"
+    needs_code, has_period = False, True
+
+    def __init__(self, spaces: Spaces, loops: Sequence[Loop], gains: Mapping[str, Parameter]) -> None:
+        self.loops = list(loops)
+        super().__init__(Controller(partial(_all_loops, self.loops, Flat(spaces.observation)), **gains), spaces)
+
+    def gains_by_loop(self, theta: Array) -> list[tuple[float, float, float]]:
+        """kp, ki and kd of each loop."""
+        values = self.parameters(theta)
+        return list(zip(*(np.ravel(values[name]).astype(float).tolist() for name in FIRST_GAINS), strict=True))
+
+    def team(self, thetas: Array, normaliser: Normaliser | None) -> Team:
+        gains = np.array([self.gains_by_loop(theta) for theta in thetas])
+        laws = [pid(*gains[:, index].T, loop, np.minimum, np.maximum) for index, loop in enumerate(self.loops)]
+        return lambda observations, _: self.decoder.flat(np.array([law(observations.T) for law in laws]).T)
+
+    def other_forms(self, theta: Array) -> dict[str, Any]:
+        """The standard form, u = Kc·(e + ∫e/Ti + Td·ė), which PLCs take. Ti and Td are in the units of dt."""
+        kp, ki, kd = np.array(self.gains_by_loop(theta)).T
+        with np.errstate(divide="ignore", invalid="ignore"):
+            standard = {"Kc": kp, "Ti": kp / ki, "Td": kd / kp}
+        return {name: values if len(values) > 1 else float(values[0]) for name, values in standard.items()}
+
+    def stored(self, candidate: Candidate) -> dict[str, Any]:
+        columns = dict(zip(Loop._fields, zip(*self.loops, strict=True), strict=True))
+        settings = {key: list(values) if len(values) > 1 else values[0] for key, values in columns.items()}
+        return {"parameters": self.parameters(candidate.theta), "settings": settings}
+
+
+def loops_for(spaces: Spaces, given: Mapping[str, Any], env: Any) -> list[Loop]:
+    """From the user's settings, each one value or a list with one for each loop, and what `env` says of itself."""
+    low, high = Flat(spaces.action).limits()
+    names = Flat(spaces.observation).names("observation", getattr(env, "metadata", {}).get("observation_names", []))
+    if not len(low):
+        raise UsageError("pid needs an action with at least one entry.")
+    for key, value in given.items():
+        if key in SETTINGS and np.ndim(value) and len(value) != len(low):
+            raise UsageError(f"{key} has {len(value)} values, but there is one loop for each of {len(low)} actions.")
+    loops = []
+    for number in range(len(low)):
+        own = {key: value[number] if np.ndim(value) else value for key, value in given.items() if key in SETTINGS}
+        settings: dict[str, Any] = {"error_index": number, "error_sign": 1.0, "dt": float(getattr(env, "dt", 1.0))}
+        for key, limit in (("output_low", low[number]), ("output_high", high[number])):
+            settings[key] = float(limit) if np.isfinite(limit) else None
+        for key, value in own.items():
+            if value is not None:
+                settings[key] = _index(key, value, names) if key in _INDICES else parsed(key, value, _NUMBERS[key])
+        settings.setdefault("derivative_filter", settings["dt"])
+        set_point = "set point" if len(low) == 1 else f"set point {number}"
+        loops.append(_checked(Loop(**settings), names, names.index(set_point) if set_point in names else None))
+    return loops
+
+
+def _index(key: str, value: Any, names: list[str]) -> int:
+    if not isinstance(value, str) or value.strip().isdigit():
+        return parsed(key, value, whole(0))
+    if value not in names:
+        raise unknown(f"entry of the observation, in {key}:", value, names)
+    return names.index(value)
+
+
+def _checked(loop: Loop, names: list[str], usual_set_point: int | None) -> Loop:
+    uses_set_point = loop.set_point_weight != 1 or loop.derivative_on != "error" or loop.measurement_index is not None
+    if uses_set_point and loop.set_point_index is None:
+        if usual_set_point is None:
+            raise UsageError(
+                "set_point_weight, derivative_on and measurement_index need the set point. Give set_point_index."
+            )
+        loop = loop._replace(set_point_index=usual_set_point)
+    for key in _INDICES:
+        if (index := getattr(loop, key)) is not None and index >= len(names):
+            raise UsageError(f"{key} is {index}, but an observation has only {len(names)} entries.")
+    if loop.limits[0] >= loop.limits[1]:
+        raise UsageError("output_low must be below output_high.")
+    return loop

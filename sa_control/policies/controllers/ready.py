@@ -1,0 +1,160 @@
+"""The ready controllers, set up from `policy_kwargs` and what an environment says of itself."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sa_control.common.arrays import Array, finite_array
+from sa_control.common.errors import UsageError, unknown
+from sa_control.common.fields import plain_key
+from sa_control.policies.codec import limits
+from sa_control.policies.controllers import pid
+from sa_control.policies.controllers.controller import Controller, ControllerModel, Law
+from sa_control.policies.controllers.parameter import Parameter
+from sa_control.policies.flat import Flat
+from sa_control.policies.model import Candidate, Kind, Model, Order, Team
+from sa_control.policies.normaliser import Normaliser
+from sa_control.policies.spaces import Spaces, check_size
+
+_PARAMETER_ARGUMENTS = ("value", "low", "high", "log", "scale", "fixed", "integer")
+
+
+def _state_feedback_law(K: Array) -> Law:
+    gain = np.array(K, dtype=float)
+    return lambda observation: -(gain @ np.ravel(observation))
+
+
+def _constant_law(theta: Array) -> Law:
+    return lambda observation: theta
+
+
+class StateFeedbackModel(ControllerModel):
+    """u = −Kx."""
+
+    name = "state-feedback"
+    needs_code = False
+
+    def team(self, thetas: Array, normaliser: Normaliser | None) -> Team:
+        gains = np.array([self.parameters(theta)["K"] for theta in thetas], dtype=float)
+        return lambda observations, _: self.decoder.flat(-np.matmul(gains, observations[:, :, None])[:, :, 0])
+
+
+class ConstantModel(ControllerModel):
+    """The action is θ itself."""
+
+    name = "constant"
+    needs_code, acts_theta = False, True
+
+
+def _pid(spaces: Spaces, given: Mapping[str, Any], env: Any) -> Model:
+    loops = pid.loops_for(spaces, given, env)
+    shape = () if len(loops) == 1 else (len(loops),)
+    gains = {}
+    for name, first in pid.FIRST_GAINS.items():
+        gain = given.get(name)
+        arguments = gain.arguments() if isinstance(gain, Parameter) else {"value": first} | _arguments(name, gain)
+        value = finite_array(name, arguments["value"])
+        low = np.array(0 if arguments.get("low") is None else arguments["low"])
+        by_factors = (value > 0).all() and low.dtype.kind in "iuf" and (low >= 0).all() and "scale" not in arguments
+        arguments = {"log": bool(by_factors), **arguments, "value": np.full(shape, value) if not value.ndim else value}
+        gains[name] = _gain(name, arguments, {}, shape)
+    return pid.PidModel(spaces, loops, gains)
+
+
+def _state_feedback(spaces: Spaces, given: Mapping[str, Any], env: Any) -> Model:
+    if spaces.observation["type"] != "Box":
+        raise UsageError("The state-feedback controller needs Box spaces. Use a network or your own Controller here.")
+    shape = math.prod(spaces.action["shape"]), math.prod(spaces.observation["shape"])
+    check_size({"type": "Box", "shape": shape}, "gain's")
+    gain = _gain("K", given.get("K"), {"value": np.zeros(shape)}, shape)
+    return StateFeedbackModel(Controller(_state_feedback_law, K=gain), spaces)
+
+
+def _constant(spaces: Spaces, given: Mapping[str, Any], env: Any) -> Model:
+    shape = tuple(spaces.action["shape"])
+    low, high = (side.reshape(shape) for side in limits(spaces.action))
+    usual = {"value": getattr(env, "x0", np.clip(0.0, low, high)), "low": low, "high": high}
+    usual["scale"] = np.where(high > low, np.minimum(1.0, (high - low) / 2), 1.0)
+    return ConstantModel(Controller(_constant_law, theta=_gain("theta", given.get("theta"), usual, shape)), spaces)
+
+
+class _Ready(NamedTuple):
+    """How one ready controller is made, and the keys of `policy_kwargs` that it takes."""
+
+    make: Callable[[Spaces, Mapping[str, Any], Any], Model]
+    gains: tuple[str, ...]
+    settings: tuple[str, ...] = ()
+    always_stored: tuple[str, ...] = ()  # the settings that every release has written
+
+
+_READY = {
+    "pid": _Ready(_pid, tuple(pid.FIRST_GAINS), pid.SETTINGS, pid.VERSION_1_SETTINGS),
+    "state-feedback": _Ready(_state_feedback, ("K",)),
+    "constant": _Ready(_constant, ("theta",)),
+}
+
+
+def _arguments(name: str, given: Any) -> dict[str, Any]:
+    """A gain is given as a start value, or as a mapping of `Parameter`'s arguments."""
+    if not isinstance(given, Mapping):
+        return {} if given is None else {"value": given}
+    for key in given.keys() - set(_PARAMETER_ARGUMENTS):
+        raise unknown(f"setting of {name}", key, _PARAMETER_ARGUMENTS)
+    return dict(given)
+
+
+def _gain(name: str, given: Any, usual: Mapping[str, Any], shape: tuple[int, ...]) -> Parameter:
+    gain = given if isinstance(given, Parameter) else Parameter(**{**usual, **_arguments(name, given)})
+    if gain.value.shape != shape:
+        raise UsageError(f"{name} must have shape {shape} here, not {gain.value.shape}.")
+    return gain
+
+
+def _spelt(name: str, given: Mapping[str, Any]) -> dict[str, Any]:
+    known = [*_READY[name].gains, *_READY[name].settings]
+    spelling = {key.lower(): key for key in known}
+    spelt = {spelling.get(plain_key(key), key): value for key, value in given.items()}
+    for key in spelt.keys() - set(known):
+        raise unknown(f"setting of {name}", key, known)
+    return spelt
+
+
+def _model(name: str, spaces: Spaces, given: Mapping[str, Any], env: Any) -> Model:
+    if spaces.action["type"] != "Box":
+        raise UsageError(f"The {name} controller needs Box actions. Use a network or your own Controller here.")
+    check_size(spaces.observation, "observation")
+    check_size(spaces.action, "action")
+    if name != "constant" and not Flat(spaces.observation).complete:
+        raise UsageError(f"The {name} controller needs an observation of a fixed size. Write your own Controller.")
+    return _READY[name].make(spaces, given, env)
+
+
+def _make(order: Order) -> Model:
+    given = _spelt(order.policy, order.kwargs)
+    if order.start is not None:  # its settings and values fill in what is not given
+        saved = order.start.model.stored(order.start.candidate)
+        for key, value in {**(saved["settings"] or {}), **saved["parameters"]}.items():
+            given[key] = (
+                {"value": value, **given[key]} if isinstance(given.get(key), Mapping) else given.get(key, value)
+            )
+    return _model(order.policy, order.spaces, given, order.env)
+
+
+def _load(name: str, spaces: Spaces, document: Mapping[str, Any], controller: Any) -> tuple[Model, Candidate]:
+    ready = _READY[name]
+    values, settings = _spelt(name, document["parameters"]), _spelt(name, document["settings"] or {})
+    required = ready.always_stored if document["format_version"] == 1 else ready.settings
+    for key in required:
+        if key not in settings or (settings[key] is None and key in ("error_index", "error_sign", "dt")):
+            raise KeyError(key)
+    if values.keys() != set(ready.gains):
+        raise UsageError(f"it holds the gains {', '.join(values)}, but {name} takes {', '.join(ready.gains)}.")
+    model = _model(name, spaces, settings | {key: finite_array(key, values[key]) for key in ready.gains}, None)
+    return model, Candidate(model.theta(np.zeros(model.size)), None)
+
+
+READY_CONTROLLERS = Kind(tuple(_READY), lambda name: name in _READY, _make, _load, takes_kwargs=True)

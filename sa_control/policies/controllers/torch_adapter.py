@@ -1,0 +1,73 @@
+"""A `torch.nn.Module` as a controller. torch is imported only by those who already have a module."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Iterable
+from fnmatch import fnmatchcase
+from typing import Any
+
+import numpy as np
+
+from sa_control.common.errors import UsageError, unknown
+from sa_control.policies.controllers.controller import Controller, Law, Weights
+from sa_control.policies.controllers.parameter import Parameter
+
+_LEAST_SCALE = 0.05  # for a layer that is still near zero
+
+
+def torch_controller(
+    module: Any, parameters: str | Iterable[str] | None = None, act: Callable[[Any, Any], Any] | None = None
+) -> Controller:
+    """Make a controller that tunes a copy of a `torch.nn.Module`.
+
+    Args:
+        module: the network, which is left as it is.
+        parameters: patterns of the names to tune, such as "head.*". By default all.
+        act: `act(module, observation)` gives the action from the raw observation. By default it is
+            `module(observation)`. A Discrete space needs one, as in `lambda net, obs: net(torch.tensor(obs)).argmax()`.
+
+    Returns:
+        A `Controller` to pass as `policy`. The result's `parameters` fit `module.load_state_dict`, as tensors.
+
+    Raises:
+        UsageError: if `module` is no module, or a pattern matches none of its parameters.
+
+    Example:
+        >>> import torch
+        >>> list(sa.torch_controller(torch.nn.Linear(4, 1), "weight").parameters)
+        ['weight']
+    """
+    if not hasattr(module, "named_parameters"):
+        raise UsageError(f"torch_controller needs a torch.nn.Module, not {type(module).__name__}.")
+    template = copy.deepcopy(module).cpu().eval()
+    tensors = dict(template.named_parameters())
+    patterns = ["*"] if parameters is None else [parameters] if isinstance(parameters, str) else list(parameters)
+    for pattern in patterns:
+        if not any(fnmatchcase(name, pattern) for name in tensors):
+            raise unknown("parameter of the module", pattern, tensors)
+    chosen = {
+        name: tensor.detach().double().numpy()
+        for name, tensor in tensors.items()
+        if any(fnmatchcase(name, pattern) for pattern in patterns)
+    }
+
+    def factory(**values: Any) -> Law:
+        import torch
+
+        own = copy.deepcopy(template)
+        with torch.no_grad():
+            for name, value in values.items():
+                own.get_parameter(name).copy_(torch.as_tensor(value))
+        dtype = next(own.parameters()).dtype
+
+        def law(observation: Any) -> Any:
+            with torch.no_grad():
+                action = own(torch.tensor(np.array(observation), dtype=dtype)) if act is None else act(own, observation)
+            return action.numpy() if isinstance(action, torch.Tensor) else action
+
+        return law
+
+    # A trained layer's own size says how far its weights may move.
+    scales = {name: max(_LEAST_SCALE, float(np.sqrt(np.mean(value**2)))) for name, value in chosen.items()}
+    return Weights(factory, **{name: Parameter(value, scale=scales[name]) for name, value in chosen.items()})

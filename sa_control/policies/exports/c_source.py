@@ -1,0 +1,219 @@
+"""A policy as C99: a source and a header, with no allocation and only math.h."""
+
+from __future__ import annotations
+
+import math
+import re
+import textwrap
+from collections.abc import Iterable
+from pathlib import Path
+from string import Template
+from typing import NamedTuple
+
+from sa_control.common.errors import UsageError
+from sa_control.policies.codec import Choices, Decoder, Levels
+from sa_control.policies.controllers.pid import PidModel
+from sa_control.policies.exports.formulas import flat_layers, signals
+from sa_control.policies.flat import Flat
+from sa_control.policies.model import PolicyParts
+
+_LINE = 116  # characters of a table's row, after its indent
+_SYSTEM_HEADERS = ("math", "stdio", "stdlib", "string", "stddef", "stdint", "float", "limits", "features", "time")
+
+# Only the checked prefix and numbers enter these texts, and never a user's names.
+_HEADER = Template("""/* A $kind policy exported by sa-control. */
+#ifndef ${PREFIX}_H
+#define ${PREFIX}_H
+
+#define ${PREFIX}_OBSERVATIONS $observations /* entries of an observation, flattened */
+#define ${PREFIX}_ACTIONS $actions
+$defines
+#ifdef __cplusplus
+extern "C" {
+#endif
+
+typedef struct {
+$state
+} ${prefix}_state;
+
+/* Call it before the first step of each episode. */
+void ${prefix}_reset(${prefix}_state *state);
+
+/* Call it once per step. */
+void ${prefix}_act(${prefix}_state *state, const double *observation, double *action);
+
+#ifdef __cplusplus
+}
+#endif
+#endif
+""")
+
+_SOURCE = Template("""/* A $kind policy exported by sa-control. */
+#include "$header"
+
+#include <math.h>
+
+$parts
+void ${prefix}_reset(${prefix}_state *state)
+{
+$reset
+}
+
+void ${prefix}_act(${prefix}_state *state, const double *observation, double *action)
+{
+$act
+}
+""")
+
+_CLIP = """static double clip(double value, double low, double high)
+{
+    return fmin(fmax(value, low), high);
+}
+"""
+
+_PID = Template("""static const struct gains {
+    double kp, ki, kd, dt, smoothing, low, high;
+} loops[$count] = {
+$rows
+};
+
+static double pid(${prefix}_state *state, int i, double error, double proportional, double differentiated)
+{
+    const struct gains *g = &loops[i];
+    const double integral = state->integral[i];
+    double direct;
+
+    if (state->started) /* the derivative, through a first-order filter */
+        state->rate[i] += g->smoothing * ((differentiated - state->previous[i]) / g->dt - state->rate[i]);
+    state->previous[i] = differentiated;
+    direct = g->kp * proportional + g->kd * state->rate[i];
+    /* Anti-windup: the integral may grow only until the output reaches its limit. */
+    state->integral[i] = clip(integral + g->ki * error * g->dt,
+                              fmin(integral, g->low - direct), fmax(integral, g->high - direct));
+    return clip(direct + state->integral[i], g->low, g->high);
+}
+""")
+
+_LAYER = """/* output = weights * input + bias */
+static void layer(const double *weights, const double *bias, int rows, int columns, const double *input, double *output)
+{
+    for (int row = 0; row < rows; row++) {
+        double sum = 0.0;
+        for (int column = 0; column < columns; column++)
+            sum += weights[row * columns + column] * input[column];
+        output[row] = sum + bias[row];
+    }
+}
+"""
+
+_CHOOSE = """/* The first of the largest logits. */
+static int choose(const double *logits, int count)
+{
+    int best = 0;
+    for (int i = 1; i < count; i++)
+        if (logits[i] > logits[best])
+            best = i;
+    return best;
+}
+"""
+
+
+class _Code(NamedTuple):
+    """What one kind of policy puts into the two files."""
+
+    parts: list[str]  # tables and helper functions
+    state: list[str]
+    reset: list[str]
+    act: list[str]
+    defines: str = ""
+
+
+def c_files(parts: PolicyParts, path: Path) -> dict[Path, bytes]:
+    """The source at `path` and its header. Every name in them starts with the file's stem."""
+    prefix, model = path.stem, parts.model
+    if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", prefix) or prefix.lower() in _SYSTEM_HEADERS:
+        raise UsageError(
+            f"{prefix!r} cannot start a C name, or is a system header's. Name the file with ASCII letters, digits and "
+            "underscores, as in loop.c."
+        )
+    code = _pid(model, parts, prefix) if isinstance(model, PidModel) else _layered(parts, prefix)
+    header = path.with_suffix(".h")
+    fields = {"kind": model.name, "prefix": prefix, "PREFIX": prefix.upper(), "header": header.name}
+    fields |= {"observations": str(Flat(model.spaces.observation).size), "actions": str(Flat(model.spaces.action).size)}
+    fields |= {"parts": "\n".join(code.parts), "defines": code.defines}
+    fields |= {"state": _block(code.state), "reset": _block(code.reset), "act": _block(code.act)}
+    return {path: _SOURCE.substitute(fields).encode(), header: _HEADER.substitute(fields).encode()}
+
+
+def _block(lines: Iterable[str]) -> str:
+    return textwrap.indent("\n".join(lines), "    ")
+
+
+def _number(value: float) -> str:
+    return repr(float(value)) if math.isfinite(value) else "HUGE_VAL" if value > 0 else "-HUGE_VAL"
+
+
+def _table(name: str, rows: Iterable[Iterable[float]]) -> str:
+    lines = [line for row in rows for line in textwrap.wrap(" ".join(f"{_number(each)}," for each in row), _LINE)]
+    return f"static const double {name}[] = {{\n{_block(lines or ['0.0'])}\n}};\n"
+
+
+def _into_space(levels: Levels, index: int, value: str) -> str:
+    """The statement that sets one entry of the action."""
+    value = f"clip({value}, {_number(levels.low[index])}, {_number(levels.high[index])})"
+    if levels.whole:
+        value = f"rint({value})"
+    elif levels.dtype.itemsize < 8:  # the policy was tuned with single-precision actions
+        value = f"(float){value}"
+    return f"action[{index}] = {value};"
+
+
+def _pid(model: PidModel, parts: PolicyParts, prefix: str) -> _Code:
+    count, levels = len(model.loops), Levels(model.spaces.action)
+    rows, act = [], ["double error;", ""]
+    for index, (gains, loop) in enumerate(zip(model.gains_by_loop(parts.candidate.theta), model.loops, strict=True)):
+        rows.append("{" + ", ".join(map(_number, (*gains, loop.dt, loop.smoothing, *loop.limits))) + "},")
+        error, proportional, differentiated = signals(loop, "observation")
+        act.append(f"error = {error};")
+        act.append(_into_space(levels, index, f"pid(state, {index}, error, {proportional}, {differentiated})"))
+    return _Code(
+        parts=[_CLIP, _PID.substitute(prefix=prefix, count=count, rows=_block(rows))],
+        state=[f"double integral[{count}], rate[{count}], previous[{count}];", "int started;"],
+        reset=[
+            f"for (int i = 0; i < {count}; i++)",
+            "    state->integral[i] = state->rate[i] = state->previous[i] = 0.0;",
+            "state->started = 0;",
+        ],
+        act=[*act, "state->started = 1;"],
+        defines=f"#define {prefix.upper()}_DT {model.loops[0].dt!r} /* the sampling period that the gains assume */\n",
+    )
+
+
+def _layered(parts: PolicyParts, prefix: str) -> _Code:
+    layers = flat_layers(parts, "C")
+    (output,) = Decoder(parts.model.spaces.action).parts
+    tables = ["/* Any normaliser is folded into the first layer, and the action's range into the last. */"]
+    sizes = ", ".join(f"layer{depth}[{max(1, len(bias))}]" for depth, (_, bias) in enumerate(layers))
+    act, source = [f"double {sizes};", ""], "observation"
+    for depth, (weights, bias) in enumerate(layers):
+        tables += [_table(f"weights{depth}", weights), _table(f"bias{depth}", [bias])]
+        act.append(f"layer(weights{depth}, bias{depth}, {len(bias)}, {weights.shape[1]}, {source}, layer{depth});")
+        source = f"layer{depth}"
+        if depth < len(layers) - 1:
+            act += [f"for (int i = 0; i < {len(bias)}; i++)", f"    {source}[i] = tanh({source}[i]);"]
+    if parts.model.uses_masks:
+        each_choice = f"for (int i = 0; i < {output.width}; i++)"
+        state = [f"unsigned char action_mask[{output.width}]; /* set it before each step: 0 forbids a choice */"]
+        reset = [each_choice, "    state->action_mask[i] = 1;"]
+        act += [each_choice, "    if (!state->action_mask[i])", f"        {source}[i] = -HUGE_VAL;"]
+    else:
+        state, reset = ["int unused; /* this policy has no memory */"], ["state->unused = 0;"]
+        act.append("(void)state;")
+    if isinstance(output, Choices):
+        at = 0
+        for index, (first, count) in enumerate(zip(output.first, output.counts, strict=True)):
+            act.append(f"action[{index}] = {_number(first)} + choose({source} + {at}, {count});")
+            at += count
+        return _Code([*tables, _LAYER, _CHOOSE], state, reset, act)
+    act += [_into_space(output, index, f"{source}[{index}]") for index in range(output.width)]
+    return _Code([*tables, _LAYER, _CLIP], state, reset, act)

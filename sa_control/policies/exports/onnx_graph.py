@@ -1,0 +1,74 @@
+"""A policy as an ONNX graph from a batch of float32 `observation`s to a batch of `action`s."""
+
+from __future__ import annotations
+
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sa_control.common.imports import import_extra
+from sa_control.policies.codec import Choices, Decoder, Levels
+from sa_control.policies.exports.formulas import flat_layers
+from sa_control.policies.model import PolicyParts
+
+_OPSET, _IR_VERSION = 17, 8  # old enough for most runtimes
+
+
+class _Graph:
+    """Collects nodes and constants, and names them."""
+
+    def __init__(self, onnx: Any) -> None:
+        self._onnx = onnx
+        self.nodes: list[Any] = []
+        self.constants: list[Any] = []
+
+    def add(self, operator: str, *inputs: Any, **attributes: Any) -> str:
+        """Inputs are earlier nodes' names, or arrays."""
+        names = []
+        for value in inputs:
+            if not isinstance(value, str):
+                self.constants.append(self._onnx.numpy_helper.from_array(np.array(value), f"c{len(self.constants)}"))
+            names.append(value if isinstance(value, str) else self.constants[-1].name)
+        self.nodes.append(self._onnx.helper.make_node(operator, names, [f"n{len(self.nodes)}"], **attributes))
+        return f"n{len(self.nodes) - 1}"
+
+    def element(self, dtype: Any) -> int:
+        return self._onnx.helper.np_dtype_to_tensor_dtype(np.dtype(dtype))
+
+    def cast(self, value: str, dtype: Any) -> str:
+        return self.add("Cast", value, to=self.element(dtype))
+
+
+def _decoded(graph: _Graph, part: Levels | Choices, outputs: str) -> str:
+    if isinstance(part, Levels):
+        actions = graph.add("Min", graph.add("Max", outputs, part.low), part.high)
+        return graph.add("Round", actions) if part.whole else actions
+    ends = np.cumsum(part.counts)
+    logits = [graph.add("Slice", outputs, [end - n], [end], [1]) for end, n in zip(ends, part.counts, strict=True)]
+    chosen = graph.add("Concat", *(graph.add("ArgMax", each, axis=1) for each in logits), axis=1)
+    return graph.add("Add", chosen, part.first.astype(np.int64))
+
+
+def onnx_files(parts: PolicyParts, path: Path) -> dict[Path, bytes]:
+    """One graph. A policy that uses masks has a second, boolean input, `action_mask`."""
+    observation, action = parts.model.spaces
+    layers = flat_layers(parts, "ONNX")
+    onnx = import_extra("onnx", "Exporting to ONNX", "onnx")
+    graph, (part,) = _Graph(onnx), Decoder(action).parts
+    values = graph.add("Reshape", graph.cast("observation", np.float64), [-1, math.prod(observation["shape"])])
+    for depth, (weights, bias) in enumerate(layers):
+        values = graph.add("Add", graph.add("MatMul", graph.add("Tanh", values) if depth else values, weights.T), bias)
+    if parts.model.uses_masks:
+        values = graph.add("Where", "action_mask", values, -np.inf)
+    graph.cast(graph.add("Reshape", _decoded(graph, part, values), [-1, *part.shape]), part.dtype)
+    graph.nodes[-1].output[0] = "action"
+    port = onnx.helper.make_tensor_value_info
+    inputs = [port("observation", graph.element(np.float32), ["batch", *observation["shape"]])]
+    if parts.model.uses_masks:
+        inputs.append(port("action_mask", graph.element(bool), ["batch", part.width]))
+    outputs = [port("action", graph.element(part.dtype), ["batch", *part.shape])]
+    body = onnx.helper.make_graph(graph.nodes, "policy", inputs, outputs, graph.constants)
+    opsets = [onnx.helper.make_opsetid("", _OPSET)]
+    return {path: onnx.helper.make_model(body, opset_imports=opsets, ir_version=_IR_VERSION).SerializeToString()}

@@ -1,0 +1,80 @@
+"""A policy's JSON file. It holds numbers and names, and never code."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sa_control.common.errors import UsageError, unknown
+from sa_control.common.fields import count, keywords, parsed, text, texts, whole
+from sa_control.common.files import PathLike, plain_keys, read_document, reading, strict_json, write_document
+from sa_control.common.values import from_plain, to_plain
+from sa_control.policies.kinds import kind_named
+from sa_control.policies.model import PolicyParts
+from sa_control.policies.spaces import Description, Spaces
+from sa_control.storage.layout import POLICY, VERSIONS
+
+_ORIGIN = {
+    "env": text,
+    "env_kwargs": keywords,
+    "max_episode_steps": count,
+    "reset_options": keywords,
+    "variants": keywords,
+    "aggregate": text,
+    "specs": texts,
+    "vector": count,
+    "not_stored": texts,
+    "fingerprint": text,
+}
+_KEYS = ("format", "format_version", "policy", *_ORIGIN, "observation_space", "action_space")
+_KEYS_OF_KINDS = ("normaliser", "theta", "action_mask", "parameters", "settings")
+
+
+def policy_path(path: PathLike) -> Path:
+    """The policy file of a run folder, or the file itself."""
+    return Path(path, POLICY) if Path(path).is_dir() else Path(path)
+
+
+def write_policy(path: PathLike, parts: PolicyParts) -> None:
+    """Store a policy and its origin."""
+    model = parts.model
+    spaces = {"observation_space": model.spaces.observation, "action_space": model.spaces.action}
+    origin = to_plain({key: parts.origin[key] for key in _ORIGIN if key in parts.origin})
+    fingerprint = {"fingerprint": origin.pop("fingerprint")} if "fingerprint" in origin else {}  # long, so last
+    body = {"policy": model.name, **origin, **strict_json(spaces | model.stored(parts.candidate)), **fingerprint}
+    write_document(path, "policy", VERSIONS["policy"], body)
+
+
+def read_policy(path: PathLike, controller: Any) -> PolicyParts:
+    """From a file of this release or an earlier one."""
+    with reading(path := policy_path(path)):
+        document = read_document(path, "policy", VERSIONS["policy"])
+        for key in document.keys() - {*_KEYS, *_KEYS_OF_KINDS}:
+            raise unknown("key", key, [*_KEYS, *_KEYS_OF_KINDS])
+        name = document["policy"].strip().lower()
+        spaces = Spaces(_space(document["observation_space"]), _space(document["action_space"]))
+        stored = {key: from_plain(document[key]) for key in _ORIGIN if document.get(key) is not None}
+        origin = {key: parsed(key, value, _ORIGIN[key]) for key, value in stored.items()}
+        if "env" in origin and "env_kwargs" not in origin:
+            raise KeyError("env_kwargs")
+        if controller is not None and name != "controller":
+            raise UsageError(f"it holds a {name} policy, which needs no controller. Leave the controller out.")
+        return PolicyParts(*kind_named(name).load(name, spaces, document, controller), origin)
+
+
+def _space(stored: Mapping[str, Any]) -> Description:
+    space = plain_keys(stored)
+    if "parts" in space:
+        space["parts"] = [_space(part) for part in space["parts"]]
+    elif "shape" in space:
+        space["shape"] = [parsed("A side of a shape", side, whole(0)) for side in space["shape"]]
+        if space["type"] not in ("Box", "Discrete", "MultiDiscrete", "MultiBinary"):
+            raise ValueError(f"{space['type']!r} is not a space")
+        if np.dtype(space["dtype"]).kind not in "biuf":
+            raise ValueError(f"{space['dtype']!r} is not a numeric dtype")
+        if not np.all(np.array(space["low"], dtype=float) <= np.array(space["high"], dtype=float)):
+            raise ValueError("a space's low is above its high")
+    return space

@@ -1,0 +1,100 @@
+"""A short recorded episode, replayed wherever an environment is made again, since names cannot be trusted."""
+
+from __future__ import annotations
+
+import base64
+import json
+import zlib
+from typing import NamedTuple
+
+import numpy as np
+
+from sa_control.common.arrays import Array
+from sa_control.policies.model import Candidate, Model
+from sa_control.rollout.episodes import Batch, Episode, Player
+
+_MOST_VALUES = 2_000  # of actions, so that a policy file stays small
+# Another processor rounds differently, and a chaotic plant magnifies that, so later steps are held less strictly.
+_TOLERANCE, _TOLERANCE_GROWTH = 1e-6, 1.05
+_LARGEST_TEXT = 2**26  # bytes, unpacked
+
+
+class Fingerprint(NamedTuple):
+    """What some actions led to, from one seed."""
+
+    seed: int
+    actions: Array  # flat, one row for each step
+    signals: Array  # for each step: the reward, and one number made from the observation
+
+    @classmethod
+    def of(cls, seed: int, episode: Episode) -> Fingerprint | None:
+        """From a traced episode, or None if it failed."""
+        if episode.trace is None:
+            return None
+        actions = episode.trace.actions
+        steps = max(1, _MOST_VALUES // max(1, actions.shape[1]))
+        return cls(seed, actions[:steps], _signals(episode)[:steps])
+
+    def text(self) -> str:
+        """For a settings or policy file."""
+        plain = json.dumps([self.seed, self.actions.tolist(), self.signals.tolist()])
+        return base64.b64encode(zlib.compress(plain.encode())).decode()
+
+    @classmethod
+    def from_text(cls, text: str) -> Fingerprint:
+        """Raises ValueError if the text is damaged."""
+        try:
+            seed, actions, signals = json.loads(zlib.decompressobj().decompress(base64.b64decode(text), _LARGEST_TEXT))
+            return cls(int(seed), np.array(actions, dtype=float), np.array(signals, dtype=float).reshape(-1, 2))
+        except (zlib.error, TypeError, ValueError) as error:
+            raise ValueError("its fingerprint cannot be read") from error
+
+
+def _signals(episode: Episode) -> Array:
+    assert episode.trace is not None
+    observations = episode.trace.observations[1:]
+    uneven_weights = np.sqrt(np.arange(2.0, observations.shape[1] + 2))  # so that no two changes are likely to cancel
+    return np.column_stack([episode.rewards, np.arcsinh(observations) @ uneven_weights])
+
+
+def _first_difference(expected: Array, found: Array) -> int | None:
+    steps = min(len(expected), len(found))
+    size = np.abs(expected) + np.median(np.abs(expected), axis=0)
+    allowed = _TOLERANCE * _TOLERANCE_GROWTH ** np.arange(steps)[:, None] * size[:steps]
+    differs = np.flatnonzero((np.abs(expected[:steps] - found[:steps]) > allowed).any(axis=1))
+    if differs.size:
+        return int(differs[0]) + 1
+    return None if len(expected) == len(found) else steps + 1
+
+
+def difference(
+    fingerprint: Fingerprint,
+    player: Player,
+    model: Model,
+    variant: int = 0,
+    actor: Candidate | None = None,
+    timeout: float | None = None,
+) -> str | None:
+    """In what way the player's environment is not the recorded one, or None if it is.
+
+    `actor` holds the parameters that chose the recorded actions. With it, the policy's code is checked too.
+    """
+    thetas = np.zeros((1, model.size)) if actor is None else actor.theta[None]
+    batch = Batch(
+        thetas,
+        [fingerprint.seed],
+        actor and actor.normaliser,
+        horizon=len(fingerprint.actions),
+        variant=variant,
+        timeout=timeout,
+        script=fingerprint.actions if actor is None else None,
+        trace=True,
+    )
+    (episode,) = player.play(batch)
+    if episode.trace is None:
+        return f"a recorded episode now fails: {episode.failure and episode.failure.text}"
+    step = _first_difference(fingerprint.signals, _signals(episode))
+    acted = _first_difference(fingerprint.actions, episode.trace.actions) if episode.trace.actions.size else None
+    if acted is not None and (step is None or acted <= step) and actor is not None:
+        return f"the policy gives another action at step {acted} of a recorded episode"
+    return None if step is None else f"a recorded episode gives another reward or observation at step {step}"

@@ -1,0 +1,1 @@
+"""Where episodes can be played outside this process."""

@@ -1,0 +1,99 @@
+"""What runs inside a worker, be it our own process, a thread, or a cluster's."""
+
+from __future__ import annotations
+
+import multiprocessing.util
+import os
+import signal
+import threading
+import time
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import psutil
+
+from sa_control.policies.model import Model
+from sa_control.rollout.environments import EnvSource
+from sa_control.rollout.episodes import Batch, Episode
+from sa_control.rollout.stage import Proof, Stage, unpack
+from sa_control.rollout.threads import one_thread
+
+_RUNS_KEPT = 4  # by each thread; a shared worker is not always told that a run has ended
+_CLOSING_SECONDS, _WATCHING_SECONDS = 1.0, 0.1  # before giving up on `close`, and between looks at the parent
+_stages: dict[tuple[str, int], Stage] = {}  # by run and thread
+_ours = threading.Event()
+
+
+class Assignment(NamedTuple):
+    """What a worker is sent with every batch, packed."""
+
+    sources: Sequence[EnvSource]
+    model: Model
+    proof: Proof
+
+
+class Differs(Exception):
+    """The worker's environment or policy is not the main process's."""
+
+
+def prepare(run: str, payload: bytes, timeout: float | None) -> None:
+    """Make the run's environments in this thread, unless it has them, and prove that they are the right ones."""
+    thread = threading.get_ident()
+    if (run, thread) in _stages:
+        return
+    if not _stages:
+        multiprocessing.util.Finalize(None, release, exitpriority=0)
+    for old in [key for key in list(_stages) if key[1] == thread][: 1 - _RUNS_KEPT]:
+        _stages.pop(old).close()
+    sources, model, proof = unpack(payload)
+    stage = _stages[run, thread] = Stage(sources, model, expendable=_ours.is_set())
+    try:
+        with one_thread():
+            if found := stage.difference(proof, timeout):
+                raise Differs(found)
+    except BaseException:
+        _stages.pop((run, thread)).close()
+        raise
+
+
+def play(run: str, payload: bytes, batch: Batch) -> tuple[list[Episode], float]:
+    """The episodes, and the seconds they took."""
+    prepare(run, payload, batch.timeout)
+    started = time.perf_counter()
+    with one_thread():
+        return _stages[run, threading.get_ident()].play(batch), time.perf_counter() - started
+
+
+def release(run: str | None = None) -> None:
+    """Close this process's environments, of one run or of all."""
+    for key in list(_stages):
+        if run in (None, key[0]) and (stage := _stages.pop(key, None)):
+            stage.close()
+
+
+def wait_for_end(pid: int) -> None:
+    """Return once that process has ended. `os.getppid` cannot tell: on Windows it never changes."""
+    try:
+        process = psutil.Process(pid)
+        while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+            time.sleep(_WATCHING_SECONDS)
+    except psutil.NoSuchProcess:
+        return
+
+
+def adopt(parent: int) -> None:
+    """Make one of our own processes leave Ctrl-C to its parent, and never outlive it."""
+    _ours.set()
+
+    def leave(*_: Any) -> None:
+        threading.Timer(_CLOSING_SECONDS, os._exit, [1]).start()
+        release()
+        os._exit(1)
+
+    def watch() -> None:
+        wait_for_end(parent)
+        leave()
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.signal(signal.SIGTERM, leave)
+    threading.Thread(target=watch, daemon=True).start()

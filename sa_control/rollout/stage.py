@@ -1,0 +1,93 @@
+"""Everything that a process needs to play a run's episodes, and its journey to a worker."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import sys
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import cloudpickle
+import gymnasium as gym
+
+from sa_control.common.errors import UsageError
+from sa_control.policies.model import Candidate, Model
+from sa_control.rollout.environments import EnvSource, is_batched, portable
+from sa_control.rollout.episodes import Batch, Episode
+from sa_control.rollout.fingerprint import Fingerprint, difference
+from sa_control.rollout.lockstep import LockstepPlayer
+from sa_control.rollout.vector import VectorPlayer
+
+
+class Proof(NamedTuple):
+    """What shows that environments and policy are still the ones that a run began with."""
+
+    fingerprints: list[Fingerprint]  # one for each variant; none if the environment does not repeat an episode
+    actor: Candidate | None  # chose the fingerprints' actions, unless they were random
+
+
+class Stage:
+    """A `Player` of every variant of an environment. Each variant's copies are made when first needed."""
+
+    def __init__(
+        self, sources: Sequence[EnvSource], model: Model, first_env: Any = None, expendable: bool = False
+    ) -> None:
+        """`first_env` is a copy of the first variant that is already made."""
+        self.sources, self.model, self._expendable = sources, model, expendable
+        self._players = {} if first_env is None else {0: self._player(0, first_env)}
+
+    def play(self, batch: Batch) -> list[Episode]:
+        """See `Player`."""
+        if batch.variant not in self._players:
+            self._players[batch.variant] = self._player(batch.variant, self.sources[batch.variant].make_copy())
+        player = self._players[batch.variant]
+        player.model = self.model
+        return player.play(batch)
+
+    def close(self) -> None:
+        """See `Player`."""
+        with contextlib.ExitStack() as each_of_them:
+            for player in self._players.values():
+                each_of_them.callback(player.close)
+
+    def difference(self, proof: Proof, timeout: float | None = None) -> str | None:
+        """In what way this stage is not the one that the proof was taken on, or None if it is."""
+        for variant, fingerprint in enumerate(proof.fingerprints):
+            if found := difference(fingerprint, self, self.model, variant, proof.actor, timeout):
+                return found
+        return None
+
+    def _player(self, variant: int, env: Any) -> LockstepPlayer | VectorPlayer:
+        if is_batched(env):
+            return VectorPlayer(self.sources[variant], self.model, env)
+        return LockstepPlayer(self.sources[variant], self.model, env, self._expendable)
+
+
+def pack(value: Any) -> bytes:
+    """`value` for another process, with the ids and the folder that only this one knows."""
+    registered = []
+    for spec in gym.registry.values():
+        with contextlib.suppress(Exception):  # an id that cannot be sent may well not be needed
+            registered.append((spec.id, cloudpickle.dumps(portable(spec))))
+    try:
+        return cloudpickle.dumps((os.getpid(), os.getcwd(), registered, cloudpickle.dumps(value)))
+    except Exception as error:
+        raise UsageError(
+            f"The environment or controller cannot be sent to workers ({error}). Give a function that makes it "
+            "from scratch, or set workers=1."
+        ) from error
+
+
+def unpack(payload: bytes) -> Any:
+    """What `pack` was given."""
+    sender, folder, registered, value = cloudpickle.loads(payload)
+    if sender != os.getpid():
+        if folder not in sys.path:
+            sys.path.append(folder)
+        for env_id, stored in registered:
+            if env_id not in gym.registry:
+                with contextlib.suppress(Exception):
+                    spec = cloudpickle.loads(stored)  # which may import a module that registers it
+                    gym.registry.setdefault(env_id, spec)
+    return cloudpickle.loads(value)

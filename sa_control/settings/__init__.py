@@ -1,0 +1,1 @@
+"""What a user can ask for, as keywords, flags or a config file."""

@@ -1,0 +1,140 @@
+"""Settings as TOML: a user's config file, and the one that a run saves."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import platform
+import tomllib
+from collections.abc import Mapping, Sequence
+from importlib import metadata
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import tomli_w
+
+from sa_control import __version__
+from sa_control.common.errors import UsageError
+from sa_control.common.files import (
+    NOT_UNICODE,
+    PathLike,
+    check_nesting,
+    check_version,
+    plain_keys,
+    read_text,
+    reading,
+)
+from sa_control.common.limits import MAX_CONFIG_BYTES
+from sa_control.common.values import NotStorable, from_plain, to_plain
+from sa_control.settings.settings import DEFINE_ENVIRONMENT, Settings
+from sa_control.storage.layout import SETTINGS, VERSIONS
+
+_LARGEST_TOML_INTEGER = 2**63 - 1
+_ABOUT_THE_RUN = ("format_version", "history_version", "versions", "not_stored", "fingerprint")  # no settings
+
+
+class Config(NamedTuple):
+    """What a config file says."""
+
+    settings: dict[str, Any]  # checked, and with `out` if the file names one
+    not_stored: list[str]  # settings of the run that wrote it, which only code can give
+    fingerprints: dict[str, str]  # of that run's environment, by the `environment_key` of its settings
+
+
+def read_config(path: PathLike) -> Config:
+    """From a TOML file, or from a run's folder."""
+    path = Path(path, SETTINGS) if Path(path).is_dir() else path
+    with reading(path):
+        content = plain_keys(_read_toml(path))
+        check_version(content.get("format_version", 1), VERSIONS["settings"])
+        values = {key: value for key, value in content.items() if key not in _ABOUT_THE_RUN}
+        if not values:
+            raise UsageError("it holds no settings. Is it cut off?")
+        if not isinstance(out := values.pop("out", ""), str):
+            raise UsageError("out must be a folder's name, in quotes.")
+        checked = Settings.of(values)
+        settings = {key: from_plain(getattr(checked, key)) for key in values} | ({"out": out} if out else {})
+        not_stored = [str(name) for name in content.get("not_stored", [])]
+        if "versions" in content and "policy" not in settings:  # a run leaves it out only for a Controller
+            not_stored.append("policy")
+        return Config(settings, not_stored, dict(content.get("fingerprint", {})))
+
+
+def _read_toml(path: PathLike) -> dict[str, Any]:
+    try:
+        content = tomllib.loads(read_text(path, MAX_CONFIG_BYTES, strict=False))
+    except tomllib.TOMLDecodeError as error:
+        raise UsageError(
+            f'cut off, or not valid TOML: {error}. Text needs quotes, as in env = "CartPole-v1" or "500k".'
+        ) from None
+    check_nesting(content)
+    try:  # bytes of an old code page do no harm in a comment, but in a value they could mean anything
+        json.dumps(content, ensure_ascii=False, default=str).encode()
+    except UnicodeEncodeError:
+        raise UsageError(NOT_UNICODE) from None
+    return content
+
+
+def storable(settings: Settings) -> tuple[dict[str, Any], list[str]]:
+    """The settings as plain data, and the names of those that hold Python objects."""
+    plain, left_out = {}, []
+    for name, value in settings.given().items():
+        try:
+            plain[name] = value if isinstance(value, float) else to_plain(_without_parameters(value))
+        except (NotStorable, RecursionError):
+            left_out.append(name)
+    return plain, left_out
+
+
+def _without_parameters(value: Any) -> Any:
+    """A ready controller takes a `Parameter` and the mapping of its arguments alike."""
+    if type(value) is not dict:
+        return value
+    return {key: each.arguments() if type(each).__name__ == "Parameter" else each for key, each in value.items()}
+
+
+def environment_key(settings: Settings) -> str:
+    """Equal for two sets of settings that ask for the same environment."""
+    plain = storable(settings)[0]
+    named = json.dumps([plain.get(name) or None for name in DEFINE_ENVIRONMENT], sort_keys=True)
+    return hashlib.sha256(named.encode()).hexdigest()[:16]
+
+
+def config_text(settings: Settings, not_stored: Sequence[str], fingerprint: str | None) -> str:
+    """A run's settings.toml. `not_stored` names what it was given as Python objects."""
+    plain, left_out = storable(settings)
+    document: dict[str, Any] = {"format_version": VERSIONS["settings"], "history_version": VERSIONS["history"]}
+    for name, value in plain.items():
+        if len(json.dumps(value)) > MAX_CONFIG_BYTES // len(plain):
+            left_out.append(name)
+        else:
+            document[name] = value if _fits_toml(value) else json.dumps(value)  # a mapping may be given as JSON
+    if missing := sorted({*not_stored, *left_out}):
+        document["not_stored"] = missing
+    document["versions"] = versions()
+    if fingerprint:
+        document["fingerprint"] = {environment_key(settings): fingerprint}
+    return tomli_w.dumps(document)
+
+
+def _fits_toml(value: Any) -> bool:
+    """TOML has no null, limits its integers, and writes a mapping's inner mappings last, which changes their order."""
+    if isinstance(value, Mapping):
+        nested = [isinstance(each, Mapping | list) for each in value.values()]
+        return sum(nested) <= 1 and nested == sorted(nested) and all(map(_fits_toml, [*value, *value.values()]))
+    if isinstance(value, list):
+        return all(map(_fits_toml, value))
+    if isinstance(value, str):
+        return value.isprintable()
+    return value is not None and not (isinstance(value, int) and abs(value) > _LARGEST_TOML_INTEGER)
+
+
+def versions(*more: str) -> dict[str, str]:
+    """Of the libraries that decide a run's results, and of `more`."""
+    found = {"sa-control": __version__, "python": platform.python_version()}
+    for name in ("numpy", "gymnasium", "mujoco", "box2d", *more):
+        try:
+            found[name] = metadata.version(name)
+        except metadata.PackageNotFoundError:
+            continue
+    return found

@@ -1,0 +1,79 @@
+"""What a caller asked for: keywords over a config file, with live objects set apart from what can be stored."""
+
+from __future__ import annotations
+
+import json
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from sa_control.common.errors import UsageError
+from sa_control.common.fields import label, parsed, text
+from sa_control.common.files import PathLike
+from sa_control.common.values import from_plain
+from sa_control.settings.config import Config, read_config, storable
+from sa_control.settings.settings import Settings
+
+_MAY_BE_OBJECTS = ("env", "policy", "init")
+
+
+class Request(NamedTuple):
+    """The arguments of `tune` or `compare`, sorted out."""
+
+    given: dict[str, Any]
+    objects: dict[str, Any]  # env, policy and init, where they are not names
+    folder: Path | None
+    resumes: bool
+    fingerprints: dict[str, str]  # from the config file
+
+    @classmethod
+    def of(cls, keywords: Mapping[str, Any], config: PathLike | None, resume: PathLike | None) -> Request:
+        """A keyword that is None counts as not given."""
+        file = Config({}, [], {}) if config is None else read_config(parsed("config", config, text))
+        given = file.settings | {name: value for name, value in keywords.items() if value is not None}
+        for name in file.not_stored:
+            if name not in given:
+                raise UsageError(
+                    f"{config}: its run was given {name} in Python, and a file cannot hold that. Give {label(name)}."
+                )
+        live = [name for name in _MAY_BE_OBJECTS if not isinstance(given.get(name, ""), str | os.PathLike)]
+        objects = {name: given.pop(name) for name in live}
+        folder = Path(parsed("out", given.pop("out"), text)) if "out" in given else None
+        if resume is not None:
+            out, folder = folder, Path(parsed("resume", resume, text))
+            if out is not None and out.resolve() != folder.resolve():
+                raise UsageError("What is resumed stays in its folder. Drop out (--out), or copy the folder first.")
+        return cls(given, objects, folder, resume is not None, file.fingerprints)
+
+    def continuing(
+        self, old: Mapping[str, Any], needs_code: Sequence[str], changeable: Sequence[str], lost_types: bool
+    ) -> Settings:
+        """The settings stored as `old`, with those of this request that may change.
+
+        `needs_code` names the settings that no file can hold, which must be given again. With `lost_types`, `old`
+        has lists in place of tuples and arrays, and the request may put those right.
+        """
+        given, folder = self.given, self.folder
+        for name in self.objects.keys() - {*needs_code, "init"}:
+            raise UsageError(
+                f"{label(name)} contradicts the run in {folder}, which has {old.get(name)!r}. Leave it out."
+            )
+        for name in needs_code:
+            if name not in given and name not in self.objects:
+                how = f"--policy {old[name]}" if name == "policy" and name in old else f"{name}=..."
+                raise UsageError(f"{folder}: a run folder never holds or imports your code. Give {name} again: {how}")
+        stored = Settings.of(from_plain(dict(old)))
+        new = Settings.of({**stored.given(), **given})
+        before, after = storable(stored)[0], storable(new)[0]
+        for name in given.keys() - {*changeable, *needs_code}:
+            if after.get(name) != before.get(name) and not (
+                lost_types and _as_lists(after.get(name)) == _as_lists(before.get(name))
+            ):
+                was = f"has {name} = {getattr(stored, name)!r}" if name in old else f"was started without {name}"
+                raise UsageError(f"{label(name)} contradicts the run in {folder}, which {was}. Leave it out to resume.")
+        return new
+
+
+def _as_lists(plain: Any) -> str:
+    return json.dumps(from_plain(plain), default=lambda value: value.tolist() if hasattr(value, "tolist") else None)

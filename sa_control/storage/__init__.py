@@ -1,0 +1,1 @@
+"""What is kept on disk: its layout, the migrations from earlier releases, and the run folder."""

@@ -1,0 +1,71 @@
+"""The stored layout: every file's name and version, and every record's keys.
+
+A key here is part of a released format and never changes. An attribute may be renamed freely: write
+`key="attribute"`. To add, move or reinterpret a key, raise the version, add a migration, and keep a test sample.
+"""
+
+from __future__ import annotations
+
+CHECKPOINT, ROWS, HISTORY = "checkpoint.json", "checkpoint.rows", "history.csv"
+POLICY, SETTINGS, RESULT = "policy.json", "settings.toml", "result.json"
+START = "start.json"  # a copy of init, since the original may change before a resume
+COMPARISON = "comparison.json"  # a comparison's folder has this in place of a checkpoint
+
+VERSIONS = {"policy": 2, "checkpoint": 2, "settings": 2, "result": 2, "optimizer": 2, "comparison": 2, "history": 1}
+
+
+def _keys(same: str = "", **renamed: str) -> dict[str, str]:
+    """The attribute for each key. Those in `same` have the attribute's name."""
+    return {key: key for key in same.split()} | renamed
+
+
+# By the name of the record's class. A subclass adds its keys to its base's.
+RECORDS = {
+    # The files
+    "Checkpoint": _keys("recipe columns seconds run rows_bytes rows_crc notes lost_types"),
+    "Recipe": _keys("settings identity name planned_episodes", objects="needs_code", has_start="has_init"),
+    "SavedOptimizer": _keys("recipe search", asked="awaited"),
+    "FunctionRecipe": _keys("algo x0 low high seed budget root options units first_probe"),
+    "ComparisonRecord": _keys(
+        "name settings target runs versions seeds algos identity fingerprints lost_types", objects="needs_code"
+    ),
+    "TrialRecord": _keys("curve steps_to_target nmse"),
+    # A run
+    "RunState": _keys("meter calibration training selection confirmation"),
+    "MeterState": _keys("steps episodes failures lockstep_safe fresh_copies"),
+    "CalibrationState": _keys("done repeatable fingerprints adjustment notes warnings"),
+    "Fingerprint": _keys("seed actions signals"),
+    "TrainingState": _keys("search shaping progress merit moments steps latest_steps replicas recent_probes"),
+    "ShapingState": _keys("length agreement credit first", falls="falling_is_failure"),
+    "FirstProbes": _keys("total bonus length"),
+    "ProgressState": _keys("episode_length first_return has_signal failed_updates", hope="promised_return"),
+    "MeritState": _keys(),
+    "Probed": _keys("points costs"),
+    "SelectionState": _keys("best best_scores behind spent next_contest contest"),
+    "Contest": _keys("challenger scores seeds"),
+    "ConfirmationState": _keys("scores candidate decides_at drawn not_before spent refusals confirmed"),
+    "Scores": _keys("returns lengths excess"),
+    "Candidate": _keys("theta normaliser"),
+    "Normaliser": _keys("centre gain"),
+    "Moments": _keys("samples mean squares"),
+    # The searches
+    "SearchState": _keys(
+        "x updates measurements gradient probe_size restarts", recent="recent_iterates", moved="step_length"
+    ),
+    "RecursionState": _keys("rule averages proposal"),
+    "Average": _keys("matrix counts scatter error precision"),
+    "WarmedUpState": _keys("twin newton allowance"),
+    "FixedGainsState": _keys("offset outliers"),
+    "DefaultRuleState": _keys(
+        "trust outliers",
+        travelled="last_steps",
+        level="spread_of_averages",
+        baseline="last_cycle",
+        pressure="slope_into_bounds",
+    ),
+    "TrustState": _keys("reach radius damping path widening norms reversals", follows_radius="probes_follow_radius"),
+    "OutliersState": _keys("spreads"),
+    "NewtonState": _keys("delta shape row heading damping reversals mean shared"),
+    "RankingState": _keys("stalls delta path mean age losses row growth polishing"),
+    "StallsState": _keys("levels count last"),
+}

@@ -1,0 +1,71 @@
+"""From each earlier version of a stored record to the next. They work on plain data, by `layout`'s keys."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from sa_control.storage.layout import VERSIONS
+from sa_control.storage.records import decode, encode
+
+Plain = dict[str, Any]
+
+
+def migrate(kind: str, version: int, stored: Plain) -> Plain:
+    """A file's content, in this release's layout."""
+    for each in range(int(version), VERSIONS[kind]):
+        stored = _MIGRATIONS[kind, each](stored)
+    return stored
+
+
+def _take(stored: Plain, keys: str) -> Plain:
+    return {key: stored.pop(key) for key in keys.split()}
+
+
+def _search_from_1(search: Plain) -> Plain:
+    """The safeguards' state has moved into the step rule's."""
+    if "twin" in search:
+        return search | {phase: _search_from_1(search[phase]) for phase in ("twin", "newton")}
+    if "rule" in search:
+        safeguards = _take(search, "travelled level baseline pressure")
+        rule = search["rule"] if "offset" in search["rule"] else {"trust": search["rule"], **safeguards}
+        search["rule"] = rule | _take(search, "outliers")
+    return search
+
+
+def _checkpoint_from_1(stored: Plain) -> Plain:
+    run = stored["run"]
+    training = run["training"]
+    run["calibration"] = {"done": training.pop("calibrated"), "repeatable": training.pop("repeatable")}
+    training["progress"] = _take(training, "episode_length hope first_return has_signal failed_updates")
+    training["search"] = _search_from_1(training["search"])
+    # The best policy is scored again when it is next challenged, and an open confirmation starts anew.
+    del run["selection"]["best_returns"], run["confirmation"]["returns"], run["confirmation"]["candidate"]
+    recipe = _take(stored, "settings objects identity name has_start planned_episodes")
+    return stored | {"recipe": recipe, "lost_types": True}
+
+
+def _optimizer_from_1(stored: Plain) -> Plain:
+    """Version 1 derived the coordinates' units from the bounds each time. They are now kept."""
+    recipe = stored["recipe"]
+    x0, low, high = (decode(np.ndarray, recipe[key]) for key in ("x0", "low", "high"))
+    typical = max(1.0, math.sqrt(np.vdot(x0, x0)) / math.sqrt(len(x0)))
+    units = np.ones(len(x0))
+    if not recipe["options"].keys() & {"step_size", "preset", "prior_hessian"}:
+        units = 2 ** np.floor(np.log2(np.minimum(1, np.where(low < high, high - low, np.inf) / typical)))
+    recipe |= {"units": encode(units), "first_probe": 0.1 * typical}
+    return stored | {"search": _search_from_1(stored["search"])}
+
+
+def _comparison_from_1(stored: Plain) -> Plain:
+    return stored | {"identity": {}, "fingerprints": [], "lost_types": True}
+
+
+_MIGRATIONS: dict[tuple[str, int], Callable[[Plain], Plain]] = {
+    ("checkpoint", 1): _checkpoint_from_1,
+    ("optimizer", 1): _optimizer_from_1,
+    ("comparison", 1): _comparison_from_1,
+}

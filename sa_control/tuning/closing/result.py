@@ -1,0 +1,111 @@
+"""What a finished run hands over."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field, fields
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from sa_control.common.arrays import Array
+from sa_control.common.files import strict_json
+from sa_control.policies.policy import Policy, parts_of
+from sa_control.storage.history import History
+from sa_control.tuning.closing.sensitivity import Sensitivity
+from sa_control.tuning.loop.goal import SpecRow
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """What `tune` returns.
+
+    Attributes:
+        policy: what is handed over.
+        specs_met: whether every spec held in every episode of the final score; None without specs.
+        mean_return: the final score, on seeds that served neither to tune nor to choose.
+        standard_error: of that mean.
+        start_return: a controller's or `init`'s score before tuning, on the same seeds; else None.
+        variant_returns: the final score in each variant.
+        steps: all that tuning used, checks included. The final score is counted apart.
+        episodes: likewise.
+        stop_reason: "target", "plateau", "max_steps", "max_episodes", "max_seconds" or "callback".
+        seed: repeats the run.
+        algo: the method.
+        seconds: of wall time.
+        failures: episodes that failed.
+        score_episodes: how many seeds the final score has.
+        score_steps: all steps after tuning: the final score, the start's, and the check of `sensitivity`.
+        closing_episodes: the episodes of those steps.
+        nmse: the error on one of the papers' test functions; else None.
+        out: the run's folder, if it has one.
+        notes: what the run decided or noticed, in words.
+        sensitivity: how far each gain of a controller can move.
+
+    Example:
+        >>> result = sa.tune("SA/Process-v0", seed=0, max_episodes=60)
+        >>> result.mean_return > result.start_return
+        True
+    """
+
+    policy: Policy
+    specs_met: bool | None
+    mean_return: float
+    standard_error: float
+    start_return: float | None
+    variant_returns: dict[str, float]
+    steps: int
+    episodes: int
+    stop_reason: str
+    seed: int
+    algo: str
+    seconds: float
+    failures: int
+    score_episodes: int
+    score_steps: int
+    closing_episodes: int
+    nmse: float | None
+    out: Path | None
+    notes: list[str] = field(repr=False)
+    sensitivity: Sensitivity | None = field(repr=False)
+    _spec_rows: list[SpecRow] = field(repr=False)
+    _history: History = field(repr=False)
+
+    @property
+    def theta(self) -> Array:
+        """The tuned parameters, as one vector."""
+        return self.policy.theta
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """A controller's values by name, in the user's units."""
+        return self.policy.parameters
+
+    @cached_property
+    def history(self) -> pd.DataFrame:
+        """One row per update."""
+        return self._history.frame()
+
+    @cached_property
+    def specs(self) -> pd.DataFrame:
+        """Each spec's worst value in the final score, with the columns variant, spec, value and holds."""
+        return spec_table(self._spec_rows)
+
+
+def spec_table(rows: Sequence[SpecRow]) -> pd.DataFrame:
+    """The rows as a DataFrame, which has its columns even when it is empty."""
+    import pandas as pd
+
+    return pd.DataFrame(rows, columns=SpecRow._fields)
+
+
+def as_json(result: Result) -> dict[str, Any]:
+    """What `--json` prints. Whether the specs were met comes first."""
+    plain = {each.name: getattr(result, each.name) for each in fields(result)[1:] if not each.name.startswith("_")}
+    plain |= {"out": result.out and str(result.out), "sensitivity": result.sensitivity and asdict(result.sensitivity)}
+    plain["specs"] = [row._asdict() for row in result._spec_rows]
+    plain["other_forms"] = parts_of(result.policy).model.other_forms(result.theta)
+    return strict_json({**plain, "parameters": result.parameters, "theta": result.theta})

@@ -1,0 +1,224 @@
+"""A run's first short episodes: whether a seed repeats an episode, why not, and the fingerprints."""
+
+from __future__ import annotations
+
+import random
+import time
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from sa_control.common.arrays import Array
+from sa_control.common.seeds import Purpose, Stream
+from sa_control.common.state import State
+from sa_control.policies.model import Candidate, Model, Trace
+from sa_control.rollout.episodes import Batch, Episode
+from sa_control.rollout.fingerprint import Fingerprint
+from sa_control.rollout.stage import Proof
+from sa_control.tuning.loop.meter import Meter
+from sa_control.tuning.setup.task import Task
+
+STEPS = 100  # of each episode
+_PLACE = "calibration, before update 1"
+_NUDGE = 0.1  # of a first probe; a neutral start would leave the effect of actions out of the fingerprint
+_CHEAP_COPY = 0.25  # seconds to make one, up to which every episode can have its own
+
+_UNSEEDED = (
+    "The environment does not repeat an episode for the same seed, so pairing the probes will not help "
+    "and the run cannot be reproduced. "
+)
+_UNSHARED = (
+    "The sub-environments cannot share a seed, so each probe is averaged over several of them. Results repeat only "
+    "with the same number of sub-environments, and only if the simulator obeys a seed."
+)
+
+
+@dataclass
+class CalibrationState(State):
+    """What calibration has found."""
+
+    done: bool = False
+    repeatable: bool = True
+    fingerprints: list[Fingerprint] = field(default_factory=list)  # one for each variant
+    adjustment: Array | None = None  # for `Model.adjusted`
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+class Calibration:
+    """Plays in this process, whose environment is then the one that every worker must match."""
+
+    def __init__(self, task: Task, meter: Meter) -> None:
+        self._task, self._meter = task, meter
+        self.state = CalibrationState()
+        self._first, self._other = Stream(task.seed, Purpose.CALIBRATION).seeds(0, 2)
+        self._horizon = (
+            task.horizon if task.goal.specs else min(task.horizon, STEPS)
+        )  # some values come only at the end
+
+    @property
+    def usual_episodes(self) -> int:
+        """What it takes if all is well."""
+        return (3 if self._task.model.defaults.side_by_side else 2) + len(self._task.goal.variants) - 1
+
+    def run(self) -> list[Episode]:
+        """Returns the episodes from which the normaliser starts."""
+        episodes = self._check_repeatability()
+        if self._adjust(episodes[0].trace):
+            episodes = self._play(self._first) + (self._play(self._other) if len(episodes) > 1 else [])
+        self.finish(episodes[0])
+        return episodes
+
+    def finish(self, first: Episode | None = None) -> None:
+        """Take the fingerprints, from the first variant's episode if that has been played."""
+        state, variants = self.state, range(len(self._task.goal.variants))
+        if state.repeatable or self._task.goal.specs:
+            episodes = [first if first and not each else self._play(self._first, variant=each)[0] for each in variants]
+            if all(episode.ended != "terminated" for episode in episodes):
+                self._task.goal.check_names(episodes)
+            found = [fingerprint for each in episodes if (fingerprint := Fingerprint.of(self._first, each))]
+            state.fingerprints = found if state.repeatable and len(found) == len(episodes) else []
+        state.done = True
+        self.apply()
+
+    def apply(self) -> None:
+        """Bring the model and the dispatcher into line with the state, as is also needed after a restore."""
+        task, dispatcher, state = self._task, self._meter.dispatcher, self.state
+        task.model = task.first_model if state.adjustment is None else task.first_model.adjusted(state.adjustment)
+        dispatcher.stage.model = task.model
+        dispatcher.expect(self.proof())
+        if not (state.repeatable and self._meter.state.lockstep_safe):
+            dispatcher.may_add_workers = False  # it may be one device, which copies would fight over
+
+    def proof(self) -> Proof:
+        """For a worker, or for this process after a resume."""
+        model = self._task.model
+        return Proof(self.state.fingerprints, None if model.defaults.explores else _actor(model))
+
+    def _play(self, *seeds: int, variant: int = 0, fresh: bool = False, **more: Any) -> list[Episode]:
+        batch, episodes = self._attempt(
+            seeds, variant=variant, fresh_copies=fresh or self._meter.state.fresh_copies, **more
+        )
+        self._meter.count(_PLACE, batch, episodes)
+        return episodes
+
+    def _attempt(self, seeds: tuple[int, ...], **more: Any) -> tuple[Batch, list[Episode]]:
+        stage = self._meter.dispatcher.stage
+        theta, normaliser = _actor(stage.model)
+        usual = {
+            "horizon": self._horizon,
+            "explore": stage.model.defaults.explores,
+            "trace": True,
+            "side_by_side": True,
+        }
+        batch = self._meter.batch(np.tile(theta, (len(seeds), 1)), list(seeds), normaliser, **usual | more)
+        return batch, stage.play(batch)
+
+    def _check_repeatability(self) -> list[Episode]:
+        """A new copy beside another, against a used copy alone."""
+        if self._task.scene.is_batched:
+            return self._check_batch()
+        if not self._task.model.defaults.side_by_side:
+            episodes = self._play(self._first)
+        else:
+            batch, episodes = self._attempt((self._other, self._first))
+            if batch.lockstep > 1 and any(episode.failure for episode in episodes):
+                return self._check_alone()
+            self._meter.count(_PLACE, batch, episodes)
+            episodes.reverse()
+        return episodes if _alike(episodes[0], self._play(self._first)[0]) else self._find_cause()
+
+    def _check_batch(self) -> list[Episode]:
+        first, twin, other = self._play(self._first, self._first, self._other)
+        if not _alike(first, twin):
+            self.state.repeatable, self.state.notes = False, [*self.state.notes, _UNSHARED]
+        elif not _alike(first, self._play(self._first)[0]):
+            self.state.repeatable, self.state.warnings = False, [_UNSEEDED + self._likely_cause()]
+        return [first, other]
+
+    def _check_alone(self) -> list[Episode]:
+        """Two copies have failed, as they do where only one simulator may exist."""
+        self._meter.state.lockstep_safe = False
+        self._meter.dispatcher.stage.close()
+        episodes = self._check_repeatability()
+        if not any(episode.failure for episode in episodes):
+            self.state.notes = [*self.state.notes, "Two copies of the environment fail together, so one is used."]
+        return episodes
+
+    def _find_cause(self) -> list[Episode]:
+        meter, state, source = self._meter, self.state, self._task.scene.sources[0]
+        was_safe, meter.state.lockstep_safe = meter.state.lockstep_safe, False
+        meter.dispatcher.stage.close()
+        new, other, used = self._play(self._first, self._other, self._first)
+        episodes = [new, other] if self._task.model.defaults.side_by_side else [new]
+        if _alike(new, used) and was_safe and self._task.model.defaults.side_by_side:
+            return episodes  # copies share a generator or a device, but one alone repeats
+        cause = self._likely_cause()
+        if not source.is_instance and not _outliving_parts(self._task.scene.single) and self._copies_are_cheap():
+            again, new_other = self._play(self._first, self._other, fresh=True)
+            if _alike(new, again) and not _alike(new, new_other):  # the seed decides a new copy's episode
+                meter.state.lockstep_safe, meter.state.fresh_copies = was_safe, True
+                state.warnings = [
+                    "The environment keeps state across reset, so a used copy plays another episode than a new one. "
+                    "Every episode therefore gets a new copy, and the policy is tuned for a new one."
+                ]
+                return episodes
+        state.repeatable, state.warnings = False, [_UNSEEDED + cause]
+        return episodes
+
+    def _copies_are_cheap(self) -> bool:
+        self._meter.dispatcher.stage.close()
+        started = time.perf_counter()
+        self._task.scene.sources[0].make_copy().close()
+        return time.perf_counter() - started < _CHEAP_COPY
+
+    def _likely_cause(self) -> str:
+        found = _outliving_parts(self._task.scene.first_env) or _outliving_parts(self._task.scene.single)
+        return found or "Draw its randomness from self.np_random, and set all its state anew in reset."
+
+    def _adjust(self, trace: Trace | None) -> bool:
+        """Let the model fit itself to the plant. True if it has changed."""
+        stage, model = self._meter.dispatcher.stage, self._task.model
+
+        def play(trial: Model, explore: bool) -> Trace | None:
+            stage.model = trial
+            try:
+                batch, episodes = self._attempt((self._first,), explore=explore)
+            finally:
+                stage.model = model
+            self._meter.count(_PLACE, batch, episodes)
+            return episodes[0].trace
+
+        found = None if trace is None else model.fit_to_plant(trace, play)
+        if found is not None:
+            self.state.adjustment, self.state.notes = found.values, [*self.state.notes, found.note]
+            self.apply()
+        return found is not None
+
+
+def _actor(model: Model) -> Candidate:
+    """The start, nudged by a fixed and uneven amount."""
+    nudge = _NUDGE * model.defaults.first_probe * np.cos(np.arange(model.size))
+    return Candidate(model.theta(np.clip(nudge, *model.bounds())), model.normaliser(None))
+
+
+def _alike(first: Episode, second: Episode) -> bool:
+    if first.trace is None or second.trace is None:
+        return True  # one has failed, so nothing is known
+    return np.array_equal(first.rewards, second.rewards) and np.array_equal(first.trace[0], second.trace[0])
+
+
+def _outliving_parts(env: Any) -> str | None:
+    """Advice about a wrapper or a generator that `reset` does not restart, if the environment has one."""
+    while env is not None:
+        if (name := type(env).__name__).startswith("Normalize"):
+            return (
+                f"Its {name} wrapper keeps statistics across reset. That wrapper is not needed here, and its "
+                "statistics are not saved with the policy: remove it."
+            )
+        for name, value in getattr(env, "__dict__", {}).items():
+            if name != "_np_random" and isinstance(value, np.random.Generator | np.random.RandomState | random.Random):
+                return f"It has a generator of its own, self.{name}. Draw from self.np_random, which reset seeds."
+        env = getattr(env, "__dict__", {}).get("env")
+    return None

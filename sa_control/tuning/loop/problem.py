@@ -1,0 +1,48 @@
+"""A task as the numbers that a search is told."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from sa_control.common.errors import UsageError
+from sa_control.optim.box import Box
+from sa_control.optim.build import build
+from sa_control.optim.search import Problem, Search
+from sa_control.settings.settings import Settings
+from sa_control.tuning.setup.task import Task
+
+_AFFORDABLE_EPISODES = 80  # in one update; a longer cycle goes into blocks
+_OUTLIER_RATIO = 10.0  # returns are wild: an unstable loop's says nothing of the slope
+
+
+def problem_for(task: Task, budget: int | None = None) -> Problem:
+    """In the model's coordinates, which start at 0."""
+    model = task.model
+    return Problem(
+        np.zeros(model.size),
+        Box(*model.bounds()),
+        task.seed,
+        model.defaults.first_probe,
+        budget=budget,
+        affordable=max(_AFFORDABLE_EPISODES, task.scene.width),
+        outlier_ratio=_OUTLIER_RATIO,
+        longest_step=model.defaults.longest_step,
+        fading=model.defaults.fading,
+    )
+
+
+def search_for(task: Task, settings: Settings, planned_episodes: int | None) -> Search:
+    """The search that the settings name."""
+    if settings.algo.endswith("sg"):
+        raise UsageError(
+            f"{settings.algo} needs noisy gradients, and an environment gives only returns. "
+            f"Use {settings.algo[0]}spsa here, or sa.minimize(f, x0, algo={settings.algo!r}, jac=...)."
+        )
+    takes_a_share = settings.preset or 0 < (settings.warmup or 0) < 1  # else iterates must not depend on the budget
+    problem = problem_for(task, planned_episodes if takes_a_share else None)
+    if settings.preset and task.iterate_bounds:
+        low, high = (side - task.model.theta(problem.start) for side in task.iterate_bounds)
+        problem = replace(problem, box=Box(low, high))
+    return build(settings.algo, problem, settings.options())

@@ -1,0 +1,137 @@
+"""Which policy to hand over. Nothing here feeds back into the iterates."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from sa_control.common.arrays import clearly_positive
+from sa_control.common.seeds import Purpose, Stream
+from sa_control.common.state import State
+from sa_control.policies.model import Candidate
+from sa_control.tuning.loop.budget import Room
+from sa_control.tuning.loop.goal import Scores
+from sa_control.tuning.loop.meter import Meter
+
+FEWEST_SEEDS, _MOST_SEEDS = 3, 100  # in a contest
+_SHARE = 0.05  # of the training steps, for contests
+_SPACING = 1.2  # the training steps grow by this factor between contests
+_PLACE = "a check of the policy"
+
+
+class Contest(NamedTuple):
+    """One that is under way. It is played in pieces, so that a budget can end it."""
+
+    challenger: Candidate
+    scores: Scores
+    seeds: int
+
+
+@dataclass
+class SelectionState(State):
+    """The best policy so far, and its scores on the contests' seeds."""
+
+    best: Candidate | None
+    best_scores: Scores
+    behind: bool = False  # the iterate clearly lost its last contest
+    spent: int = 0  # steps
+    next_contest: float = 0.0  # training steps
+    contest: Contest | None = None
+
+
+class Selection:
+    """Now and then the iterate meets the best policy so far, both on the same seeds."""
+
+    def __init__(self, meter: Meter, seed: int, start: Candidate | None) -> None:
+        self._meter, self._goal, self._seeds = meter, meter.goal, Stream(seed, Purpose.SELECTION)
+        self.state = SelectionState(start, self._goal.no_scores())
+
+    def choose(self, current: Candidate) -> Candidate:
+        """The iterate, unless it has clearly lost."""
+        return self.state.best if self.state.behind and self.state.best else current
+
+    def prefer(self, candidate: Candidate) -> None:
+        """Hand this one over, until the iterate wins a contest against it."""
+        self.state.best, self.state.best_scores, self.state.behind = candidate, self._goal.no_scores(), True
+
+    def fall_back(self, if_no_best: Candidate) -> None:
+        """The search has restarted, so its iterate is no good for now."""
+        self.state.best, self.state.behind = self.state.best or if_no_best, True
+
+    def score_best(self, seeds: int) -> Scores:
+        """Play the best policy until it has that many seeds."""
+        state = self.state
+        if state.best is not None and (more := seeds - state.best_scores.seeds) > 0:
+            unseen = self._seeds.seeds(state.best_scores.seeds, more)
+            state.best_scores = state.best_scores.joined(self._meter.scores(_PLACE, state.best, unseen))
+        return state.best_scores.first(seeds)
+
+    def episodes_for(self, seeds: int) -> int:
+        """What a contest on that many seeds would take."""
+        unseen = 0 if self.state.best is None else max(0, seeds - self.state.best_scores.seeds)
+        return (seeds + unseen) * len(self._goal.variants)
+
+    def episode_length(self, of_iterate: float) -> float:
+        """To plan with: the longer of the two policies'."""
+        lengths = self.state.best_scores.lengths
+        if self.state.best is None:
+            return of_iterate
+        return max(of_iterate, float(lengths.mean()) if lengths.size else self._meter.horizon)
+
+    def due(self, training_steps: int, episode_length: float) -> int:
+        """On how many seeds the iterate has earned a contest, or 0."""
+        state = self.state
+        earned = (
+            (_SHARE * training_steps - state.spent) / self.episode_length(episode_length) / len(self._goal.variants)
+        )
+        if state.best is not None:  # which must play the seeds that it has not seen
+            earned = min(earned, (earned + state.best_scores.seeds) / 2)
+        seeds = min(_MOST_SEEDS, int(earned))
+        return seeds if training_steps >= state.next_contest and seeds >= FEWEST_SEEDS else 0
+
+    def begin(self, challenger: Candidate, seeds: int, training_steps: int) -> None:
+        """Open a contest, for `advance` to play."""
+        self.state.contest = Contest(challenger, self._goal.no_scores(), seeds)
+        self.state.next_contest = _SPACING * training_steps
+
+    def advance(self, room: Room) -> None:
+        """Play as much of the open contest as is sure to fit, and at least one seed. Decide it when it is complete."""
+        state, before = self.state, self._meter.state.steps
+        assert state.contest is not None
+        challenger, scores, seeds = state.contest
+        more = min(seeds - scores.seeds, room.seeds(2 * len(self._goal.variants), self._meter.horizon))
+        scores = scores.joined(self._meter.scores(_PLACE, challenger, self._seeds.seeds(scores.seeds, more)))
+        self.score_best(scores.seeds)
+        state.contest = Contest(challenger, scores, seeds)
+        state.spent += self._meter.state.steps - before
+        if scores.seeds == seeds:
+            self._decide()
+
+    def last_contest(self, current: Candidate, training_steps: int, episode_length: float, room: Room) -> Candidate:
+        """The policy to hand over, after a contest on what is left of the budget."""
+        state, meter = self.state, self._meter.state
+        if state.best is None:
+            return current
+        usual = int(_SHARE * training_steps / self.episode_length(episode_length) / 2)
+        seeds = _MOST_SEEDS if room.steps < room.episodes * self._meter.horizon else max(FEWEST_SEEDS, usual)
+        seeds = min(_MOST_SEEDS, seeds)
+        while seeds and self.episodes_for(seeds) > room.episodes:
+            seeds -= 1
+        if not seeds or room.steps <= 0:
+            return self.choose(current)
+        self.begin(current, seeds, training_steps)
+        last_step = meter.steps + room.steps
+        while state.contest is not None and meter.steps < last_step:
+            self.advance(Room(last_step - meter.steps, room.episodes))
+        if state.contest is not None:
+            self._decide()
+        return state.best
+
+    def _decide(self) -> None:
+        state = self.state
+        assert state.contest is not None
+        (challenger, scores, _), state.contest = state.contest, None
+        lead = None if state.best is None else self._goal.lead(scores, state.best_scores.first(scores.seeds))
+        if lead is None or lead.mean() >= 0:
+            state.best, state.best_scores = challenger, scores
+        state.behind = lead is not None and clearly_positive(-lead)

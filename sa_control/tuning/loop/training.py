@@ -1,0 +1,128 @@
+"""The loop of a run: the search asks, episodes are played, and the search is told."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from sa_control.common.arrays import Array
+from sa_control.common.errors import EpisodeError
+from sa_control.common.state import State
+from sa_control.optim.search import Plan, Search, SearchState
+from sa_control.policies.model import Candidate
+from sa_control.policies.normaliser import Moments, Normaliser
+from sa_control.rollout.episodes import Episode
+from sa_control.settings.settings import Settings
+from sa_control.tuning.loop.merit import Merit, MeritState
+from sa_control.tuning.loop.meter import Meter
+from sa_control.tuning.loop.progress import Progress, ProgressState, mean
+from sa_control.tuning.loop.shaping import Shaping, ShapingState
+from sa_control.tuning.setup.task import Task
+
+MOST_GAINS = 20  # for which probes are kept, to tell how far each can move
+_UPDATES_KEPT, _FEWEST_KEPT = 60, 4  # of those probes; otherwise the later half
+_MOST_FAILED_UPDATES = 20
+
+
+class Probed(NamedTuple):
+    """One update's points, in the model's coordinates, and their costs."""
+
+    points: Array
+    costs: Array
+
+
+@dataclass
+class TrainingState(State):
+    """The search, and what it has been shown."""
+
+    search: SearchState
+    shaping: ShapingState
+    progress: ProgressState
+    merit: MeritState
+    moments: Moments | None = None  # of the observations
+    steps: int = 0  # of the probes alone
+    latest_steps: int = 0  # of the latest update
+    replicas: int = 1  # episodes of each probe
+    recent_probes: list[Probed] = field(default_factory=list)
+
+
+class Training:
+    """Real probes."""
+
+    def __init__(self, task: Task, meter: Meter, search: Search, settings: Settings) -> None:
+        self._task, self._meter, self.search = task, meter, search
+        length = settings.episode_length or ("full" if task.goal.specs else task.model.defaults.episode_length)
+        self.shaping = Shaping(task.horizon, length, settings.survival_bonus)
+        self._progress, self.merit = Progress(task.horizon), Merit(task.goal)
+        self.state = TrainingState(search.state, self.shaping.state, self._progress.state, self.merit.state)
+        self.played: list[Episode] = []  # the latest update's probes
+
+    def normaliser(self) -> Normaliser | None:
+        """As the observations so far have it."""
+        return self._task.model.normaliser(self.state.moments)
+
+    def current(self) -> Candidate:
+        """The search's answer."""
+        return Candidate(self._task.model.theta(self.search.answer), self.normaliser())
+
+    def next_episodes(self) -> int:
+        """At most, in the next update."""
+        points = len(self.search.plan().points) + (0 if self.search.options.max_worsening is None else 2)
+        return points * self.state.replicas * len(self.merit.variants_to_play())
+
+    def update(self, trace: bool = False) -> dict[str, float]:
+        """One update of the search, and its row of the history."""
+        search, state, meter = self.search, self.state, self._meter.state
+        updates, steps, episodes = search.state.updates, meter.steps, meter.episodes
+        length = self.shaping.next_length()
+        probed, self.played = self._probe(search.plan(), length, trace)
+        while search.state.updates == updates:  # a step that must prove itself takes a second batch
+            self._probe(search.plan(), length, trace=False)
+        self.observe(self.played)
+        self.shaping.learn(self.played, length)
+        self._keep(probed, length)
+        state.latest_steps = meter.steps - steps
+        state.steps += state.latest_steps
+        return self.summary(self.played, length) | {
+            "probes": meter.episodes - episodes,
+            "training_return": mean((-probed.costs[probed.costs < np.inf]).tolist()),
+            "probe_size": search.state.probe_size,
+            "step_length": search.state.step_length,
+        }
+
+    def _probe(self, plan: Plan, length: int, trace: bool) -> tuple[Probed, list[Episode]]:
+        """Play the plan's points, and tell the search their costs."""
+        search, meter, replicas = self.search, self._meter, self.state.replicas
+        thetas, normaliser = self._task.model.theta(plan.points), self.normaliser()
+        seeds = np.repeat(plan.seeds, replicas).tolist()
+        batch = meter.batch(np.repeat(thetas, replicas, axis=0), seeds, normaliser, horizon=length, trace=trace)
+        place, variants = f"update {search.state.updates + 1}", self.merit.variants_to_play()
+        by_variant = [meter.play(place, batch.of_variant(variant)) for variant in variants]
+        episodes = [episode for own in by_variant for episode in own]
+        if not search.state.updates:
+            self._task.goal.check_names(episodes)
+        costs = self.merit.costs(by_variant, self.shaping.returns(episodes), replicas, thetas, normaliser)
+        search.objective = self.shaping.objective(episodes, length)
+        search.update(costs)
+        return Probed(plan.points, costs), episodes
+
+    def observe(self, episodes: list[Episode]) -> None:
+        """Add episodes to the normaliser's statistics."""
+        seen = [episode.moments for episode in episodes if episode.moments is not None]
+        if seen and self._task.model.defaults.explores:
+            with np.errstate(over="ignore"):
+                self.state.moments = (self.state.moments or seen.pop(0)).absorbing(seen)
+
+    def summary(self, episodes: list[Episode], length: int) -> dict[str, float]:
+        """The history's columns about an update's true returns. Stops a run in which every episode keeps failing."""
+        row = self._progress.record(episodes, length)
+        if (failed := self.state.progress.failed_updates) >= _MOST_FAILED_UPDATES:
+            raise EpisodeError(f"Every episode of {failed} updates failed. {self._meter.last_failure}")
+        return row
+
+    def _keep(self, probed: Probed, length: int) -> None:
+        if 0 < len(self._task.model.labels()) <= MOST_GAINS and length == self._task.horizon:
+            kept = min(_UPDATES_KEPT, max(_FEWEST_KEPT, self.search.state.updates // 2))
+            self.state.recent_probes = [*self.state.recent_probes, probed][-kept:]

@@ -1,0 +1,37 @@
+"""What a checkpoint keeps about how its run was set up, and the check that a resumed run is set up alike."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from sa_control.common.errors import UsageError
+from sa_control.common.fields import label
+from sa_control.common.files import PathLike
+from sa_control.policies.spaces import outline
+from sa_control.settings.config import storable
+from sa_control.settings.settings import Settings
+from sa_control.storage.run_folder import Recipe
+from sa_control.tuning.setup.task import Task
+
+
+def recipe(settings: Settings, task: Task, planned_episodes: int | None) -> Recipe:
+    """`planned_episodes` is the budget that the run began with, of which a warm-up may be a share."""
+    plain, needs_code = storable(settings)
+    if settings.env is None:
+        needs_code.append("env")
+    if task.model.needs_code:
+        needs_code.append("policy")
+    return Recipe(plain, needs_code, identity(task), task.scene.name, task.has_init, planned_episodes)
+
+
+def identity(task: Task) -> dict[str, list[Any]]:
+    """What can be told about the environment and the policy without playing them."""
+    spaces = (outline(space, True) for space in task.model.spaces)
+    return {"env": [task.scene.name, *spaces, task.horizon], "policy": task.first_model.identity()}
+
+
+def check_identity(folder: PathLike, stored: dict[str, list[Any]], task: Task) -> None:
+    """Refuse an environment or a policy that is plainly another one."""
+    for name, own in identity(task).items():
+        if name in stored and own != stored[name]:
+            raise UsageError(f"{label(name)} is not the one that the run in {folder} was started with. Give that one.")

@@ -1,0 +1,121 @@
+"""An environment in all its variants, made once and checked."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from typing import Any
+
+import gymnasium as gym
+from gymnasium.utils import EzPickle
+
+from sa_control.common.errors import UsageError
+from sa_control.common.values import is_storable
+from sa_control.policies.model import Model
+from sa_control.policies.spaces import check_fit
+from sa_control.rollout.environments import EnvSource, is_batched, one_of, spaces_in, time_limit
+from sa_control.settings.settings import Settings
+
+DEFAULT_VARIANT = "default"  # the name of the only one, where the user has given none
+
+
+class Scene:
+    """What the environment says of itself. It keeps one copy open, for a `Stage` to take over."""
+
+    def __init__(self, env: Any, settings: Settings) -> None:
+        self._env, self._settings = env, settings
+        variants = settings.variants or {DEFAULT_VARIANT: {}}
+        self.variant_names = list(variants)
+        self._kwargs = dict(settings.env_kwargs or {})
+        first, *others = variants.values()
+        self.sources = [self._source(first)]
+        self.first_env = self.sources[0].make()
+        with self.closed_on_error():
+            self._describe()
+            # What the environment has chosen for itself, such as a sampling period, must hold for every variant.
+            self._kwargs = {**self.metadata.get("chosen_kwargs", {}), **self._kwargs}
+            self._limits, self._periods = [time_limit(self.first_env)], {self.dt}
+            for name, kwargs in zip(self.variant_names[1:], others, strict=True):
+                self._add_variant(name, kwargs)
+
+    def _source(self, variant: dict[str, Any]) -> EnvSource:
+        settings, kwargs = self._settings, {**self._kwargs, **variant}
+        return EnvSource(self._env, kwargs, settings.max_episode_steps, settings.reset_options, settings.vector)
+
+    def _describe(self) -> None:
+        env = self.first_env
+        self.spaces = spaces_in(env)
+        self.width: int = env.num_envs if is_batched(env) else 1  # episodes that are played at once in any case
+        self.is_batched = is_batched(env)
+        self.single = one_of(env)
+        self.inner = getattr(self.single, "unwrapped", self.single)
+        self.metadata = dict(getattr(self.single, "metadata", None) or {})
+        self.dt = _period(env)
+        self._spec = getattr(self.single, "spec", None) or getattr(env, "spec", None)
+        self.name: str = self.sources[0].id or getattr(self._spec, "id", None) or type(self.inner).__name__
+        self.copies_lose_changes = self.sources[0].is_instance and isinstance(self.inner, EzPickle)
+
+    def _add_variant(self, name: str, kwargs: dict[str, Any]) -> None:
+        self.sources.append(self._source(kwargs))
+        with contextlib.closing(self.sources[-1].make_copy()) as env:
+            check_fit(self.spaces, spaces_in(env), f"The variant {name!r}")
+            self._limits.append(time_limit(env))
+            self._periods.add(_period(env))
+
+    @contextlib.contextmanager
+    def closed_on_error(self) -> Any:
+        """So that a refusal leaves nothing open."""
+        try:
+            yield
+        except BaseException:
+            if not self.sources[0].is_instance:
+                self.first_env.close()
+            raise
+
+    def whole_episode(self, model: Model) -> tuple[int, bool]:
+        """Its length, and whether that is our own cap. Also refuses a model that cannot serve every variant."""
+        if model.has_period and len(self._periods) > 1:
+            raise UsageError(f"The variants differ in dt, but a {model.name} controller has one. Give them the same.")
+        wanted = self._settings.max_episode_steps
+        own = None if None in self._limits else max(filter(None, self._limits))
+        if wanted and own and wanted > own:
+            raise UsageError(f"max_episode_steps is {wanted}, but the environment ends at {own}. Change its TimeLimit.")
+        return wanted or own or model.defaults.episode_cap, not (wanted or own)
+
+    def threshold(self, horizon: int, capped: bool) -> tuple[float, bool]:
+        """The environment's `reward_threshold`, and whether it was set for episodes of this length."""
+        threshold = getattr(self._spec, "reward_threshold", None)
+        if threshold is None:
+            return math.inf, True
+        registered = gym.registry.get(getattr(self._spec, "id", ""))
+        usual = self._limits[0] if registered is None else registered.max_episode_steps
+        if usual is None:
+            return float(threshold), not self._settings.max_episode_steps
+        return float(threshold), horizon == usual or (capped and horizon >= usual)
+
+    def origin(self, horizon: int, capped: bool) -> dict[str, Any]:
+        """The settings that would make this environment again, as far as a file can say."""
+        settings, source = self._settings, self.sources[0]
+        origin = (self._source({}) if settings.variants or source.id else source).origin(self.first_env)
+        if settings.variants and source.id is None:
+            origin = {}
+        if not origin and source.id is not None:
+            origin = {"env": source.id, "env_kwargs": {}, "not_stored": ["env_kwargs"]}
+        if settings.max_episode_steps or (origin and (capped or source.id is None)):
+            origin["max_episode_steps"] = horizon
+        for name in ("reset_options", "variants", "aggregate", "specs"):
+            value = getattr(settings, name)
+            if value and is_storable(value):
+                origin[name] = value
+            elif value:
+                origin["not_stored"] = [*origin.get("not_stored", []), name]
+        return origin
+
+
+def _period(env: Any) -> float | None:
+    single = one_of(env)
+    dt = getattr(getattr(single, "unwrapped", single), "dt", None)
+    try:
+        return float(dt) if dt is not None and float(dt) > 0 else None
+    except (TypeError, ValueError):
+        return None

@@ -1,0 +1,147 @@
+"""From the caller's arguments to a run, new or resumed. A refusal leaves nothing open and nothing written."""
+
+from __future__ import annotations
+
+import contextlib
+from concurrent.futures import Executor
+from dataclasses import replace
+from typing import Any
+
+from sa_control.common.errors import UsageError
+from sa_control.common.fields import label, parsed, text
+from sa_control.common.seeds import draw_seed
+from sa_control.policies.kinds import import_controller, names_module
+from sa_control.policies.policy import Policy, load_policy, parts_of
+from sa_control.rollout.dispatch import Dispatcher
+from sa_control.rollout.environments import plain_id
+from sa_control.rollout.places.table import requested_place
+from sa_control.rollout.stage import Stage
+from sa_control.settings.config import environment_key
+from sa_control.settings.request import Request
+from sa_control.settings.settings import CHANGEABLE, INHERITED, Settings
+from sa_control.storage import layout
+from sa_control.storage.run_folder import Checkpoint, RunFolder
+from sa_control.tuning.recorder import Recorder
+from sa_control.tuning.run import Run
+from sa_control.tuning.setup.recipe import check_identity, recipe
+from sa_control.tuning.setup.scene import Scene
+from sa_control.tuning.setup.task import Task
+
+
+def start(request: Request, executor: Executor | None) -> Run:
+    """The run that the request describes, with its folder locked and its workers connected."""
+    folder = None if request.folder is None else RunFolder(request.folder)
+    with contextlib.ExitStack() as undo:
+        if folder is not None:
+            undo.callback(folder.unlock)
+        if folder is not None and request.resumes:
+            run = _resumed(request, folder, executor, undo)
+        else:
+            run = _new(request, folder, executor, undo)
+        run.save()
+        undo.pop_all()
+    return run
+
+
+def _new(request: Request, folder: RunFolder | None, executor: Executor | None, undo: contextlib.ExitStack) -> Run:
+    settings = Settings.of(request.given)
+    if folder is not None:
+        folder.check_unused()
+    elif settings.tensorboard:
+        raise UsageError("tensorboard writes into the run folder. Give out as well.")
+    policy = _policy(request, settings)
+    init = _init(request.objects.get("init", settings.init), policy)
+    fingerprint = request.fingerprints.get(environment_key(settings)) if "env" not in request.objects else None
+    if init is not None and "env" not in request.objects:
+        settings, own_fingerprint = _inheriting(settings, init)
+        fingerprint = fingerprint or own_fingerprint
+    run = _assembled(request, settings, policy, init, executor, settings.max_episodes, undo)
+    run.check_affordable()
+    if fingerprint:
+        run.check_environment(fingerprint, "the file that names it", "Give the environment itself as env.")
+    run.meter.dispatcher.connect()
+    if folder is not None:
+        not_stored = [name for name in request.objects if name != "policy" or run.task.model.needs_code]
+        run.recorder = Recorder(folder, run.settings, run.history, not_stored)
+        folder.create(run.checkpoint(), lambda home: init.save(home / layout.START) if init else None)
+    return run
+
+
+def _resumed(request: Request, folder: RunFolder, executor: Executor | None, undo: contextlib.ExitStack) -> Run:
+    checkpoint: Checkpoint = folder.open()
+    stored = checkpoint.recipe
+    settings = request.continuing(stored.settings, stored.needs_code, CHANGEABLE, checkpoint.lost_types)
+    if "cluster" not in request.given and (executor is not None or "workers" in request.given):
+        settings = replace(settings, cluster=None)  # the run moves off its cluster
+    policy = _policy(request, settings)
+    init = _init(folder / layout.START, policy) if stored.has_init else None  # the original may have changed
+    run = _assembled(request, settings, policy, init, executor, stored.planned_episodes, undo)
+    check_identity(folder.path, stored.identity, run.task)
+    folder.load_history(checkpoint, run.history)
+    run.resume(checkpoint, folder)
+    run.meter.dispatcher.connect()
+    has_unnamed_init = stored.has_init and settings.init is None
+    run.recorder = Recorder(
+        folder, settings, run.history, [*stored.needs_code, *(["init"] if has_unnamed_init else [])]
+    )
+    return run
+
+
+def _policy(request: Request, settings: Settings) -> Any:
+    """A name, a Controller or None."""
+    policy = request.objects.get("policy", settings.policy)
+    return import_controller(policy) if isinstance(policy, str) and names_module(policy) else policy
+
+
+def _init(init: Any, policy: Any) -> Policy | None:
+    if isinstance(init, Policy | None):
+        return init
+    if hasattr(init, "predict"):
+        raise UsageError("init must be an sa-control policy. For a Stable-Baselines3 model, use sa.fine_tune.")
+    return load_policy(parsed("init", init, text), None if isinstance(policy, str) else policy)
+
+
+def _inheriting(settings: Settings, init: Policy) -> tuple[Settings, str | None]:
+    """With the environment that `init` was tuned in, unless another is named. Also its fingerprint, if that applies."""
+    origin = parts_of(init).origin
+    if "env" not in origin or (settings.env is not None and plain_id(settings.env) != plain_id(origin["env"])):
+        return settings, None
+    if settings.env is not None and settings.env == origin["env"]:
+        return settings, None  # the user has described the environment anew
+    for name in origin.get("not_stored", []):
+        if getattr(settings, name, None) is None:
+            raise UsageError(f"init was tuned with {name} that a file cannot hold. Give {label(name)} again.")
+    inherited = Settings.of({name: origin[name] for name in INHERITED if name in origin})
+    both = Settings.of({**inherited.given(), **settings.given()})
+    is_same = environment_key(replace(both, env=inherited.env)) == environment_key(inherited)
+    return both, origin.get("fingerprint") if is_same else None
+
+
+def _assembled(
+    request: Request,
+    settings: Settings,
+    policy: Any,
+    init: Policy | None,
+    executor: Executor | None,
+    planned_episodes: int | None,
+    undo: contextlib.ExitStack,
+) -> Run:
+    env = request.objects.get("env", settings.env)
+    if env is None:
+        raise UsageError("No environment is given. Name one, as in --env CartPole-v1.")
+    seed = draw_seed() if settings.seed is None else settings.seed
+    open_place = requested_place({**settings.given(), "executor": executor})
+    scene = Scene(env, settings)
+    with scene.closed_on_error():
+        if scene.is_batched and (open_place or settings.episode_timeout or settings.lockstep != Settings().lockstep):
+            raise UsageError(
+                "A vector environment plays its own batch in this process. Leave out workers, cluster, executor, "
+                "lockstep and episode_timeout."
+            )
+        task = Task(scene, policy, init and parts_of(init), settings, seed)
+        stage = Stage(scene.sources, task.model, scene.first_env)
+        dispatcher = Dispatcher(stage, open_place, may_add_workers=settings.workers is None and not scene.is_batched)
+    undo.callback(dispatcher.close, True)
+    named_policy = settings.policy or (None if task.model.needs_code else task.model.name)
+    settings = replace(settings, seed=seed, policy=named_policy)
+    return Run(task, dispatcher, settings, recipe(settings, task, planned_episodes))

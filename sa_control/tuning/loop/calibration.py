@@ -60,7 +60,7 @@ class Calibration:
     @property
     def usual_episodes(self) -> int:
         """What it takes if all is well."""
-        return (3 if self._task.model.defaults.side_by_side else 2) + len(self._task.goal.variants) - 1
+        return (4 if self._task.model.defaults.side_by_side else 3) + len(self._task.goal.variants) - 1
 
     def run(self) -> list[Episode]:
         """Returns the episodes from which the normaliser starts."""
@@ -127,6 +127,7 @@ class Calibration:
                 return self._check_alone()
             self._meter.count(_PLACE, batch, episodes)
             episodes.reverse()
+        self._play(self._other, horizon=1)  # some state, such as Box2D's, shows only after a second reset
         return episodes if _alike(episodes[0], self._play(self._first)[0]) else self._find_cause()
 
     def _check_batch(self) -> list[Episode]:

@@ -8,20 +8,13 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from sa_envs.checks import require_non_negative
+from sa_envs.checks import matrix, require_non_negative
 
 Array = NDArray[np.float64]
 
 # Two lightly damped masses joined by a spring, sampled every 0.2 s; each has a force, which also pushes the other.
 _A = [[0.96, 0.19, 0.02, 0.0], [-0.38, 0.92, 0.19, 0.02], [0.02, 0.0, 0.98, 0.19], [0.19, 0.02, -0.19, 0.94]]
 _B = [[0.02, 0.0], [0.2, 0.05], [0.0, 0.02], [0.05, 0.2]]
-
-
-def _matrix(name: str, value: ArrayLike, rows: int | None = None, columns: int | None = None) -> Array:
-    matrix = np.atleast_2d(np.array(value, dtype=float))
-    if matrix.shape != (rows or len(matrix), columns or matrix.shape[1]) or not np.isfinite(matrix).all():
-        raise ValueError(f"{name} must be a finite {rows or 'n'}×{columns or 'm'} matrix, not of shape {matrix.shape}.")
-    return matrix
 
 
 class LQR(gym.Env[Array, Array]):
@@ -39,11 +32,11 @@ class LQR(gym.Env[Array, Array]):
         sensor_noise: float = 0.01,
     ) -> None:
         require_non_negative(process_noise=process_noise, sensor_noise=sensor_noise)
-        states = len(_matrix("A", A))
-        self.A, self.B = _matrix("A", A, states, states), _matrix("B", B, states)
+        states = len(matrix("A", A))
+        self.A, self.B = matrix("A", A, states, states), matrix("B", B, states)
         inputs = self.B.shape[1]
-        self.Q = _matrix("Q", np.eye(states) if Q is None else Q, states, states)
-        self.R = _matrix("R", np.eye(inputs) if R is None else R, inputs, inputs)
+        self.Q = matrix("Q", np.eye(states) if Q is None else Q, states, states)
+        self.R = matrix("R", np.eye(inputs) if R is None else R, inputs, inputs)
         self.process_noise, self.sensor_noise = process_noise, sensor_noise
         self.observation_space = gym.spaces.Box(-np.inf, np.inf, (states,), np.float64)
         self.action_space = gym.spaces.Box(-np.inf, np.inf, (inputs,), np.float64)
@@ -59,7 +52,7 @@ class LQR(gym.Env[Array, Array]):
 
     def expected_cost(self, gain: ArrayLike, steps: int = 100) -> float:
         """Exactly, for an episode under u = −K·observation."""
-        gain = _matrix("The gain", gain, *self.B.T.shape)
+        gain = matrix("The gain", gain, *self.B.T.shape)
         closed, identity = self.A - self.B @ gain, np.eye(len(self.A))
         effort, push = gain.T @ self.R @ gain, self.B @ gain
         covariance, cost = identity, 0.0

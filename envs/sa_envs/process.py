@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sa_envs.checks import require_non_negative, require_positive
+from sa_envs.metrics import StepMetrics
 
 Array = NDArray[np.float64]
 
@@ -21,7 +22,8 @@ class Process(gym.Env[Array, Array]):
     """lag·ẏ = −y + gain·(u + load), with u limited and late by `dead_time`.
 
     Set-point steps and load steps alternate every 75 steps. The observation is (error, measurement, set point), and
-    the reward −(|true error|·dt + move_cost·(Δu)²).
+    the reward −(|true error|·dt + move_cost·(Δu)²). `info` has the worst `overshoot`, `settling_time` and
+    `peak_effort` so far, and `steady_error` just before each change.
     """
 
     metadata = {"render_modes": [], "policy": "pid", "observation_names": ["error", "measurement", "set point"]}
@@ -50,6 +52,8 @@ class Process(gym.Env[Array, Array]):
         self._pipe = deque([0.0] * round(self.dead_time / self.dt))
         self._output = self._input = self._load = 0.0
         self._steps, self._set_point = 0, self._event()
+        self._metrics, self._peak_effort = StepMetrics(self.dt), 0.0
+        self._metrics.begin(self._set_point)
         return self._observe(), {}
 
     def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
@@ -59,13 +63,25 @@ class Process(gym.Env[Array, Array]):
         settled = self.gain * (self._pipe.popleft() + self._load)
         self._output = settled + (self._output - settled) * math.exp(-self.dt / self.lag)
         self._output += self.process_noise * self.np_random.standard_normal()
-        cost = abs(self._set_point - self._output) * self.dt + self.move_cost * move**2
-        self._steps += 1
+        error, metrics = self._set_point - self._output, self._metrics
+        cost = abs(error) * self.dt + self.move_cost * move**2
+        metrics.record(error)
+        self._steps, self._peak_effort = self._steps + 1, max(self._peak_effort, abs(applied))
+        info = {
+            "overshoot": metrics.overshoot,
+            "settling_time": metrics.settling_time,
+            "peak_effort": self._peak_effort,
+        }
+        if self._steps % _EVENT_STEPS == 0:
+            info["steady_error"] = abs(error)
         if self._steps % (2 * _EVENT_STEPS) == 0:
-            self._set_point -= math.copysign(self._event(), self._set_point)
+            change = -math.copysign(self._event(), self._set_point)
+            self._set_point += change
+            metrics.begin(change)
         elif self._steps % _EVENT_STEPS == 0:
             self._load -= math.copysign(self._event() / self.gain, self._load or self._event())
-        return self._observe(), -cost, False, False, {}
+            metrics.begin(0.0)
+        return self._observe(), -cost, False, False, info
 
     def _event(self) -> float:
         return float(self.np_random.uniform(0.5, 1.0) * self.np_random.choice([-1, 1]))

@@ -13,7 +13,7 @@ from sa_control.common.errors import UsageError
 from sa_control.common.fields import count, parsed, switch
 from sa_control.common.files import PathLike, reading
 from sa_control.common.limits import MAX_DENSE_HESSIAN
-from sa_control.functions.coordinates import as_start
+from sa_control.functions.coordinates import as_start, on_whole_numbers, whole_coordinates
 from sa_control.functions.session import FunctionRecipe, Session, function_recipe
 from sa_control.optim.box import Box
 from sa_control.optim.options import Options
@@ -126,6 +126,8 @@ def optimizer(
     bounds: Sequence[tuple[float | None, float | None]] | Any = None,
     budget: int | None = None,
     root: bool = False,
+    scale: ArrayLike | None = None,
+    integrality: ArrayLike | None = None,
     **options: Unpack[OptionKeywords],
 ) -> Optimizer:
     """Make an ask/tell optimiser, for measurements that you take in your own loop.
@@ -137,6 +139,9 @@ def optimizer(
         bounds: a (low, high) pair for each coordinate, with None for no limit, or a SciPy `Bounds`.
         budget: how many measurements you plan. It sizes blocks and the warm-up, and stops nothing.
         root: `1sg` and `2sg` solve G(x) = 0 instead of minimising.
+        scale: a change that matters in each coordinate, if you know it. `probe_size`, `trust_radius` and
+            `step_size` are then in these units.
+        integrality: True for each coordinate that takes only whole numbers.
 
     Returns:
         An object with `ask()`, `tell(values)`, `save(path)`, `x`, `gradient`, `hessian` and `updates`.
@@ -153,8 +158,9 @@ def optimizer(
     """
     start = as_start(x0)
     budget = None if budget is None else parsed("budget", budget, count)
-    box, root = Box.around(start, bounds), parsed("root", root, switch)
-    return Optimizer(Session(function_recipe(algo, start, box, seed, budget, root, Options.of(options))))
+    root, whole = parsed("root", root, switch), whole_coordinates(integrality, len(start))
+    start, box = on_whole_numbers(start, Box.around(start, bounds), whole)
+    return Optimizer(Session(function_recipe(algo, start, box, seed, budget, root, Options.of(options), scale, whole)))
 
 
 def load_optimizer(path: PathLike) -> Optimizer:

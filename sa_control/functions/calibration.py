@@ -96,7 +96,7 @@ def _calibrate(measure: Measure, x: Array, box: Box, line: Array, reach: float, 
     direction = line / length(line)
     longest = min(longest, float(((box.high - box.low) / np.abs(direction)).min()) / _PROBES_ACROSS_BOX)
     reach = min(reach, longest)
-    centre, _ = box.fit(x, direction[None] * min(4 * reach, 2 * longest), 1.0)
+    centre = box.centre_for(x, np.abs(direction) * min(4 * reach, 2 * longest))
     longest = min(longest, float((np.minimum(centre - box.low, box.high - centre) / np.abs(direction)).min()) / 2)
     middle = float(measure(centre[None], True)[0])
     pairs: dict[float, tuple[float, float]] = {}

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sa_control.common.arrays import Array, finite_array, length
+from sa_control.common.arrays import Array, finite_array
 from sa_control.common.errors import UsageError
 from sa_control.optim.box import Box
+
+_TELLING_RANGE = 100  # times the start; wider bounds are only there for safety
+_SHARE_OF_RANGE = 0.4  # so that the first probes of auto span about a tenth of it
 
 
 def as_start(x0: ArrayLike) -> Array:
@@ -20,35 +21,60 @@ def as_start(x0: ArrayLike) -> Array:
     return start
 
 
-def typical_size(x0: Array) -> float:
-    """The root mean square of x0, or 1 if that is more."""
-    return max(1.0, length(x0) / math.sqrt(len(x0)))
-
-
 def default_units(x0: Array, box: Box) -> Array:
-    """Coordinates narrower than the typical size are stretched, by powers of two, which do not round."""
-    width = np.where(box.low < box.high, box.high - box.low, np.inf)
-    return 2 ** np.floor(np.log2(np.minimum(1, width / typical_size(x0))))
+    """A change that matters in each coordinate: its size or 1, or a share of its range if that is not far wider.
+
+    They are powers of two, which do not round.
+    """
+    size, width = np.maximum(np.abs(x0), 1.0), np.where(box.low < box.high, box.high - box.low, np.inf)
+    units = np.where(width <= _TELLING_RANGE * size, width * _SHARE_OF_RANGE, size)
+    return 2 ** np.rint(np.log2(units))
+
+
+def given_units(scale: ArrayLike, size: int) -> Array:
+    """The caller's `scale`, checked."""
+    units = finite_array("scale", scale)
+    if units.shape not in ((), (size,)) or not (units > 0).all():
+        raise UsageError(f"scale must be one positive number, or one for each of the {size} coordinates.")
+    return np.broadcast_to(units, size).copy()
+
+
+def whole_coordinates(integrality: ArrayLike | None, size: int) -> Array:
+    """1 for each coordinate that the caller's `integrality` marks, and else 0."""
+    marks = finite_array("integrality", False if integrality is None else integrality)
+    if marks.shape not in ((), (size,)) or not np.isin(marks, (0, 1)).all():
+        raise UsageError(f"integrality must be True or False, or one of them for each of the {size} coordinates.")
+    return np.broadcast_to(marks, size).copy()
+
+
+def on_whole_numbers(x0: Array, box: Box, whole: Array) -> tuple[Array, Box]:
+    """The start and the bounds, with the marked coordinates rounded inwards."""
+    inner = Box(np.where(whole, np.ceil(box.low), box.low), np.where(whole, np.floor(box.high), box.high))
+    for index in np.flatnonzero(inner.low > inner.high):
+        raise UsageError(f"bounds[{index}] holds no whole number, but integrality asks for one.")
+    return inner.clip(np.where(whole, np.rint(x0), x0)), inner
 
 
 class Coordinates:
-    """Divides each coordinate by its unit, and leaves out those with low == high."""
+    """Divides each coordinate by its unit, leaves out those with low == high, and rounds whole numbers."""
 
-    def __init__(self, x0: Array, box: Box, units: Array) -> None:
-        self._x0 = x0
+    def __init__(self, x0: Array, box: Box, units: Array, whole: Array) -> None:
+        self._x0, self._outer, self._whole = x0, box, np.flatnonzero(whole)
         self.free = np.flatnonzero(box.low < box.high)
         self.units = units[self.free]
-        self._same = len(self.free) == len(x0) and bool((self.units == 1).all())
         self.start = x0[self.free] / self.units
         self.box = Box(box.low[self.free] / self.units, box.high[self.free] / self.units)
+        self.whole_steps = whole[self.free] / self.units if self._whole.size else None
+        self._rounds = bool((np.frexp(self.units)[0] != 0.5).any())  # units that are no powers of two
 
     def point(self, inner: Array) -> Array:
         """The caller's x, for one point or for each row."""
-        if self._same:
-            return inner.copy()
-        outer = np.tile(self._x0, (*inner.shape[:-1], 1))
-        outer[..., self.free] = inner * self.units
-        return outer
+        outer = inner * self.units
+        if len(self.free) < len(self._x0):
+            outer, free = np.tile(self._x0, (*inner.shape[:-1], 1)), outer
+            outer[..., self.free] = free
+        outer[..., self._whole] = np.rint(outer[..., self._whole]) + 0.0  # which turns −0 into 0
+        return self._outer.clip(outer) if self._rounds else outer
 
     def gradient(self, inner: Array) -> Array:
         """A gradient in the caller's units."""

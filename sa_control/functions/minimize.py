@@ -15,17 +15,17 @@ from sa_control.common.fields import count, parsed, positive
 from sa_control.common.limits import MAX_DENSE_HESSIAN
 from sa_control.common.seeds import Purpose, Stream
 from sa_control.functions.calibration import Calibrator
-from sa_control.functions.coordinates import as_start
+from sa_control.functions.coordinates import as_start, on_whole_numbers, whole_coordinates
 from sa_control.functions.objective import CountedFunction, takes
 from sa_control.functions.session import Session, function_recipe
 from sa_control.functions.verdict import Judge
 from sa_control.optim.box import Box
-from sa_control.optim.build import for_plain_function
+from sa_control.optim.build import BUDGET_PER_COORDINATE, for_plain_function
 from sa_control.optim.options import Options
 from sa_control.optim.papers.methods import canonical
 from sa_control.settings.keywords import OptionKeywords, shows_keywords
 
-_LEAST_BUDGET, _BUDGET_PER_COORDINATE = 2000, 200  # by default; the papers' tables use 2,000 for ten coordinates
+_LEAST_BUDGET = 2000  # by default
 _STOPPED_BY_CALLBACK = 99  # SciPy's status
 
 
@@ -53,6 +53,8 @@ def minimize(
     maxiter: int | None = None,
     tol: float | None = None,
     disp: bool = False,
+    scale: ArrayLike | None = None,
+    integrality: ArrayLike | None = None,
     **options: Unpack[OptionKeywords],
 ) -> OptimizeResult:
     """Minimise a noisy function. It also serves as `method=` of `scipy.optimize.minimize`.
@@ -73,6 +75,9 @@ def minimize(
         maxiter: the most updates.
         tol: stop when the steps have become shorter than this.
         disp: print the outcome.
+        scale: a change that matters in each coordinate, if you know it. `probe_size`, `trust_radius` and
+            `step_size` are then in these units.
+        integrality: True for each coordinate that takes only whole numbers.
 
     Returns:
         An `OptimizeResult` with `x`, `fun`, `success`, `message`, `nfev`, `nit`, `jac`, `hess` (if there is one),
@@ -91,9 +96,9 @@ def minimize(
         if given.pop(unsupported, None):
             raise UsageError(f"minimize cannot use {unsupported}. Leave it out; bounds are supported.")
     start, settings = as_start(x0), Options.of(given)
-    box = Box.of(bounds, len(start))
-    start = box.clip(start)
-    budget = max(_LEAST_BUDGET, _BUDGET_PER_COORDINATE * len(start)) if budget is None else budget
+    whole = whole_coordinates(integrality, len(start))
+    start, box = on_whole_numbers(start, Box.of(bounds, len(start)), whole)
+    budget = max(_LEAST_BUDGET, BUDGET_PER_COORDINATE * len(start)) if budget is None else budget
     budget = parsed("budget", budget, count)
     maxiter = budget if maxiter is None else parsed("maxiter", maxiter, count)
     tol = 0.0 if tol is None else parsed("tol", tol, positive)
@@ -105,7 +110,8 @@ def minimize(
     else:
         if jac is not None and canonical(algo) == "auto":
             algo = for_plain_function(len(start), budget, settings, gradients=True)
-        session = Session(function_recipe(algo, start, box, seed, budget, root or objective is None, settings))
+        root = root or objective is None
+        session = Session(function_recipe(algo, start, box, seed, budget, root, settings, scale, whole))
         _check_gradients(session, jac is not None)
         result = _Descent(session, objective, measure, budget).run(callback, maxiter, tol)
     if disp:

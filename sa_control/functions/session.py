@@ -2,22 +2,25 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from sa_control.common.arrays import Array
+from sa_control.common.arrays import Array, length
 from sa_control.common.errors import UsageError
 from sa_control.common.fields import parsed, whole
 from sa_control.common.seeds import draw_seed
-from sa_control.functions.coordinates import Coordinates, default_units, typical_size
+from sa_control.functions.coordinates import Coordinates, default_units, given_units
 from sa_control.optim.box import Box
 from sa_control.optim.build import build, for_plain_function
 from sa_control.optim.options import Options
 from sa_control.optim.papers.methods import canonical
 from sa_control.optim.search import Plan, Problem
 
-_FIRST_PROBE = 0.1  # of a coordinate's typical size
+_FIRST_PROBE, _FIRST_PROBE_OF_AUTO = 0.1, 0.2  # of a coordinate's unit; auto can shrink its probes quickly
+_MOST_STRETCH = 1e9  # of a unit that was only guessed
 _FEWEST_UPDATES = 3  # that a budget must hold before a cycle goes into blocks
 
 
@@ -34,10 +37,20 @@ class FunctionRecipe(NamedTuple):
     options: dict[str, Any]
     units: Array
     first_probe: float  # in those units
+    whole: Array  # 1 for a coordinate that takes whole numbers
+    has_scale: bool  # the caller has given the units
 
 
 def function_recipe(
-    algo: str, x0: Array, box: Box, seed: int | None, budget: int | None, root: bool, options: Options
+    algo: str,
+    x0: Array,
+    box: Box,
+    seed: int | None,
+    budget: int | None,
+    root: bool,
+    options: Options,
+    scale: ArrayLike | None,
+    whole_marks: Array,
 ) -> FunctionRecipe:
     """Make the choices that the caller has left open: the seed, the units, and what `auto` means."""
     seed = draw_seed() if seed is None else parsed("seed", seed, whole(0))
@@ -47,11 +60,20 @@ def function_recipe(
     algo = canonical(algo)
     if algo == "auto":
         algo = for_plain_function(free, budget, options, gradients=root)
+    if whole_marks.any() and (options.preset or algo.endswith("sg")):
+        raise UsageError("integrality does not go with gradients or preset='paper'. Leave out one or the other.")
     lengths = options.probe_size, options.trust_radius, options.step_size, options.preset, options.prior_hessian
-    in_own_units = any(each is not None for each in lengths)
-    units = np.ones(len(x0)) if in_own_units else default_units(x0, box)
-    first_probe = _FIRST_PROBE * typical_size(x0)
-    return FunctionRecipe(algo, x0, box.low, box.high, seed, budget, root, options.given(), units, first_probe)
+    first_probe = _FIRST_PROBE_OF_AUTO if algo == "auto" else _FIRST_PROBE
+    if scale is not None:
+        if options.preset or options.prior_hessian is not None:
+            raise UsageError("preset and prior_hessian are in your own units, so they do not go with scale.")
+        units = given_units(scale, len(x0))
+    elif any(each is not None for each in lengths) or root:  # the caller's units are the only ones
+        units, first_probe = np.ones(len(x0)), first_probe * max(1.0, length(x0) / math.sqrt(len(x0)))
+    else:
+        units = default_units(x0, box)
+    stored = box.low, box.high, seed, budget, root, options.given(), units, first_probe, whole_marks, scale is not None
+    return FunctionRecipe(algo, x0, *stored)
 
 
 class Session:
@@ -59,7 +81,8 @@ class Session:
 
     def __init__(self, recipe: FunctionRecipe) -> None:
         self.recipe = recipe
-        self.coordinates = coordinates = Coordinates(recipe.x0, Box(recipe.low, recipe.high), recipe.units)
+        coordinates = Coordinates(recipe.x0, Box(recipe.low, recipe.high), recipe.units, recipe.whole)
+        self.coordinates = coordinates
         problem = Problem(
             coordinates.start,
             coordinates.box,
@@ -67,6 +90,8 @@ class Session:
             recipe.first_probe,
             budget=recipe.budget,
             affordable=recipe.budget and max(1, recipe.budget // _FEWEST_UPDATES),
+            most_stretch=None if recipe.has_scale else np.full(len(coordinates.start), _MOST_STRETCH),
+            least_probe=lambda _: coordinates.whole_steps,
             units=coordinates.units,
             root=recipe.root,
         )

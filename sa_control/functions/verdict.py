@@ -5,10 +5,16 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from sa_control.common.arrays import Array
+import numpy as np
+
+from sa_control.common.arrays import LARGEST, Array, standard_error
 from sa_control.common.seeds import Purpose, Stream
 from sa_control.functions.objective import CountedFunction
 from sa_control.functions.session import Session
+
+_SHARE, _MOST_ROUNDS = 0.02, 30  # of the budget, and measurements of each rival
+_RIVALS = 3  # the search's answer, the best point measured, and the start
+_SURE = 0.01  # the chance that noise alone overturns the search's answer
 
 
 class Verdict(NamedTuple):
@@ -21,23 +27,68 @@ class Verdict(NamedTuple):
 
 
 class Judge:
-    """Keeps the last of the budget for measuring the answer."""
+    """Keeps the last of the budget, to compare the search's answer with the start and the best point measured."""
 
     def __init__(self, session: Session, objective: CountedFunction | None, budget: int) -> None:
         self._session, self._f = session, objective
-        options = session.search.options
-        self.reserve = 0 if objective is None or options.preset or options.step_size else 1
+        options, self._stream = session.search.options, Stream(session.recipe.seed, Purpose.SCORE)
+        self._keeps_answer = bool(options.preset or options.step_size or session.recipe.root)
+        self._rounds = int(min(_MOST_ROUNDS, max(2, _SHARE * budget / _RIVALS)))
+        self.reserve = min(_RIVALS * self._rounds, budget // _RIVALS)
+        if objective is None or self._keeps_answer:  # a published budget is matched exactly
+            self.reserve = int(objective is not None and not (options.preset or options.step_size))
+        self._best: tuple[float, Array] = math.inf, session.recipe.x0
+        self._has_signal = False
 
     def see(self, points: Array, values: Array) -> None:
         """Hear an update's measurements."""
+        if values.ndim == 1 and values.min() < self._best[0]:
+            self._has_signal |= self._best[0] < math.inf
+            self._best = values.min(), points[values.argmin()]
+        self._has_signal |= values.ndim > 1 or values.max() != self._best[0]
 
     def decide(self, room: int, level: float) -> Verdict:
         """`room` is what is left of the budget, and `level` the mean of the last probes."""
-        x = self._session.answer()
-        if self._f is not None and room:
-            level = float(self._f(x[None], Stream(self._session.recipe.seed, Purpose.SCORE).seeds(0, 1))[0])
+        x, start = self._session.answer(), self._session.recipe.x0
+        if self._f is not None and not self._keeps_answer and room >= _RIVALS:
+            x, level = self._choose([x, self._best[1], start], min(self._rounds, room // _RIVALS))
+        elif self._f is not None and room:
+            level = float(self._f(x[None], self._stream.seeds(0, 1))[0])
         if level == math.inf:
             return Verdict(x, level, False, "f is infinite at x.")
-        if (x == self._session.recipe.x0).all():
-            return Verdict(x, level, False, "x has not moved from x0.")
+        if not self._session.search.state.updates:
+            return Verdict(x, level, False, "It was too small for a single update, so x is x0.")
+        if not self._has_signal:
+            return Verdict(x, level, False, "Every measurement gave the same value, so nothing was learnt.")
+        if (x == start).all():
+            return Verdict(x, level, False, "Nothing better than x0 was found, so x is x0.")
         return Verdict(x, level, True)
+
+    def _choose(self, rivals: list[Array], rounds: int) -> tuple[Array, float]:
+        """The first rival stands, unless a later one is clearly better. Also gives its median value."""
+        assert self._f is not None
+        shares_seeds, rows = self._session.search.options.paired is not False, []
+        for number in range(rounds):
+            seeds = self._stream.seeds(number * _RIVALS, _RIVALS)
+            rows.append(self._f(np.array(rivals), [seeds[0]] * _RIVALS if shares_seeds else seeds))
+            if number == 1 and np.array_equal(*rows):  # there is no noise
+                break
+        values, chosen = np.array(rows).T, 0
+        for rival in range(1, _RIVALS):
+            if _clearly_lower(values[rival], values[chosen]):
+                chosen = rival
+        return rivals[chosen], float(np.sort(values[chosen])[(len(rows) - 1) // 2])
+
+
+def _clearly_lower(first: Array, second: Array) -> bool:
+    from scipy.special import stdtrit
+
+    if np.median(second) == np.inf:
+        return bool(np.median(first) < np.inf)
+    usable = np.isfinite(first) & np.isfinite(second)
+    gaps = np.clip(second[usable], -LARGEST, LARGEST) - np.clip(first[usable], -LARGEST, LARGEST)
+    if len(gaps) < 2:
+        return len(first) == 1 and bool((gaps > 0).any())
+    # Noise that multiplies f, or has heavy tails, defeats Student's test but not that of the values' order.
+    is_apart = first.max() < second.min() and 1 / math.comb(2 * len(first), len(first)) <= _SURE
+    return is_apart or bool(gaps.mean() > stdtrit(len(gaps) - 1, 1 - _SURE) * standard_error(gaps))

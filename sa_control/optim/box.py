@@ -51,17 +51,19 @@ class Box:
         """The nearest points inside."""
         return np.minimum(np.maximum(points, self.low), self.high) if self.bounded else points
 
-    def fit(self, x: Array, offsets: Array, smallest: float) -> tuple[Array, float]:
-        """A centre and a factor that put every centre + factor·offset inside, with the probes still symmetric.
+    def fit(self, x: Array, offsets: Array, smallest: float) -> tuple[Array, Array]:
+        """A centre, and a factor for each coordinate, that put every centre + factor·offset inside, still symmetric.
 
         The probes shrink, to `smallest` at most, and then the centre moves inwards.
         """
-        if not self.bounded:
-            return x, 1.0
         reach = np.maximum(np.abs(offsets).max(axis=0), 1 / LARGEST)
-        room = float((np.minimum(x - self.low, self.high - x) / reach).min())
-        factor = min(1.0, max(room, smallest), float(((self.high - self.low) / (2 * reach)).min()))
-        return np.minimum(np.maximum(x, self.low + factor * reach), self.high - factor * reach), factor
+        room = np.minimum(x - self.low, self.high - x) / reach
+        factors = np.minimum(np.minimum(1.0, np.maximum(room, smallest)), (self.high - self.low) / (2 * reach))
+        return self.centre_for(x, factors * reach), factors
+
+    def centre_for(self, x: Array, reach: Array) -> Array:
+        """The nearest point that has `reach` to spare on both sides."""
+        return np.minimum(np.maximum(x, self.low + reach), self.high - reach)
 
     def open_towards(self, x: Array, move: Array) -> Any:
         """Which coordinates are not held by a bound that `move` pushes against."""

@@ -13,8 +13,7 @@ from sa_control.common.errors import UsageError
 from sa_control.common.fields import label
 from sa_control.common.limits import MAX_DENSE_HESSIAN, MAX_PARAMETERS, MAX_PROBE_VALUES
 from sa_control.common.seeds import Purpose, Stream
-from sa_control.optim.auto.frame_newton import FrameNewton
-from sa_control.optim.auto.frame_ranking import FrameRanking
+from sa_control.optim.auto.search import Auto
 from sa_control.optim.options import Options
 from sa_control.optim.papers.directions import UserCycle
 from sa_control.optim.papers.estimators import Estimator
@@ -30,9 +29,10 @@ _EVERY = ("probe_size", "paired", "average_iterates")
 _PAPERS = ("probe_decay", "trust_radius", "step_size", "step_offset", "step_decay", "preset", "repeats", "block")
 _BLOCKING = ("max_move", "max_worsening")
 _NEWTON = ("warmup", "prior_hessian", "hessian_map", "hessian_floor", "hessian_weight", "hessian_decay", "feedback")
-_AUTO = ("adapt_probe", "directions_per_update", "restarts")
-_LARGEST_SHAPED = 20
+_AUTO = ("adapt_probe", "directions_per_update", "restarts", "max_move")
 _LONGEST_DEFAULT_LEXICOGRAPHIC = 2 * 243 + 1  # measurements: the orthogonal array for up to 11 coordinates
+BUDGET_PER_COORDINATE = 200  # measurements of a function, unless the user says; as in the papers' tables
+_MOST_FOR_2SG = 50  # coordinates, beyond which its Hessian takes too long to settle
 _PAPERS_WARMUP = 0.2  # of the budget, in RDSA's and DP's experiments
 _SMALLEST_CYCLE = 4  # measurements; blocks cannot make such an update cheaper
 _DEFAULT_PROBE_VALUES = MAX_PROBE_VALUES / 10  # an update that nobody asked to be large stays well under the limit
@@ -47,7 +47,7 @@ def build(algo: str, problem: Problem, options: Options) -> Search:
     if canonical(algo) == "auto":
         _refuse_others("auto", options, (*_EVERY, *_AUTO), "Name a method with algo.")
         _check_size(algo, 2 * (options.directions_per_update or 1), size, "Lower directions_per_update.")
-        return (FrameRanking if problem.longest_step or size > _LARGEST_SHAPED else FrameNewton)(problem, options)
+        return Auto(problem, options)
     method = METHODS[canonical(algo)]
     _check(method, options, size)
     search = _recursion(method, problem, options, Purpose.DIRECTIONS)
@@ -66,15 +66,20 @@ def build(algo: str, problem: Problem, options: Options) -> Search:
 
 
 def for_plain_function(size: int, budget: int | None, options: Options, gradients: bool) -> str:
-    """What `auto` means for a function: as much curvature as the budget can pay for."""
+    """What `auto` means for a function. With gradients, or options that only named methods take, it is one of those."""
     if options.preset:
         raise UsageError("auto has no paper. Name a method with algo to use preset='paper'.")
     if gradients:
-        return "2sg" if size <= 50 else "1sg"
-    budget = budget or 200 * size
-    if size <= 40 and 6 * (size * (size + 1) + 1) <= budget:
-        return "2rdsa-simplex-dp"
-    return "2rdsa-perm-dp" if size <= 1000 and 10 * (2 * size + 1) <= budget else "1spsa"
+        return "2sg" if size <= _MOST_FOR_2SG else "1sg"
+    if options.given().keys() <= {*_EVERY, *_AUTO}:
+        return "auto"
+    for name, most, cost, updates in (
+        ("2rdsa-simplex-dp", 40, size * (size + 1) + 1, 6),
+        ("2rdsa-perm-dp", 1000, 2 * size + 1, 10),
+    ):  # as much curvature as leaves that many updates
+        if size <= most and updates * cost <= (budget or BUDGET_PER_COORDINATE * size):
+            return name
+    return "1spsa"
 
 
 def _refuse_others(name: str, options: Options, accepted: Iterable[str], remedy: str = "") -> None:

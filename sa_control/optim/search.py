@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -26,7 +27,16 @@ class Problem:
     affordable: int | None = None  # measurements per update, above which a cycle goes into blocks
     outlier_ratio: float = 1e8  # a value this many times further from the best than is usual is drawn in
     longest_step: float | None = None  # in probe lengths, where values say little of what lies beyond the probes
-    fading: float = 0.0  # how strongly `auto` draws x back to the start
+    avoids_failures: bool = True  # while measurements fail, the answer is a point around which none did
+    # What `auto` may do
+    uses_curvature: bool = True  # take Newton steps, and shape its frame
+    narrowest: float = 0.0  # δ, to which Newton steps may shrink the probes
+    widest: float = 4.0  # times the first δ, until x has moved further than that
+    least_share: float = 0.0  # of a step, that it takes however weak the signal
+    fading: float = 0.0  # how strongly it draws x back to the start
+    restarts: bool = False  # start again after stalls, since the caller keeps the best point
+    most_stretch: Array | None = None  # by which each coordinate's scale may be too small; None if scales are known
+    least_probe: Callable[[Array], Array | None] | None = None  # along each coordinate at a point, for whole numbers
     units: Array | float = 1.0  # of each coordinate, in the units of `max_move`
     root: bool = False  # the measurements are a system to solve, not a gradient
 
@@ -35,8 +45,7 @@ class Objective(NamedTuple):
     """What one update's values measure."""
 
     name: str = ""  # values under different names cannot be compared
-    start: float = 0.0  # the value of the starting point
-    fragile: bool = False
+    start: float | None = None  # the start's value, if probes must not lose much of what has been gained since
 
 
 class Plan(NamedTuple):
@@ -74,6 +83,7 @@ class Search:
     state: SearchState
     form: str  # how it probes, in words
     takes_gradients = False
+    most_trials = 0  # measurements of a second batch, in which a step proves itself
     objective = Objective()  # the caller may set it before each update
 
     def __init__(self, problem: Problem, options: Options) -> None:
@@ -94,6 +104,9 @@ class Search:
 
     def expect_shared_noise(self) -> None:
         """The caller has found that probes with one seed see the same noise."""
+
+    def expect_batch(self, points: int) -> None:
+        """The caller can measure that many points in the time of one."""
 
     def gains(self) -> dict[str, float]:
         """The numbers in use, by the names of their options."""

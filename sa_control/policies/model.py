@@ -15,12 +15,29 @@ from sa_control.policies.spaces import Spaces
 Team = Callable[[Array, Any], Array]  # rows of flat observations, and of masks or None, to rows of flat actions
 
 
+class Searching(NamedTuple):
+    """What a kind of policy tells the search. `optim.search.Problem` explains the numbers."""
+
+    scale: float
+    longest_step: float | None = None
+    uses_curvature: bool = True
+    narrowest: float = 0.0
+    widest: float = 4.0
+    least_share: float = 0.0
+    fading: float = 0.0
+    restarts: bool = False
+
+    @classmethod
+    def for_weights(cls, scale: float, widest: float, fading: float = 0.0) -> Searching:
+        """A network's return is smooth only on average, and says little about what lies beyond the probes."""
+        return cls(scale, 2.0, uses_curvature=False, widest=widest, least_share=1.0, fading=fading, restarts=True)
+
+
 @dataclass(frozen=True)
 class Defaults:
     """How a kind of policy is tuned when the user says nothing."""
 
-    first_probe: float  # in each coordinate
-    longest_step: float | None  # in probe lengths, where a return says little about what lies beyond the probes
+    searching: Searching
     episode_cap: int  # steps, where the environment has no time limit
     episode_budget: int
     episode_length: Literal["auto", "full"]  # in training
@@ -30,7 +47,6 @@ class Defaults:
     side_by_side: bool = False  # one policy call can serve several episodes
     explores: bool = False  # random actions are allowed, to start the normaliser and to feed a surrogate
     reads_any_observation: bool = False  # of any shape, and of no fixed size too
-    fading: float = 0.0  # how strongly the search draws θ back to its start
 
 
 class Candidate(NamedTuple):
@@ -97,6 +113,10 @@ class Model:
     def bounds(self) -> tuple[Array, Array]:
         """In coordinates."""
         return np.full(self.size, -np.inf), np.full(self.size, np.inf)
+
+    def most_stretch(self) -> Array | None:
+        """The factor by which each coordinate's scale may be too small, or None if the scales are known."""
+        return None
 
     def least_probe(self, coordinates: Array) -> Array | None:
         """How far each coordinate must move from here to change a whole number, or None if there are none."""

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -16,7 +17,19 @@ from sa_control.common.fields import parsed, switch
 from sa_control.common.files import plain_keys
 from sa_control.common.limits import MAX_PARAMETERS
 from sa_control.policies.codec import Decoder, Encoder, flat_mask, forward, masked
-from sa_control.policies.model import Actors, Candidate, Defaults, Kind, Model, Order, Team
+from sa_control.policies.flat import Flat
+from sa_control.policies.model import (
+    Actors,
+    Adjustment,
+    Candidate,
+    Defaults,
+    Kind,
+    Model,
+    Order,
+    Searching,
+    Team,
+    Trace,
+)
 from sa_control.policies.normaliser import Moments, Normaliser, buffer_steps
 from sa_control.policies.spaces import Spaces, check_fixed, check_size
 
@@ -24,8 +37,12 @@ Layers = list[tuple[Array, Array]]
 _OUTPUT_BIAS_UNIT = 0.2  # small, because many tasks are symmetric and need none
 _HIDDEN_START = 2.0  # enough to bend the tanh from the first update
 _FIRST_PROBE = 0.6  # of a lone action's half-range; several actions share it
+_WIDEST = 1.5  # times that probe; wider ones only saturate the actions
 _GENTLER = 4  # a policy that already works is disturbed that much less
 _FADING = 0.1  # a linear policy's unused weights would otherwise wander until every action saturates
+_WIDE_ACTION = 10  # a range beyond this may be only a safety limit
+_BLOWN_UP, _USEFUL = 30, 2  # times the size of the observations without any action
+_MOST_SHRINKINGS = 4
 _PERSISTENCE, _JOLT = 0.8, 0.4  # of random actions; ones that persist move a system further than white noise does
 
 
@@ -72,11 +89,12 @@ class Network(Model):
             units += [np.full(outputs * inputs, unit), np.full(biases, bias)]
             spread.append(np.full(outputs * inputs + biases, _HIDDEN_START if hidden else 0.0))
         self._units, self._start_spread = np.concatenate(units), np.concatenate(spread)
+        self.action_share = 1.0  # of the action's range, that an output of 1 reaches
         self.start, self._saved_normaliser = start or (np.zeros(self.size), None)
         probe = _FIRST_PROBE / max(1, self.decoder.size) ** 0.25
+        gentler = 1 if start is None else _GENTLER
         self.defaults = Defaults(
-            first_probe=probe if start is None else probe / _GENTLER,
-            longest_step=2.0,
+            searching=Searching.for_weights(probe / gentler, _WIDEST * gentler, _FADING if name == "linear" else 0.0),
             episode_cap=1_000,
             episode_budget=20_000,
             episode_length="auto",
@@ -85,12 +103,43 @@ class Network(Model):
             start_is_a_rival=start is not None,
             side_by_side=True,
             explores=start is None,
-            fading=_FADING if name == "linear" else 0.0,
         )
 
     def randomise_start(self, rng: np.random.Generator) -> None:
         """Hidden layers only: at zero they would be a saddle, and the output layer keeps the first action neutral."""
         self.start = rng.standard_normal(self.size) * self._start_spread * self._units + 0.0
+
+    def fit_to_plant(self, trace: Trace, play: Callable[[Model, bool], Trace | None]) -> Adjustment | None:
+        """Where random actions over a wide range blow the observations up, a smaller share of it is used."""
+        low, high = Flat(self.spaces.action).limits()
+        is_wide = (
+            self.spaces.action["type"] == "Box"
+            and np.isfinite(high - low).all()
+            and (high - low > 2 * _WIDE_ACTION).all()
+        )
+        if not (is_wide and self.defaults.explores) or (at_rest := play(self, False)) is None:
+            return None
+        usual = np.abs(at_rest.observations).max(axis=0)
+        share, widest = 1.0, float((high - low).min()) / 2
+        latest: Trace | None = trace
+        for _ in range(_MOST_SHRINKINGS):
+            if latest is None or not usual.any():
+                break
+            growth = float(np.median(np.abs(latest.observations).max(axis=0)[usual > 0] / usual[usual > 0]))
+            if growth < _BLOWN_UP or share * widest <= 1:
+                break
+            share = max(1 / widest, share * _USEFUL / growth)
+            latest = play(self.adjusted(np.array([share])), True)
+        note = (
+            f"The action's bounds are far wider than the useful actions, so the search starts at {share:.1g} of them."
+        )
+        return Adjustment(np.array([share]), note) if share < 1 else None
+
+    def adjusted(self, values: Array) -> Model:
+        network, (outputs, inputs, biases) = copy.copy(self), self._shapes[-1]
+        network.action_share, network._units = float(values[0]), self._units.copy()
+        network._units[self.size - outputs * inputs - biases :] *= network.action_share / self.action_share
+        return network
 
     def theta(self, coordinates: Array) -> Array:
         return self.start + coordinates * self._units
@@ -216,7 +265,7 @@ class _Drift:
     """Noise on a network's outputs, with one stream for each seed."""
 
     def __init__(self, network: Network, seeds: Sequence[int], size: float) -> None:
-        self._network, self._size = network, size
+        self._network, self._size = network, size * network.action_share
         self._generators = [np.random.default_rng([seed, 1]) for seed in seeds]
         self._levels = np.zeros((len(seeds), network.decoder.size))
 

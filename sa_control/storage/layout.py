@@ -25,7 +25,7 @@ RECORDS = {
     "Checkpoint": _keys("recipe columns seconds run rows_bytes rows_crc notes lost_types"),
     "Recipe": _keys("settings identity name planned_episodes", objects="needs_code", has_start="has_init"),
     "SavedOptimizer": _keys("recipe search", asked="awaited"),
-    "FunctionRecipe": _keys("algo x0 low high seed budget root options units first_probe"),
+    "FunctionRecipe": _keys("algo x0 low high seed budget root options units first_probe whole has_scale"),
     "ComparisonRecord": _keys(
         "name settings target runs versions seeds algos identity fingerprints lost_types", objects="needs_code"
     ),
@@ -41,7 +41,7 @@ RECORDS = {
     "ProgressState": _keys("episode_length first_return has_signal failed_updates", hope="promised_return"),
     "MeritState": _keys(),
     "Probed": _keys("points costs"),
-    "SelectionState": _keys("best best_scores behind spent next_contest contest"),
+    "SelectionState": _keys("best best_scores behind spent next_contest contest gain gained_at idle_contests"),
     "Contest": _keys("challenger scores seeds"),
     "ConfirmationState": _keys("scores candidate decides_at drawn not_before spent refusals confirmed"),
     "Scores": _keys("returns lengths excess"),
@@ -52,12 +52,12 @@ RECORDS = {
     "SearchState": _keys(
         "x updates measurements gradient probe_size restarts", recent="recent_iterates", moved="step_length"
     ),
-    "RecursionState": _keys("rule averages proposal"),
+    "RecursionState": _keys("rule averages proposal squeezes_alike"),
     "Average": _keys("matrix counts scatter error precision"),
     "WarmedUpState": _keys("twin newton allowance"),
     "FixedGainsState": _keys("offset outliers"),
     "DefaultRuleState": _keys(
-        "trust outliers",
+        "trust outliers setbacks",
         travelled="last_steps",
         level="spread_of_averages",
         baseline="last_cycle",
@@ -65,7 +65,14 @@ RECORDS = {
     ),
     "TrustState": _keys("reach radius damping path widening norms reversals", follows_radius="probes_follow_radius"),
     "OutliersState": _keys("spreads"),
-    "NewtonState": _keys("delta shape row heading damping reversals mean shared"),
-    "RankingState": _keys("stalls delta path mean age losses row growth polishing"),
-    "StallsState": _keys("levels count last"),
+    "SetbacksState": _keys("x level spread objective latest_level changes safe_x since_failure"),
+    "AutoState": _keys(
+        "frame pace quadratics setbacks stalls ranging proposal row trust value noise noise_is_shared batch"
+    ),
+    "FrameState": _keys("matrix widest"),
+    "PaceState": _keys("path mean share reversals"),
+    "QuadraticsState": _keys("points values groups radius misfits hessian"),
+    "StallsState": _keys("levels age count last"),
+    "Ranging": _keys("axes factors responses rises rounds"),
+    "Proposal": _keys("point seed to_beat otherwise otherwise_value wins error"),
 }

@@ -32,8 +32,11 @@ def _search_from_1(search: Plain) -> Plain:
     if "rule" in search:
         safeguards = _take(search, "travelled level baseline pressure")
         rule = search["rule"] if "offset" in search["rule"] else {"trust": search["rule"], **safeguards}
-        search["rule"] = rule | _take(search, "outliers")
-    return search
+        rule |= _take(search, "outliers")
+        return search | {"rule": rule, "squeezes_alike": True}
+    # Both of the earlier `auto` searches have been replaced. The new one starts from their answer.
+    kept = _take(search, "updates measurements recent probe_size restarts")
+    return kept | {"x": search["mean"], "pace": {"mean": search["mean"]}, "ranging": None}
 
 
 def _checkpoint_from_1(stored: Plain) -> Plain:
@@ -45,7 +48,9 @@ def _checkpoint_from_1(stored: Plain) -> Plain:
     # The best policy is scored again when it is next challenged, and an open confirmation starts anew.
     del run["selection"]["best_returns"], run["confirmation"]["returns"], run["confirmation"]["candidate"]
     recipe = _take(stored, "settings objects identity name has_start planned_episodes")
-    return stored | {"recipe": recipe, "lost_types": True}
+    changed = "This run comes from sa-control 0.1, whose search has since been improved. It goes on from its θ."
+    has_fixed_gains = recipe["settings"].keys() & {"step_size", "preset"}
+    return stored | {"recipe": recipe, "lost_types": True, "notes": [] if has_fixed_gains else [changed]}
 
 
 def _optimizer_from_1(stored: Plain) -> Plain:
@@ -56,7 +61,7 @@ def _optimizer_from_1(stored: Plain) -> Plain:
     units = np.ones(len(x0))
     if not recipe["options"].keys() & {"step_size", "preset", "prior_hessian"}:
         units = 2 ** np.floor(np.log2(np.minimum(1, np.where(low < high, high - low, np.inf) / typical)))
-    recipe |= {"units": encode(units), "first_probe": 0.1 * typical}
+    recipe |= {"units": encode(units), "first_probe": 0.1 * typical, "whole": encode(0 * x0), "has_scale": False}
     return stored | {"search": _search_from_1(stored["search"])}
 
 

@@ -36,7 +36,7 @@ def _when_it_stops(run: Run) -> str:
     budget = f"the default budget of {run.budget}" if run.budget.is_default else str(run.budget)
     if run.task.target < math.inf:
         return f"Stops when fresh episodes confirm a return of {run.task.target:g}, or after {budget}."
-    return f"Stops after {budget}."
+    return f"Stops when it no longer gains, or after {budget}." if run.may_plateau else f"Stops after {budget}."
 
 
 def warnings(run: Run, judge_signal: bool) -> list[str]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import math
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -36,6 +37,7 @@ from sa_control.tuning.setup.task import Task
 
 _SHORTEST_EPISODE = 10  # steps, to judge whether a paper's cycle can fit a budget of steps at all
 _LONG_CYCLE = 20  # episodes, above which blocks are worth suggesting
+_LEAST_TRY = 0.1  # of the default budget, before a run may call its start a plateau
 _LARGEST_RESERVE = 0.2  # of a budget of steps, for the last contest
 
 
@@ -62,7 +64,7 @@ class Run:
         self.training = Training(task, meter, search_for(task, settings, recipe.planned_episodes), settings)
         self.selection = Selection(meter, task.seed, self.start())
         self.confirmation = Confirmation(
-            meter, task.seed, task.target, model.defaults.fewest_confirming, task.scene.width
+            meter, task.seed, task.target, model.defaults.fewest_confirming, task.scene.width, self._first_return
         )
         parts = meter, self.calibration, self.training, self.selection, self.confirmation
         self.state = RunState(*(part.state for part in parts))  # type: ignore[arg-type]
@@ -134,6 +136,7 @@ class Run:
             self.training.observe(self.calibration.run())
         if self.calibration.state.repeatable and search.options.paired is not False:
             search.expect_shared_noise()
+        self.training.fill_batch(task.scene.width, self.calibration.state.repeatable)
         if task.has_init:
             score = task.goal.returns(self.selection.score_best(FEWEST_SEEDS)).mean()
             self.remarks.append(f"The starting policy scores {score:.6g} on {FEWEST_SEEDS} episodes.")
@@ -177,7 +180,23 @@ class Run:
             return "target"
         if training.state.progress.promised_return >= self.task.target:
             self.confirmation.consider(training.current(), training.state.steps)
+        if self.may_plateau and self._has_plateaued():
+            return "plateau"
         return self.budget.spent(used.steps + self._reserve(), used.episodes + self._next_episodes(), self.seconds)
+
+    @property
+    def may_plateau(self) -> bool:
+        """Whether it stops once it no longer gains, since the user has set neither a target nor a budget."""
+        return self.budget.is_default and self.task.target == math.inf
+
+    def _has_plateaued(self) -> bool:
+        used, budget = self.meter.state, self.budget
+        has_tried = max(used.steps / budget.steps, used.episodes / budget.episodes) >= _LEAST_TRY
+        return has_tried and self.training.state.progress.has_signal and self.selection.has_plateaued()
+
+    def _first_return(self) -> float:
+        first = self.training.state.progress.first_return
+        return -math.inf if first is None else first
 
     def _open_contest(self) -> None:
         if seeds := self._contest_due():

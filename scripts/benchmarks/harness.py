@@ -23,6 +23,7 @@ class Task:
     seeds: int
     scoring_episodes: int
     policy: str = "linear"
+    held_out: bool = False  # only published: no default was chosen on it
 
 
 TASKS = {
@@ -38,6 +39,10 @@ TASKS = {
         Task("Swimmer-v5", 325, 600_000, 5, 20),
         Task("Hopper-v5", 3000, 1_000_000, 5, 20),
         Task("HalfCheetah-v5", 3430, 1_500_000, 5, 20),
+        Task("InvertedDoublePendulum-v5", 9100, 300_000, 10, 20),
+        Task("Walker2d-v5", 2000, 1_000_000, 3, 20, held_out=True),
+        Task("Reacher-v5", -6, 400_000, 3, 20, "mlp:16", held_out=True),
+        Task("LunarLanderContinuous-v3", 200, 600_000, 3, 20, held_out=True),
     )
 }
 
@@ -64,13 +69,17 @@ class Referee:
         self.curve: list[tuple[int, float]] = []
         self._scoring_env = gym.make(task.env_id)
         self._next_scoring = 1.0
-        self._started = time.perf_counter()
+        self._started = time.process_time()
         self._scoring_seconds = 0.0
 
     @property
     def seconds(self) -> float:
-        """The method's own wall time, without ours."""
-        return time.perf_counter() - self._started - self._scoring_seconds
+        """The method's own processor time, without ours."""
+        return time.process_time() - self._started - self._scoring_seconds
+
+    def restart_clock(self) -> None:
+        """Leave out a library's imports and set-up."""
+        self._started, self._scoring_seconds = time.process_time(), 0.0
 
     def make_env(self) -> gym.Env[Any, Any]:
         return Counted(gym.make(self.task.env_id), self)
@@ -80,12 +89,12 @@ class Referee:
         if self.steps > self.task.cap:
             return True
         if self.steps >= self._next_scoring:
-            started = time.perf_counter()
+            started = time.process_time()
             self._next_scoring = self.steps * GROWTH
             score = self._score(policy())
             self.curve.append((self.steps, round(score, 1)))
             self.solved = score >= self.task.target
-            self._scoring_seconds += time.perf_counter() - started
+            self._scoring_seconds += time.process_time() - started
         return self.solved
 
     def _score(self, act: Callable[[Any], Any]) -> float:

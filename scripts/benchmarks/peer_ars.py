@@ -18,9 +18,9 @@ class Zoo(NamedTuple):
     alive_offset: float = 0.0
 
 
+DEFAULT = Zoo(False, 0.02, 0.02, 2, 2, False)  # for a task that the zoo does not list
 ZOO = {
     "CartPole-v1": Zoo(False, 0.02, 0.05, 2, 2, False),
-    "InvertedPendulum-v5": Zoo(False, 0.02, 0.05, 8, 8, True),
     "MountainCarContinuous-v0": Zoo(True, 0.018, 0.2, 4, 1, True),
     "Acrobot-v1": Zoo(True, 0.018, 0.1, 4, 1, True),
     "Pendulum-v1": Zoo(True, 0.018, 0.1, 4, 1, True),
@@ -29,6 +29,8 @@ ZOO = {
     "Swimmer-v5": Zoo(False, 0.02, 0.01, 1, 1, False),
     "Hopper-v5": Zoo(False, 0.01, 0.025, 8, 4, True, -1.0),
     "HalfCheetah-v5": Zoo(False, 0.02, 0.03, 32, 4, True),
+    "Walker2d-v5": Zoo(False, 0.03, 0.025, 40, 30, True, -1.0),
+    "LunarLanderContinuous-v3": Zoo(True, 0.018, 0.1, 4, 1, True),
 }
 
 
@@ -61,7 +63,7 @@ def run_ars(referee: Referee, seed: int, hurry: bool = True) -> None:
     from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
     torch.set_num_threads(1)
-    zoo = ZOO[referee.task.env_id]
+    zoo = ZOO.get(referee.task.env_id, DEFAULT)
     env: Any = DummyVecEnv([referee.make_env])
     if zoo.normalise:
         env = VecNormalize(env, norm_obs=True, norm_reward=False)

@@ -1,4 +1,4 @@
-"""pycma with its default population and σ0 = 0.1, on our policy, normaliser, survival bonus and shared seeds."""
+"""pycma with its default population, on our policy, normaliser, survival bonus and shared seeds."""
 
 from __future__ import annotations
 
@@ -7,20 +7,21 @@ from harness import Referee
 
 import sa_control as sa
 from sa_control.common.seeds import Purpose, Stream
-from sa_control.tuning.loop.meter import Candidate
+from sa_control.policies.model import Candidate
+from sa_control.tuning.tuner import run_of
 
 
-def run_cma(referee: Referee, seed: int) -> None:
+def run_cma(referee: Referee, seed: int, sigma: float) -> None:
     import cma
 
     with sa.Tuner(referee.make_env, policy=referee.task.policy, seed=seed, workers=1) as tuner:
-        run, seeds = tuner._run, Stream(seed, Purpose.PROBES)
+        run, seeds = run_of(tuner), Stream(seed, Purpose.PROBES)
         training = run.training
-        training.calibrate()
-        search = cma.CMAEvolutionStrategy(training.current().theta, 0.1, {"seed": seed + 1, "verbose": -9})
+        run.calibrate()
+        search = cma.CMAEvolutionStrategy(training.current().theta, sigma, {"seed": seed + 1, "verbose": -9})
         while not referee.finished(lambda: run.policy(Candidate(np.array(search.mean), training.normaliser()))):
             thetas = search.ask()
             shared = [seeds.seed(search.countiter)] * len(thetas)
-            episodes = run.meter.play("pycma", np.array(thetas), shared, training.normaliser())
+            episodes = run.meter.play("pycma", run.meter.batch(np.array(thetas), shared, training.normaliser()))
             search.tell(thetas, (-training.shaping.returns(episodes)).tolist())
             training.observe(episodes)

@@ -2,13 +2,21 @@
 
 from __future__ import annotations
 
+import argparse
 import csv
+import os
 from pathlib import Path
 from typing import Any
 
 from sa_control.settings.config import versions
 
 RESULTS = Path(__file__).parent / "results"
+
+
+def add_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--workers", type=int, default=os.cpu_count())
+    parser.add_argument("--results", type=Path, default=RESULTS, help="the folder that keeps finished runs")
+    parser.add_argument("--rerun", action="store_true", help="also play the runs that are kept there")
 
 
 def read(path: Path) -> list[dict[str, str]]:

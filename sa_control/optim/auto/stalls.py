@@ -4,52 +4,46 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
-from enum import Enum, auto
 
 import numpy as np
 
 from sa_control.common.arrays import Array, standard_error
 from sa_control.common.state import State
-from sa_control.optim.search import Objective
 
-_LONGEST_WINDOW = 250
-_NEGLIGIBLE = 0.04  # of the gain so far
-
-
-class Progress(Enum):
-    GOING = auto()
-    STALLED = auto()  # no gain that noise would not hide
-    CONVERGED = auto()  # surely no gain
+_WINDOWS = 4  # in the search's age: its windows lengthen as it gets older
+_SHORTEST_WINDOW, _LONGEST_WINDOW = 8, 250  # updates
 
 
 @dataclass
 class StallsState(State):
-    levels: dict[str, Array] = field(default_factory=dict)
+    """The recent levels, and the stalls so far."""
+
+    levels: dict[str, Array] = field(default_factory=dict)  # rows of (age, level), by objective
+    age: int = 0
     count: int = 0
-    last: int = 0
+    last: int = 0  # the age at the latest stall
 
 
 class Stalls:
-    """Compares the latest window of updates with the one before it. Windows lengthen as the search ages."""
+    """Compares the latest window of updates with the one before it."""
 
-    def __init__(self, shortest_window: float) -> None:
-        self._shortest = shortest_window
+    def __init__(self, updates_per_cycle: float) -> None:
+        self._shortest = _SHORTEST_WINDOW + min(_LONGEST_WINDOW / 2, updates_per_cycle)
         self.state = StallsState()
 
-    def record(self, age: int, objective: Objective, level: float) -> Progress:
-        """Lower levels are better."""
-        window = max(self._shortest, min(_LONGEST_WINDOW, age / 4))
-        rows = np.vstack([self.state.levels.get(objective.name, np.zeros((0, 2))), [age, level]])
-        rows = rows[rows[:, 0] > age - 2 * window]
-        self.state.levels = {**self.state.levels, objective.name: rows}
-        if age - self.state.last < window or age < 2 * window:
-            return Progress.GOING
-        new, old = rows[rows[:, 0] > age - window, 1], rows[rows[:, 0] <= age - window, 1]
-        if min(len(new), len(old)) < 2:
-            return Progress.GOING
-        noise = math.hypot(standard_error(new), standard_error(old))
-        negligible = _NEGLIGIBLE * (objective.start - new.mean())
-        if old.mean() - new.mean() > max(noise, negligible):
-            return Progress.GOING
-        self.state.count, self.state.last = self.state.count + 1, age
-        return Progress.CONVERGED if noise < negligible else Progress.STALLED
+    def has_stalled(self, objective: str, level: float) -> bool:
+        """Take an update's level, of which lower is better."""
+        state = self.state
+        state.age += 1
+        window = max(self._shortest, min(_LONGEST_WINDOW, state.age / _WINDOWS))
+        rows = np.vstack([state.levels.get(objective, np.zeros((0, 2))), [state.age, level]])
+        rows = rows[rows[:, 0] > state.age - 2 * window]
+        state.levels = {**state.levels, objective: rows}
+        is_new = rows[:, 0] > state.age - window
+        new, old = rows[is_new, 1], rows[~is_new, 1]
+        if state.age < max(2 * window, state.last + window) or min(len(new), len(old)) < 2:
+            return False
+        if old.mean() - new.mean() > math.hypot(standard_error(new), standard_error(old)):
+            return False
+        state.count, state.last = state.count + 1, state.age
+        return True

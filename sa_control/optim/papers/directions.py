@@ -215,6 +215,10 @@ class RotatingFrame(Directions):
         signs, phases = self._frame
         return Rows((signs * np.cos(phases * (row + 0.5)))[None], _ONE)
 
+    def rows(self, first: int, count: int) -> Array:
+        """The directions of `count` draws."""
+        return np.concatenate([self.draw(index).vectors for index in range(first, first + count)])
+
     def _rotation(self, rng: np.random.Generator) -> Array:
         if self.size <= self._LARGEST_DENSE:
             frame, triangle = np.linalg.qr(rng.standard_normal((self.size, self.size)))

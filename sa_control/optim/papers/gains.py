@@ -45,6 +45,17 @@ class StepRule:
         """The numbers in use, by the names of their options."""
         raise NotImplementedError
 
+    def refuge(self, x: Array, values: Array, objective: str) -> Array | None:
+        """An earlier point to go back to, if the values around x show that the steps since have done harm."""
+        return None
+
+    def safer_answer(self) -> Array | None:
+        """An earlier point to answer with, if x may lie where measurements fail."""
+        return None
+
+    def forget_levels(self) -> None:
+        """x has been moved from outside."""
+
     def refine_gradient(self, gradient: Array, x: Array, probes: Probes, values: Array) -> Array:
         """The gradient estimate, with what the rule knows besides."""
         return gradient

@@ -49,10 +49,19 @@ class Probes(NamedTuple):
     delta: Array  # δ for each row of a draw
     centre: Array  # x, unless a bound has moved the probes inwards
     offsets: Array
-    squeeze: Array | float = 1.0  # the factor by which bounds have shortened the offsets along each coordinate
+    factors: Array | None = None  # by which bounds or whole numbers have changed the offsets along each coordinate
 
     def estimate(self, values: Array) -> Estimate:
         """The gradient, and the Hessian if the method has one, averaged over the repeats."""
+        if self.factors is None:
+            return self._estimate(values)
+        # The estimator sees a function of x / factors, whose gradients are larger by those factors.
+        gradient, hessian = self._estimate(values * self.factors if values.ndim == 2 else values)
+        if hessian is not None:
+            hessian = hessian / (np.outer(self.factors, self.factors) if hessian.ndim == 2 else self.factors**2)
+        return Estimate(gradient / self.factors, hessian)
+
+    def _estimate(self, values: Array) -> Estimate:
         estimator = self.block.estimator
         if len(self.draws) == 1:
             return estimator.estimate(self.draws[0], self.delta, values)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from sa_control.common.arrays import Array, length
+from sa_control.common.arrays import LARGEST, Array, length
 from sa_control.common.errors import UsageError
 from sa_control.common.state import State
 from sa_control.optim.options import Options
@@ -29,6 +29,7 @@ class RecursionState(SearchState):
     rule: State
     averages: dict[int, Average] = field(default_factory=dict)
     proposal: Array | None = None  # with `max_worsening`, a step that waits to be compared with x
+    squeezes_alike: bool = False  # the first release has asked for the next probes, and a bound shrank them all
 
 
 class Recursion(Search):
@@ -41,6 +42,7 @@ class Recursion(Search):
         self.blocks, self.rule = blocks, rule
         self.state = RecursionState(problem.start, rule=rule.state)
         self.takes_gradients = blocks.widest.takes_gradients
+        self.most_trials = 0 if options.max_worsening is None else 2
         self.form = blocks.widest.directions.form
         if blocks.count > 1:
             self.form += f", in {blocks.count:,} blocks of up to {blocks.widest.directions.size}"
@@ -83,6 +85,9 @@ class Recursion(Search):
             worse = values[1] > values[0] + (self.options.max_worsening or 0.0)
             self._accept(state.x if worse else state.proposal)
             return
+        if (refuge := self.rule.refuge(state.x, values, self.objective.name)) is not None:
+            self._accept(refuge)
+            return
         with np.errstate(over="ignore", invalid="ignore"):
             x = self._next_iterate(values)
             if not length(x) < _DIVERGED:
@@ -93,6 +98,11 @@ class Recursion(Search):
             state.proposal = x
         else:
             self._accept(x)
+
+    @property
+    def answer(self) -> Array:
+        safer = self.rule.safer_answer()
+        return super().answer if safer is None else safer
 
     def hessian(self) -> Array | None:
         if not self.state.averages:
@@ -119,12 +129,13 @@ class Recursion(Search):
 
     def move_to(self, x: Array) -> None:
         super().move_to(x)
+        self.rule.forget_levels()
         self.state.proposal = self._planned = None
 
     def _accept(self, x: Array) -> None:
         if self.state.averages:
             self.rule.stepped(self.blocks.at(self.state.updates), length(x - self.state.x))
-        self.state.proposal = self._planned = None
+        self.state.proposal, self.state.squeezes_alike, self._planned = None, False, None
         self._finish(x)
 
     def _probes(self) -> Probes:
@@ -138,12 +149,18 @@ class Recursion(Search):
         delta = self.rule.probe_length(block) / math.sqrt(directions.size * directions.m2)
         draws = [directions.draw(block.sweep * repeats + repeat) for repeat in range(repeats)]
         offsets = np.concatenate([block.estimator.offsets(rows, delta) for rows in draws])
-        centre = self.state.x[block.axes]
-        if self.options.preset or not self.problem.box.bounded:
-            return Probes(block, draws, delta, centre, offsets)
+        x, box = self.state.x[block.axes], self.problem.box[block.axes]
+        least = self.problem.least_probe(self.state.x) if self.problem.least_probe else None
+        if self.options.preset or (least is None and not box.bounded):
+            return Probes(block, draws, delta, x, offsets)
         tightest = max(_TIGHTEST_SQUEEZE, (1 + block.sweep / block.estimator.span) ** -_SQUEEZE_DECAY)
-        centre, factor = self.problem.box[block.axes].fit(centre, offsets, tightest)
-        return Probes(block, draws, delta * factor, centre, offsets * factor)
+        factors, reach = box.fit(x, offsets, tightest)[1], np.maximum(np.abs(offsets).max(axis=0), 1 / LARGEST)
+        if least is None and (self.options.step_size or self.state.squeezes_alike):  # fixed gains have one δ
+            factor = float(factors.min())
+            return Probes(block, draws, delta * factor, box.centre_for(x, factor * reach), offsets * factor)
+        if least is not None:
+            factors = np.maximum(factors, np.minimum(least[block.axes], (box.high - box.low) / 2) / reach)
+        return Probes(block, draws, delta, box.centre_for(x, factors * reach), offsets * factors, factors)
 
     def _average(self, probes: Probes, values: Array, estimate: Array | None) -> Average | None:
         if not self.rule.keeps_averages():

@@ -27,7 +27,7 @@ class WarmedUp(Search):
         super().__init__(newton.problem, newton.options)
         self._twin, self._newton = twin, newton
         self.state = WarmedUpState(newton.problem.start, twin=twin.state, newton=newton.state, allowance=allowance)
-        self.takes_gradients = newton.takes_gradients
+        self.takes_gradients, self.most_trials = newton.takes_gradients, newton.most_trials
         self.form = f"{newton.form}, after a first-order warm-up of {allowance:,} measurements"
 
     @property
@@ -38,7 +38,7 @@ class WarmedUp(Search):
 
     @property
     def answer(self) -> Array:
-        return self._newton.answer
+        return self._newton.answer if self.state.newton.updates else self._twin.answer
 
     def plan(self) -> Plan:
         return self._active.plan()

@@ -14,6 +14,7 @@ from sa_control.optim.outliers import Outliers, OutliersState
 from sa_control.optim.papers.gains import StepRule
 from sa_control.optim.papers.hessian import Average
 from sa_control.optim.papers.probes import Block, Blocks, Probes
+from sa_control.optim.safeguards.setbacks import Setbacks, SetbacksState
 from sa_control.optim.safeguards.trust_radius import Geometry, TrustRadius, TrustState
 from sa_control.optim.search import Probing, Problem
 
@@ -31,6 +32,7 @@ class DefaultRuleState(State):
 
     trust: TrustState
     outliers: OutliersState
+    setbacks: SetbacksState
     last_steps: dict[int, float] = field(default_factory=dict)  # their lengths, by block
     spread_of_averages: float = 0.0  # of the values that the Hessians come from
     last_cycle: dict[str, Array] = field(default_factory=dict)  # a one-measurement method's values, by objective
@@ -60,7 +62,8 @@ class DefaultRule(StepRule):
         self._problem, self._blocks = problem, blocks
         self._trust = TrustRadius(options.trust_radius, reach, _geometry(problem, blocks))
         self._outliers = Outliers(problem.outlier_ratio)
-        self.state = DefaultRuleState(self._trust.state, self._outliers.state)
+        self._setbacks = Setbacks()
+        self.state = DefaultRuleState(self._trust.state, self._outliers.state, self._setbacks.state)
 
     def expect_shared_noise(self) -> None:
         if self._problem.longest_step is None and self._blocks.cost > 1:
@@ -89,6 +92,20 @@ class DefaultRule(StepRule):
         if trust.probes_follow_radius:
             narrowing = min(1.0, max(_NARROWEST, 2 * trust.radius * self._trust.geometry.span / trust.reach))
         return trust.reach / k**self.probe_decay * (trust.widening * narrowing)
+
+    def refuge(self, x: Array, values: Array, objective: str) -> Array | None:
+        if values.ndim > 1:
+            return None
+        refuge = self._setbacks.refuge(x, values, objective)
+        if refuge is not None:
+            self._trust.retreat(length(x - refuge))
+        return refuge
+
+    def safer_answer(self) -> Array | None:
+        return self._setbacks.safer_answer() if self._problem.avoids_failures else None
+
+    def forget_levels(self) -> None:
+        self._setbacks.forget()
 
     def screen(self, values: Array, probes: Probes, objective: str) -> Array:
         estimator = probes.block.estimator

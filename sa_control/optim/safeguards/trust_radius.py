@@ -65,6 +65,12 @@ class TrustRadius:
         """The values have tied, so look further."""
         self.state.widening = min(MOST_WIDENING, self.state.widening * WIDENING)
 
+    def retreat(self, distance: float) -> None:
+        """Steps that led that far have been undone."""
+        state = self.state
+        state.radius = max(state.reach * self.geometry.shortest, min(state.radius, distance) / 2)
+        state.path, state.widening = np.zeros_like(state.path), 1.0
+
     def step(self, block: Block, gradient: Array, direction: Array, is_newton: bool) -> Array:
         """A step against `direction`, no longer than the radius allows."""
         state, geometry, span = self.state, self.geometry, self.geometry.span

@@ -16,16 +16,18 @@ from sa_control.common.errors import UsageError
 from sa_control.policies.codec import Decoder
 from sa_control.policies.controllers.parameter import Parameter, restarted_at, tuned_entries, unit_of, value_for_law
 from sa_control.policies.flat import Flat
-from sa_control.policies.model import Actors, Candidate, Defaults, Kind, Model, Order, Team
+from sa_control.policies.model import Actors, Candidate, Defaults, Kind, Model, Order, Searching, Team
 from sa_control.policies.normaliser import Normaliser
 from sa_control.policies.spaces import Spaces, check_size
 
 Law = Callable[[Any], Any]
 
-_PROBE_LENGTH = 0.5  # in units of the gains' scales
+_PROBE_LENGTH = 0.7  # in units of the gains' scales
+_NARROWEST = 0.3  # of that; shorter probes would see only the roughness of one episode
 _FEWEST_EPISODES, _MOST_EPISODES = 300, 20_000  # in the default budget
 _EPISODES_PER_CURVATURE = 50  # of that budget, for each distinct entry of the gains' Hessian
-_WEIGHT_PROBE = 0.1  # of a trained layer's scale
+_WEIGHT_PROBE, _WIDEST_WEIGHT_PROBE = 0.25, 1.0  # of a trained layer's scale
+_LARGEST_GUESS = 10.0  # of a scale, for a gain whose own has proved too small
 _LARGEST_EXPONENT = 200  # of a log-scaled gain's factor, which then cannot overflow
 
 
@@ -122,6 +124,11 @@ class ControllerModel(Model):
     def bounds(self) -> tuple[Array, Array]:
         return self.coordinates(self._low), self.coordinates(self._high)
 
+    def most_stretch(self) -> Array | None:
+        """A start of nearly zero says nothing of the scale, which may well be 1."""
+        is_guessed = self._gather(lambda parameter: parameter.scale is None and not parameter.log).astype(bool)
+        return np.where(is_guessed, np.maximum(1.0, _LARGEST_GUESS / self._units), 1.0) if self._has_gains else None
+
     def least_probe(self, coordinates: Array) -> Array | None:
         if not self._whole.any():
             return None
@@ -168,10 +175,9 @@ class ControllerModel(Model):
 
 
 def _gain_defaults(size: int) -> Defaults:
-    curvatures = size * (size + 1) // 2
+    curvatures, scale = size * (size + 1) // 2, _PROBE_LENGTH / math.sqrt(max(1, size))
     return Defaults(
-        first_probe=_PROBE_LENGTH / math.sqrt(max(1, size)),
-        longest_step=None,
+        searching=Searching(scale, narrowest=_NARROWEST * scale),
         episode_cap=10_000,
         episode_budget=min(_MOST_EPISODES, max(_FEWEST_EPISODES, _EPISODES_PER_CURVATURE * curvatures)),
         episode_length="full",
@@ -185,8 +191,7 @@ def _gain_defaults(size: int) -> Defaults:
 def _weight_defaults(size: int) -> Defaults:
     return replace(
         _gain_defaults(size),
-        first_probe=_WEIGHT_PROBE,
-        longest_step=2.0,
+        searching=Searching.for_weights(_WEIGHT_PROBE, _WIDEST_WEIGHT_PROBE / _WEIGHT_PROBE),
         episode_budget=_MOST_EPISODES,
         episode_length="auto",
         fewest_confirming=64,

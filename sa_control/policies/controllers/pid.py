@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -15,11 +15,12 @@ from sa_control.common.fields import Parser, choice, finite, non_negative, parse
 from sa_control.policies.controllers.controller import Controller, ControllerModel, Law
 from sa_control.policies.controllers.parameter import Parameter
 from sa_control.policies.flat import Flat
-from sa_control.policies.model import Candidate, Team
+from sa_control.policies.model import Adjustment, Candidate, Model, Team, Trace
 from sa_control.policies.normaliser import Normaliser
 from sa_control.policies.spaces import Spaces
 
 FIRST_GAINS = {"kp": 1.0, "ki": 0.1, "kd": 0.1}
+_ONE_SIDED = 0.9  # of the error's size, that its mean keeps in a loop that runs away
 _INDICES = ("error_index", "set_point_index", "measurement_index")
 _NUMBERS: dict[str, Parser] = {
     "error_sign": real("1 or -1", lambda value: abs(value) == 1),
@@ -109,9 +110,31 @@ class PidModel(ControllerModel):
     name = "pid"
     needs_code, has_period = False, True
 
-    def __init__(self, spaces: Spaces, loops: Sequence[Loop], gains: Mapping[str, Parameter]) -> None:
-        self.loops = list(loops)
+    def __init__(
+        self, spaces: Spaces, loops: Sequence[Loop], gains: Mapping[str, Parameter], signs_are_given: bool
+    ) -> None:
+        self.loops, self._signs_are_given = list(loops), signs_are_given
         super().__init__(Controller(partial(_all_loops, self.loops, Flat(spaces.observation)), **gains), spaces)
+
+    def fit_to_plant(self, trace: Trace, play: Callable[[Model, bool], Trace | None]) -> Adjustment | None:
+        """A loop whose error only grows is tried with the other sign, as a reverse-acting plant needs."""
+        signs = first_signs = np.array([loop.error_sign for loop in self.loops])
+        for number in range(0 if self._signs_are_given else len(self.loops)):
+            errors = self.loops[number].error(trace.observations.T)
+            early, late = errors[: len(errors) // 4 + 1], errors[len(errors) // 2 :]
+            if abs(late.mean()) > max(_ONE_SIDED * np.abs(late).mean(), np.abs(early).mean()):
+                other_signs = np.where(np.arange(len(signs)) == number, -signs, signs)
+                other = play(self.adjusted(other_signs), False)
+                if other and np.abs(self.loops[number].error(other.observations.T)).mean() < np.abs(errors).mean():
+                    signs, trace = other_signs, other
+        if (signs == first_signs).all():
+            return None
+        shown = signs.astype(int).tolist() if len(signs) > 1 else int(signs[0])
+        return Adjustment(signs, f"The plant is reverse-acting, so error_sign is {shown}. Give it to skip that test.")
+
+    def adjusted(self, values: Array) -> Model:
+        loops = [loop._replace(error_sign=sign) for loop, sign in zip(self.loops, values.tolist(), strict=True)]
+        return PidModel(self.spaces, loops, self.controller.parameters, signs_are_given=True)
 
     def gains_by_loop(self, theta: Array) -> list[tuple[float, float, float]]:
         """kp, ki and kd of each loop."""

@@ -62,7 +62,7 @@ def _pid(spaces: Spaces, given: Mapping[str, Any], env: Any) -> Model:
         by_factors = (value > 0).all() and low.dtype.kind in "iuf" and (low >= 0).all() and "scale" not in arguments
         arguments = {"log": bool(by_factors), **arguments, "value": np.full(shape, value) if not value.ndim else value}
         gains[name] = _gain(name, arguments, {}, shape)
-    return pid.PidModel(spaces, loops, gains)
+    return pid.PidModel(spaces, loops, gains, signs_are_given=given.get("error_sign") is not None)
 
 
 def _state_feedback(spaces: Spaces, given: Mapping[str, Any], env: Any) -> Model:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 from collections.abc import Callable, Iterable
 from fnmatch import fnmatchcase
 from typing import Any
@@ -12,8 +13,6 @@ import numpy as np
 from sa_control.common.errors import UsageError, unknown
 from sa_control.policies.controllers.controller import Controller, Law, Weights
 from sa_control.policies.controllers.parameter import Parameter
-
-_LEAST_SCALE = 0.05  # for a layer that is still near zero
 
 
 def torch_controller(
@@ -68,6 +67,13 @@ def torch_controller(
 
         return law
 
-    # A trained layer's own size says how far its weights may move.
-    scales = {name: max(_LEAST_SCALE, float(np.sqrt(np.mean(value**2)))) for name, value in chosen.items()}
+    scales = {name: _scale(name, tensors) for name in chosen}
     return Weights(factory, **{name: Parameter(value, scale=scales[name]) for name, value in chosen.items()})
+
+
+def _scale(name: str, tensors: dict[str, Any]) -> float:
+    """The layer's own size, or if that is small, the size at which its output would be about as large as its inputs."""
+    own = tensors[name].detach().double().numpy()
+    weight = tensors.get(name.removesuffix("bias") + "weight", tensors[name])
+    inputs = math.prod(weight.shape[1:]) or 1
+    return max(float(np.sqrt(np.mean(own**2))), 1 / math.sqrt(inputs))

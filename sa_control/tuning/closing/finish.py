@@ -91,7 +91,7 @@ def _candidates(run: Run, reason: str) -> list[Candidate]:
     training, selection, current = run.training.state, run.selection, run.training.current()
     if reason in ("max_steps", "max_episodes"):
         return [selection.last_contest(current, training.steps, training.progress.episode_length, run.room())]
-    return [selection.choose(current)]
+    return [selection.state.best if reason == "plateau" and selection.state.best else selection.choose(current)]
 
 
 def _judge(run: Run, candidates: list[Candidate]) -> Outcome:

@@ -199,9 +199,10 @@ class Calibration:
 
 
 def _actor(model: Model) -> Candidate:
-    """The start, nudged by a fixed and uneven amount."""
-    nudge = _NUDGE * model.defaults.first_probe * np.cos(np.arange(model.size))
-    return Candidate(model.theta(np.clip(nudge, *model.bounds())), model.normaliser(None))
+    """The start, nudged by a fixed and uneven amount unless it can play random actions instead."""
+    nudge = 0.0 if model.defaults.explores else _NUDGE
+    nudges = nudge * model.defaults.searching.scale * np.cos(np.arange(model.size))
+    return Candidate(model.theta(np.clip(nudges, *model.bounds())), model.normaliser(None))
 
 
 def _alike(first: Episode, second: Episode) -> bool:

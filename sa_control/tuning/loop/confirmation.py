@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
-from sa_control.common.arrays import standard_error
+from sa_control.common.arrays import Array, standard_error
 from sa_control.common.seeds import Purpose, Stream
 from sa_control.common.state import State
 from sa_control.policies.model import Candidate
@@ -14,6 +15,7 @@ from sa_control.tuning.loop.goal import Scores
 from sa_control.tuning.loop.meter import Meter
 
 _CERTAINTY = 3  # standard errors above the target
+_FEWEST = 8  # episodes, for a standard error to mean something
 _LONGEST_ROUND = 16  # episodes between two decisions; the first rounds double up to this
 _PATIENCE = 4  # times the fewest episodes, before a policy that stays borderline is refused
 _LONGEST_WAIT = 8  # times the cost of a refused confirmation, before the next
@@ -37,8 +39,11 @@ class ConfirmationState(State):
 class Confirmation:
     """A sequential test on fresh episodes, which gives up early on a policy that is short."""
 
-    def __init__(self, meter: Meter, seed: int, target: float, fewest: int, width: int) -> None:
-        """`width` episodes take no longer than one."""
+    def __init__(
+        self, meter: Meter, seed: int, target: float, fewest: int, width: int, worst_probe: Callable[[], float]
+    ) -> None:
+        """`width` episodes take no longer than one, and `worst_probe()` is what a fall may score."""
+        self._worst_probe = worst_probe
         self._meter, self._goal, self._seeds = meter, meter.goal, Stream(seed, Purpose.CONFIRMATION)
         self._target, self._fewest, self._width = target, fewest, min(width, fewest)
         self.state = ConfirmationState(self._goal.no_scores())
@@ -72,7 +77,9 @@ class Confirmation:
             return None
         verdict = self._verdict(state.scores)
         if verdict is None:
-            state.decides_at += max(self._width, min(_LONGEST_ROUND, state.decides_at))
+            wanting = self._enough(self._goal.returns(state.scores)) - state.decides_at
+            usual = min(_LONGEST_ROUND, state.decides_at)
+            state.decides_at += max(self._width, min(usual, wanting) if wanting > 0 else usual)
             return None
         state.candidate = None
         if verdict:
@@ -82,13 +89,23 @@ class Confirmation:
         state.not_before = training_steps + state.spent * min(_LONGEST_WAIT, state.refusals)
         return None
 
+    def _enough(self, returns: Array) -> int:
+        """The fewest episodes. A rare fall would not show in their spread, unless the margin could pay for one."""
+        spread, margin = float(returns.max() - returns.min()), float(returns.mean()) - self._target
+        stake = max(spread, float(returns.mean()) - self._worst_probe())
+        return (
+            min(self._fewest, max(_FEWEST, math.ceil(min(stake / margin, self._fewest))))
+            if margin > 0
+            else self._fewest
+        )
+
     def _verdict(self, scores: Scores) -> bool | None:
         """None while more episodes could still decide it."""
         if self._goal.violation(scores):
             return False
         returns, played, most = self._goal.returns(scores), scores.seeds, _PATIENCE * self._fewest
         margin, error = float(returns.mean()) - self._target, standard_error(returns)
-        if played >= self._fewest and margin >= _CERTAINTY * error:
+        if margin >= _CERTAINTY * error and played >= self._enough(returns):
             return True
         # Go on only while the margin seen so far could be made certain within the most episodes allowed.
         doubt = error if played < _LONGEST_ROUND else 0.0

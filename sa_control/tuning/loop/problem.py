@@ -24,12 +24,13 @@ def problem_for(task: Task, budget: int | None = None) -> Problem:
         np.zeros(model.size),
         Box(*model.bounds()),
         task.seed,
-        model.defaults.first_probe,
         budget=budget,
         affordable=max(_AFFORDABLE_EPISODES, task.scene.width),
         outlier_ratio=_OUTLIER_RATIO,
-        longest_step=model.defaults.longest_step,
-        fading=model.defaults.fading,
+        avoids_failures=False,  # the run's checks see to that
+        most_stretch=model.most_stretch(),
+        least_probe=model.least_probe,
+        **model.defaults.searching._asdict(),
     )
 
 

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from sa_control.common.arrays import clearly_positive
+from sa_control.common.arrays import Array, clearly_positive
 from sa_control.common.seeds import Purpose, Stream
 from sa_control.common.state import State
 from sa_control.policies.model import Candidate
@@ -16,6 +17,8 @@ from sa_control.tuning.loop.meter import Meter
 FEWEST_SEEDS, _MOST_SEEDS = 3, 100  # in a contest
 _SHARE = 0.05  # of the training steps, for contests
 _SPACING = 1.2  # the training steps grow by this factor between contests
+_WORTHWHILE = 0.005  # of the return: a smaller gain is no reason to go on
+_IDLE_CONTESTS, _IDLE_SHARE = 3, 0.5  # without a gain, and the share of the run that they must span, for a plateau
 _PLACE = "a check of the policy"
 
 
@@ -37,6 +40,9 @@ class SelectionState(State):
     spent: int = 0  # steps
     next_contest: float = 0.0  # training steps
     contest: Contest | None = None
+    gain: float = 0.0  # of the best policy, since the latest that mattered
+    gained_at: int = 0  # the episodes so far, at that time
+    idle_contests: int = 0  # since then
 
 
 class Selection:
@@ -127,11 +133,25 @@ class Selection:
             self._decide()
         return state.best
 
+    def has_plateaued(self) -> bool:
+        """Whether the contests have long found no gain that matters."""
+        idle = self._meter.state.episodes - self.state.gained_at
+        return self.state.idle_contests >= _IDLE_CONTESTS and idle >= _IDLE_SHARE * self._meter.state.episodes
+
+    def _note_gain(self, scores: Scores, lead: Array | None) -> None:
+        state = self.state
+        state.gain += math.inf if lead is None else max(0.0, float(lead.mean()))
+        state.idle_contests += 1
+        is_safer = self._goal.violation(scores) < self._goal.violation(state.best_scores.first(scores.seeds))
+        if is_safer or state.gain > _WORTHWHILE * abs(self._goal.returns(scores).mean()):
+            state.gain, state.gained_at, state.idle_contests = 0.0, self._meter.state.episodes, 0
+
     def _decide(self) -> None:
         state = self.state
         assert state.contest is not None
         (challenger, scores, _), state.contest = state.contest, None
         lead = None if state.best is None else self._goal.lead(scores, state.best_scores.first(scores.seeds))
+        self._note_gain(scores, lead)
         if lead is None or lead.mean() >= 0:
             state.best, state.best_scores = challenger, scores
         state.behind = lead is not None and clearly_positive(-lead)

@@ -74,7 +74,8 @@ class Shaping:
         start = (first.total - first.bonus if removed else first.total) * (length / first.length if first.length else 1)
         steps = length if any(episode.ended == "cut" for episode in good) else self._horizon
         return Objective(
-            f"{steps} steps without bonus" if removed else f"{steps} steps", -start, self.state.falling_is_failure
+            f"{steps} steps without bonus" if removed else f"{steps} steps",
+            -start if self.state.falling_is_failure else None,
         )
 
     def learn(self, episodes: Sequence[Episode], length: int) -> None:

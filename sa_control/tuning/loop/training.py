@@ -23,6 +23,7 @@ from sa_control.tuning.setup.task import Task
 
 MOST_GAINS = 20  # for which probes are kept, to tell how far each can move
 _UPDATES_KEPT, _FEWEST_KEPT = 60, 4  # of those probes; otherwise the later half
+_REPLICAS = 4  # episodes of each probe that are aimed at, where they cannot share a seed
 _MOST_FAILED_UPDATES = 20
 
 
@@ -67,9 +68,15 @@ class Training:
         """The search's answer."""
         return Candidate(self._task.model.theta(self.search.answer), self.normaliser())
 
+    def fill_batch(self, width: int, shares_seeds: bool) -> None:
+        """Use all of a batched simulator: for more probes, and where they cannot share a seed, to average each."""
+        if width > 1:
+            self.search.expect_batch(width if shares_seeds else width // _REPLICAS)
+            self.state.replicas = 1 if shares_seeds else max(1, width // len(self.search.plan().points))
+
     def next_episodes(self) -> int:
         """At most, in the next update."""
-        points = len(self.search.plan().points) + (0 if self.search.options.max_worsening is None else 2)
+        points = len(self.search.plan().points) + self.search.most_trials
         return points * self.state.replicas * len(self.merit.variants_to_play())
 
     def update(self, trace: bool = False) -> dict[str, float]:

@@ -84,6 +84,16 @@ def returns(history: pd.DataFrame, result: Mapping[str, Any]) -> Any:
     return figure
 
 
+def promises(rounds: Sequence[Mapping[str, Any]]) -> Any:
+    """What a surrogate promised for each round's real episode, beside what the plant gave."""
+    figure, (axes,) = panels(["Return of each round's real episode"], 1, 3.2, "real episodes")
+    table = pd.DataFrame(rounds, dtype=float)
+    axes.plot(table["episodes"], table["promised"], "o", fillstyle="none", markersize=8, label="promised")
+    axes.plot(table["episodes"], table["real"], ".-", label="real")
+    _finish_returns(axes, table["real"].to_numpy(), None)
+    return figure
+
+
 def _marker(rows: Sized) -> str:
     return "." if len(rows) < _FEW_POINTS else ""
 
@@ -133,7 +143,7 @@ def trajectories(traces: Mapping[str, Any], limits: Sequence[Sequence[Any]]) -> 
         for when, trace in traces.items():
             values = np.array(trace["signals"].get(name, []), dtype=float)
             times, known = np.arange(len(values)) * trace["stride"] * (trace.get("dt") or 1), np.isfinite(values)
-            style = {"color": "0.6"} if when == "before" else {}
+            style = {"color": "0.6"} if when in ("before", "real") else {}
             each.plot(times[known], values[known], marker="o" if known.sum() == 1 else "", **style)
         for limit in (value for signal, value in limits if signal == name):
             each.axhline(limit, color="C3", linestyle="--", linewidth=1)

@@ -127,6 +127,11 @@ def _run(page: _Page, folder: Path) -> None:
         curvature = result.get("sensitivity") or {}
         rows, lines = wording.sensitivity(curvature) if curvature else ([], [])
     page.figure("returns", "Return", plots.returns(history, result))
+    if (result.get("surrogate") or {}).get("rounds"):
+        page.figure("promises", "The surrogate's promises", plots.promises(result["surrogate"]["rounds"]))
+    if result.get("prediction"):
+        heading = "The model over a real episode that it was not fitted to, up to ten steps ahead"
+        page.figure("prediction", heading, plots.trajectories(result["prediction"], []))
     page.figure("sizes", "Probes and steps", plots.sizes(history))
     if names:
         page.figure("parameters", "Parameters", plots.parameters(history, names))

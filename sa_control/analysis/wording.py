@@ -66,6 +66,9 @@ def outcome(result: Mapping[str, Any]) -> Rows:
         rows.append(["Before", f"{number(result['start_return'])} on the same episodes"])
     rows.append(["Stopped", STOPS[result["stop_reason"]]])
     rows.append(["Used", f"{result['steps']:,} steps, {result['episodes']:,} episodes, {result['seconds']:.1f} s"])
+    if found := result.get("surrogate"):
+        imagined = f"{found['imagined_steps']:,} steps, {found['imagined_episodes']:,} episodes"
+        rows.append(["Imagined", f"{imagined}; {found['probe_share']:.0%} of the real steps went to real probes"])
     if result.get("closing_episodes"):
         rows.append(
             ["Scoring", f"{result['score_steps']:,} more steps, {counted(result['closing_episodes'], 'episode')}"]
@@ -90,6 +93,13 @@ def variants(found: Mapping[str, Any]) -> Rows:
         values = [number(row["value"]) + ("" if row["holds"] else " BROKEN") for row in specs if row["variant"] == name]
         rows.append([name, number(returns.get(name, found["mean_return"])), *values])
     return rows
+
+
+def promises(found: Mapping[str, Any], most: int) -> Rows:
+    """A table of a surrogate's latest rounds, with its header; empty if there was none."""
+    rounds = (found.get("surrogate") or {}).get("rounds", [])[-most:]
+    rows = [[f"{each['episodes']:,}", number(each["promised"]), number(each["real"])] for each in rounds]
+    return [["real episode", "promised return", "real return"], *rows] if rows else []
 
 
 def sensitivity(found: Mapping[str, Any]) -> tuple[Rows, list[str]]:

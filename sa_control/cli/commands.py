@@ -16,6 +16,7 @@ from sa_control.common.fields import count, parsed
 from sa_control.storage.layout import CHECKPOINT, COMPARISON, POLICY
 
 _SCORED_EPISODES, _WATCHED_EPISODES = 20, 3
+_ROUNDS_SHOWN = 10  # of a surrogate; the report has more
 
 
 def _typed(*words: object) -> str:
@@ -71,6 +72,8 @@ def tune(screen: Screen, **arguments: Any) -> None:
             screen.note(note)
     watch.tell_notes()
     screen.facts([*wording.outcome(found), ["Policy", str(folder / POLICY)]])
+    if table := wording.promises(found, _ROUNDS_SHOWN):
+        screen.table(table)
     if table := wording.variants(found):
         screen.table(table)
     elif found["sensitivity"] and found["nmse"] is None:

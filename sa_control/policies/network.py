@@ -37,6 +37,7 @@ Layers = list[tuple[Array, Array]]
 _OUTPUT_BIAS_UNIT = 0.2  # small, because many tasks are symmetric and need none
 _HIDDEN_START = 2.0  # enough to bend the tanh from the first update
 _FIRST_PROBE = 0.6  # of a lone action's half-range; several actions share it
+_FIRST_PROBE_OF_MLP = 1.2  # its hidden layers must be shaken too
 _WIDEST = 1.5  # times that probe; wider ones only saturate the actions
 _GENTLER = 4  # a policy that already works is disturbed that much less
 _FADING = 0.1  # a linear policy's unused weights would otherwise wander until every action saturates
@@ -91,7 +92,7 @@ class Network(Model):
         self._units, self._start_spread = np.concatenate(units), np.concatenate(spread)
         self.action_share = 1.0  # of the action's range, that an output of 1 reaches
         self.start, self._saved_normaliser = start or (np.zeros(self.size), None)
-        probe = _FIRST_PROBE / max(1, self.decoder.size) ** 0.25
+        probe = (_FIRST_PROBE if name == "linear" else _FIRST_PROBE_OF_MLP) / max(1, self.decoder.size) ** 0.25
         gentler = 1 if start is None else _GENTLER
         self.defaults = Defaults(
             searching=Searching.for_weights(probe / gentler, _WIDEST * gentler, _FADING if name == "linear" else 0.0),

@@ -28,7 +28,8 @@ class Dispatcher:
         self.stage, self._open_place = stage, open_place
         self.may_add_workers = may_add_workers and open_place is None and not stage.sources[0].is_instance
         self.notes: list[str] = []
-        self.seconds_per_step = 0.0
+        self._seconds_per_step = 0.0
+        self.has_been_slow = False
         self._proof = Proof([], None)
         self._payload = self._pack() if open_place else b""  # so that what cannot be sent is refused at once
         self._place: Place | None = None
@@ -52,9 +53,9 @@ class Dispatcher:
 
     def play(self, batch: Batch) -> list[Episode]:
         """Wherever it is quickest."""
-        if self.seconds_per_step > _SLOW_STEP:
+        if self._seconds_per_step > _SLOW_STEP:
             batch = replace(batch, lockstep=1)
-        expected = len(batch.seeds) * min(batch.horizon, self._steps_per_episode) * self.seconds_per_step
+        expected = len(batch.seeds) * min(batch.horizon, self._steps_per_episode) * self._seconds_per_step
         self.connect()
         if self.uses_workers or (self.may_add_workers and len(batch.seeds) > 1 and self._workers_pay(expected, batch)):
             assert self._place is not None
@@ -64,9 +65,10 @@ class Dispatcher:
             episodes = self.stage.play(batch)
             seconds = time.perf_counter() - started
         steps = max(1, sum(len(episode.rewards) for episode in episodes))
-        self.seconds_per_step, self._steps_per_episode = seconds / steps, steps / len(episodes)
+        self._seconds_per_step, self._steps_per_episode = seconds / steps, steps / len(episodes)
         if seconds > _WORTH_SHARING:
             self._shareable_seconds += seconds
+            self.has_been_slow |= self._seconds_per_step > _SLOW_STEP and self._shareable_seconds > _WORTH_STARTING
         return episodes
 
     def close(self, at_once: bool = False) -> None:

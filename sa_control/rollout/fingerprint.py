@@ -25,27 +25,31 @@ class Fingerprint(NamedTuple):
     seed: int
     actions: Array  # flat, one row for each step
     signals: Array  # for each step: the reward, and one number made from the observation
+    is_certain: bool = True  # the environment is known to repeat an episode for its seed
 
     @classmethod
-    def of(cls, seed: int, episode: Episode) -> Fingerprint | None:
+    def of(cls, seed: int, episode: Episode, most_steps: int) -> Fingerprint | None:
         """From a traced episode, or None if it failed."""
         if episode.trace is None:
             return None
         actions = episode.trace.actions
-        steps = max(1, _MOST_VALUES // max(1, actions.shape[1]))
+        steps = min(most_steps, max(1, _MOST_VALUES // max(1, actions.shape[1])))
         return cls(seed, actions[:steps], _signals(episode)[:steps])
 
     def text(self) -> str:
         """For a settings or policy file."""
-        plain = json.dumps([self.seed, self.actions.tolist(), self.signals.tolist()])
+        plain = json.dumps([self.seed, self.actions.tolist(), self.signals.tolist(), self.is_certain])
         return base64.b64encode(zlib.compress(plain.encode())).decode()
 
     @classmethod
     def from_text(cls, text: str) -> Fingerprint:
         """Raises ValueError if the text is damaged."""
         try:
-            seed, actions, signals = json.loads(zlib.decompressobj().decompress(base64.b64decode(text), _LARGEST_TEXT))
-            return cls(int(seed), np.array(actions, dtype=float), np.array(signals, dtype=float).reshape(-1, 2))
+            seed, actions, signals, is_certain = json.loads(
+                zlib.decompressobj().decompress(base64.b64decode(text), _LARGEST_TEXT)
+            )
+            arrays = np.array(actions, dtype=float), np.array(signals, dtype=float).reshape(-1, 2)
+            return cls(int(seed), *arrays, bool(is_certain))
         except (zlib.error, TypeError, ValueError) as error:
             raise ValueError("its fingerprint cannot be read") from error
 
@@ -94,6 +98,10 @@ def difference(
     if episode.trace is None:
         return f"a recorded episode now fails: {episode.failure and episode.failure.text}"
     step = _first_difference(fingerprint.signals, _signals(episode))
+    if step is not None and not fingerprint.is_certain:
+        (again,) = player.play(batch)
+        if again.trace is None or _first_difference(_signals(episode), _signals(again)) is not None:
+            return None  # it never repeats itself, so nothing can be told
     acted = _first_difference(fingerprint.actions, episode.trace.actions) if episode.trace.actions.size else None
     if acted is not None and (step is None or acted <= step) and actor is not None:
         return f"the policy gives another action at step {acted} of a recorded episode"

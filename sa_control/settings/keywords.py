@@ -54,6 +54,7 @@ class RunKeywords(OptionKeywords, total=False):
     """The settings of a run, but for those that `tune` names itself."""
 
     max_steps: int | float | str
+    surrogate: bool
     max_episodes: int | float | str
     max_seconds: float
     target: float | Literal["none"] | None

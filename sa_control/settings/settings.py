@@ -67,6 +67,8 @@ class Settings(Options):
     seed: int | None = setting(whole(0), MAIN, "repeats a run exactly (default: drawn and kept)", metavar="N")
     max_steps: int | None = setting(count, MAIN, "budget of environment steps, such as 1e6 or 500k", metavar="N")
 
+    surrogate: bool | None = setting(switch, MAIN, "probe a model fitted to a few real episodes")
+
     max_episodes: int | None = setting(count, STOPPING, "budget of episodes", metavar="N")
     max_seconds: float | None = setting(positive, STOPPING, "budget of wall time", metavar="S")
     target: float | None = setting(

@@ -9,6 +9,7 @@ from __future__ import annotations
 CHECKPOINT, ROWS, HISTORY = "checkpoint.json", "checkpoint.rows", "history.csv"
 POLICY, SETTINGS, RESULT = "policy.json", "settings.toml", "result.json"
 START = "start.json"  # a copy of init, since the original may change before a resume
+RECORDED_STEPS = "recorded_steps.npz"  # a view of what the checkpoint holds for a surrogate
 COMPARISON = "comparison.json"  # a comparison's folder has this in place of a checkpoint
 
 VERSIONS = {"policy": 2, "checkpoint": 2, "settings": 2, "result": 2, "optimizer": 2, "comparison": 2, "history": 1}
@@ -31,23 +32,33 @@ RECORDS = {
     ),
     "TrialRecord": _keys("curve steps_to_target nmse"),
     # A run
-    "RunState": _keys("meter calibration training selection confirmation"),
+    "RunState": _keys("meter calibration training selection confirmation rounds"),
     "MeterState": _keys("steps episodes failures lockstep_safe fresh_copies"),
-    "CalibrationState": _keys("done repeatable fingerprints adjustment notes warnings"),
-    "Fingerprint": _keys("seed actions signals"),
+    "CalibrationState": _keys("done repeatable fingerprints is_adjusted adjustment notes warnings"),
+    "Fingerprint": _keys("seed actions signals is_certain"),
     "TrainingState": _keys("search shaping progress merit moments steps latest_steps replicas recent_probes"),
     "ShapingState": _keys("length agreement credit first", falls="falling_is_failure"),
     "FirstProbes": _keys("total bonus length"),
     "ProgressState": _keys("episode_length first_return has_signal failed_updates", hope="promised_return"),
-    "MeritState": _keys(),
+    "MeritState": _keys("binding prices margins updates shortlist"),
+    "Keeper": _keys("cost candidate"),
     "Probed": _keys("points costs"),
-    "SelectionState": _keys("best best_scores behind spent next_contest contest gain gained_at idle_contests"),
+    "SelectionState": _keys("best best_scores behind spent next_contest contest news gain gained_at idle_contests"),
     "Contest": _keys("challenger scores seeds"),
     "ConfirmationState": _keys("scores candidate decides_at drawn not_before spent refusals confirmed"),
     "Scores": _keys("returns lengths excess"),
     "Candidate": _keys("theta normaliser"),
     "Normaliser": _keys("centre gain"),
     "Moments": _keys("samples mean squares"),
+    # A surrogate
+    "RoundsState": _keys(
+        "radius recordings reference rounds seeds_drawn doubt was_right best_explored exploring_steps debt "
+        "probe_steps imagined_episodes imagined_steps promises prediction"
+    ),
+    "Recording": _keys("observations actions rewards terminated"),
+    "Reference": _keys("seed total recording"),
+    "Round": _keys("episodes promised real"),
+    "Prediction": _keys("real predicted"),
     # The searches
     "SearchState": _keys(
         "x updates measurements gradient probe_size restarts", recent="recent_iterates", moved="step_length"

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import io
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
+
+import numpy as np
 
 from sa_control.common.files import write_atomically, write_document, writing
 from sa_control.common.imports import import_extra
@@ -53,6 +56,12 @@ class Recorder:
             write_atomically(self.folder / layout.SETTINGS, config_text(self._settings, self._not_stored, fingerprint))
             self._written_fingerprint, interval = fingerprint, 0.0  # a first save is slow for its imports
         self._next_save = ended + min(_LONGEST_INTERVAL, max(_SHORTEST_INTERVAL, interval))
+
+    def save_arrays(self, name: str, arrays: Mapping[str, Any]) -> None:
+        """As a file that `numpy.load` opens without pickle."""
+        content = io.BytesIO()
+        np.savez(content, **arrays)
+        write_atomically(self.folder / name, content.getvalue())
 
     def finish(self, policy: Policy, result: dict[str, Any]) -> None:
         """Write what is handed over."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 
 from sa_control.common.errors import counted
+from sa_control.tuning.loop.rounds import obstacle
 from sa_control.tuning.run import Run
 
 _MOST_NAMES = 8  # of gains, in the first line
@@ -20,7 +21,11 @@ def notes(run: Run) -> list[str]:
             f"The environment's reward_threshold, {task.dropped_threshold:g}, was set for episodes of another length, "
             "so it is no target here. Give target to set one."
         )
-    return [*found, _when_it_stops(run), *run.calibration.state.notes, *run.remarks, *run.meter.dispatcher.notes]
+    found += [_when_it_stops(run), *run.calibration.state.notes, *run.remarks, *run.meter.dispatcher.notes]
+    could_imagine = run.settings.surrogate is None and not (task.goal.specs or task.goal.has_variants or obstacle(task))
+    if run.meter.dispatcher.has_been_slow and could_imagine and task.horizon > 1:
+        found.append("Steps are slow here. With --surrogate (surrogate=True), far fewer of them may do.")
+    return found
 
 
 def _what_is_tuned(run: Run) -> str:
@@ -29,7 +34,8 @@ def _what_is_tuned(run: Run) -> str:
     labels = model.labels()
     what = ", ".join(labels) if 0 < len(labels) <= _MOST_NAMES else counted(model.size, "parameter")
     how = "" if algo == "auto" else f" It probes along {run.training.search.form}."
-    return f"Tuning {what} of {whose} with {algo}.{how}"
+    where = ", in a model fitted to its real episodes" if run.rounds else ""
+    return f"Tuning {what} of {whose} with {algo}{where}.{how}"
 
 
 def _when_it_stops(run: Run) -> str:

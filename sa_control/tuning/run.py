@@ -25,11 +25,13 @@ from sa_control.storage import layout
 from sa_control.storage.history import History
 from sa_control.storage.records import encode, load_into
 from sa_control.storage.run_folder import Checkpoint, Recipe, RunFolder
+from sa_control.surrogate.recordings import as_arrays
 from sa_control.tuning.loop.budget import UNLIMITED, Budget, Room
 from sa_control.tuning.loop.calibration import Calibration, CalibrationState
 from sa_control.tuning.loop.confirmation import Confirmation, ConfirmationState
 from sa_control.tuning.loop.meter import Meter, MeterState
 from sa_control.tuning.loop.problem import search_for
+from sa_control.tuning.loop.rounds import Rounds, RoundsState, obstacle
 from sa_control.tuning.loop.selection import FEWEST_SEEDS, Selection, SelectionState
 from sa_control.tuning.loop.training import Training, TrainingState
 from sa_control.tuning.recorder import Recorder
@@ -37,6 +39,7 @@ from sa_control.tuning.setup.task import Task
 
 _SHORTEST_EPISODE = 10  # steps, to judge whether a paper's cycle can fit a budget of steps at all
 _LONG_CYCLE = 20  # episodes, above which blocks are worth suggesting
+_FEWEST_CONFIRMING_WITH_SURROGATE = 4  # episodes, where each is dear
 _LEAST_TRY = 0.1  # of the default budget, before a run may call its start a plateau
 _LARGEST_RESERVE = 0.2  # of a budget of steps, for the last contest
 
@@ -50,6 +53,7 @@ class RunState(State):
     training: TrainingState
     selection: SelectionState
     confirmation: ConfirmationState
+    rounds: RoundsState | None
 
 
 class Run:
@@ -59,21 +63,42 @@ class Run:
         self.task, self.settings, self.recipe, model = task, settings, recipe, task.model
         if isinstance(settings.episode_length, int) and settings.episode_length > task.horizon:
             raise UsageError(f"episode_length is longer than a whole episode, {task.horizon} steps. Lower it.")
+        if settings.score_episodes == 0 and settings.specs:
+            raise UsageError("specs are verified on the final score's episodes, so score_episodes cannot be 0.")
         self.meter = meter = Meter(dispatcher, task.goal, task.horizon, settings)
         self.calibration = Calibration(task, meter)
         self.training = Training(task, meter, search_for(task, settings, recipe.planned_episodes), settings)
         self.selection = Selection(meter, task.seed, self.start())
-        self.confirmation = Confirmation(
-            meter, task.seed, task.target, model.defaults.fewest_confirming, task.scene.width, self._first_return
+        self.remarks: list[str] = []  # made along the way
+        self.rounds = self._rounds() if settings.surrogate else None
+        fewest = _FEWEST_CONFIRMING_WITH_SURROGATE if self.rounds else model.defaults.fewest_confirming
+        self.confirmation = Confirmation(meter, task.seed, task.target, fewest, task.scene.width, self._first_return)
+        self.state = RunState(
+            meter.state,
+            self.calibration.state,
+            self.training.state,
+            self.selection.state,
+            self.confirmation.state,
+            self.rounds and self.rounds.state,
         )
-        parts = meter, self.calibration, self.training, self.selection, self.confirmation
-        self.state = RunState(*(part.state for part in parts))  # type: ignore[arg-type]
         self.history = History(model.labels())
         self.budget = Budget.of(settings, model)
         self.recorder: Recorder | None = None
-        self.remarks: list[str] = []  # made along the way
         self.is_open = True
         self._earlier_seconds, self._opened = 0.0, time.monotonic()
+
+    def _rounds(self) -> Rounds | None:
+        if self.task.goal.specs or self.task.goal.has_variants:
+            raise UsageError("surrogate does not go with specs or variants, which its model cannot predict. Drop one.")
+        if reason := obstacle(self.task):
+            self.remarks.append(f"The run goes on without a surrogate, since {reason}.")
+            return None
+        return Rounds(self.task, self.meter, self.calibration, self.training, self.settings)
+
+    @property
+    def is_imagining(self) -> bool:
+        """Whether the next update is a surrogate's round."""
+        return self.rounds is not None and not self.rounds.wants_probes
 
     @property
     def seconds(self) -> float:
@@ -103,7 +128,8 @@ class Run:
 
     def check_affordable(self) -> None:
         """Refuse a budget that cannot hold the first update."""
-        settings, probes, needed = self.settings, self.training.next_episodes(), self._next_episodes()
+        settings, needed = self.settings, self._next_episodes()
+        probes = needed if self.is_imagining else self.training.next_episodes()
         is_papers_cycle = settings.cycle == "full" or (settings.preset and "lex" in settings.algo)
         steps = probes * min(self.task.horizon, _SHORTEST_EPISODE) if is_papers_cycle else 0
         if needed > self.budget.episodes or steps > self.budget.steps:
@@ -137,19 +163,22 @@ class Run:
         if self.calibration.state.repeatable and search.options.paired is not False:
             search.expect_shared_noise()
         self.training.fill_batch(task.scene.width, self.calibration.state.repeatable)
-        if task.has_init:
+        if task.has_init and self.rounds is None:
             score = task.goal.returns(self.selection.score_best(FEWEST_SEEDS)).mean()
             self.remarks.append(f"The starting policy scores {score:.6g} on {FEWEST_SEEDS} episodes.")
 
     def update(self) -> None:
         """One update of the search, after any contest that is due, whatever the budget says."""
-        self.calibrate()
+        if not self.is_imagining:
+            self.calibrate()
         self._open_contest()
         while self.selection.state.contest is not None:
             self.selection.advance(UNLIMITED)
         training, used = self.training, self.meter.state
+        if (scores := self.selection.take_news()) is not None:
+            training.merit.note_scatter(scores.excess)
         restarts, before = training.search.state.restarts, training.current()
-        row = training.update()
+        row = training.update() if self.rounds is None else self.rounds.update()
         if training.search.state.restarts > restarts:
             self.selection.fall_back(before)
         row |= {"update": len(self.history) + 1, "steps": used.steps, "episodes": used.episodes}
@@ -187,7 +216,8 @@ class Run:
     @property
     def may_plateau(self) -> bool:
         """Whether it stops once it no longer gains, since the user has set neither a target nor a budget."""
-        return self.budget.is_default and self.task.target == math.inf
+        has_fixed_gains = self.settings.preset or self.settings.step_size  # which are there to be run out
+        return self.budget.is_default and self.task.target == math.inf and not has_fixed_gains
 
     def _has_plateaued(self) -> bool:
         used, budget = self.meter.state, self.budget
@@ -208,10 +238,15 @@ class Run:
             0 if self.selection.state.contest else self.selection.due(training.steps, training.progress.episode_length)
         )
 
+    def ends_with_contest(self) -> bool:
+        """Specs choose among their own candidates, and a surrogate's rounds have each been a contest already."""
+        has_probed = self.rounds is None or self.rounds.state.probe_steps > 0
+        return self.selection.state.best is not None and not self.task.goal.specs and has_probed
+
     def _reserve(self) -> float:
         """Steps kept for the last contest, which must not be lost to the overshoot of one more update."""
         selection, training = self.selection, self.training.state
-        if selection.state.best is None or not len(self.history) or self.confirmation.next_episodes():
+        if not self.ends_with_contest() or not len(self.history) or self.confirmation.next_episodes():
             return 0.0
         contest = selection.episodes_for(FEWEST_SEEDS) * selection.episode_length(training.progress.episode_length)
         return min(_LARGEST_RESERVE * self.budget.steps, contest + training.latest_steps)
@@ -220,14 +255,15 @@ class Run:
         """Those of the next update, with the checks before it and the last contest after it."""
         if episodes := self.confirmation.next_episodes():
             return episodes
-        selection, probes = self.selection, self.training.next_episodes()
-        if not self.calibration.state.done:
+        selection = self.selection
+        probes = self.rounds.next_episodes() if self.rounds and self.is_imagining else self.training.next_episodes()
+        if not (self.calibration.state.done or self.is_imagining):
             scoring = selection.episodes_for(FEWEST_SEEDS) // 2 if self.task.has_init else 0
             return probes + scoring + self.calibration.usual_episodes
         contest = selection.state.contest
         seeds = self._contest_due() if contest is None else contest.seeds
         played = 0 if contest is None else contest.scores.seeds * len(self.task.goal.variants)
-        last_contest = selection.episodes_for(FEWEST_SEEDS) if selection.state.best else 0
+        last_contest = selection.episodes_for(FEWEST_SEEDS) if self.ends_with_contest() else 0
         return probes + selection.episodes_for(seeds) - played + last_contest
 
     @contextlib.contextmanager
@@ -269,6 +305,8 @@ class Run:
         """Write the checkpoint and the policy, if there is a folder."""
         if self.recorder is not None and (self.recorder.due or not only_if_due):
             self.recorder.save(self.checkpoint(), self.policy(), self.fingerprint())
+            if self.rounds is not None and self.rounds.state.recordings:
+                self.recorder.save_arrays(layout.RECORDED_STEPS, as_arrays(self.rounds.state.recordings))
 
     def reopen(self) -> None:
         """After `close`."""

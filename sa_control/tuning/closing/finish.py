@@ -12,6 +12,7 @@ from sa_control.common.arrays import clearly_positive, standard_error
 from sa_control.common.errors import counted
 from sa_control.common.files import strict_json
 from sa_control.policies.model import Candidate
+from sa_control.tuning.closing.evidence import evidence, prediction
 from sa_control.tuning.closing.final_score import FinalScore, Scorer
 from sa_control.tuning.closing.result import Result, as_json
 from sa_control.tuning.closing.sensitivity import Sensitivity, sensitivity
@@ -67,6 +68,7 @@ def finish(run: Run, reason: str, notes: list[str]) -> tuple[Result, list[str]]:
         out=run.recorder.folder.path if run.recorder else None,
         notes=[*notes, *outcome.notes, *outcome.warnings],
         sensitivity=outcome.curvature,
+        surrogate=run.rounds and evidence(run.rounds.state, run.training.state.steps),
         _spec_rows=spec_rows,
         _history=copy.deepcopy(run.history),
     )
@@ -76,6 +78,7 @@ def finish(run: Run, reason: str, notes: list[str]) -> tuple[Result, list[str]]:
             "target": task.target,
             "hessian": run.training.search.hessian() if task.model.size <= _PLOTTED_HESSIAN else None,
             "trajectories": trajectories(task, outcome.start, score) if score and is_a_loop else None,
+            "prediction": run.rounds and prediction(task, run.rounds.state),
             "limits": [[f"info: {spec.name}", spec.limit] for spec in goal.specs],
         }
         run.recorder.finish(result.policy, as_json(result) | strict_json(for_report))
@@ -89,7 +92,10 @@ def _mean(run: Run, score: FinalScore | None) -> float:
 def _candidates(run: Run, reason: str) -> list[Candidate]:
     """The policies that might be handed over, the best first."""
     training, selection, current = run.training.state, run.selection, run.training.current()
-    if reason in ("max_steps", "max_episodes"):
+    if run.task.goal.specs and reason != "target":  # an iterate on the edge is as often outside as inside
+        keepers = [keeper.candidate for keeper in training.merit.shortlist]
+        return [*keepers, *filter(None, [selection.state.best]), current]
+    if reason in ("max_steps", "max_episodes") and run.ends_with_contest():
         return [selection.last_contest(current, training.steps, training.progress.episode_length, run.room())]
     return [selection.state.best if reason == "plateau" and selection.state.best else selection.choose(current)]
 
@@ -98,18 +104,32 @@ def _judge(run: Run, candidates: list[Candidate]) -> Outcome:
     if run.settings.score_episodes == 0:
         return Outcome(candidates[0], None, None, sensitivity(run, None, candidates[0], None), [], [])
     scorer, goal, notes, warnings = Scorer(run), run.task.goal, [], []
-    score = scorer.score(candidates[0])
+    score = _first_that_holds(run, scorer, candidates)
     start = _score_start(run, scorer, score)
     if start is not None and start is not score:
         if clearly_positive(goal.lead(start.scores, score.scores.first(start.scores.seeds))):
             score = start
         else:
             warnings += _early_endings(score, start)
+    if goal.violation(score.scores):
+        warnings.insert(
+            0, "No policy met every spec on fresh episodes, so the one that breaks them least is handed over."
+        )
     if start is score:
         notes.append("Tuning found nothing better than the start, so the start is handed back.")
     if failed := int(np.isinf(score.scores.returns).sum()):
         notes.append(f"{counted(failed, 'episode')} of the final score failed, and each counts as its worst.")
     return Outcome(score.candidate, score, start, sensitivity(run, scorer, score.candidate, score), notes, warnings)
+
+
+def _first_that_holds(run: Run, scorer: Scorer, candidates: list[Candidate]) -> FinalScore:
+    """The first that meets every spec on fresh episodes, or else the one that breaks them least."""
+    tried = []
+    for candidate in candidates:
+        tried.append(scorer.score(candidate))
+        if not run.task.goal.violation(tried[-1].scores):
+            break
+    return min(tried, key=lambda score: run.task.goal.violation(score.scores))
 
 
 def _score_start(run: Run, scorer: Scorer, score: FinalScore) -> FinalScore | None:

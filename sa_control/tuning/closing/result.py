@@ -12,6 +12,7 @@ from sa_control.common.arrays import Array
 from sa_control.common.files import strict_json
 from sa_control.policies.policy import Policy, parts_of
 from sa_control.storage.history import History
+from sa_control.tuning.closing.evidence import Evidence
 from sa_control.tuning.closing.sensitivity import Sensitivity
 from sa_control.tuning.loop.goal import SpecRow
 
@@ -44,6 +45,7 @@ class Result:
         out: the run's folder, if it has one.
         notes: what the run decided or noticed, in words.
         sensitivity: how far each gain of a controller can move.
+        surrogate: with `surrogate=True`, what was imagined and how well the model kept its promises; else None.
 
     Example:
         >>> result = sa.tune("SA/Process-v0", seed=0, max_episodes=60)
@@ -71,6 +73,7 @@ class Result:
     out: Path | None
     notes: list[str] = field(repr=False)
     sensitivity: Sensitivity | None = field(repr=False)
+    surrogate: Evidence | None = field(repr=False)
     _spec_rows: list[SpecRow] = field(repr=False)
     _history: History = field(repr=False)
 
@@ -106,6 +109,7 @@ def as_json(result: Result) -> dict[str, Any]:
     """What `--json` prints. Whether the specs were met comes first."""
     plain = {each.name: getattr(result, each.name) for each in fields(result)[1:] if not each.name.startswith("_")}
     plain |= {"out": result.out and str(result.out), "sensitivity": result.sensitivity and asdict(result.sensitivity)}
+    plain["surrogate"] = result.surrogate and asdict(result.surrogate)
     plain["specs"] = [row._asdict() for row in result._spec_rows]
     plain["other_forms"] = parts_of(result.policy).model.other_forms(result.theta)
     return strict_json({**plain, "parameters": result.parameters, "theta": result.theta})

@@ -47,6 +47,8 @@ def sensitivity(run: Run, scorer: Scorer | None, chosen: Candidate, score: Final
         return None
     if goal.specs:
         return Sensitivity(False, "With specs, a gain is held by its limits, so no ranges are given.")
+    if run.rounds is not None and not run.training.state.recent_probes:
+        return Sensitivity(False, "How far each gain can move is measured by real probes, and this run needed none.")
     level = float(goal.returns(score.scores).mean()) if score else math.nan
     level = level if math.isfinite(level) else run.history.last().get("median_return", 0.0)
     found = _analyse(model, model.coordinates(chosen.theta), run.training.state.recent_probes, NOTICEABLE * abs(level))

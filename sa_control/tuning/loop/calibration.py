@@ -41,6 +41,7 @@ class CalibrationState(State):
     done: bool = False
     repeatable: bool = True
     fingerprints: list[Fingerprint] = field(default_factory=list)  # one for each variant
+    is_adjusted: bool = False  # the model has had its chance to fit itself to the plant
     adjustment: Array | None = None  # for `Model.adjusted`
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
@@ -52,7 +53,7 @@ class Calibration:
     def __init__(self, task: Task, meter: Meter) -> None:
         self._task, self._meter = task, meter
         self.state = CalibrationState()
-        self._first, self._other = Stream(task.seed, Purpose.CALIBRATION).seeds(0, 2)
+        self.first_seed, self._other = Stream(task.seed, Purpose.CALIBRATION).seeds(0, 2)
         self._horizon = (
             task.horizon if task.goal.specs else min(task.horizon, STEPS)
         )  # some values come only at the end
@@ -65,20 +66,34 @@ class Calibration:
     def run(self) -> list[Episode]:
         """Returns the episodes from which the normaliser starts."""
         episodes = self._check_repeatability()
-        if self._adjust(episodes[0].trace):
-            episodes = self._play(self._first) + (self._play(self._other) if len(episodes) > 1 else [])
+        if not self.state.is_adjusted and self._adjust(episodes[0].trace):
+            episodes = self._play(self.first_seed) + (self._play(self._other) if len(episodes) > 1 else [])
         self.finish(episodes[0])
         return episodes
+
+    def run_briefly(self, horizon: int) -> Episode:
+        """For a surrogate: one episode that is also its first recording. The checks wait until real probes begin."""
+        episode = self._play(self.first_seed, horizon=horizon)[0]
+        if self._adjust(episode.trace and Trace(episode.trace[0][: STEPS + 1], episode.trace[1][:STEPS])):
+            episode = self._play(self.first_seed, horizon=horizon)[0]
+        fingerprint = Fingerprint.of(self.first_seed, episode, STEPS)
+        self.state.fingerprints = [fingerprint._replace(is_certain=False)] if fingerprint else []
+        self.state.is_adjusted = True
+        self.apply()
+        return episode
 
     def finish(self, first: Episode | None = None) -> None:
         """Take the fingerprints, from the first variant's episode if that has been played."""
         state, variants = self.state, range(len(self._task.goal.variants))
+        found: list[Fingerprint] = []
         if state.repeatable or self._task.goal.specs:
-            episodes = [first if first and not each else self._play(self._first, variant=each)[0] for each in variants]
+            episodes = [
+                first if first and not each else self._play(self.first_seed, variant=each)[0] for each in variants
+            ]
             if all(episode.ended != "terminated" for episode in episodes):
                 self._task.goal.check_names(episodes)
-            found = [fingerprint for each in episodes if (fingerprint := Fingerprint.of(self._first, each))]
-            state.fingerprints = found if state.repeatable and len(found) == len(episodes) else []
+            found = [fingerprint for each in episodes if (fingerprint := Fingerprint.of(self.first_seed, each, STEPS))]
+        state.fingerprints = found if state.repeatable and len(found) == len(variants) else []
         state.done = True
         self.apply()
 
@@ -120,21 +135,21 @@ class Calibration:
         if self._task.scene.is_batched:
             return self._check_batch()
         if not self._task.model.defaults.side_by_side:
-            episodes = self._play(self._first)
+            episodes = self._play(self.first_seed)
         else:
-            batch, episodes = self._attempt((self._other, self._first))
+            batch, episodes = self._attempt((self._other, self.first_seed))
             if batch.lockstep > 1 and any(episode.failure for episode in episodes):
                 return self._check_alone()
             self._meter.count(_PLACE, batch, episodes)
             episodes.reverse()
         self._play(self._other, horizon=1)  # some state, such as Box2D's, shows only after a second reset
-        return episodes if _alike(episodes[0], self._play(self._first)[0]) else self._find_cause()
+        return episodes if _alike(episodes[0], self._play(self.first_seed)[0]) else self._find_cause()
 
     def _check_batch(self) -> list[Episode]:
-        first, twin, other = self._play(self._first, self._first, self._other)
+        first, twin, other = self._play(self.first_seed, self.first_seed, self._other)
         if not _alike(first, twin):
             self.state.repeatable, self.state.notes = False, [*self.state.notes, _UNSHARED]
-        elif not _alike(first, self._play(self._first)[0]):
+        elif not _alike(first, self._play(self.first_seed)[0]):
             self.state.repeatable, self.state.warnings = False, [_UNSEEDED + self._likely_cause()]
         return [first, other]
 
@@ -151,13 +166,13 @@ class Calibration:
         meter, state, source = self._meter, self.state, self._task.scene.sources[0]
         was_safe, meter.state.lockstep_safe = meter.state.lockstep_safe, False
         meter.dispatcher.stage.close()
-        new, other, used = self._play(self._first, self._other, self._first)
+        new, other, used = self._play(self.first_seed, self._other, self.first_seed)
         episodes = [new, other] if self._task.model.defaults.side_by_side else [new]
         if _alike(new, used) and was_safe and self._task.model.defaults.side_by_side:
             return episodes  # copies share a generator or a device, but one alone repeats
         cause = self._likely_cause()
         if not source.is_instance and not _outliving_parts(self._task.scene.single) and self._copies_are_cheap():
-            again, new_other = self._play(self._first, self._other, fresh=True)
+            again, new_other = self._play(self.first_seed, self._other, fresh=True)
             if _alike(new, again) and not _alike(new, new_other):  # the seed decides a new copy's episode
                 meter.state.lockstep_safe, meter.state.fresh_copies = was_safe, True
                 state.warnings = [
@@ -185,7 +200,7 @@ class Calibration:
         def play(trial: Model, explore: bool) -> Trace | None:
             stage.model = trial
             try:
-                batch, episodes = self._attempt((self._first,), explore=explore)
+                batch, episodes = self._attempt((self.first_seed,), explore=explore)
             finally:
                 stage.model = model
             self._meter.count(_PLACE, batch, episodes)

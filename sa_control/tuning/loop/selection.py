@@ -1,4 +1,4 @@
-"""Which policy to hand over. Nothing here feeds back into the iterates."""
+"""Which policy to hand over. Only the margins of specs feed back from here into the iterates."""
 
 from __future__ import annotations
 
@@ -40,6 +40,7 @@ class SelectionState(State):
     spent: int = 0  # steps
     next_contest: float = 0.0  # training steps
     contest: Contest | None = None
+    news: Scores | None = None  # the latest challenger's, until they are taken
     gain: float = 0.0  # of the best policy, since the latest that mattered
     gained_at: int = 0  # the episodes so far, at that time
     idle_contests: int = 0  # since then
@@ -133,6 +134,11 @@ class Selection:
             self._decide()
         return state.best
 
+    def take_news(self) -> Scores | None:
+        """With specs, the iterate's scores in a contest that has just ended. They show how far seeds differ."""
+        news, self.state.news = self.state.news, None
+        return news
+
     def has_plateaued(self) -> bool:
         """Whether the contests have long found no gain that matters."""
         idle = self._meter.state.episodes - self.state.gained_at
@@ -152,6 +158,7 @@ class Selection:
         (challenger, scores, _), state.contest = state.contest, None
         lead = None if state.best is None else self._goal.lead(scores, state.best_scores.first(scores.seeds))
         self._note_gain(scores, lead)
+        state.news = scores if self._goal.specs else None
         if lead is None or lead.mean() >= 0:
             state.best, state.best_scores = challenger, scores
         state.behind = lead is not None and clearly_positive(-lead)

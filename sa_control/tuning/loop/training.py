@@ -10,12 +10,12 @@ import numpy as np
 from sa_control.common.arrays import Array
 from sa_control.common.errors import EpisodeError
 from sa_control.common.state import State
-from sa_control.optim.search import Plan, Search, SearchState
+from sa_control.optim.search import Objective, Plan, Search, SearchState
 from sa_control.policies.model import Candidate
 from sa_control.policies.normaliser import Moments, Normaliser
 from sa_control.rollout.episodes import Episode
 from sa_control.settings.settings import Settings
-from sa_control.tuning.loop.merit import Merit, MeritState
+from sa_control.tuning.loop.merit import Measured, Merit, MeritState
 from sa_control.tuning.loop.meter import Meter
 from sa_control.tuning.loop.progress import Progress, ProgressState, mean
 from sa_control.tuning.loop.shaping import Shaping, ShapingState
@@ -84,9 +84,17 @@ class Training:
         search, state, meter = self.search, self.state, self._meter.state
         updates, steps, episodes = search.state.updates, meter.steps, meter.episodes
         length = self.shaping.next_length()
-        probed, self.played = self._probe(search.plan(), length, trace)
+        variants, normaliser, plan = self.merit.variants_to_play(), self.normaliser(), search.plan()
+        measured, self.played = self._probe(plan, variants, length, trace)
+        probed, points = Probed(plan.points, self.merit.costs(measured)), plan.points
         while search.state.updates == updates:  # a step that must prove itself takes a second batch
-            self._probe(search.plan(), length, trace=False)
+            plan = search.plan()
+            more = self._probe(plan, variants, length, trace=False)[0]
+            points, measured = (
+                np.vstack([points, plan.points]),
+                Measured(*map(np.hstack, zip(measured, more, strict=True))),
+            )
+        self.merit.learn(measured, variants, self._task.model.theta(points), normaliser)
         self.observe(self.played)
         self.shaping.learn(self.played, length)
         self._keep(probed, length)
@@ -99,21 +107,23 @@ class Training:
             "step_length": search.state.step_length,
         }
 
-    def _probe(self, plan: Plan, length: int, trace: bool) -> tuple[Probed, list[Episode]]:
+    def _probe(self, plan: Plan, variants: list[int], length: int, trace: bool) -> tuple[Measured, list[Episode]]:
         """Play the plan's points, and tell the search their costs."""
         search, meter, replicas = self.search, self._meter, self.state.replicas
         thetas, normaliser = self._task.model.theta(plan.points), self.normaliser()
         seeds = np.repeat(plan.seeds, replicas).tolist()
         batch = meter.batch(np.repeat(thetas, replicas, axis=0), seeds, normaliser, horizon=length, trace=trace)
-        place, variants = f"update {search.state.updates + 1}", self.merit.variants_to_play()
+        place = f"update {search.state.updates + 1}"
         by_variant = [meter.play(place, batch.of_variant(variant)) for variant in variants]
         episodes = [episode for own in by_variant for episode in own]
         if not search.state.updates:
             self._task.goal.check_names(episodes)
-        costs = self.merit.costs(by_variant, self.shaping.returns(episodes), replicas, thetas, normaliser)
+        measured = self.merit.measure(by_variant, self.shaping.returns(episodes), replicas)
         search.objective = self.shaping.objective(episodes, length)
-        search.update(costs)
-        return Probed(plan.points, costs), episodes
+        if self._task.goal.specs:  # prices change, so only one update's costs can be compared
+            search.objective = Objective(place)
+        search.update(self.merit.costs(measured))
+        return measured, episodes
 
     def observe(self, episodes: list[Episode]) -> None:
         """Add episodes to the normaliser's statistics."""

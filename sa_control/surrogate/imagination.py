@@ -1,0 +1,98 @@
+"""Episodes in the model. To a search, this is one more place where its probes are played."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from sa_control.common.arrays import Array
+from sa_control.policies.flat import Flat
+from sa_control.policies.model import Model, Team
+from sa_control.policies.normaliser import Normaliser
+from sa_control.surrogate import features
+from sa_control.surrogate.plant_model import PlantModel
+from sa_control.surrogate.recordings import Recording
+
+_OVER = 1e-4  # a chance of survival at which an episode adds nothing more
+_LOOK = 20  # steps between two looks at that chance
+_STEPS_AHEAD = 10  # in the prediction that the user is shown
+
+
+class Imagination:
+    """Each imagined episode starts as a recorded one did, and gets what the model missed there, step by step.
+
+    Under the θ that was played, that repeats the real episode with its set points, loads and noise. So the model has
+    only to get differences right, and every probe sees the same luck.
+    """
+
+    def __init__(self, plant: PlantModel, model: Model, starts: Sequence[Recording], horizon: int) -> None:
+        self._plant, self._model, self.horizon = plant, model, horizon
+        self._first = np.array([each.observations[0] for each in starts])
+        self._actions = starts[0].actions.shape[1]
+        self._misses = np.zeros((horizon, *self._first.shape))
+        self._reward_misses = np.zeros((horizon, len(starts)))
+        for index, each in enumerate(starts):
+            if not len(each.rewards):
+                continue
+            changes, rewards = (residuals[:horizon] for residuals in plant.residuals(each))
+            self._misses[: len(rewards), index], self._reward_misses[: len(rewards), index] = changes, rewards
+        leaves = [leaf for leaf in Flat(model.spaces.observation).leaves if np.dtype(leaf.space["dtype"]).kind != "f"]
+        self._whole = [column for leaf in leaves for column in range(leaf.place.start, leaf.place.stop)]
+        self.episodes = self.steps = 0
+
+    def returns(self, thetas: Array, normaliser: Normaliser | None) -> Array:
+        """A row for each θ and a column for each start; −inf where a controller has diverged."""
+        return self.returns_of(self._model.team(np.repeat(thetas, len(self._first), axis=0), normaliser), len(thetas))
+
+    def returns_of(self, team: Team, count: int) -> Array:
+        """As `returns`, for a team with one row for each of `count` policies in each start."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            observations, actions = self._roll(team, count)
+            rewards = self._plant.rewards(observations, actions) + self._reward_misses[: len(actions), None]
+            if (survival := self._plant.survival(observations[1:-1])) is not None:
+                rewards[1:] *= np.cumprod(survival, axis=0)
+            totals = rewards.sum(axis=0)
+        self.episodes, self.steps = self.episodes + totals.size, self.steps + rewards.size
+        return np.where(np.isfinite(totals), totals, -np.inf)
+
+    def _roll(self, team: Team, count: int) -> tuple[Array, Array]:
+        plant, shape = self._plant, (count, len(self._first))
+        observations = np.empty((self.horizon + 1, *shape, self._first.shape[1]))
+        actions = np.empty((self.horizon, *shape, self._actions))
+        observations[0] = self._first
+        window, alive = np.tile(plant.before(observations[0], self._actions), plant.basis.lags), np.ones(shape)
+        for step in range(self.horizon):
+            now = observations[step]
+            actions[step] = team(now.reshape(count * shape[1], -1), None).reshape(*shape, -1)
+            window = _shifted(window, plant.inputs(now, actions[step]))
+            observations[step + 1] = plant.within_reason(now + plant.change(window) + self._misses[step])
+            if self._whole:
+                observations[step + 1][..., self._whole] = np.rint(observations[step + 1][..., self._whole])
+            if (step + 1) % _LOOK == 0 and (
+                survival := plant.survival(observations[step + 2 - _LOOK : step + 2])
+            ) is not None:
+                alive *= survival.prod(axis=0)
+                if not alive.max() > _OVER:
+                    return observations[: step + 2], actions[: step + 1]
+        return observations, actions
+
+
+def _shifted(window: Array, newest: Array) -> Array:
+    size = newest.shape[-1]
+    return newest if window.shape[-1] == size else np.concatenate([newest, window[..., :-size]], axis=-1)
+
+
+def predicted_observations(plant: PlantModel, recording: Recording) -> Array:
+    """Under the recorded actions, with no residuals, starting again from the real observation every few steps."""
+    observations, actions = recording.observations, recording.actions
+    before = plant.before(observations[0], actions.shape[1])
+    real_windows = features.windows(plant.inputs(observations[:-1], actions), before, plant.basis.lags)
+    predicted, steps = observations.copy(), np.arange(0, len(actions), _STEPS_AHEAD)
+    now, window = observations[steps], real_windows[steps]
+    for _ in range(_STEPS_AHEAD):
+        now = predicted[steps + 1] = plant.within_reason(now + plant.change(window))
+        goes_on = steps + 1 < len(actions)
+        steps, now = steps[goes_on] + 1, now[goes_on]
+        window = _shifted(window[goes_on], plant.inputs(now, actions[steps]))
+    return predicted

@@ -1,0 +1,118 @@
+"""The next observation, the reward and the chance of ending, each in the form that predicts held-out steps best."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import special
+
+from sa_control.common.arrays import Array
+from sa_control.policies.flat import Flat
+from sa_control.policies.spaces import Spaces
+from sa_control.surrogate import features, regression
+from sa_control.surrogate.features import Basis, Inputs
+from sa_control.surrogate.recordings import Recording
+
+_LAGS = (1, 2, 4, 8, 14, 22, 36, 56)  # tried for a linear model, which must remember a dead time
+_STEPS_PER_WEIGHT, _MOST_WEIGHTS = 2, 300  # for a number of lags to be tried
+_WIDTHS = (0.4, 1.0, 2.0)  # of the cosines, in standard deviations
+_PLAINER = 0.02  # a form must cut the held-out error by this share to beat a plainer one
+_SAFER = 0.2  # likewise, to beat a sum of costs
+_FAR = 3.0  # standard deviations, beyond which a step counts for less
+_BEYOND = 0.3  # of the range seen, by which a curved model's imagined values may exceed it
+_LARGEST = 1e12  # times that range, for a linear model, whose instability is real
+_MOST_COSTS = 400
+
+
+class PlantModel:
+    """Fitted when it is made."""
+
+    def __init__(self, spaces: Spaces, recordings: Sequence[Recording], rng: np.random.Generator) -> None:
+        self.inputs = Inputs(spaces, recordings)
+        self._rows = [self.inputs(each.observations[:-1], each.actions) for each in recordings]
+        self._befores = [self.before(each.observations[0], each.actions.shape[1]) for each in recordings]
+        weights = 1 / np.hypot(1, np.abs(np.concatenate(self._rows)).max(axis=1, initial=0.0) / _FAR)
+        curved = [Basis(self.inputs.size, 1, width, rng) for width in _WIDTHS]
+        changes = np.concatenate([np.diff(each.observations, axis=0) for each in recordings])
+        most = min(_MOST_WEIGHTS, len(changes) / _STEPS_PER_WEIGHT)
+        linear = [
+            Basis(self.inputs.size, lags, None, rng) for lags in _LAGS if lags == 1 or lags * self.inputs.size <= most
+        ]
+        self.basis, self._dynamics = self._best([*linear, *curved], changes, weights)
+
+        rewards = np.concatenate([each.rewards for each in recordings])
+        self._reward_basis: Basis | None
+        self._reward_basis, self._reward = self._best([linear[0], *curved], rewards[:, None], weights)
+        self._reward_range = _range_of(rewards, _BEYOND / 3)
+        if features.costs(recordings[0].observations[:2], recordings[0].actions[:1]).size <= _MOST_COSTS:
+            costs = np.concatenate([features.costs(each.observations, each.actions) for each in recordings])
+            summed = regression.sum_of_costs(costs, rewards, weights**2)
+            if summed.error < self._reward.error + _SAFER:
+                self._reward_basis, self._reward = None, summed
+
+        seen = np.concatenate([each.observations for each in recordings])
+        low, high = _range_of(seen, _LARGEST if self.basis.is_linear and self._reward_basis is None else _BEYOND)
+        declared_low, declared_high = Flat(spaces.observation).limits()
+        self._low = np.minimum(np.maximum(low, declared_low), seen.min(axis=0))
+        self._high = np.maximum(np.minimum(high, declared_high), seen.max(axis=0))
+        self._ending: Array | None = None
+        if any(each.terminated for each in recordings):
+            after = np.concatenate([each.observations[1:] for each in recordings])
+            ended = np.concatenate(
+                [(np.arange(len(each.rewards)) == len(each.rewards) - 1) & each.terminated for each in recordings]
+            )
+            self._ending_scale = features.scale_of(after)
+            self._ending = regression.logistic(self._ending_features(after), ended)
+
+    def _best(self, bases: Sequence[Basis], targets: Array, weights: Array) -> tuple[Basis, regression.Fitted]:
+        """The bases come plainest first."""
+        best: tuple[Basis, regression.Fitted] | None = None
+        for basis in bases:
+            pairs = zip(self._rows, self._befores, strict=True)
+            table = basis(np.concatenate([features.windows(rows, before, basis.lags) for rows, before in pairs]))
+            fitted = regression.ridge(table, targets, weights, robust=basis.is_linear)
+            if best is None or fitted.error < best[1].error - _PLAINER:
+                best = basis, fitted
+        assert best is not None
+        return best
+
+    def before(self, first: Array, actions: int) -> Array:
+        """The inputs that stand for the time before a reset: the first observation, and no action."""
+        return self.inputs(first, np.zeros((*first.shape[:-1], actions)))
+
+    def change(self, window: Array) -> Array:
+        """Of the observation, in one step."""
+        return self.basis.predict(window, self._dynamics.weights)
+
+    def within_reason(self, observations: Array) -> Array:
+        """Clipped to where the model has a right to an opinion."""
+        return np.minimum(np.maximum(observations, self._low), self._high)
+
+    def rewards(self, observations: Array, actions: Array) -> Array:
+        """At each step of some episodes. The first axis counts steps, and `observations` has one more of them."""
+        weights = self._reward.weights
+        if self._reward_basis is None:
+            return features.costs(observations, actions) @ weights[:-1] + weights[-1]
+        predicted = self._reward_basis.predict(self.inputs(observations[:-1], actions), weights)[..., 0]
+        return np.clip(predicted, *self._reward_range)
+
+    def survival(self, observations: Array) -> Array | None:
+        """The chance that an episode goes on from each observation, or None if none has ever ended by itself."""
+        return None if self._ending is None else special.expit(-self._ending_features(observations) @ self._ending)
+
+    def residuals(self, recording: Recording) -> tuple[Array, Array]:
+        """What it misses of each step's change of observation, and of each reward."""
+        observations, actions, rewards, _ = recording
+        before = self.before(observations[0], actions.shape[1])
+        window = features.windows(self.inputs(observations[:-1], actions), before, self.basis.lags)
+        return np.diff(observations, axis=0) - self.change(window), rewards - self.rewards(observations, actions)
+
+    def _ending_features(self, observations: Array) -> Array:
+        centre, size = self._ending_scale
+        return features.quadratic(np.clip((observations - centre) / size, -(_FAR**2), _FAR**2))
+
+
+def _range_of(values: Array, beyond: float) -> tuple[Array, Array]:
+    low, high = values.min(axis=0), values.max(axis=0)
+    return low - beyond * (high - low), high + beyond * (high - low)

@@ -8,6 +8,7 @@ __version__ = "0.2.0"
 # Loaded on first use, so that `--help` and worker processes start quickly.
 _HOMES = {
     "tune": "tuning.tuner",
+    "fine_tune": "tuning.fine_tuning",
     "Tuner": "tuning.tuner",
     "Result": "tuning.closing.result",
     "evaluate": "tuning.evaluation",
@@ -45,6 +46,7 @@ if TYPE_CHECKING:
     from sa_control.policies.policy import load_policy as load_policy
     from sa_control.tuning.closing.result import Result as Result
     from sa_control.tuning.evaluation import evaluate as evaluate
+    from sa_control.tuning.fine_tuning import fine_tune as fine_tune
     from sa_control.tuning.tuner import Tuner as Tuner
     from sa_control.tuning.tuner import tune as tune
 

@@ -99,6 +99,8 @@ def promises(found: Mapping[str, Any], most: int) -> Rows:
     """A table of a surrogate's latest rounds, with its header; empty if there was none."""
     rounds = (found.get("surrogate") or {}).get("rounds", [])[-most:]
     rows = [[f"{each['episodes']:,}", number(each["promised"]), number(each["real"])] for each in rounds]
+    for row, each in zip(rows, rounds, strict=True):
+        row[-1] += " (on a new seed)" if each["on_new_seed"] else ""
     return [["real episode", "promised return", "real return"], *rows] if rows else []
 
 

@@ -57,7 +57,7 @@ RECORDS = {
     ),
     "Recording": _keys("observations actions rewards terminated"),
     "Reference": _keys("seed total recording"),
-    "Round": _keys("episodes promised real"),
+    "Round": _keys("episodes promised real on_new_seed"),
     "Prediction": _keys("real predicted"),
     # The searches
     "SearchState": _keys(

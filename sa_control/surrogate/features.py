@@ -88,8 +88,8 @@ def windows(inputs: Array, before: Array, lags: int) -> Array:
     return np.concatenate([padded[lags - 1 - lag : len(padded) - lag] for lag in range(lags)], axis=1)
 
 
-def costs(observations: Array, actions: Array) -> Array:
-    """|z| and z² for each z that a control engineer might charge for, at each step of some episodes.
+def chargeable(observations: Array, actions: Array) -> Array:
+    """Each signal z whose |z| or z² a control engineer might charge for, at each step of some episodes.
 
     The first axis counts steps, and `observations` has one more of them.
     """
@@ -98,8 +98,7 @@ def costs(observations: Array, actions: Array) -> Array:
     if after.shape[-1] <= _MOST_PAIRED:
         first, second = np.triu_indices(after.shape[-1], 1)
         parts.append(after[..., first] - after[..., second])
-    joined = np.concatenate(parts, axis=-1)
-    return np.concatenate([np.abs(joined), joined**2], axis=-1)
+    return np.concatenate(parts, axis=-1)
 
 
 def quadratic(values: Array) -> Array:

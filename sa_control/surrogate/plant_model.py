@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 from scipy import special
@@ -19,10 +20,11 @@ _STEPS_PER_WEIGHT, _MOST_WEIGHTS = 2, 300  # for a number of lags to be tried
 _WIDTHS = (0.4, 1.0, 2.0)  # of the cosines, in standard deviations
 _PLAINER = 0.02  # a form must cut the held-out error by this share to beat a plainer one
 _SAFER = 0.2  # likewise, to beat a sum of costs
+_TWIN_WEIGHT = 5.0  # of the difference of two steps, beside a step itself
 _FAR = 3.0  # standard deviations, beyond which a step counts for less
 _BEYOND = 0.3  # of the range seen, by which a curved model's imagined values may exceed it
 _LARGEST = 1e12  # times that range, for a linear model, whose instability is real
-_MOST_COSTS = 400
+_MOST_CHARGED = 100  # signals; a larger plant is no control loop, and its fit would be slow
 
 
 class PlantModel:
@@ -33,21 +35,25 @@ class PlantModel:
         self._rows = [self.inputs(each.observations[:-1], each.actions) for each in recordings]
         self._befores = [self.before(each.observations[0], each.actions.shape[1]) for each in recordings]
         weights = 1 / np.hypot(1, np.abs(np.concatenate(self._rows)).max(axis=1, initial=0.0) / _FAR)
+        self._counted = regression.Rows.of(weights, [len(rows) for rows in self._rows])
+        self._twins = first, second = _twins(recordings)
+        extra = _TWIN_WEIGHT * np.minimum(weights[first], weights[second]), self._counted.is_held_out[first]
+        self._counted_with_twins = regression.Rows(*map(np.concatenate, zip(self._counted, extra, strict=True)))
         curved = [Basis(self.inputs.size, 1, width, rng) for width in _WIDTHS]
         changes = np.concatenate([np.diff(each.observations, axis=0) for each in recordings])
         most = min(_MOST_WEIGHTS, len(changes) / _STEPS_PER_WEIGHT)
         linear = [
             Basis(self.inputs.size, lags, None, rng) for lags in _LAGS if lags == 1 or lags * self.inputs.size <= most
         ]
-        self.basis, self._dynamics = self._best([*linear, *curved], changes, weights)
+        self.basis, self._dynamics = self._best([*linear, *curved], changes)
 
         rewards = np.concatenate([each.rewards for each in recordings])
         self._reward_basis: Basis | None
-        self._reward_basis, self._reward = self._best([linear[0], *curved], rewards[:, None], weights)
+        self._reward_basis, self._reward = self._best([linear[0], *curved], rewards[:, None])
         self._reward_range = _range_of(rewards, _BEYOND / 3)
-        if features.costs(recordings[0].observations[:2], recordings[0].actions[:1]).size <= _MOST_COSTS:
-            costs = np.concatenate([features.costs(each.observations, each.actions) for each in recordings])
-            summed = regression.sum_of_costs(costs, rewards, weights**2)
+        signals = np.concatenate([features.chargeable(each.observations, each.actions) for each in recordings])
+        if signals.shape[1] <= _MOST_CHARGED:
+            summed = regression.sum_of_costs(np.hstack([np.abs(signals), signals**2]), rewards, self._counted)
             if summed.error < self._reward.error + _SAFER:
                 self._reward_basis, self._reward = None, summed
 
@@ -65,17 +71,24 @@ class PlantModel:
             self._ending_scale = features.scale_of(after)
             self._ending = regression.logistic(self._ending_features(after), ended)
 
-    def _best(self, bases: Sequence[Basis], targets: Array, weights: Array) -> tuple[Basis, regression.Fitted]:
+    def _best(self, bases: Sequence[Basis], targets: Array) -> tuple[Basis, regression.Fitted]:
         """The bases come plainest first."""
         best: tuple[Basis, regression.Fitted] | None = None
         for basis in bases:
             pairs = zip(self._rows, self._befores, strict=True)
             table = basis(np.concatenate([features.windows(rows, before, basis.lags) for rows, before in pairs]))
-            fitted = regression.ridge(table, targets, weights, robust=basis.is_linear)
+            fitted = regression.ridge(
+                *map(self._with_twins, (table, targets)), self._counted_with_twins, robust=basis.is_linear
+            )
             if best is None or fitted.error < best[1].error - _PLAINER:
                 best = basis, fitted
         assert best is not None
         return best
+
+    def _with_twins(self, rows: Array) -> Array:
+        """Two episodes on one seed have the same noise, so their difference shows the plant without it."""
+        first, second = self._twins
+        return np.concatenate([rows, rows[first] - rows[second]])
 
     def before(self, first: Array, actions: int) -> Array:
         """The inputs that stand for the time before a reset: the first observation, and no action."""
@@ -93,7 +106,9 @@ class PlantModel:
         """At each step of some episodes. The first axis counts steps, and `observations` has one more of them."""
         weights = self._reward.weights
         if self._reward_basis is None:
-            return features.costs(observations, actions) @ weights[:-1] + weights[-1]
+            signals, (linear, square) = features.chargeable(observations, actions), weights[:-1].reshape(2, -1)
+            summed = np.abs(signals, out=signals) @ linear + np.square(signals, out=signals) @ square + weights[-1]
+            return np.minimum(summed, self._reward_range[1])
         predicted = self._reward_basis.predict(self.inputs(observations[:-1], actions), weights)[..., 0]
         return np.clip(predicted, *self._reward_range)
 
@@ -111,6 +126,18 @@ class PlantModel:
     def _ending_features(self, observations: Array) -> Array:
         centre, size = self._ending_scale
         return features.quadratic(np.clip((observations - centre) / size, -(_FAR**2), _FAR**2))
+
+
+def _twins(recordings: Sequence[Recording]) -> tuple[Array, Array]:
+    """The rows of each step that has a twin in the episode before, which began alike, and the rows of the twins."""
+    own, twins, row = [], [], 0
+    for earlier, later in pairwise(recordings):
+        if np.array_equal(earlier.observations[0], later.observations[0]):
+            steps = range(row, row + min(len(earlier.rewards), len(later.rewards)))
+            own += [step + len(earlier.rewards) for step in steps]
+            twins += steps
+        row += len(earlier.rewards)
+    return np.array(own, dtype=int), np.array(twins, dtype=int)
 
 
 def _range_of(values: Array, beyond: float) -> tuple[Array, Array]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -23,10 +24,20 @@ class Fitted(NamedTuple):
     error: float  # the mean logarithm of the held-out errors, each as a share of its target's size
 
 
-def held_out(steps: int) -> Array:
-    """Which rows to judge by. A few rows are held out one by one."""
-    run = _RUN if steps >= 2 * _RUN * _FOLDS else 1
-    return np.arange(steps) // run % _FOLDS == min(_FOLDS, steps) - 1
+class Rows(NamedTuple):
+    """How much each step counts, and which are kept for judging."""
+
+    weights: Array
+    is_held_out: Array
+
+    @classmethod
+    def of(cls, weights: Array, lengths: Sequence[int]) -> Rows:
+        """The same times are held out of every episode, since episodes on one seed share their noise."""
+        run = _RUN if np.median(lengths) >= _RUN * _FOLDS else 1
+        counts = (
+            np.concatenate([np.arange(each) for each in lengths]) if max(lengths) >= _FOLDS else np.arange(sum(lengths))
+        )
+        return cls(weights, counts // run % _FOLDS == min(_FOLDS, len(counts)) - 1)
 
 
 def _relative_error(errors: Array, targets: Array, weights: Array) -> Array:
@@ -34,56 +45,47 @@ def _relative_error(errors: Array, targets: Array, weights: Array) -> Array:
     return np.log(_FLOOR + weights @ np.abs(errors) / np.where(size > 0, size, np.inf))
 
 
-def ridge(features: Array, targets: Array, weights: Array, robust: bool) -> Fitted:
+def ridge(features: Array, targets: Array, rows: Rows, robust: bool) -> Fitted:
     """Each target gets the ridge that predicts it best. If `robust`, jumps such as a set point's do not steer it."""
-    test, identity = held_out(len(features)), np.eye(features.shape[1])
-    for reweighting in range(_REWEIGHTINGS + 1 if robust else 1):
-        rows, goals = features * weights[:, None], targets * weights[:, None]
-        gram, moments = rows[~test].T @ rows[~test], rows[~test].T @ goals[~test]
-        size = float(weights @ weights)
-        trials = [np.linalg.solve(gram + each * size * identity, moments) for each in _RIDGES]
-        errors = np.array(
-            [_relative_error(targets[test] - features[test] @ each, targets[test], weights[test]) for each in trials]
-        )
-        gram, moments, best = (
-            gram + rows[test].T @ rows[test],
-            moments + rows[test].T @ goals[test],
-            errors.argmin(axis=0),
-        )
-        matrix = np.zeros_like(moments)
-        for choice in set(best.tolist()):
-            matrix[:, best == choice] = np.linalg.solve(
-                gram + _RIDGES[choice] * size * identity, moments[:, best == choice]
-            )
-        if robust and reweighting < _REWEIGHTINGS:
-            misses = np.abs(goals - rows @ matrix)
-            usual = np.maximum(np.median(misses, axis=0), _FLOOR * np.abs(goals).mean(axis=0))
-            worst = (misses / np.where(usual > 0, usual, np.inf)).max(axis=1, initial=0.0)
-            weights = weights / np.hypot(1, worst / _CAUCHY)
-    plain = np.ones(int(test.sum()))
-    judged = np.column_stack([trials[choice][:, k] for k, choice in enumerate(best)]) if best.size else matrix
-    errors = _relative_error(
-        targets[test] - features[test] @ judged,
-        targets[test],
-        plain / np.hypot(1, np.abs(features[test]).max(axis=1) / _RUN),
+    weights, test = rows
+    for _ in range(_REWEIGHTINGS if robust else 0):
+        misses = np.abs(targets - features @ _solved(features, targets, weights, _RIDGES[1])) * weights[:, None]
+        usual = np.maximum(np.median(misses, axis=0), _FLOOR * np.abs(targets).mean(axis=0))
+        weights = weights / np.hypot(1, (misses / np.where(usual > 0, usual, np.inf)).max(axis=1) / _CAUCHY)
+    weighted, goals = features * weights[:, None], targets * weights[:, None]
+    gram, moments = weighted[~test].T @ weighted[~test], weighted[~test].T @ goals[~test]
+    penalty = float(weights @ weights) * np.eye(features.shape[1])
+    trials = (np.linalg.solve(gram + each * penalty, moments) for each in _RIDGES)
+    errors = np.array(
+        [_relative_error(targets[test] - features[test] @ each, targets[test], rows.weights[test]) for each in trials]
     )
-    return Fitted(matrix, float(errors.mean()) if errors.size else 0.0)
+    gram, moments = gram + weighted[test].T @ weighted[test], moments + weighted[test].T @ goals[test]
+    matrix, best = np.zeros_like(moments), errors.argmin(axis=0)
+    for choice in set(best.tolist()):
+        matrix[:, best == choice] = np.linalg.solve(gram + _RIDGES[choice] * penalty, moments[:, best == choice])
+    return Fitted(matrix, float(errors.min(axis=0).mean()))
 
 
-def sum_of_costs(costs: Array, rewards: Array, weights: Array) -> Fitted:
+def _solved(features: Array, targets: Array, weights: Array, strength: float) -> Array:
+    weighted = features * weights[:, None]
+    penalty = strength * float(weights @ weights) * np.eye(features.shape[1])
+    return np.linalg.solve(weighted.T @ weighted + penalty, weighted.T @ (targets * weights[:, None]))
+
+
+def sum_of_costs(costs: Array, rewards: Array, rows: Rows) -> Fitted:
     """A constant less a non-negative sum of costs, so that blowing up can never pay. The constant comes last."""
+    weights, test = rows.weights**2, rows.is_held_out  # a cost grows with the square
     table = np.column_stack([-costs, np.ones(len(costs)), -np.ones(len(costs))])
 
-    def solve(rows: Array) -> Array:
-        design, goal = table[rows] * weights[rows, None], rewards[rows] * weights[rows]
+    def solve(used: Array) -> Array:
+        design, goal = table[used] * weights[used, None], rewards[used] * weights[used]
         sizes = np.maximum(np.abs(design).max(axis=0, initial=0.0), np.finfo(float).tiny)
         triangle = np.linalg.qr(np.column_stack([design / sizes, goal]), mode="r")  # the same problem, in few rows
         if not len(triangle):
             return np.zeros(table.shape[1])
         return optimize.lsq_linear(triangle[:, :-1], triangle[:, -1], (0, np.inf), method="bvls").x / sizes
 
-    test = held_out(len(costs))
-    error = _relative_error(rewards[test] - table[test] @ solve(~test), rewards[test], weights[test])
+    error = _relative_error(rewards[test] - table[test] @ solve(~test), rewards[test], rows.weights[test])
     found = solve(np.ones(len(costs), dtype=bool))
     return Fitted(np.append(-found[:-2], found[-2] - found[-1]), float(error))
 

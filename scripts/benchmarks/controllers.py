@@ -25,7 +25,7 @@ from sa_envs.lqr import LQR
 
 SEEDS = range(100, 110)
 EPISODES_PER_LOOP, FEW_EPISODES = 300, 30  # budgets; the second is the surrogate's
-GP_EPISODES = 100  # its fits grow slow beyond this
+GP_EPISODES = 40  # its fits grow slow beyond this
 PEER_STEP, PEER_REACH = 1.0, math.log(30)  # in natural logarithms: a first step, and half a box for Optuna
 LQR_ID, LQR_EPISODES = "SA/LQR-v0", 2000
 
@@ -50,13 +50,20 @@ def with_ours(plant: str, seed: int, report: Report, surrogate: bool = False) ->
         make, kwargs, cost = PLANTS[plant].make, as_kwargs(start_gains(plant, seed)), partial(cost_of, plant)
         budget = EPISODES_PER_LOOP * PLANTS[plant].loops ** 2
     Counted.resets = 0
+
+    def watch(tuner: sa.Tuner) -> bool:
+        """A surrogate's rounds are slow, so its run ends once it is within the tolerance."""
+        report(Counted.resets, partial(cost, tuner.policy))
+        return surrogate and cost(tuner.policy) <= (1 + tolerance(plant)) * best_cost(plant)
+
     result = sa.tune(
         lambda: Counted(make()),
         seed=seed,
         policy_kwargs=kwargs,
         max_episodes=FEW_EPISODES if surrogate else budget,
         workers=1,
-        callback=lambda tuner: report(Counted.resets, partial(cost, tuner.policy)),
+        callback=watch,
+        score_episodes=0,
         **({"surrogate": True} if surrogate else {}),
     )
     report(result.episodes, partial(cost, result.policy))
@@ -113,7 +120,7 @@ def one_run(method: str, plant: str, seed: int) -> dict[str, Any]:
     warnings.simplefilter("ignore")
     reports: list[tuple[int, Callable[[], float]]] = []
     METHODS[method](plant, seed, lambda *report: reports.append(report))
-    best = LQR().expected_cost(LQR().optimal_gain) if plant == LQR_ID else true_cost(plant, best_gains(plant))
+    best = best_cost(plant)
     first = next((episodes for episodes, cost in reports if cost() <= (1 + tolerance(plant)) * best), math.inf)
     return {
         "method": method,
@@ -122,6 +129,10 @@ def one_run(method: str, plant: str, seed: int) -> dict[str, Any]:
         "episodes": first,
         "excess": round(reports[-1][1]() / best - 1, 5),
     }
+
+
+def best_cost(plant: str) -> float:
+    return LQR().expected_cost(LQR().optimal_gain) if plant == LQR_ID else true_cost(plant, best_gains(plant))
 
 
 def tolerance(plant: str) -> float:

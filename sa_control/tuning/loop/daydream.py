@@ -16,8 +16,9 @@ from sa_control.surrogate.imagination import Imagination
 from sa_control.tuning.loop.problem import problem_for
 from sa_control.tuning.setup.task import Task
 
-_FEWEST_UPDATES, _MOST_UPDATES, _PROBES = 12, 60, 400  # a method with few probes in an update gets more updates
+_FEWEST_UPDATES, _MOST_UPDATES, _PROBES = 12, 60, 300  # a method with few probes in an update gets more updates
 _LONGEST_CYCLE = 500  # probes; imagined ones are nearly free, so a whole cycle seldom needs blocks
+_UPDATES_BY_RANKS, _REFINING = 20, 0.5  # without curvature a search needs more updates; and it starts from a fair point
 _BATCH = 25  # probes that take little longer than one, where no user's code runs for each
 
 
@@ -43,7 +44,10 @@ def daydream(
     one_step = model.least_probe(x)
     reach = radius if one_step is None else np.maximum(radius, one_step)
     box = Box(np.maximum(problem.box.low, x - reach), np.minimum(problem.box.high, x + reach))
-    problem = replace(problem, start=x, box=box, seed=seed, scale=min(problem.scale, radius / 2))
+    fewest, scale = (
+        (_FEWEST_UPDATES, problem.scale) if problem.uses_curvature else (_UPDATES_BY_RANKS, _REFINING * problem.scale)
+    )
+    problem = replace(problem, start=x, box=box, seed=seed, scale=min(scale, radius / 2))
     problem = replace(problem, affordable=_LONGEST_CYCLE, most_stretch=None, restarts=False, fading=0.0)
     search = build(
         settings.algo, problem, replace(settings.options(), max_move=None, warmup=0 if settings.warmup else None)
@@ -55,7 +59,7 @@ def daydream(
         return imagination.returns(model.theta(points), normaliser).mean(axis=1)
 
     best, best_return, state = x, -np.inf, search.state
-    while state.updates < _FEWEST_UPDATES or (state.updates < _MOST_UPDATES and state.measurements < _PROBES):
+    while state.updates < fewest or (state.updates < _MOST_UPDATES and state.measurements < _PROBES):
         points = search.plan().points
         returns = mean_returns(points)
         search.update(-returns)

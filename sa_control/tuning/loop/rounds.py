@@ -43,6 +43,7 @@ class Round(NamedTuple):
     episodes: int  # real ones, so far
     promised: float
     real: float
+    on_new_seed: bool  # so that luck is part of the difference
 
 
 class Reference(NamedTuple):
@@ -103,6 +104,7 @@ class Rounds:
         self._settings, self._stream = settings, Stream(task.seed, Purpose.PROBES)
         self._largest_radius = min(_LARGEST_RADIUS, _RADIUS * task.model.defaults.searching.scale)
         self.state = RoundsState(self._largest_radius)
+        self._latest_fit: tuple[list[Recording], PlantModel] | None = None
 
     @property
     def wants_probes(self) -> bool:
@@ -181,7 +183,7 @@ class Rounds:
         only_start = Recording(real.observations[:1], real.actions[:0], real.rewards[:0], False)
         team = self._task.model.exploring_team(theta[None], normaliser, [seed], _ACTION_NOISE)
         promised = float(Imagination(plant, self._task.model, [only_start], horizon).returns_of(team, 1)[0, 0])
-        self._note(plant, real, promised, total)
+        self._note(plant, real, promised, total, on_new_seed=False)
         state.doubt = state.doubt / 2 if total > state.best_explored else state.doubt + _DOUBT_IF_EXPLORING
         state.best_explored = max(state.best_explored, total)
 
@@ -211,7 +213,9 @@ class Rounds:
                 played.append(self._play(x, seed := self._new_seed(), horizon))
                 self._keep(played[-1], seed)
                 if state.reference is not None:
-                    self._note(plant, state.reference.recording, suggestion.promised, played[-1].total)
+                    self._note(
+                        plant, state.reference.recording, suggestion.promised, played[-1].total, on_new_seed=True
+                    )
                 return played
         replay = Imagination(plant, self._task.model, [reference.recording], min(horizon, LONGEST))
         before, after = replay.returns(
@@ -220,7 +224,7 @@ class Rounds:
         played.append(episode := self._play(suggestion.x, reference.seed, horizon))
         promised, gain = after - before, -math.inf if episode.failure else episode.total - reference.total
         if recording := Recording.of(episode):
-            self._note(plant, recording, reference.total + promised, episode.total)
+            self._note(plant, recording, reference.total + promised, episode.total, on_new_seed=False)
         state.was_right = abs(gain - promised) < max(_KEPT * abs(promised), _SMALL / 2 * size) and gain != 0
         if gain > 0 or state.was_right:
             training.search.move_to(suggestion.x)
@@ -243,16 +247,22 @@ class Rounds:
         self.state.recordings = with_more(self.state.recordings, [episode])
         self.state.reference = recording and Reference(seed, episode.total, recording)
 
-    def _note(self, plant: PlantModel, real: Recording, promised: float, total: float) -> None:
+    def _note(self, plant: PlantModel, real: Recording, promised: float, total: float, on_new_seed: bool) -> None:
         state = self.state
         state.promises = [
             *state.promises[1 - _ROUNDS_KEPT :],
-            Round(self._meter.state.episodes, float(promised), total),
+            Round(self._meter.state.episodes, float(promised), total, on_new_seed),
         ]
         state.prediction = Prediction(real.observations, predicted_observations(plant, real))
 
     def _fitted(self) -> PlantModel:
-        return PlantModel(self._task.model.spaces, self.state.recordings, self._stream.generator(_FIRST_SEED))
+        recordings = self.state.recordings
+        if self._latest_fit is None or self._latest_fit[0] is not recordings:
+            self._latest_fit = (
+                recordings,
+                PlantModel(self._task.model.spaces, recordings, self._stream.generator(_FIRST_SEED)),
+            )
+        return self._latest_fit[1]
 
     def _suggest(self, plant: PlantModel, horizon: int, radius: float) -> Suggestion:
         state, training, model = self.state, self._training, self._task.model

@@ -1,0 +1,66 @@
+"""A Stable-Baselines3 model as a controller, and its tuned weights back into the model."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterable, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from sa_control.common.errors import UsageError
+from sa_control.policies.controllers.controller import Controller
+from sa_control.policies.controllers.torch_adapter import torch_controller
+
+_ACTORS = "actor", "q_net"  # where SAC, TD3 and DQN keep the network that acts; PPO and A2C have `action_net`
+_HEADS = "action_net", "mu", "q_net"  # within it
+
+
+def model_controller(model: Any, normalizer: Any, parameters: str | Iterable[str] | None) -> Controller:
+    """Its deterministic policy, behind the frozen statistics of a `VecNormalize`. By default the last layer is tuned."""
+    policy = getattr(model, "policy", None)
+    if not (hasattr(policy, "named_parameters") and hasattr(policy, "predict")):
+        raise UsageError(f"fine_tune needs a Stable-Baselines3 model, not {type(model).__name__}.")
+    if hasattr(policy, "lstm_actor"):
+        raise UsageError("fine_tune cannot carry a recurrent policy's state. Use torch_controller with your own act.")
+    if normalizer is not None and not hasattr(normalizer, "normalize_obs"):
+        raise UsageError(f"vec_normalize must be a VecNormalize, not {type(normalizer).__name__}.")
+    frozen = copy.deepcopy(normalizer)  # which leaves its environments behind
+    return torch_controller(_without_training(policy), parameters or _last_layer(policy), partial(_act, frozen))
+
+
+def _without_training(policy: Any) -> Any:
+    """A copy without what learning has left on it: optimisers, and distributions, whose tensors cannot be copied."""
+    left_out = {}
+    for module in policy.modules():
+        for name, value in vars(module).items():
+            if name == "optimizer":
+                left_out[id(value)] = None
+            elif name == "action_dist":
+                left_out |= {id(each): None for each in vars(value).values() if getattr(each, "grad_fn", None)}
+                left_out[id(getattr(value, "distribution", None))] = None
+    return copy.deepcopy(policy, left_out)
+
+
+def _last_layer(policy: Any) -> str:
+    owner = next((f"{name}." for name in _ACTORS if hasattr(policy, name)), "")
+    prefixes = tuple(f"{owner}{head}." for head in _HEADS)
+    names = [name for name, _ in policy.named_parameters() if name.startswith(prefixes)]
+    if not names:
+        raise UsageError("Cannot find this model's last layer. Name it with parameters, as in 'action_net.*'.")
+    return f"{names[-1].rpartition('.')[0]}.*"
+
+
+def _act(normalizer: Any, policy: Any, observation: Any) -> Any:
+    seen = observation if normalizer is None else normalizer.normalize_obs(observation)
+    return policy.predict(seen, deterministic=True)[0]
+
+
+def write_back(model: Any, values: Mapping[str, Any]) -> None:
+    """Put tuned parameters into the model's own policy."""
+    import torch
+
+    with torch.no_grad():
+        for name, value in values.items():
+            model.policy.get_parameter(name).copy_(torch.as_tensor(np.asarray(value)))

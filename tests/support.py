@@ -20,9 +20,9 @@ ENVIRONMENT = {**os.environ, "PYTHONPATH": str(ROOT / "tests")}
 COMMAND = [sys.executable, "-m", "sa_control"]
 
 
-def command(*words, **more):
+def command(*words, variables=None):
     return subprocess.run(
-        [*COMMAND, *map(str, words)], capture_output=True, text=True, env=ENVIRONMENT, timeout=120, **more
+        [*COMMAND, *map(str, words)], capture_output=True, text=True, env=ENVIRONMENT | (variables or {}), timeout=120
     )
 
 
@@ -161,3 +161,44 @@ def drive(optimizer, f, rounds):
     for _ in range(rounds):
         optimizer.tell([f(point) for point in optimizer.ask().points])
     return optimizer
+
+
+class Point(gym.Env):
+    """Steer a point to `goal` in 20 steps. Doing nothing scores about −14, and a tuned policy about −0.5."""
+
+    observation_space = spaces.Box(-np.inf, np.inf, (2,), np.float64)
+    action_space = spaces.Box(-1, 1, (2,), np.float64)
+
+    def __init__(self, goal=(0.0, 0.0)):
+        self.goal = np.array(goal)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.x, self.t = self.np_random.uniform(-1, 1, 2) + (options or {}).get("shift", 0), 0
+        return self.observe(), {}
+
+    def observe(self):
+        return self.x.copy()
+
+    def reward(self):
+        return -float((self.x - self.goal) @ (self.x - self.goal))
+
+    def step(self, action):
+        self.x, self.t = self.x + 0.2 * np.asarray(action), self.t + 1
+        return self.observe(), self.reward(), False, self.t >= 20, {}
+
+
+if "Point-v0" not in gym.registry:
+    gym.register("Point-v0", "support:Point", max_episode_steps=20)
+
+LAGS = {"num": [2], "den": [30, 13, 1], "dead_time": 2, "dt": 0.5, "duration": 50}  # for SA/Plant-v0
+
+
+def played(policy, env, seed=0):
+    """One episode's return and last info, in plain Gymnasium."""
+    policy.reset()
+    (observation, _), total, over = env.reset(seed=seed), 0.0, False
+    while not over:
+        observation, reward, terminated, truncated, info = env.step(policy(observation))
+        total, over = total + reward, terminated or truncated
+    return total, info

@@ -17,6 +17,7 @@ EXAMPLES = {
     "pid_loop": "trade-offs",
     "own_controller": "'kp'",
     "research_loop": "mean_return",
+    "fine_tune_ppo": "after:",
     "slow_experiment": "best settings: [3. 1.]",
 }
 
@@ -34,6 +35,8 @@ def printed_by(*words):
 
 @pytest.mark.parametrize("example", sorted(ROOT.glob("docs/examples/*.py")), ids=lambda path: path.stem)
 def test_an_example_runs(example):
+    if example.stem == "fine_tune_ppo":
+        pytest.importorskip("stable_baselines3")
     assert EXAMPLES[example.stem] in printed_by(sys.executable, example)
 
 

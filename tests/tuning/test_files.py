@@ -4,6 +4,7 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -11,6 +12,7 @@ from support import ROOT, assert_same_run, drive
 
 import sa_control as sa
 from sa_control.settings.config import read_config
+from sa_control.tuning.tuner import run_of
 
 SAMPLES = ROOT / "tests/samples/version-1"
 CONFIG = 'env = "Drift-v0"\nmax_steps = 1000\nseed = 3\n[env_kwargs]\nevery = 7\n'
@@ -130,17 +132,37 @@ def test_every_wrong_value_in_a_policy_raises_only_our_error(name):
     assert refused > 100
 
 
-def test_version_1_samples_still_open_whole():
-    expected = json.loads((SAMPLES / "expected.json").read_text())
-    shutil.copytree(SAMPLES, "copy")
-    for name in ("network", "pid", "newton"):
+@pytest.mark.parametrize("version", [1, 2])
+def test_samples_still_open_whole(version):
+    shutil.copytree(SAMPLES.with_name(f"version-{version}"), "copy")
+    expected = json.loads(Path("copy/expected.json").read_text())
+    for name in expected.keys() - {"optimizer", "comparison"}:
         assert sa.evaluate(f"copy/{name}", episodes=2).mean_return == pytest.approx(expected[name]["evaluation"])
         assert read_config(f"copy/{name}").settings["seed"] == 0
         assert sa.report(f"copy/{name}").exists()
+        last_row = pd.read_csv(f"copy/{name}/history.csv").iloc[-1]
         with sa.Tuner(resume=f"copy/{name}") as tuner:
             assert tuner.history["steps"].tolist() == expected[name]["steps"]
-            assert tuner.step()["step_length"] == pytest.approx(expected[name]["next_step"])
+            assert any("goes on from its θ" in note for note in tuner.notes) == (version == 1)
+            run = run_of(tuner)
+            iterate = run.training.current().theta
+            assert last_row[run.history.labels].tolist() == pytest.approx(iterate[: len(run.history.labels)])
+            if (version, name) == (1, "network"):
+                assert iterate == pytest.approx(sa.load_policy(SAMPLES / name).theta)
+            step = tuner.step()["step_length"]
+            assert step == pytest.approx(expected[name]["next_step"]) if version == 2 or name == "newton" else step > 0
     optimizer = sa.load_optimizer("copy/optimizer.json")
-    optimizer.tell([1, 2, 3, 4])
+    optimizer.tell(np.arange(1, 5 if version == 1 else 6))
     assert drive(optimizer, np.sum, 1).x == pytest.approx(expected["optimizer"])
     assert sa.compare(resume="copy/comparison").summary["return_iqm"].tolist() == pytest.approx(expected["comparison"])
+
+
+def test_a_version_1_optimizer_takes_the_probes_that_it_had_asked_for_at_a_bound():
+    folder = SAMPLES.with_name("version-1-bounded")
+    expected, optimizer = (
+        json.loads((folder / "expected.json").read_text()),
+        sa.load_optimizer(folder / "optimizer.json"),
+    )
+    assert optimizer.ask().points == pytest.approx(np.array(expected["points"]))
+    optimizer.tell(((np.array(expected["points"]) - [0.3, 5, -1]) ** 2).sum(axis=1))
+    assert optimizer.x == pytest.approx(expected["x"])

@@ -1,0 +1,160 @@
+import ctypes
+import runpy
+import subprocess
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from support import LAGS, Point, played
+
+import sa_control as sa
+from sa_control.policies.controllers.pid import Loop, pid
+
+RUN = {"seed": 0, "workers": 1, "callback": lambda tuner: tuner.updates == 3, "score_episodes": 1}
+COUPLED = {
+    "num": [[[2], [0.5]], [[0.4], [-1]]],
+    "den": [8, 1],
+    "dead_time": 1,
+    "limit": [2, 3],
+    "dt": 0.5,
+    "duration": 60,
+}
+WEIGHTED = {"set_point_weight": [0.5, 1], "derivative_on": "measurement", "error_sign": [1, -1], "kp": [0.5, 1]}
+JOBS = {
+    "pid": ("SA/Process-v0", {}, {}),
+    "loops": ("SA/Plant-v0", COUPLED, {"policy_kwargs": WEIGHTED}),
+    "feedback": ("SA/LQR-v0", {}, {}),
+    "discrete": ("Acrobot-v1", {}, {}),
+    "mlp": ("Pendulum-v1", {}, {"policy": "mlp:5,3"}),
+}
+
+
+class Compiled:
+    def __init__(self, stem, space):
+        flags = ["-std=c99", "-Wall", "-Wextra", "-Werror", "-pedantic", "-O2", "-shared", "-fPIC"]
+        subprocess.run(["cc", *flags, f"{stem}.c", "-o", f"{stem}.so", "-lm"], check=True)
+        library, self.space, self.state = (
+            ctypes.CDLL(str(Path(f"{stem}.so").absolute())),
+            space,
+            (ctypes.c_double * 64)(),
+        )
+        self.reset, self.act = lambda: library[f"{stem}_reset"](self.state), library[f"{stem}_act"]
+
+    def __call__(self, observation):
+        seen, action = np.array(observation, dtype=float), np.zeros(self.space.shape or 1)
+        self.act(self.state, seen.ctypes, action.ctypes)
+        return action.astype(self.space.dtype).reshape(self.space.shape)[()]
+
+
+@pytest.mark.parametrize("name", JOBS)
+def test_the_c_and_the_python_act_as_the_policy_does(name):
+    env_id, kwargs, settings = JOBS[name]
+    policy, env = sa.tune(env_id, env_kwargs=kwargs, **settings, **RUN).policy, gym.make(env_id, **kwargs)
+    assert sa.export(policy, f"{name}.c") == [Path(f"{name}.c"), Path(f"{name}.h")]
+    sa.export(policy, "exported.py")
+    compiled, module = Compiled(name, env.action_space), runpy.run_path("exported.py")
+    observations = np.random.default_rng(0).normal(size=(1000, *env.observation_space.shape))
+    policy.reset(), compiled.reset()
+    expected = np.array([policy(each) for each in observations])
+    assert len(np.unique(expected)) > 1
+    assert np.array([compiled(each) for each in observations]) == pytest.approx(expected, abs=1e-6)
+    assert np.array_equal([module["act"](each) for each in observations], expected)
+    assert played(compiled, env)[0] == pytest.approx(played(policy, env)[0], rel=1e-5)
+    assert Path(f"{name}.c").read_text().count("#include") == 2
+    assert name != "pid" or len(Path("exported.py").read_text().splitlines()) < 40
+
+
+@pytest.mark.parametrize("stem", ["my-loop", "régulateur", "1st", 'a"b', "x*/y", "math"])
+def test_a_file_name_that_c_cannot_take_is_refused(stem):
+    with sa.Tuner("SA/Process-v0") as tuner, pytest.raises(sa.UsageError, match="C name"):
+        sa.export(tuner.policy, f"{stem.replace('/', '')}.c")
+    assert not list(Path().iterdir())
+
+
+def test_set_point_weight_and_derivative_on_measurement():
+    loop = Loop(0, 1.0, 1.0, 0.0, None, None, 0, 1, set_point_weight=0.25, derivative_on="measurement")
+    law = pid(2, 0.5, 3, loop)
+    assert law([0, 0]) == 0
+    assert law([4, 0]) == 2 * (0.25 * 4) + 0.5 * 4  # no kick from the set point's jump
+    assert law([4, 1]) == 2 * (0.25 * 4 - 1) + 0.5 * (4 + 3) - 3 * 1
+
+
+def test_errors_come_by_name_from_a_nested_observation():
+    hostile = "'''\n\"]; import os #"
+
+    def nested():
+        space = gym.spaces.Dict({"a": gym.spaces.Discrete(2), hostile: gym.spaces.Box(-np.inf, np.inf, (3,), float)})
+        env = gym.wrappers.TransformObservation(
+            gym.make("SA/Plant-v0", **LAGS), lambda seen: {"a": 1, hostile: seen}, space
+        )
+        env.metadata = {"max_episode_steps": 100}
+        return env
+
+    kwargs = {"set_point_index": f"{hostile}[2]", "measurement_index": f"{hostile}[1]"}
+    result = sa.tune(nested, policy="pid", policy_kwargs=kwargs, out="run", **RUN)
+    assert result.theta == pytest.approx(sa.tune("SA/Plant-v0", env_kwargs=LAGS, **RUN).theta)
+    sa.export("run", "exported.py")
+    seen = nested().reset()[0]
+    assert runpy.run_path("exported.py")["act"](seen) == result.policy(seen)
+    with pytest.raises(sa.UsageError, match="Did you mean 'error'"):
+        sa.tune("SA/Process-v0", policy_kwargs={"error_index": "eror"})
+
+
+def test_a_reverse_acting_loop_is_found_and_stays_so():
+    settings = {"env_kwargs": COUPLED, "seed": 0, "workers": 1}
+    first = sa.tune("SA/Plant-v0", max_episodes=60, out="run", **settings)
+    assert any("error_sign is [1, -1]" in note for note in first.notes)
+    assert sa.evaluate("run", episodes=1).mean_return == pytest.approx(first.mean_return) and first.mean_return > -20
+    assert np.array_equal(
+        sa.tune(resume="run", max_episodes=90).theta, sa.tune("SA/Plant-v0", max_episodes=90, **settings).theta
+    )
+
+
+def test_parameters_reach_the_law_with_their_types():
+    def factory(k, window, taps, flag, order):
+        assert (type(window), type(flag), type(order), taps.dtype) == (int, bool, int, np.int16)
+        return lambda seen: -k * seen / (1 + abs(order - 9))
+
+    fixed = {"window": 3, "taps": np.array([0, 1], np.int16), "flag": True}
+    parameters = {name: sa.Parameter(value, fixed=True) for name, value in fixed.items()}
+    controller = sa.Controller(
+        factory, k=sa.Parameter(0.2, high=0.5), order=sa.Parameter(5, 1, 40, integer=True), **parameters
+    )
+    result = sa.tune(Point, policy=controller, seed=0, workers=1, max_episodes=150, out="run")
+    assert result.parameters["order"] == 9
+    assert sa.load_policy("run", controller)(np.ones(2)) == pytest.approx(result.policy(np.ones(2)))
+
+
+def test_no_scale_need_be_lucky():
+    class Wide(Point):
+        action_space = gym.spaces.Box(-1e6, 1e6, (2,), np.float32)
+
+    assert sa.tune(Wide, seed=0, workers=1, max_episodes=1000).mean_return > -1
+    nearly_zero = sa.Controller(lambda k: lambda seen: -k * seen, k=sa.Parameter(1e-9))
+    assert sa.tune(Point, policy=nearly_zero, seed=0, workers=1, max_episodes=150).mean_return > -1
+
+
+def test_the_first_steps_stay_near_a_working_controller():
+    start = {"kp": 0.3, "ki": 0.02, "kd": 0.1}
+    for more, most in (({}, 15), ({"max_move": 0.2}, np.exp(0.3))):
+        first = sa.tune("SA/Plant-v0", env_kwargs=LAGS, policy_kwargs=start, **more, **RUN).history.iloc[0]
+        assert all(1 / most <= first[name] / value <= most * (1 + 1e-9) for name, value in start.items())
+
+
+@pytest.mark.parametrize(
+    ("name", "env"), [("PPO", "CartPole-v1"), ("DQN", "CartPole-v1"), ("SAC", "Point-v0"), ("TD3", "Point-v0")]
+)
+def test_fine_tuning_goes_back_into_the_model(name, env):
+    library = pytest.importorskip("stable_baselines3")
+    from stable_baselines3.common.env_util import make_vec_env
+    from stable_baselines3.common.vec_env import VecNormalize
+
+    normalizer = VecNormalize(make_vec_env(env, seed=0))
+    model = getattr(library, name)("MlpPolicy", normalizer, seed=0, policy_kwargs={"net_arch": [8]}).learn(120)
+    result = sa.fine_tune(model, env, seed=0, max_episodes=150, max_steps=4000, workers=1)
+    assert result.mean_return > result.start_return
+    for seen in np.random.default_rng(0).normal(size=(20, *model.observation_space.shape)):
+        assert model.predict(normalizer.normalize_obs(seen), deterministic=True)[0] == pytest.approx(
+            result.policy(seen)
+        )

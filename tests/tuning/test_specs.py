@@ -1,0 +1,121 @@
+import json
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from support import LAGS, Point, assert_same_run, played
+
+import sa_control as sa
+from sa_control.cli.main import main
+
+GAINS = {"low": {"gain": 0.7}, "high": {"gain": 1.3}}
+JOB = {
+    "env": "SA/Plant-v0",
+    "env_kwargs": LAGS,
+    "specs": ["overshoot <= 5%"],
+    "variants": GAINS,
+    "aggregate": "worst",
+    "seed": 0,
+}
+
+
+class Bowl(gym.Env):
+    """The return peaks at `peak`, and `sum` is reported with `noise`."""
+
+    observation_space = action_space = gym.spaces.Box(-np.inf, np.inf, (2,), np.float64)
+    metadata = {"policy": "constant"}
+
+    def __init__(self, peak=2.0, noise=0.0, plays=None):
+        self.peak, self.noise, self.plays = peak, noise, plays
+
+    def step(self, action):
+        if self.plays:
+            self.plays(self.peak)
+        info = {"sum": action.sum() + self.noise * self.np_random.uniform(-1, 1), "first": action[0]}
+        return np.zeros(2), -1 - np.sum((action - self.peak) ** 2), True, False, info
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        return np.zeros(2), {}
+
+
+@pytest.mark.parametrize("algo", ["auto", "2rdsa-simplex-dp"])
+@pytest.mark.parametrize("start", [-3.0, 6.0])
+def test_the_optimum_on_the_edge_is_found_from_either_side(algo, start):
+    kwargs = {"theta": [start, start / 2]}
+    result = sa.tune(Bowl, algo, seed=0, policy_kwargs=kwargs, specs=["sum <= 2", "first >= -50"], max_episodes=600)
+    assert result.specs_met and result.theta.sum() <= 2 and result.mean_return == pytest.approx(-3, rel=0.1)
+
+
+def test_a_noisy_limit_gets_a_margin():
+    result = sa.tune(Bowl, seed=0, env_kwargs={"noise": 0.2}, specs="sum <= 2", max_episodes=1000)
+    assert result.specs_met and 1.3 < result.theta.sum() < 1.85
+
+
+def test_the_worst_case_is_tuned_for_on_the_variants_that_bind():
+    plays, variants = [], {"a": {"peak": 0.0}, "b": {"peak": 1.0}, "c": {"peak": 4.0}}
+    settings = {"env_kwargs": {"plays": plays.append}, "variants": variants, "seed": 0, "max_episodes": 600}
+    worst = sa.tune(Bowl, aggregate="worst", **settings)
+    assert worst.theta == pytest.approx([2, 2], abs=0.3) and plays.count(1.0) < plays.count(4.0) / 2
+    assert worst.mean_return == min(worst.variant_returns.values()) and worst.specs_met is None
+    assert sa.tune(Bowl, **settings).theta == pytest.approx([5 / 3, 5 / 3], abs=0.05)
+
+
+def test_a_loop_holds_its_limit_in_every_variant_and_can_be_checked_on_others():
+    result = sa.tune(max_episodes=300, out="run", **JOB)
+    assert result.specs_met and list(result.specs.columns) == ["variant", "spec", "value", "holds"]
+    for name, kwargs in GAINS.items():
+        total, info = played(result.policy, gym.make("SA/Plant-v0", **LAGS, **kwargs))
+        assert total == pytest.approx(result.variant_returns[name]) and info["overshoot"] <= 0.05
+    assert sa.evaluate("run", episodes=1).variant_returns == result.variant_returns
+    other = sa.evaluate(
+        "run", episodes=1, variants={"hot": {"gain": 2}}, specs=["overshoot <= 0.05", "peak_effort < 99"]
+    )
+    assert other.specs_met is False and other.specs["holds"].tolist() == [False, True]
+    assert "overshoot &lt;= 5%" in sa.report("run").read_text()
+
+
+def test_workers_and_resuming_change_nothing():
+    sa.tune(max_episodes=60, out="run", **JOB)
+    assert_same_run(sa.tune(resume="run", max_episodes=150, workers=2), sa.tune(max_episodes=150, workers=1, **JOB))
+
+
+def test_a_network_keeps_a_limit_at_every_step():
+    class Reporting(Point):
+        def step(self, action):
+            return *super().step(action)[:4], {"effort": np.abs(action)}
+
+    result = sa.tune(Reporting, seed=0, specs=["effort <= 0.6"], max_episodes=1500, workers=1)
+    assert result.specs_met and 0.2 < result.specs["value"][0] <= 0.6 and result.mean_return > -6
+
+
+def test_specs_that_cannot_be_met_are_said_first(capfd):
+    flags = ["tune", "--env", "SA/Plant-v0", "--env-kwargs", json.dumps(LAGS), "--seed", "0", "--max-episodes", "40"]
+    flags += ["--spec", "settling_time <= 1", "--spec", "steady_error <= 1"]
+    assert main([*flags, "--out", "run"]) == 0
+    assert capfd.readouterr().out.split()[:3] == ["Specs", "NOT", "MET:"]
+    assert main([*flags, "--json"]) == 0
+    assert next(iter(json.loads(capfd.readouterr().out).items())) == ("specs_met", False)
+    page = sa.report("run").read_text()
+    assert page.index("NOT MET") < page.index("Return")
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        ({"specs": ["overshot <= 1"]}, "Did you mean 'overshoot'.*settling_time"),
+        ({"specs": ["overshoot <= open('ran', 'w')"]}, "Cannot read the spec"),
+        ({"specs": ["0 <= overshoot <= 1"]}, "two specs"),
+        ({"specs": ["overshoot <= 0,05"]}, "decimal point"),
+        ({"variants": {"a": 1}}, "variants"),
+        ({"variants": {"a": {}, "b": {"gian": 1}}}, "gian"),
+        ({"variants": {"a": {}, "b": {"dt": 1}}}, "differ in dt"),
+        ({"variants": None}, "aggregate"),
+        ({"surrogate": True}, "surrogate does not go with"),
+    ],
+)
+def test_mistakes_are_refused_before_the_first_update(change, words):
+    with pytest.raises(sa.UsageError, match=words):
+        sa.tune(**JOB | change, callback=pytest.fail)
+    assert not list(Path().iterdir())

@@ -51,7 +51,7 @@ def test_an_unknown_setting_gets_a_short_answer():
 def test_warnings_can_be_filtered():
     with warnings.catch_warnings(), pytest.raises(sa.TuningWarning):
         warnings.simplefilter("error", sa.TuningWarning)
-        sa.tune("MountainCar-v0", seed=0, max_steps=3000, target="none")
+        sa.tune("MountainCar-v0", seed=0, max_steps=60_000, policy_kwargs={}, target="none", max_episode_steps=10)
 
 
 def test_every_class_and_shared_function_says_what_it_is_for():

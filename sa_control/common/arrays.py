@@ -1,4 +1,4 @@
-"""The float array that the layers pass around."""
+"""The array that the layers pass around."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from sa_control.common.errors import UsageError
 
-Array = NDArray[np.float64]
+Array = NDArray[Any]  # mostly of float64; masks and indices too
 LARGEST = 1e100  # values are clipped to this, so that squares of their differences stay finite
 _CLEAR = 2  # standard errors
 

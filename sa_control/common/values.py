@@ -33,7 +33,7 @@ class NotStorable(Exception):
 
 def to_plain(value: Any) -> Any:
     """Data that strict JSON can hold. Subclasses, such as enums and named tuples, are not storable."""
-    kind = type(value)
+    kind: Any = type(value)
     if value is None or kind in (bool, int, str):
         return value
     if kind is float:
@@ -51,7 +51,7 @@ def to_plain(value: Any) -> Any:
 
 
 def _rarer_to_plain(value: Any) -> Any:
-    kind = type(value)
+    kind: Any = type(value)
     if kind is np.ndarray and value.dtype.kind in _NUMPY_KINDS:
         return {"$ndarray": [value.dtype.str, list(value.shape), to_plain(value.ravel().tolist())]}
     if isinstance(value, np.generic) and value.dtype.kind in _NUMPY_KINDS and type(value.item()) is not kind:

@@ -71,7 +71,7 @@ class Judge:
         for number in range(rounds):
             seeds = self._stream.seeds(number * _RIVALS, _RIVALS)
             rows.append(self._f(np.array(rivals), [seeds[0]] * _RIVALS if shares_seeds else seeds))
-            if number == 1 and np.array_equal(*rows):  # there is no noise
+            if number == 1 and np.array_equal(rows[0], rows[1]):  # there is no noise
                 break
         values, chosen = np.array(rows).T, 0
         for rival in range(1, _RIVALS):

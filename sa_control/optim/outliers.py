@@ -12,6 +12,7 @@ from sa_control.common.state import State
 
 _MEMORY = 9  # updates; a median of these survives four disasters
 _ENOUGH_GAPS = 3  # for one update to show its own spread
+HUGE = 1e5  # times the usual differences: such a value is a code for failure
 
 
 @dataclass
@@ -32,6 +33,16 @@ class Outliers:
     def usual_spread(self) -> float:
         """How much the values of one update usually differ."""
         return median_low(self.state.spreads) if self.state.spreads else 0.0
+
+    def with_codes_as_failures(self, values: Array) -> Array:
+        """A value such as 1e9, which dwarfs both the others and their differences, becomes +inf."""
+        distinct = np.unique(values[values < LARGEST])
+        if len(distinct) < 2:
+            return values
+        spread = max(self.usual_spread, float(median_low(distinct) - distinct[0]))
+        if not spread:
+            return values
+        return np.where(values > distinct[0] + HUGE * max(spread, abs(distinct[0])), np.inf, values)
 
     def tame(self, values: Array) -> Array:
         """The values less the best, with far ones drawn in but in their order. A failure, +inf, is worst of all."""

@@ -53,6 +53,7 @@ class Flat:
                 names += [f"{role} {index}" for index in range(leaf.place.start, leaf.place.stop)]
             else:
                 names += [path] if count == 1 else [f"{path}[{index}]" for index in range(count)]
+                given = given if len(given) == self.size else ()  # a wrapper has nested what they were meant for
         return [*map(str, given), *names[len(given) :]][: self.size]
 
     def pack(self, value: Any) -> Array:

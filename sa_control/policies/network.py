@@ -91,7 +91,8 @@ class Network(Model):
             spread.append(np.full(outputs * inputs + biases, _HIDDEN_START if hidden else 0.0))
         self._units, self._start_spread = np.concatenate(units), np.concatenate(spread)
         self.action_share = 1.0  # of the action's range, that an output of 1 reaches
-        self.start, self._saved_normaliser = start or (np.zeros(self.size), None)
+        self.start: Array = start[0] if start else np.zeros(self.size)
+        self._saved_normaliser = start[1] if start else None
         probe = (_FIRST_PROBE if name == "linear" else _FIRST_PROBE_OF_MLP) / max(1, self.decoder.size) ** 0.25
         gentler = 1 if start is None else _GENTLER
         self.defaults = Defaults(

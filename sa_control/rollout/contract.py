@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 import time
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -111,7 +112,7 @@ class Copy:
 
 def _is_about_the_api(error: Exception) -> bool:
     """Whether a call, or one of Gymnasium's wrappers, has stumbled over the old API before we could see its result."""
-    if isinstance(error, TypeError) and "reset() got an unexpected keyword argument" in str(error):
+    if isinstance(error, TypeError) and re.search(r"unexpected keyword argument '(seed|options)'", str(error)):
         return True
     innermost = error.__traceback__
     while innermost is not None and innermost.tb_next is not None:

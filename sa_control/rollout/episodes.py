@@ -91,6 +91,13 @@ class Episode(NamedTuple):
         """Its steps still count."""
         return cls(np.zeros(steps), failure=failure)
 
+    def repeats(self, other: Episode) -> bool:
+        """Whether both were traced, and have the same rewards, observations and values of the specs."""
+        if self.trace is None or other.trace is None:
+            return False
+        mine, theirs = ((each.rewards, each.trace[0], *each.reported) for each in (self, other))
+        return all(np.array_equal(first, second, equal_nan=True) for first, second in zip(mine, theirs, strict=True))
+
 
 def checked_total(rewards: Array) -> float:
     """An episode's return. Raises FloatingPointError if it is not finite."""

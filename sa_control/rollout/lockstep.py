@@ -68,7 +68,10 @@ class LockstepPlayer:
             if any(inner is getattr(other.env, "unwrapped", other.env) for other in self._copies):
                 self._most_copies = 1  # the function hands out one and the same environment
             else:
-                self._copies.append(Copy(env, self.model, self._source.reset_arguments, time.perf_counter() - started))
+                seconds = time.perf_counter() - started
+                self._copies.append(Copy(env, self.model, self._source.reset_arguments, seconds))
+                if self._seconds_per_copy is not None:
+                    self._seconds_per_copy = max(self._seconds_per_copy, seconds)
         return min(wanted, len(self._copies))
 
     def _another_copy_pays(self) -> bool:
@@ -91,7 +94,8 @@ class LockstepPlayer:
         else:
             episodes = _side_by_side(self.model, copies, batch)
         self._seconds_playing += time.perf_counter() - started
-        self._seconds_per_copy = min(copy.seconds_to_start for copy in copies)
+        # The first copy may have paid for imports, or have been made before it could be timed.
+        self._seconds_per_copy = min(copy.seconds_to_start for copy in self._copies[1:] or self._copies)
         return episodes
 
 

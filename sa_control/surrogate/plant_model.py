@@ -78,7 +78,7 @@ class PlantModel:
             pairs = zip(self._rows, self._befores, strict=True)
             table = basis(np.concatenate([features.windows(rows, before, basis.lags) for rows, before in pairs]))
             fitted = regression.ridge(
-                *map(self._with_twins, (table, targets)), self._counted_with_twins, robust=basis.is_linear
+                self._with_twins(table), self._with_twins(targets), self._counted_with_twins, robust=basis.is_linear
             )
             if best is None or fitted.error < best[1].error - _PLAINER:
                 best = basis, fitted
@@ -130,7 +130,9 @@ class PlantModel:
 
 def _twins(recordings: Sequence[Recording]) -> tuple[Array, Array]:
     """The rows of each step that has a twin in the episode before, which began alike, and the rows of the twins."""
-    own, twins, row = [], [], 0
+    own: list[int] = []
+    twins: list[int] = []
+    row = 0
     for earlier, later in pairwise(recordings):
         if np.array_equal(earlier.observations[0], later.observations[0]):
             steps = range(row, row + min(len(earlier.rewards), len(later.rewards)))

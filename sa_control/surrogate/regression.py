@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import optimize, special
@@ -80,7 +80,7 @@ def sum_of_costs(costs: Array, rewards: Array, rows: Rows) -> Fitted:
     def solve(used: Array) -> Array:
         design, goal = table[used] * weights[used, None], rewards[used] * weights[used]
         sizes = np.maximum(np.abs(design).max(axis=0, initial=0.0), np.finfo(float).tiny)
-        triangle = np.linalg.qr(np.column_stack([design / sizes, goal]), mode="r")  # the same problem, in few rows
+        triangle: Any = np.linalg.qr(np.column_stack([design / sizes, goal]), mode="r")  # the same, in few rows
         if not len(triangle):
             return np.zeros(table.shape[1])
         return optimize.lsq_linear(triangle[:, :-1], triangle[:, -1], (0, np.inf), method="bvls").x / sizes

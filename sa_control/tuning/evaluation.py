@@ -190,6 +190,12 @@ def evaluate(
         >>> sa.evaluate(policy, episodes=5).mean_return
         500.0
     """
-    given = {"env_kwargs": env_kwargs, "max_episode_steps": max_episode_steps, "reset_options": reset_options}
-    given |= {"specs": specs, "variants": variants, "aggregate": aggregate, "vector": vector}
+    given: dict[str, Any] = {"env_kwargs": env_kwargs, "max_episode_steps": max_episode_steps}
+    given |= {
+        "reset_options": reset_options,
+        "specs": specs,
+        "variants": variants,
+        "aggregate": aggregate,
+        "vector": vector,
+    }
     return Trial(policy, env, controller, **given).score(episodes, seed)

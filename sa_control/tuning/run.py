@@ -79,7 +79,7 @@ class Run:
             self.training.state,
             self.selection.state,
             self.confirmation.state,
-            self.rounds and self.rounds.state,
+            self.rounds.state if self.rounds else None,
         )
         self.history = History(model.labels())
         self.budget = Budget.of(settings, model)

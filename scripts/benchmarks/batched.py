@@ -1,4 +1,4 @@
-"""Tuning on batched simulators, beside their bare loops. Needs the `bench` and `batched` extras, and an idle machine."""
+"""Tuning on batched simulators, beside their bare loops. Needs the `bench` and `batched` extras."""
 
 from __future__ import annotations
 

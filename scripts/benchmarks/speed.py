@@ -17,11 +17,12 @@ from typing import Any
 
 import gymnasium as gym
 import records
-from control import figure_of, load
 from harness import TASKS, Referee
 from peer_ars import run_ars
+from policies import figure_of, load
 
 import sa_control as sa
+from sa_control.tuning.tuner import run_of
 
 STEPS = {"CartPole-v1": 30_000, "HalfCheetah-v5": 8_000}  # in one turn
 SEEDS, TURNS = range(100, 103), 15
@@ -100,7 +101,7 @@ def wall_time() -> None:
 
 def upkeep() -> None:
     with tempfile.TemporaryDirectory() as folder, sa.Tuner("HalfCheetah-v5", seed=100, workers=1, out=folder) as tuner:
-        recorder: Any = tuner._run.recorder
+        recorder: Any = run_of(tuner).recorder
         save, saving, started = recorder.save, [], time.perf_counter()
 
         def timed(*arguments: Any) -> None:
@@ -119,7 +120,7 @@ def upkeep() -> None:
             while tuner.steps < steps:
                 tuner.step()
             gc.collect()
-            held = tracemalloc.get_traced_memory()[0] - tuner._run.history.rows().nbytes
+            held = tracemalloc.get_traced_memory()[0] - run_of(tuner).history.rows().nbytes
             rows.append([f"Memory held after {steps:,} steps, without the history", f"{held / 1e3:,.0f} kB"])
     tracemalloc.stop()
 

@@ -76,7 +76,7 @@ def test_a_weak_signal_slows_the_steps_and_not_the_probes():
 def test_a_bound_shrinks_only_its_own_coordinates_probes(algo):
     def widths(bounds):
         return np.ptp(
-            drive(sa.optimizer(algo, [1.0, 1.0], bounds=bounds, probe_size=0.1, seed=0), lambda x: x[0], 9)
+            drive(sa.optimizer(algo, [1.0, 1.0], bounds=bounds, probe_size=0.1, seed=0), lambda x: x[0], 8)
             .ask()
             .points,
             axis=0,

@@ -169,7 +169,8 @@ def test_a_module_finds_its_neighbours_and_keeps_the_stored_kwargs():
     Path("mine.py").write_text("import gymnasium as gym; gym.register('Arm-v0', 'arm:Arm', max_episode_steps=5)")
     Path("late.py").write_text("REWARD = 3.0")
     Path("arm.py").write_text(
-        "import support\nclass Arm(support.Point):\n def reward(self):\n  import late\n  return late.REWARD + self.goal[0]"
+        "import support\nclass Arm(support.Point):\n def reward(self):\n"
+        "  import late\n  return late.REWARD + self.goal[0]"
     )
     safe_path = {"PYTHONSAFEPATH": "1"}  # as for the installed command
     flags = ["--env", "mine:Arm-v0", "--env-kwargs", '{"goal": [1, 0]}', "--max-steps", 20, "--out", "run"]

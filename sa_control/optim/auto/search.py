@@ -140,8 +140,10 @@ class Auto(Search):
         seed = plan.seeds[0] if self.options.paired is not False else self._seeds.seed(state.measurements)
         if fit := self._quadratics.newton_step(x, frame, state.updates, _NEWTON_SHAPE_RATE):
             state.gradient, slack = fit.gradient, min(fit.error, state.noise)
-            otherwise = (best, least) if least < centre - slack else (x, centre)
-            state.proposal = Proposal(self._allowed(x + fit.step), seed, centre + slack, *otherwise, wins, fit.error)
+            otherwise, value = (best, least) if least < centre - slack else (x, centre)
+            state.proposal = Proposal(
+                self._allowed(x + fit.step), seed, centre + slack, otherwise, value, wins, fit.error
+            )
             return
         parabolas, by_ranks = Parabolas.through(probes, centre), x + frame.offsets(rank_step(probes) @ rows)
         state.gradient = frame.gradient(rows, probes)

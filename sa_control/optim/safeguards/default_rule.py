@@ -96,6 +96,8 @@ class DefaultRule(StepRule):
     def refuge(self, x: Array, values: Array, objective: str) -> Array | None:
         if values.ndim > 1:
             return None
+        if self._blocks.widest.one_sided:  # a lone value tells of its direction, not of x, so only failures count
+            values = np.where(values < np.inf, 0.0, np.inf)
         refuge = self._setbacks.refuge(x, values, objective)
         if refuge is not None:
             self._trust.retreat(length(x - refuge))
@@ -111,6 +113,8 @@ class DefaultRule(StepRule):
         estimator = probes.block.estimator
         if estimator.takes_gradients:
             return values
+        if self._problem.avoids_failures:
+            values = self._outliers.with_codes_as_failures(values)
         if estimator.one_sided:
             screened = self._against_last_cycle(values, objective, estimator.directions.period)
             if screened is None:

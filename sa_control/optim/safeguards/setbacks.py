@@ -8,11 +8,11 @@ from statistics import median_low
 
 from sa_control.common.arrays import LARGEST, Array
 from sa_control.common.state import State
+from sa_control.optim.outliers import HUGE
 
 _MEMORY, _FEWEST = 15, 4  # changes of the level from one update to the next, which show its noise
 _CLEAR = 6  # times their median
 _BLATANT = 10  # times the spread of one update's values; it needs no knowledge of the noise
-_HUGE = 1e5  # times the usual differences: such a value is a code for failure
 
 
 @dataclass
@@ -63,7 +63,7 @@ class Setbacks:
     def _without_failures(self, x: Array, values: Array, usual_difference: float) -> list[float]:
         """The values that are real measurements, in order."""
         state = self.state
-        limit = min(LARGEST, min(state.level, values.min()) + (_HUGE * usual_difference or math.inf))
+        limit = min(LARGEST, min(state.level, values.min()) + (HUGE * usual_difference or math.inf))
         good = sorted(value for value in values.tolist() if value < limit)
         state.since_failure = state.since_failure + 1 if len(good) == len(values) else 0
         if state.since_failure or state.safe_x is None:

@@ -143,7 +143,8 @@ class PidModel(ControllerModel):
 
     def team(self, thetas: Array, normaliser: Normaliser | None) -> Team:
         gains = np.array([self.gains_by_loop(theta) for theta in thetas])
-        laws = [pid(*gains[:, index].T, loop, np.minimum, np.maximum) for index, loop in enumerate(self.loops)]
+        by_loop = zip(gains.transpose(1, 2, 0), self.loops, strict=True)
+        laws = [pid(kp, ki, kd, loop, np.minimum, np.maximum) for (kp, ki, kd), loop in by_loop]
         return lambda observations, _: self.decoder.flat(np.array([law(observations.T) for law in laws]).T)
 
     def other_forms(self, theta: Array) -> dict[str, Any]:

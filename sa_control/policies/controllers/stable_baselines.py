@@ -18,7 +18,7 @@ _HEADS = "action_net", "mu", "q_net"  # within it
 
 
 def model_controller(model: Any, normalizer: Any, parameters: str | Iterable[str] | None) -> Controller:
-    """Its deterministic policy, behind the frozen statistics of a `VecNormalize`. By default the last layer is tuned."""
+    """Its deterministic policy, behind a `VecNormalize`'s frozen statistics. By default the last layer is tuned."""
     policy = getattr(model, "policy", None)
     if not (hasattr(policy, "named_parameters") and hasattr(policy, "predict")):
         raise UsageError(f"fine_tune needs a Stable-Baselines3 model, not {type(model).__name__}.")
@@ -32,7 +32,7 @@ def model_controller(model: Any, normalizer: Any, parameters: str | Iterable[str
 
 def _without_training(policy: Any) -> Any:
     """A copy without what learning has left on it: optimisers, and distributions, whose tensors cannot be copied."""
-    left_out = {}
+    left_out: dict[str, Any] = {}
     for module in policy.modules():
         for name, value in vars(module).items():
             if name == "optimizer":

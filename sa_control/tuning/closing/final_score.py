@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import numpy as np
-
 from sa_control.common.arrays import standard_error
 from sa_control.common.seeds import Purpose, Stream
 from sa_control.policies.model import Candidate
@@ -46,7 +44,7 @@ class Scorer:
             PLACE, candidate, self._seeds.seeds(0, min(2, wanted or 2)), trace=True
         )
         scores = Scores.of(by_variant, len(self._goal.specs))
-        is_exact = all(len(own) == 2 and _same(*own) for own in by_variant)
+        is_exact = all(len(own) == 2 and own[0].repeats(own[1]) for own in by_variant)
         while more := (wanted or self._enough(scores, is_exact)) - scores.seeds:
             scores = scores.joined(self._run.meter.scores(PLACE, candidate, self._seeds.seeds(scores.seeds, more)))
         return FinalScore(candidate, scores, [own[0] for own in by_variant], is_exact)
@@ -62,9 +60,3 @@ class Scorer:
         if scores.seeds >= _USUAL and not standard_error(returns) > _PRECISION * abs(returns.mean()):
             return scores.seeds
         return min(self._most, max(_USUAL, 2 * scores.seeds, self._run.task.scene.width))
-
-
-def _same(first: Episode, second: Episode) -> bool:
-    if first.trace is None or second.trace is None:
-        return False
-    return np.array_equal(first.rewards, second.rewards) and np.array_equal(first.trace[0], second.trace[0])

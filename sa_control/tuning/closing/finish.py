@@ -68,7 +68,7 @@ def finish(run: Run, reason: str, notes: list[str]) -> tuple[Result, list[str]]:
         out=run.recorder.folder.path if run.recorder else None,
         notes=[*notes, *outcome.notes, *outcome.warnings],
         sensitivity=outcome.curvature,
-        surrogate=run.rounds and evidence(run.rounds.state, run.training.state.steps),
+        surrogate=evidence(run.rounds.state, run.training.state.steps) if run.rounds else None,
         _spec_rows=spec_rows,
         _history=copy.deepcopy(run.history),
     )

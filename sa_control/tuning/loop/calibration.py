@@ -223,7 +223,7 @@ def _actor(model: Model) -> Candidate:
 def _alike(first: Episode, second: Episode) -> bool:
     if first.trace is None or second.trace is None:
         return True  # one has failed, so nothing is known
-    return np.array_equal(first.rewards, second.rewards) and np.array_equal(first.trace[0], second.trace[0])
+    return first.repeats(second)
 
 
 def _outliving_parts(env: Any) -> str | None:

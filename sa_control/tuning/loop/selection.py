@@ -81,9 +81,7 @@ class Selection:
     def episode_length(self, of_iterate: float) -> float:
         """To plan with: the longer of the two policies'."""
         lengths = self.state.best_scores.lengths
-        if self.state.best is None:
-            return of_iterate
-        return max(of_iterate, float(lengths.mean()) if lengths.size else self._meter.horizon)
+        return max(of_iterate, float(lengths.mean())) if lengths.size else of_iterate
 
     def due(self, training_steps: int, episode_length: float) -> int:
         """On how many seeds the iterate has earned a contest, or 0."""

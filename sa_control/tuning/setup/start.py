@@ -138,7 +138,7 @@ def _assembled(
                 "A vector environment plays its own batch in this process. Leave out workers, cluster, executor, "
                 "lockstep and episode_timeout."
             )
-        task = Task(scene, policy, init and parts_of(init), settings, seed)
+        task = Task(scene, policy, parts_of(init) if init else None, settings, seed)
         stage = Stage(scene.sources, task.model, scene.first_env)
         dispatcher = Dispatcher(stage, open_place, may_add_workers=settings.workers is None and not scene.is_batched)
     undo.callback(dispatcher.close, True)

@@ -67,3 +67,12 @@ def test_the_reference_is_complete():
 def test_links_lead_somewhere(page):
     links = re.findall(r"\]\(([^)#:]+)[)#]", page.read_text(encoding="utf-8"))
     assert not [link for link in links if not (page.parent / link).exists()]
+
+
+def test_the_tutorial_runs():
+    printed = printed_by(sys.executable, "-c", "\n".join(blocks(ROOT / "docs/tutorial.md", "python")))
+    assert "limit held: True" in printed and "tank_act" in Path("tank.h").read_text()
+
+
+def test_the_manual_quotes_its_job_file():
+    assert blocks(ROOT / "docs/controllers.md", "toml") == [(ROOT / "docs/examples/jobs/lags.toml").read_text("utf-8")]

@@ -68,4 +68,4 @@ class Options(Checked):
 
     adapt_probe: bool | None = setting(switch, AUTO, "adapt the probe size (default on)")
     directions_per_update: int | None = setting(count, AUTO, "fix the number of probe pairs", metavar="N")
-    restarts: bool | None = setting(switch, AUTO, "widen or restart after a stall (default on)")
+    restarts: bool | None = setting(switch, AUTO, "restart after a stall (default on)")

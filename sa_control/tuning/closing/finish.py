@@ -21,6 +21,7 @@ from sa_control.tuning.run import Run
 
 _PLOTTED_HESSIAN = 200  # parameters
 _MUCH_SHORTER = 0.5  # of the start's episodes
+_CAUTIOUS_SHARES = 0.9, 0.7  # of the way from the start, to fall back on where the iterate breaks a spec
 
 
 class Outcome(NamedTuple):
@@ -94,7 +95,9 @@ def _candidates(run: Run, reason: str) -> list[Candidate]:
     training, selection, current = run.training.state, run.selection, run.training.current()
     if run.task.goal.specs and reason != "target":  # an iterate on the edge is as often outside as inside
         keepers = [keeper.candidate for keeper in training.merit.shortlist]
-        return [*keepers, *filter(None, [selection.state.best]), current]
+        x, model = run.training.search.answer, run.task.model
+        cautious = [Candidate(model.theta(share * x), current.normaliser) for share in _CAUTIOUS_SHARES]
+        return [*keepers, current, *cautious, *filter(None, [selection.state.best])]
     if reason in ("max_steps", "max_episodes") and run.ends_with_contest():
         return [selection.last_contest(current, training.steps, training.progress.episode_length, run.room())]
     return [selection.state.best if reason == "plateau" and selection.state.best else selection.choose(current)]

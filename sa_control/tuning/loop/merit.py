@@ -112,6 +112,8 @@ class Merit:
             binding = excess.mean(axis=0).argmax(axis=0)
             scatter = excess[:, binding, np.arange(len(binding))].std(axis=0, ddof=1) / self._goal.spec_units
             margins = np.minimum(_NEAR, _MARGIN * scatter)
+            if self.state.margins is None and margins.any():
+                self.state.shortlist = []  # those probes kept the limits without a margin, and so by luck
             self.state.margins = margins if self.state.margins is None else (self.state.margins + margins) / 2
 
     def _margins(self) -> Array | float:

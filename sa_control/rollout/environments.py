@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import sys
+import threading
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -19,6 +20,8 @@ from sa_control.policies.spaces import Spaces, spaces_of
 
 _EXTRAS = {"Box2D": "box2d", "mujoco": "mujoco", "fmpy": "fmu"}  # by the module that is missing
 _EXTRAS_OF_FAMILIES = {"gymnasium.envs.box2d": "box2d", "gymnasium.envs.mujoco": "mujoco"}
+
+_making = threading.RLock()  # MuJoCo can abort the process if two threads load a model at once
 
 
 class EnvSource:
@@ -52,7 +55,8 @@ class EnvSource:
 
     def make(self, **more: Any) -> Any:
         """A new copy, with `more` laid over the kwargs. An instance is its own only copy."""
-        env = self._env if self.is_instance else self._made({**self.kwargs, **more})
+        with _making:
+            env = self._env if self.is_instance else self._made({**self.kwargs, **more})
         if not all(hasattr(env, name) for name in ("step", "reset", "observation_space", "action_space")):
             raise UsageError(f"The env function must return a Gymnasium environment, not {env!r}.")
         if is_batched(env) and not hasattr(env, "single_action_space"):

@@ -95,7 +95,7 @@ class Episode(NamedTuple):
         """Whether both were traced, and have the same rewards, observations and values of the specs."""
         if self.trace is None or other.trace is None:
             return False
-        mine, theirs = ((each.rewards, each.trace[0], *each.reported) for each in (self, other))
+        mine, theirs = (self.rewards, self.trace[0], *self.reported), (other.rewards, other.trace[0], *other.reported)
         return all(np.array_equal(first, second, equal_nan=True) for first, second in zip(mine, theirs, strict=True))
 
 

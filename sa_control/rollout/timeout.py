@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import ctypes
 import faulthandler
 import sys
@@ -17,7 +18,12 @@ _GRACE = 2  # seconds after the timeout, before a process that cannot be interru
 def within_timeout(play: Callable[[], list[Episode]], seconds: float, expendable: bool) -> list[Episode]:
     """One episode, played in a helper thread, or a failure that shows where it hung."""
     results: list[Episode] = []
-    thread = threading.Thread(target=lambda: results.extend(play()), daemon=True)
+
+    def play_until_stopped() -> None:
+        with contextlib.suppress(SystemExit):
+            results.extend(play())
+
+    thread = threading.Thread(target=play_until_stopped, daemon=True)
     if expendable:  # compiled code that hangs may never let this thread run again
         faulthandler.dump_traceback_later(seconds + _GRACE, exit=True, file=sys.__stderr__ or 2)
     try:

@@ -12,6 +12,7 @@ import gymnasium as gym
 import numpy as np
 import psutil
 import pytest
+import support
 from support import ENVIRONMENT, Drift, assert_same_run
 
 import sa_control as sa
@@ -169,3 +170,19 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_result():
         assert not victim.is_running() or victim.status() == psutil.STATUS_ZOMBIE
     assert len(set(events("open")) - {os.getpid()}) >= 2
     assert_same_run(result, sa.tune("Drift-v0", **RUN))
+
+
+def test_threads_make_their_environments_one_at_a_time(monkeypatch):
+    inside, crowds = [], []
+
+    def make():
+        inside.append(None)
+        time.sleep(0.01)
+        crowds.append(len(inside))
+        inside.pop()
+        return gym.make("Drift-v0")
+
+    monkeypatch.setattr(support, "make_in_turn", make, raising=False)  # by name, so that threads share the lists
+    with ThreadPoolExecutor(3) as threads:
+        sa.tune(lambda: support.make_in_turn(), executor=threads, **RUN)
+    assert len(crowds) > 2 and max(crowds) == 1

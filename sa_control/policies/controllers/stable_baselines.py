@@ -32,7 +32,7 @@ def model_controller(model: Any, normalizer: Any, parameters: str | Iterable[str
 
 def _without_training(policy: Any) -> Any:
     """A copy without what learning has left on it: optimisers, and distributions, whose tensors cannot be copied."""
-    left_out: dict[str, Any] = {}
+    left_out: dict[int, Any] = {}
     for module in policy.modules():
         for name, value in vars(module).items():
             if name == "optimizer":

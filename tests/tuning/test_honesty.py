@@ -161,7 +161,7 @@ def test_slow_saves_do_not_put_off_the_next_without_limit(monkeypatch):
     with sa.Tuner(Point, out="run", **RUN) as tuner:
         tuner.step()
         run_of(tuner).save()
-        clock = iter([0.0, 10.0, 10.0 + 31, 10.0 + 31])
+        clock = iter([0.0, 0.0, 10.0, 10.0 + 31])  # the save takes ten seconds
         with monkeypatch.context() as patch:
             patch.setattr(recorder, "time", type("Clock", (), {"monotonic": lambda: next(clock)}))
             run_of(tuner).save()

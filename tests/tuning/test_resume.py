@@ -86,9 +86,8 @@ def test_sigkill_at_twenty_random_moments():
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_an_interrupt_saves_even_during_a_hang(number, workers):
     kwargs = '{"fault": "hang", "only_while": "broken", "every": 1, "log": "log"}'
-    process = launch(
-        "--env", "support:Drift-v0", "--env-kwargs", kwargs, "--seed", 0, "--out", "my run", "--workers", workers
-    )
+    endless = ["--env", "support:Drift-v0", "--env-kwargs", kwargs, "--max-steps", "1e9"]
+    process = launch(*endless, "--seed", 0, "--out", "my run", "--workers", workers)
     wait_for(
         lambda: Path("my run/history.csv").exists() and len(Path("my run/history.csv").read_text().splitlines()) > 3
     )

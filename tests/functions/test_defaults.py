@@ -156,3 +156,13 @@ def test_the_hessians_limit_covers_blocks_and_reading_it():
         sa.optimizer("2spsa", np.ones(50_000), block=1000)
     with pytest.raises(sa.UsageError, match="limit"):
         _ = sa.optimizer("2rdsa-perm-dp", np.ones(50_000), block=10).hessian
+
+
+def test_a_directions_curvature_is_not_taken_for_a_bad_step():
+    """Along (1, ..., 1) this bowl curves eleven times more than along most random signs."""
+    rng = np.random.default_rng(0)
+
+    def bowl(x):
+        return (x @ x + x.sum() ** 2) / 20 + x.sum() + rng.normal(0, 0.001)
+
+    assert sa.minimize(bowl, np.ones(10), "1spsa", budget=2000, seed=0).x == pytest.approx([-10 / 11] * 10, abs=0.02)

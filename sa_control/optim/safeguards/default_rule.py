@@ -99,8 +99,12 @@ class DefaultRule(StepRule):
         if self._blocks.widest.one_sided:  # a lone value tells of its direction, not of x, so only failures count
             values = np.where(values < np.inf, 0.0, np.inf)
         refuge = self._setbacks.refuge(x, values, objective)
-        if refuge is not None:
-            self._trust.retreat(length(x - refuge))
+        if refuge is None:
+            return None
+        distance, has_failed = length(x - refuge), not self._setbacks.state.since_failure
+        if not (self._blocks.widest.directions.whole or has_failed) and distance < self.state.trust.reach:
+            return None  # one direction's curvature can raise the values by more than so short a step
+        self._trust.retreat(distance)
         return refuge
 
     def safer_answer(self) -> Array | None:

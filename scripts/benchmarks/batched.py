@@ -63,7 +63,7 @@ def pendulum() -> None:
     for name in ("plain Gymnasium", "envpool"):
         runs = []
         for seed in SEEDS:
-            referee = Referee(replace(TASKS["Pendulum-v1"], cap=1_000_000 if name != "envpool" else 30_000_000))
+            referee = Referee(replace(TASKS["Pendulum-v1"], cap=1_000_000 if name != "envpool" else 10_000_000))
             env = pool("Pendulum-v1", seed) if name == "envpool" else "Pendulum-v1"
             with sa.Tuner(env, policy="mlp:16", seed=seed, workers=1) as tuner:
                 while not referee.finished(lambda: tuner.policy):

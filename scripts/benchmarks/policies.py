@@ -141,7 +141,8 @@ def print_tables(folder: Path) -> None:
 def plot(folder: Path, out: Path) -> None:
     """The median over seeds. A run that has passed keeps its last score."""
     figure, axes = plots.panels(list(TASKS), 4, 2.1, "environment steps")
-    for method, name in (("auto", "auto"), ("surrogate", "auto with --surrogate"), ("ars", "ARS"), ("cma", "pycma")):
+    names = {"auto": "auto", "surrogate": "auto with --surrogate", "ars": "ARS", "cma": "pycma"}
+    for number, (method, name) in enumerate(names.items()):
         found = load(folder, method)
         for each, task in zip(axes, TASKS.values(), strict=True):
             if curves := [np.array(json.loads(row["curve"])).T for row in found.get(task.env_id, [])]:
@@ -149,7 +150,7 @@ def plot(folder: Path, out: Path) -> None:
                 scores = np.median([np.interp(grid, *curve) for curve in curves], axis=0)
                 first = median(curve[0][0] for curve in curves)
                 shown = (first <= grid) & (grid <= figure_of(found[task.env_id]) * 1.05)
-                each.semilogx(grid[shown], scores[shown], "-o", markevery=[-1], markersize=4, label=name)
+                each.semilogx(grid[shown], scores[shown], f"C{number}-o", markevery=[-1], markersize=4, label=name)
     for each, task in zip(axes, TASKS.values(), strict=True):
         each.axhline(task.target, color="0.4", linestyle=":", label="target")
         each.set_title(task.env_id, loc="left", fontsize=9)

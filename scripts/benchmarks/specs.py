@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import math
 import warnings
-from functools import cache
 from statistics import median
 from typing import Any
 
@@ -25,15 +24,13 @@ EPISODES, SEEDS = 600, range(100, 110)
 REACH = math.log(100)  # half of Optuna's box
 
 
-@cache
-def sampled_plant() -> tuple[Any, Any]:
-    plant = control.c2d(control.tf([2], [30, 13, 1]), DT) * control.tf([1], [1] + [0] * round(DEAD_TIME / DT), DT)
-    return plant.num[0][0], plant.den[0][0]
+SAMPLED = control.c2d(control.tf([2], [30, 13, 1]), DT) * control.tf([1], [1] + [0] * round(DEAD_TIME / DT), DT)
+NUMERATOR, DENOMINATOR = SAMPLED.num[0][0], SAMPLED.den[0][0]
 
 
 def checked(gains: Any) -> tuple[float, float]:
     """The worst cost and the worst overshoot, from the closed loop's transfer function."""
-    (kp, ki, kd), (num, den), costs, peaks = gains, sampled_plant(), [], []
+    (kp, ki, kd), num, den, costs, peaks = gains, NUMERATOR, DENOMINATOR, [], []
     # The law is kp + ki·dt·z/(z − 1) + kd·(z − 1)/(2·dt·(z − 1/2)), and its derivative starts from the first error.
     poles, rate = np.polymul([1, -1], [1, -0.5]), kd / (2 * DT) * np.polymul([1, -1], [1, -1])
     without_kick = np.polyadd(kp * poles, ki * DT * np.array([1, -0.5, 0]))

@@ -10,7 +10,9 @@ from numpy.typing import NDArray
 
 from sa_control.common.errors import UsageError
 
-Array = NDArray[Any]  # mostly of float64; masks and indices too
+Array = NDArray[np.float64]
+Mask = NDArray[np.bool_]
+Indices = NDArray[np.intp]
 LARGEST = 1e100  # values are clipped to this, so that squares of their differences stay finite
 _CLEAR = 2  # standard errors
 

@@ -75,8 +75,10 @@ class LockstepPlayer:
         return min(wanted, len(self._copies))
 
     def _another_copy_pays(self) -> bool:
-        if not self._copies or self._seconds_per_copy is None:
-            return not self._copies
+        if not self._copies:
+            return True
+        if self._seconds_per_copy is None:  # the first has yet to show what it costs
+            return False
         return self._seconds_per_copy * len(self._copies) <= _COPYING_SECONDS + _COPYING_SHARE * self._seconds_playing
 
     def _discard(self, indices: list[int]) -> None:

@@ -18,12 +18,8 @@ Record = TypeVar("Record")
 Stored = NewType("Stored", dict[str, Any])  # an encoded `State`, which waits for `load_into`
 
 
-def _kind(record: object) -> type:
-    return type(record)
-
-
 @cache
-def _attributes(kind: Any) -> dict[str, str]:
+def _attributes(kind: type) -> dict[str, str]:
     """A record's attribute for each stored key, its base classes' first."""
     attributes: dict[str, str] = {}
     for each in reversed(kind.__mro__):
@@ -34,7 +30,7 @@ def _attributes(kind: Any) -> dict[str, str]:
 
 
 @cache
-def _types(kind: Any) -> dict[str, Any]:
+def _types(kind: type) -> dict[str, Any]:
     return get_type_hints(kind)
 
 
@@ -51,7 +47,8 @@ def encode(value: Any) -> Any:
     if isinstance(value, float) and not math.isfinite(value):
         return {"$float": repr(value)}
     if isinstance(value, State) or _is_named_tuple(type(value)):
-        return {key: encode(getattr(value, name)) for key, name in _attributes(_kind(value)).items()}
+        kind: type = type(value)
+        return {key: encode(getattr(value, name)) for key, name in _attributes(kind).items()}
     if isinstance(value, dict):
         return {str(key): encode(each) for key, each in value.items()}
     if isinstance(value, list | tuple):
@@ -66,13 +63,14 @@ def decode(kind: type[Record], stored: Any) -> Record:
 
 def load_into(state: State, stored: Mapping[str, Any]) -> None:
     """Fill a new run's state from a stored one. What an earlier release did not store keeps its first value."""
-    attributes = _attributes(_kind(state))
+    kind: type = type(state)
+    attributes = _attributes(kind)
     for key, value in stored.items():
         name = attributes[key]
         if isinstance(inner := getattr(state, name), State):
             load_into(inner, value)
         else:
-            setattr(state, name, _decode(_types(_kind(state))[name], value))
+            setattr(state, name, _decode(_types(kind)[name], value))
 
 
 def _decode(kind: Any, stored: Any) -> Any:

@@ -8,7 +8,7 @@ from itertools import pairwise
 import numpy as np
 from scipy import special
 
-from sa_control.common.arrays import Array
+from sa_control.common.arrays import Array, Indices
 from sa_control.policies.flat import Flat
 from sa_control.policies.spaces import Spaces
 from sa_control.surrogate import features, regression
@@ -37,8 +37,10 @@ class PlantModel:
         weights = 1 / np.hypot(1, np.abs(np.concatenate(self._rows)).max(axis=1, initial=0.0) / _FAR)
         self._counted = regression.Rows.of(weights, [len(rows) for rows in self._rows])
         self._twins = first, second = _twins(recordings)
-        extra = _TWIN_WEIGHT * np.minimum(weights[first], weights[second]), self._counted.is_held_out[first]
-        self._counted_with_twins = regression.Rows(*map(np.concatenate, zip(self._counted, extra, strict=True)))
+        twin_weights, held_out = _TWIN_WEIGHT * np.minimum(weights[first], weights[second]), self._counted.is_held_out
+        self._counted_with_twins = regression.Rows(
+            np.concatenate([self._counted.weights, twin_weights]), np.concatenate([held_out, held_out[first]])
+        )
         curved = [Basis(self.inputs.size, 1, width, rng) for width in _WIDTHS]
         changes = np.concatenate([np.diff(each.observations, axis=0) for each in recordings])
         most = min(_MOST_WEIGHTS, len(changes) / _STEPS_PER_WEIGHT)
@@ -128,7 +130,7 @@ class PlantModel:
         return features.quadratic(np.clip((observations - centre) / size, -(_FAR**2), _FAR**2))
 
 
-def _twins(recordings: Sequence[Recording]) -> tuple[Array, Array]:
+def _twins(recordings: Sequence[Recording]) -> tuple[Indices, Indices]:
     """The rows of each step that has a twin in the episode before, which began alike, and the rows of the twins."""
     own: list[int] = []
     twins: list[int] = []

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import optimize, special
 
-from sa_control.common.arrays import Array
+from sa_control.common.arrays import Array, Mask
 
 _RUN, _FOLDS = 10, 4  # every fourth run of ten steps is held out; single steps would be too like their neighbours
 _RIDGES = (1e-8, 1e-6, 1e-4, 1e-2, 1.0)  # for each step, in features of unit size
@@ -28,7 +28,7 @@ class Rows(NamedTuple):
     """How much each step counts, and which are kept for judging."""
 
     weights: Array
-    is_held_out: Array
+    is_held_out: Mask
 
     @classmethod
     def of(cls, weights: Array, lengths: Sequence[int]) -> Rows:
@@ -69,7 +69,8 @@ def ridge(features: Array, targets: Array, rows: Rows, robust: bool) -> Fitted:
 def _solved(features: Array, targets: Array, weights: Array, strength: float) -> Array:
     weighted = features * weights[:, None]
     penalty = strength * float(weights @ weights) * np.eye(features.shape[1])
-    return np.linalg.solve(weighted.T @ weighted + penalty, weighted.T @ (targets * weights[:, None]))
+    moments = weighted.T @ (targets * weights[:, None])
+    return np.asarray(np.linalg.solve(weighted.T @ weighted + penalty, moments), dtype=float)
 
 
 def sum_of_costs(costs: Array, rewards: Array, rows: Rows) -> Fitted:
@@ -77,7 +78,7 @@ def sum_of_costs(costs: Array, rewards: Array, rows: Rows) -> Fitted:
     weights, test = rows.weights**2, rows.is_held_out  # a cost grows with the square
     table = np.column_stack([-costs, np.ones(len(costs)), -np.ones(len(costs))])
 
-    def solve(used: Array) -> Array:
+    def solve(used: Mask) -> Array:
         design, goal = table[used] * weights[used, None], rewards[used] * weights[used]
         sizes = np.maximum(np.abs(design).max(axis=0, initial=0.0), np.finfo(float).tiny)
         triangle: Any = np.linalg.qr(np.column_stack([design / sizes, goal]), mode="r")  # the same, in few rows

@@ -239,5 +239,17 @@ def tune(
         >>> result.stop_reason, result.mean_return >= 475
         ('target', True)
     """
-    named: dict[str, Any] = {"init": init, "out": out, "resume": resume, "config": config}
-    return Tuner(env, algo, policy, seed, callback=callback, executor=executor, **named, **settings).run()
+    tuner = Tuner(
+        env,
+        algo,
+        policy,
+        seed,
+        init=init,
+        out=out,
+        resume=resume,
+        config=config,
+        callback=callback,
+        executor=executor,
+        **settings,
+    )
+    return tuner.run()

@@ -59,7 +59,7 @@ class Frame:
     def directions(self, moves: Array) -> Array:
         """The inverse of `offsets`."""
         matrix = self.state.matrix
-        return np.linalg.solve(matrix, moves.T).T if matrix.ndim == 2 else moves / matrix
+        return np.asarray(np.linalg.solve(matrix, moves.T).T, dtype=float) if matrix.ndim == 2 else moves / matrix
 
     def distance(self, move: Array) -> float:
         """In probe lengths."""
@@ -71,7 +71,7 @@ class Frame:
             return None
         plus, minus = probes.reshape(2, -1)
         in_frame, matrix = (plus - minus) / 2 @ rows / len(rows), self.state.matrix
-        return np.linalg.solve(matrix.T, in_frame) if matrix.ndim == 2 else in_frame / matrix
+        return np.asarray(np.linalg.solve(matrix.T, in_frame), dtype=float) if matrix.ndim == 2 else in_frame / matrix
 
     def resize(self, factor: float) -> None:
         """Change δ, unless the user has fixed it."""

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sa_control.common.arrays import Array
+from sa_control.common.arrays import Array, Mask
 from sa_control.common.state import State
 from sa_control.optim.options import Options
 from sa_control.optim.outliers import Outliers, OutliersState
@@ -68,7 +68,7 @@ class StepRule:
         """The lowest weight for the newest Hessian estimate."""
         return 0.0
 
-    def free_axes(self, block: Block, x: Array, gradient: Array) -> Array | slice:
+    def free_axes(self, block: Block, x: Array, gradient: Array) -> Mask | slice:
         """Which of the block's coordinates may move."""
         return slice(None)
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from sa_control.common.arrays import Array, length
+from sa_control.common.arrays import Array, Mask, length
 from sa_control.common.state import State
 from sa_control.optim.options import Options
 from sa_control.optim.outliers import Outliers, OutliersState
@@ -167,7 +167,7 @@ class DefaultRule(StepRule):
         pair_squared = (2 * length(probes.offsets)) ** 2 / len(probes.offsets)
         return step_squared / (step_squared + pair_squared)
 
-    def free_axes(self, block: Block, x: Array, gradient: Array) -> Array | slice:
+    def free_axes(self, block: Block, x: Array, gradient: Array) -> Mask | slice:
         if self._problem.box.bounded and not self._problem.root:
             return self._problem.box[block.axes].open_towards(x[block.axes], -gradient)
         return slice(None)

@@ -29,6 +29,7 @@ _GROWTH, _MOST_EPISODES = 0.15, 10  # a round of exploring adds that share of st
 _ACTION_NOISE = 0.3  # of random actions' size
 _STARTS, _STARTS_OF_READY = 4, 12  # recorded episodes that each imagined probe replays; more where that is cheap
 _RADIUS, _LARGEST_RADIUS = 2.5, 1.0  # in first probes, and in coordinates: a factor of e^1.5 for a log-scaled gain
+_RADIUS_RANGE = 8.0  # the largest radius over the smallest; a shorter step would not show in one episode
 _SMALL, _NOTHING = 0.02, 0.001  # promised gains, as shares of the return
 _KEPT = 0.5  # of a promised gain, that the plant must give for the model to be right
 _PATIENCE = 8.0  # doubt, at which real probes begin
@@ -199,7 +200,7 @@ class Rounds:
             ]
             self._keep(played[0], seed)
         if (reference := state.reference) is None:
-            state.doubt = _PATIENCE + 1
+            state.doubt = _PATIENCE
             return played
         plant = self._fitted()
         suggestion = self._suggest(plant, horizon, state.radius)
@@ -235,10 +236,8 @@ class Rounds:
             )
         else:
             state.recordings = with_more(state.recordings, [episode])
-            state.radius, state.doubt = (
-                max(state.radius / 2, self._largest_radius / _PATIENCE),
-                state.doubt + _DOUBT_IF_WRONG,
-            )
+            state.radius = max(state.radius / 2, self._largest_radius / _RADIUS_RANGE)
+            state.doubt += _DOUBT_IF_WRONG
         return played
 
     def _keep(self, episode: Episode, seed: int) -> None:

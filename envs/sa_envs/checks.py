@@ -22,7 +22,7 @@ def require_positive(**values: float) -> None:
 
 
 def matrix(name: str, value: ArrayLike, rows: int | None = None, columns: int | None = None) -> NDArray[np.float64]:
-    """A finite matrix, with that many rows and columns where they are given."""
+    """Return a finite matrix, with that many rows and columns where they are given."""
     found = np.atleast_2d(np.array(value, dtype=float))
     if found.shape != (rows or len(found), columns or found.shape[1]) or not np.isfinite(found).all():
         raise ValueError(f"{name} must be a finite {rows or 'n'}×{columns or 'm'} matrix, not of shape {found.shape}.")
@@ -32,7 +32,7 @@ def matrix(name: str, value: ArrayLike, rows: int | None = None, columns: int | 
 def one_each(
     name: str, value: ArrayLike, count: int, least: float = -math.inf, infinite: bool = False
 ) -> NDArray[np.float64]:
-    """`count` numbers, from one for all or one for each."""
+    """Return `count` numbers, from one for all or one for each."""
     try:
         values = np.broadcast_to(np.array(value, dtype=float), count).copy()
     except (TypeError, ValueError):

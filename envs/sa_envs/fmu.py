@@ -23,7 +23,9 @@ _FMI_2_TYPES = {
 
 
 class FMU(Tracking):
-    """FMI 2 or 3. `inputs` and `outputs` name its variables, and are by default all that it declares as such.
+    """This plant is an FMU of FMI 2 or 3.
+
+    `inputs` and `outputs` name its variables, and are by default all that it declares as such.
 
     `parameters` holds start values by name. `more` holds the arguments of `Tracking`, and further start values,
     so that a variant can change one alone.
@@ -75,7 +77,7 @@ class FMU(Tracking):
         self._instance: Any = None
 
     def _signals(self, role: str, names: str | Sequence[str] | None) -> list[Any]:
-        """The variables behind some inputs or outputs. Any real variable can be measured."""
+        """Return the variables behind some inputs or outputs. Any real variable can be measured."""
         reals = {name: each for name, each in self._variables.items() if each.type in ("Real", "Float64")}
         declared = [name for name, each in reals.items() if each.causality == role]
         chosen = declared if names is None else [names] if isinstance(names, str) else list(names)
@@ -87,7 +89,7 @@ class FMU(Tracking):
         return [reals[name] for name in chosen]
 
     def start(self) -> Array:
-        """A new instance for each episode, since many FMUs do not forget everything in their own reset."""
+        """Make a new instance for each episode, since many FMUs do not forget everything in their own reset."""
         from fmpy.simulation import instantiate_fmu
 
         self._free()

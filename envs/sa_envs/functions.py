@@ -16,7 +16,7 @@ Array = NDArray[np.float64]
 
 
 class NoisyFunction(gym.Env[Array, Array]):
-    """The noise is [xᵀ, 1]·z with z ~ N(0, σ²I)."""
+    """A step measures a test function at the action. The noise is [xᵀ, 1]·z with z ~ N(0, σ²I)."""
 
     metadata = {"render_modes": [], "policy": "constant"}
     iterate_bounds = (-2.048, 2.047)  # the papers clip iterates to this, and not probes
@@ -35,17 +35,17 @@ class NoisyFunction(gym.Env[Array, Array]):
         self.x0, self.x_star = np.ones(self.dim), np.zeros(self.dim)
 
     def value(self, x: ArrayLike) -> Any:
-        """f without noise, of one point or of each row."""
+        """Return f without noise, of one point or of each row."""
         raise NotImplementedError
 
     def measure(self, x: ArrayLike) -> Any:
-        """f with fresh noise, of one point or of each row."""
+        """Return f with fresh noise, of one point or of each row."""
         x = np.asarray(x, dtype=float)
         z = self.np_random.standard_normal((*x.shape[:-1], self.dim + 1))
         return self.value(x) + self.sigma * ((x * z[..., :-1]).sum(axis=-1) + z[..., -1])
 
     def nmse(self, x: ArrayLike) -> float:
-        """The squared distance to the minimum, as a share of the start's."""
+        """Return the squared distance to the minimum, as a share of the start's."""
         return float(np.sum((np.asarray(x) - self.x_star) ** 2) / np.sum((self.x0 - self.x_star) ** 2))
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
@@ -56,12 +56,12 @@ class NoisyFunction(gym.Env[Array, Array]):
         return np.zeros(1), -float(self.measure(action)), True, False, {}
 
     def _times_a(self, x: ArrayLike) -> Array:
-        """Ax, for the upper triangular A whose entries are 1/N."""
+        """Return Ax, for the upper triangular A whose entries are 1/N."""
         return np.asarray(x, dtype=float)[..., ::-1].cumsum(axis=-1)[..., ::-1] / self.dim
 
 
 class Quadratic(NoisyFunction):
-    """xᵀAx + Σx_i."""
+    """The function is xᵀAx + Σx_i."""
 
     def __init__(self, dim: int = 10, sigma: float = 0.001) -> None:
         super().__init__(dim, sigma)
@@ -72,7 +72,7 @@ class Quadratic(NoisyFunction):
 
 
 class FourthOrder(NoisyFunction):
-    """Σ(z² + 0.1z³ + 0.01z⁴) for z = Ax."""
+    """The function is Σ(z² + 0.1z³ + 0.01z⁴) for z = Ax."""
 
     def value(self, x: ArrayLike) -> Any:
         z = self._times_a(x)
@@ -80,7 +80,7 @@ class FourthOrder(NoisyFunction):
 
 
 class Rastrigin(NoisyFunction):
-    """Σ(x_i² − 10·cos 2πx_i) + 10N + 1, with many local minima."""
+    """The function is Σ(x_i² − 10·cos 2πx_i) + 10N + 1, which has many local minima."""
 
     def __init__(self, dim: int = 10, sigma: float = 0.001) -> None:
         super().__init__(dim, sigma)

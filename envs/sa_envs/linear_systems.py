@@ -33,7 +33,7 @@ class LinearSystem(NamedTuple):
 
     @classmethod
     def from_matrices(cls, A: Any, B: Any, C: Any, D: Any, dead_time: Any) -> LinearSystem:
-        """C is by default the identity, and D zero."""
+        """Make a system from its matrices. C is by default the identity, and D zero."""
         states = len(matrix("A", A))
         inputs = matrix("B", np.reshape(B, (-1, 1)) if np.ndim(B) == 1 else B, states)
         outputs = matrix("C", np.eye(states) if C is None else C, None, states)
@@ -44,7 +44,10 @@ class LinearSystem(NamedTuple):
 
     @classmethod
     def from_transfer(cls, num: Any, den: Any, dead_time: Any) -> LinearSystem:
-        """Coefficients from the highest power down. For several loops, num[i][j] leads from input j to output i."""
+        """Make a system from coefficients, the highest power first.
+
+        For several loops, num[i][j] leads from input j to output i.
+        """
         numerators, denominators = _polynomials("num", num), _polynomials("den", den)
         outputs, inputs = len(numerators), len(numerators[0])
         if len(denominators) == len(denominators[0]) == 1:
@@ -61,7 +64,7 @@ class LinearSystem(NamedTuple):
 
     @classmethod
     def from_control(cls, system: Any, dead_time: Any) -> LinearSystem:
-        """From a `TransferFunction` or a `StateSpace` of python-control."""
+        """Make a system from a `TransferFunction` or a `StateSpace` of python-control."""
         if hasattr(system, "A"):
             found = cls.from_matrices(system.A, system.B, system.C, system.D, dead_time)
         elif hasattr(system, "num"):
@@ -72,7 +75,7 @@ class LinearSystem(NamedTuple):
         return found._replace(period=float(period) if period else None)
 
     def timing(self) -> tuple[float, float]:
-        """A round `dt` that resolves the fastest lag, and a duration in which a loop can settle."""
+        """Return a round `dt` that resolves the fastest lag, and a duration in which a loop can settle."""
         poles = np.linalg.eigvals(self.A).astype(complex)
         if self.period:
             poles = np.log(poles[np.abs(poles) > _ROUNDING]) / self.period
@@ -92,20 +95,23 @@ class LinearSystem(NamedTuple):
         return dt, float(f"{dt * math.ceil(duration / dt - _ROUNDING):.12g}")
 
     def sampled(self, dt: float) -> tuple[Array, Array, Array, NDArray[np.int64]]:
-        """Φ, Γ and Γ' of x ← Φx + Γ·v[k − n] + Γ'·v[k − n − 1], and each channel's n. It is exact for held inputs."""
-        whole = np.floor(self.delays / dt + _ROUNDING).astype(int)
-        fractions = np.maximum(self.delays / dt - whole, 0.0)
+        """Return Φ, Γ and Γ' of x ← Φx + Γ·v[k − n] + Γ'·v[k − n − 1], and each channel's n.
+
+        It is exact for held inputs.
+        """
+        full_steps = np.floor(self.delays / dt + _ROUNDING).astype(int)
+        fractions = np.maximum(self.delays / dt - full_steps, 0.0)
         if self.period:
             if not math.isclose(dt, self.period) or fractions.max() > _ROUNDING:
                 raise ValueError(f"This system is sampled every {self.period:g}, so dt and dead_time must fit that.")
-            return self.A, self.B, np.zeros_like(self.B), whole
+            return self.A, self.B, np.zeros_like(self.B), full_steps
         states, channels = self.B.shape
         joint = np.block([[self.A, self.B], [np.zeros((channels, states + channels))]])
         full = expm(joint * dt)[:states]
         newer = np.column_stack(
             [expm(joint * dt * (1 - part))[:states, states + k] for k, part in enumerate(fractions)]
         )
-        return full[:, :states], newer, full[:, states:] - newer, whole
+        return full[:, :states], newer, full[:, states:] - newer, full_steps
 
 
 def _polynomials(name: str, given: Any) -> list[list[Array]]:
@@ -122,7 +128,7 @@ def _polynomials(name: str, given: Any) -> list[list[Array]]:
 
 
 def _realised(numerator: Array, denominator: Array) -> tuple[Array, Array, Array, Array]:
-    """The controllable canonical form of one transfer function."""
+    """Return the controllable canonical form of one transfer function."""
     numerator, denominator = np.trim_zeros(numerator, "f"), np.trim_zeros(denominator, "f")
     if not denominator.size or len(numerator) > len(denominator):
         raise ValueError("den must not be zero, and must be of at least the degree of num.")

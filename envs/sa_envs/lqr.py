@@ -44,14 +44,14 @@ class LQR(gym.Env[Array, Array]):
 
     @property
     def optimal_gain(self) -> Array:
-        """K of u = −Kx, from the discrete algebraic Riccati equation."""
+        """Return K of u = −Kx, from the discrete algebraic Riccati equation."""
         from scipy.linalg import solve_discrete_are
 
         cost_to_go = solve_discrete_are(self.A, self.B, self.Q, self.R)
         return np.linalg.solve(self.R + self.B.T @ cost_to_go @ self.B, self.B.T @ cost_to_go @ self.A)
 
     def expected_cost(self, gain: ArrayLike, steps: int = 100) -> float:
-        """Exactly, for an episode under u = −K·observation."""
+        """Return the exact expected cost of an episode under u = −K·observation."""
         gain = matrix("The gain", gain, *self.B.T.shape)
         closed, identity = self.A - self.B @ gain, np.eye(len(self.A))
         effort, push = gain.T @ self.R @ gain, self.B @ gain

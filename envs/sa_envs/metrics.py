@@ -6,7 +6,7 @@ SETTLING_BAND = 0.02  # of the step's size, as in python-control and MATLAB
 
 
 class StepMetrics:
-    """Of one output's responses to its set-point steps. Each value is the worst so far, so it never falls."""
+    """Measures one output's responses to its set-point steps. Each value is the worst so far, so it never falls."""
 
     def __init__(self, dt: float) -> None:
         self._dt = dt
@@ -15,7 +15,10 @@ class StepMetrics:
         self._size, self._samples = 0.0, 0
 
     def begin(self, size: float) -> None:
-        """The set point has just moved by `size`. With 0, what follows is no step response, and does not count."""
+        """Note that the set point has just moved by `size`.
+
+        With 0, what follows is no step response, and does not count.
+        """
         self._size, self._samples = size, 0
 
     def record(self, error: float) -> None:

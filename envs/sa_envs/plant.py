@@ -13,7 +13,7 @@ from sa_envs.tracking import Array, Tracking
 
 
 class Plant(Tracking):
-    """It starts at rest. `gain` multiplies its inputs, and `more` holds the arguments of `Tracking`."""
+    """This linear plant starts at rest. `gain` multiplies its inputs, and `more` holds the arguments of `Tracking`."""
 
     def __init__(
         self,

@@ -112,7 +112,7 @@ class Tracking(gym.Env[Array, Array]):
         return self._observe(), -cost, False, is_last, info
 
     def _events(self) -> None:
-        """A step response lasts until the load arrives."""
+        """Move the set points and loads that are due. A step response lasts until the load arrives."""
         if self._steps == self._load_step:
             self._acting_load = self._load
             for metrics in self._metrics:

@@ -17,7 +17,7 @@ from sa_control.analysis.parallel import completed
 from sa_control.analysis.summary import summarise
 from sa_control.analysis.trial import TrialRecord, require_same, trial
 from sa_control.common.errors import TuningWarning, UsageError
-from sa_control.common.fields import label, parsed, whole
+from sa_control.common.fields import integer, label, parsed
 from sa_control.common.files import PathLike, reading, write_atomically, writing
 from sa_control.optim.papers.methods import canonical
 from sa_control.policies.kinds import names_module
@@ -61,13 +61,13 @@ class ComparisonRecord(NamedTuple):
 
 
 def read_comparison(folder: PathLike) -> ComparisonRecord:
-    """From this release or an earlier one."""
+    """Read a comparison that this release or an earlier one has stored."""
     with reading(path := Path(folder, COMPARISON)):
         return read_record(path, "comparison", ComparisonRecord)
 
 
 def tables(record: ComparisonRecord) -> Comparison:
-    """Of the seeds that every method has finished."""
+    """Return the tables of the seeds that every method has finished."""
     done, algos = record.runs, record.algos
     seeds = [seed for seed in record.seeds if all(f"{algo} {seed}" in done for algo in algos)]
     if not seeds:
@@ -149,7 +149,7 @@ def compare(
 def _prepared(
     request: Request, algos: list[str], stored: ComparisonRecord | None
 ) -> tuple[ComparisonRecord, dict[str, Any]]:
-    """The record and each run's arguments. Every refusal comes here, before any run."""
+    """Return the record and each run's arguments. Every refusal comes here, before any run."""
     checked = Settings.of(request.given)
     if stored is not None:
         checked = request.continuing(stored.settings, stored.needs_code, (), stored.lost_types)
@@ -168,10 +168,10 @@ def _prepared(
         run.calibrate()
     plain, unstorable = storable(replace(checked, max_steps=arguments["max_steps"]))
     needs_code = [*unstorable, *request.objects, *(["policy"] if names_module(checked.policy) else [])]
-    proofs = identity(task), run.calibration.state.fingerprints
+    fingerprints = identity(task), run.calibration.state.fingerprints
     seeds = list(range(_USUAL_SEEDS))
     return ComparisonRecord(
-        task.scene.name, plain, needs_code, task.target, {}, versions(), seeds, algos, *proofs
+        task.description.name, plain, needs_code, task.target, {}, versions(), seeds, algos, *fingerprints
     ), arguments
 
 
@@ -209,7 +209,7 @@ def _algos(algo: str | Iterable[str] | None, stored: ComparisonRecord | None) ->
 
 def _seeds(seeds: int | Iterable[int]) -> list[int]:
     if not isinstance(seeds, Iterable) or isinstance(seeds, str):
-        return list(range(parsed("seeds", seeds, whole(1, _MOST_SEEDS))))
-    if not (listed := list(dict.fromkeys(parsed("seeds", seed, whole(0)) for seed in seeds))):
+        return list(range(parsed("seeds", seeds, integer(1, _MOST_SEEDS))))
+    if not (listed := list(dict.fromkeys(parsed("seeds", seed, integer(0)) for seed in seeds))):
         raise UsageError("seeds is empty. Give a count, or at least one seed.")
     return listed

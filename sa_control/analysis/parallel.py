@@ -7,10 +7,10 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import as_completed
 from typing import Any
 
-from sa_control.common.fields import parsed, whole
+from sa_control.common.fields import integer, parsed
 from sa_control.common.limits import MAX_WORKERS
-from sa_control.rollout.places.processes import cores, local_executor, stop_local_executor
-from sa_control.rollout.stage import pack, unpack
+from sa_control.rollout.backends.processes import cores, local_executor, stop_local_executor
+from sa_control.rollout.runner import pack, unpack
 
 
 def _call(payload: bytes, job: tuple[Any, ...]) -> Any:
@@ -21,8 +21,8 @@ def _call(payload: bytes, job: tuple[Any, ...]) -> Any:
 def completed(
     function: Callable[..., Any], jobs: Sequence[tuple[Any, ...]], workers: int | None
 ) -> Iterator[Iterator[tuple[tuple[Any, ...], Any]]]:
-    """Gives (job, function(*job)) as each ends, and leaves no process behind."""
-    workers = min(len(jobs), cores() if workers is None else parsed("workers", workers, whole(1, MAX_WORKERS)))
+    """Yield (job, function(*job)) as each job ends, and leave no process behind."""
+    workers = min(len(jobs), cores() if workers is None else parsed("workers", workers, integer(1, MAX_WORKERS)))
     if workers <= 1:
         yield ((job, function(*job)) for job in jobs)
         return

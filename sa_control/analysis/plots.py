@@ -25,7 +25,7 @@ def _literal(text: str) -> str:
 
 
 def panels(titles: Sequence[str], columns: int, height: float, across: str | None) -> tuple[Any, list[Any]]:
-    """A figure and its axes, one for each title, in rows of `height` inches. `across` labels the x axis."""
+    """Return a figure and its axes, one for each title, in rows of `height` inches. `across` labels the x axis."""
     columns = min(columns, len(titles))
     rows = ceiling_division(len(titles), columns)
     module = import_extra("matplotlib.figure", "A report", "plot")
@@ -43,7 +43,7 @@ def panels(titles: Sequence[str], columns: int, height: float, across: str | Non
 
 
 def _finish_returns(axes: Any, typical: Any, target: float | None) -> None:
-    """An unstable probe's −1e30 must not flatten everything else."""
+    """Finish a panel of returns, so that an unstable probe's −1e30 does not flatten everything else."""
     if target is not None and target < math.inf:
         axes.axhline(target, color="0.4", linestyle=":", label="target")
     values = np.sort(typical[np.isfinite(typical)])
@@ -62,22 +62,25 @@ def _finish_returns(axes: Any, typical: Any, target: float | None) -> None:
 
 
 def returns(history: pd.DataFrame, result: Mapping[str, Any]) -> Any:
-    """The probes' returns over the run. Those of shortened episodes are no scores, so they get a panel of their own."""
-    whole, cut = history[history["whole"] == 1], history[history["whole"] == 0]
+    """Draw the probes' returns over the run.
+
+    Those of shortened episodes are no scores, so they get a panel of their own.
+    """
+    full, cut = history[history["whole"] == 1], history[history["whole"] == 0]
     titles = ["Return of the probes, in whole episodes"]
     if len(cut):
         titles.append("Reward per step in shortened training episodes (not a score)")
     figure, (axes, *below) = panels(titles, 1, 4 if not len(cut) else 2.8, "environment steps")
-    if len(whole):
-        band = whole["lower_quartile"], whole["upper_quartile"]
-        axes.fill_between(whole["steps"], *band, alpha=0.2, label="quartiles")
-        axes.plot(whole["steps"], whole["median_return"], marker=_marker(whole), label="median")
+    if len(full):
+        band = full["lower_quartile"], full["upper_quartile"]
+        axes.fill_between(full["steps"], *band, alpha=0.2, label="quartiles")
+        axes.plot(full["steps"], full["median_return"], marker=_marker(full), label="median")
     if result.get("start_return") is not None:
         axes.plot(0, result["start_return"], "s", color="0.4", label="score before tuning")
     if result.get("mean_return") is not None:
         error = 2 * (result["standard_error"] or 0)
         axes.errorbar(result["steps"], result["mean_return"], error, fmt="o", color="C3", label="final score ± 2 s.e.")
-    _finish_returns(axes, whole["median_return"].to_numpy(), result.get("target"))
+    _finish_returns(axes, full["median_return"].to_numpy(), result.get("target"))
     for each in below:
         each.plot(cut["steps"], cut["median_return"] / cut["episode_length"], ".", color="0.5", markersize=4)
         each.sharex(axes)
@@ -85,7 +88,7 @@ def returns(history: pd.DataFrame, result: Mapping[str, Any]) -> Any:
 
 
 def promises(rounds: Sequence[Mapping[str, Any]]) -> Any:
-    """What a surrogate promised for each round's real episode, beside what the plant gave."""
+    """Draw what a surrogate promised for each round's real episode, beside what the plant gave."""
     figure, (axes,) = panels(["Return of each round's real episode"], 1, 3.2, "real episodes")
     table = pd.DataFrame(rounds, dtype=float)
     axes.plot(table["episodes"], table["promised"], "o", fillstyle="none", markersize=8, label="promised")
@@ -101,7 +104,7 @@ def _marker(rows: Sized) -> str:
 
 
 def sizes(history: pd.DataFrame) -> Any:
-    """What the search has adapted, over the run."""
+    """Draw what the search has adapted, over the run."""
     shown = {"probe_size": "Probe size δ", "step_length": "Step length", "probes": "Episodes per update"}
     shown["episode_length"] = "Training episode length"
     figure, axes = panels(list(shown.values()), 2, 2.4, "environment steps")
@@ -116,7 +119,7 @@ def sizes(history: pd.DataFrame) -> Any:
 
 
 def parameters(history: pd.DataFrame, names: Sequence[str]) -> Any:
-    """Each named gain over the run."""
+    """Draw each named gain over the run."""
     figure, axes = panels(names[:_MOST_PANELS], 3 if len(names) < 7 else 4, 2.3, "episodes")
     for each, name in zip(axes, names, strict=False):
         each.plot(history["episodes"], history[name])
@@ -124,7 +127,7 @@ def parameters(history: pd.DataFrame, names: Sequence[str]) -> Any:
 
 
 def hessian(matrix: Any, names: Sequence[str]) -> Any:
-    """The curvature as a heat map."""
+    """Draw the curvature as a heat map."""
     figure, (axes,) = panels(["Hessian of the cost (−return), in scaled coordinates"], 1, 4.5, None)
     matrix = np.array(matrix, dtype=float)
     largest = float(np.abs(np.nan_to_num(matrix)).max()) or 1.0
@@ -137,7 +140,7 @@ def hessian(matrix: Any, names: Sequence[str]) -> Any:
 
 
 def trajectories(traces: Mapping[str, Any], limits: Sequence[Sequence[Any]]) -> Any:
-    """A panel for each signal, and a line in it for each episode. `limits` holds (signal, value) pairs."""
+    """Draw a panel for each signal, and a line in it for each episode. `limits` holds (signal, value) pairs."""
     first = next(iter(traces.values()))
     names = list(first["signals"])
     figure, axes = panels(names, 2, 2.2, "time" if first.get("dt") else "step")
@@ -154,7 +157,7 @@ def trajectories(traces: Mapping[str, Any], limits: Sequence[Sequence[Any]]) -> 
 
 
 def curves(table: pd.DataFrame, target: float) -> Any:
-    """A comparison's learning curves."""
+    """Draw a comparison's learning curves."""
     figure, (axes,) = panels(
         ["Return: interquartile mean over seeds, with its 95% interval"], 1, 4.5, "environment steps"
     )
@@ -170,7 +173,7 @@ def curves(table: pd.DataFrame, target: float) -> Any:
 
 
 def share_solved(runs: pd.DataFrame, budget: int) -> Any:
-    """How many of a comparison's seeds have reached the target, against steps."""
+    """Draw how many of a comparison's seeds have reached the target, against steps."""
     figure, (axes,) = panels(["Share of seeds that have reached the target"], 1, 3.2, "environment steps")
     for algo, own in runs.groupby("algo", sort=False):
         steps = sorted(own["steps_to_target"].dropna())

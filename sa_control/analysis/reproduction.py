@@ -45,7 +45,7 @@ class Outcome(NamedTuple):
 
     @property
     def agrees(self) -> bool:
-        """To four digits where nothing is random, and otherwise within a factor."""
+        """Return whether the figures agree: to four digits where nothing is random, and otherwise within a factor."""
         if self.row.replications == 1:
             return f"{self.measured:.3e}" == f"{self.row.published:.3e}"
         ratio = self.measured / self.row.published
@@ -53,14 +53,14 @@ class Outcome(NamedTuple):
 
 
 def published_rows() -> list[Row]:
-    """Every row of the papers' tables."""
+    """Return every row of the papers' tables."""
     _, *lines = csv.reader(resources.files(__package__).joinpath("published.csv").read_text("utf-8").splitlines())
     kinds = get_type_hints(Row).values()
     return [Row._make(kind(cell) for kind, cell in zip(kinds, line, strict=True)) for line in lines]
 
 
 def replicate(row: Row, seeds: Sequence[int]) -> list[float]:
-    """The row's NMSE for each seed."""
+    """Return the row's NMSE for each seed."""
     env = {"quadratic": Quadratic, "fourth-order": FourthOrder}[row.function](row.dim, row.sigma)
     gains = _KW_GAINS[row.table] if row.paper == "KW" else {}
     bounds, errors = [env.iterate_bounds] * row.dim, []
@@ -74,7 +74,7 @@ def replicate(row: Row, seeds: Sequence[int]) -> list[float]:
 
 
 def _quick_replications(row: Row) -> int:
-    """Most for the rows whose runs scatter most: the Newton methods', and those with a small error."""
+    """Choose how often to run a row. The Newton methods' rows, and those with a small error, scatter most."""
     scatters = METHODS[row.algo].order == 2 or row.published < _SMALL_ERROR
     return max(1, _QUICK_MEASUREMENTS * (_MORE_FOR_SCATTER if scatters else 1) // row.budget)
 
@@ -82,7 +82,7 @@ def _quick_replications(row: Row) -> int:
 def reproduce(
     rows: Sequence[Row], most: int | None, workers: int | None, progress: Callable[[int, int], None]
 ) -> list[Outcome]:
-    """With up to `most` replications of each row, or with a quick few. Progress is counted in measurements."""
+    """Run each row up to `most` times, or a quick few. Progress is counted in measurements."""
     counts = {row: min(row.replications, most or _quick_replications(row)) for row in rows}
     jobs = [
         (row, range(first, min(count, first + _REPLICATIONS_PER_JOB)))

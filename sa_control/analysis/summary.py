@@ -18,12 +18,12 @@ _LEVEL, _RESAMPLES = 0.025, 2000  # in each tail; of the bootstrap
 
 
 def interquartile_mean(values: Any, axis: int = -1) -> Any:
-    """The mean of the middle half."""
+    """Return the mean of the middle half."""
     return stats.trim_mean(values, 0.25, axis=axis)
 
 
 def with_interval(values: Array) -> tuple[float, float, float]:
-    """The interquartile mean, and its 95% percentile bootstrap interval."""
+    """Return the interquartile mean, and its 95% percentile bootstrap interval."""
     if len(values) < 2:
         return float(values[0]), math.nan, math.nan
     resampled = interquartile_mean(np.random.default_rng(0).choice(values, (_RESAMPLES, len(values))))
@@ -32,7 +32,7 @@ def with_interval(values: Array) -> tuple[float, float, float]:
 
 
 def _verdicts(table: pd.DataFrame, typical: Callable[[Array], float]) -> dict[str, str]:
-    """Each column against the highest, by a signed-rank test over the seeds. Under six seeds it cannot reject."""
+    """Test each column against the highest, by a signed-rank test over the seeds. Under six seeds it cannot reject."""
     best = max(table.columns, key=lambda algo: typical(table[algo].to_numpy()))
     verdicts = {}
     for algo in table.columns:
@@ -44,7 +44,7 @@ def _verdicts(table: pd.DataFrame, typical: Callable[[Array], float]) -> dict[st
 
 
 def summarise(runs: pd.DataFrame, budget: int, has_target: bool) -> pd.DataFrame:
-    """A run that never reaches the target counts as the whole budget."""
+    """Return one row for each method. A run that never reaches the target counts as the whole budget."""
     algos = list(runs["algo"].unique())
     returns = runs.pivot(index="seed", columns="algo", values="final_return")[algos]
     steps = runs.pivot(index="seed", columns="algo", values="steps_to_target")[algos].astype(float)

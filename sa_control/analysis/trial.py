@@ -28,9 +28,11 @@ class TrialRecord(NamedTuple):
 def require_same(run: Run, fingerprints: list[Fingerprint]) -> None:
     """Refuse a run whose environment or controller is not the one that the comparison began with."""
     run.calibrate()
-    proof = run.calibration.proof()._replace(fingerprints=fingerprints)
+    reproducibility = run.calibration.reproducibility()._replace(fingerprints=fingerprints)
     complaint = "The environment or the policy is not the one that the comparison began with"
-    run.require(proof, complaint, "Give that one and make any changes inside its function, or start a new comparison.")
+    run.require(
+        reproducibility, complaint, "Give that one and make any changes inside its function, or start a new comparison."
+    )
 
 
 def trial(
@@ -48,7 +50,7 @@ def trial(
         require_same(run, fingerprints)
 
         def score(policy: Policy, episodes: int) -> tuple[float, bool]:
-            """The mean return, and whether that reaches the target within the specs."""
+            """Return the mean return, and whether that reaches the target within the specs."""
             with run.computing(), run.meter.uncounted():
                 scores = run.meter.scores("a scoring", parts_of(policy).candidate, seeds[:episodes])
             mean = float(run.task.goal.returns(scores).mean())

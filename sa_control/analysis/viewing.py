@@ -20,7 +20,7 @@ from sa_control.common.imports import import_extra, importable
 from sa_control.policies.policy import parts_of
 from sa_control.rollout.environments import EnvSource
 from sa_control.rollout.watcher import mask_of
-from sa_control.tuning.evaluation import Trial
+from sa_control.tuning.evaluation import Evaluator
 
 _MOST_GIF_FRAMES = 500  # a GIF is held in memory
 _USUAL_RATE, _FASTEST_GIF = 30, 50  # frames a second; viewers will not play a GIF faster
@@ -36,26 +36,28 @@ def _has_display() -> bool:
     return sys.platform != "linux" or bool(os.environ.get("DISPLAY") or os.environ.get("WAYLAND_DISPLAY"))
 
 
-def _mask(trial: Trial, env: Any, info: Any) -> Any:
-    return mask_of(env, info) if parts_of(trial.policy).model.uses_masks else None
+def _mask(evaluator: Evaluator, env: Any, info: Any) -> Any:
+    return mask_of(env, info) if parts_of(evaluator.policy).parameterisation.uses_masks else None
 
 
-def _play(trial: Trial, source: EnvSource, env: Any, horizon: int, seed: int) -> Iterator[None]:
+def _play(evaluator: Evaluator, source: EnvSource, env: Any, horizon: int, seed: int) -> Iterator[None]:
     observation, info = env.reset(seed=seed, **source.reset_arguments())
-    trial.policy.reset()
+    evaluator.policy.reset()
     yield
     for _ in range(horizon):
-        observation, _, terminated, truncated, info = env.step(trial.policy(observation, _mask(trial, env, info)))
+        observation, _, terminated, truncated, info = env.step(
+            evaluator.policy(observation, _mask(evaluator, env, info))
+        )
         yield
         if terminated or truncated:
             break
 
 
 @contextlib.contextmanager
-def _drawing(trial: Trial, mode: str) -> Iterator[tuple[EnvSource, Any, int]]:
-    with trial.open() as (scene, _, horizon):
-        env, source = scene.first_env, scene.sources[0]
-        if scene.is_batched:
+def _drawing(evaluator: Evaluator, mode: str) -> Iterator[tuple[EnvSource, Any, int]]:
+    with evaluator.open() as (description, _, horizon):
+        env, source = description.first_env, description.sources[0]
+        if description.is_batched:
             raise UsageError("A vector environment cannot be watched. Give a single one.")
         if mode not in env.metadata.get("render_modes", ()):
             raise UsageError(f"This environment cannot draw itself: it has no {mode!r} render mode.")
@@ -75,7 +77,7 @@ def _drawing(trial: Trial, mode: str) -> Iterator[tuple[EnvSource, Any, int]]:
 
 
 def _mujoco_backend() -> str:
-    """Tried in another process, since a backend that does not work may abort."""
+    """Find a way to draw. Each is tried in another process, since a backend that does not work may abort."""
     chosen = os.environ.get("MUJOCO_GL")
     for backend in [chosen] if chosen else ["glfw", "egl", "osmesa"] if _has_display() else ["egl", "osmesa"]:
         variables = {**os.environ, "MUJOCO_GL": backend}
@@ -87,31 +89,31 @@ def _mujoco_backend() -> str:
     )
 
 
-def show(trial: Trial, seeds: list[int]) -> None:
+def show(evaluator: Evaluator, seeds: list[int]) -> None:
     """Play an episode for each seed in a window."""
     if not _has_display() and "SDL_VIDEODRIVER" not in os.environ:
         raise UsageError("There is no display to open a window on. Use --video out.gif instead.")
-    with _drawing(trial, "human") as (source, env, horizon):
+    with _drawing(evaluator, "human") as (source, env, horizon):
         for seed in seeds:
-            for _ in _play(trial, source, env, horizon, seed):
+            for _ in _play(evaluator, source, env, horizon, seed):
                 pass
 
 
-def record(trial: Trial, seed: int, path: Path) -> None:
+def record(evaluator: Evaluator, seed: int, path: Path) -> None:
     """Write one episode as a GIF or an MP4."""
     suffix = path.suffix.lower()
     if suffix not in (".gif", ".mp4"):
         raise UsageError(f"Cannot write a video to {path}. Give a name that ends in .gif or .mp4.")
     imageio = import_extra("imageio.v2", "A video", "video")
     import_extra("imageio_ffmpeg", "A video", "video")
-    with _drawing(trial, "rgb_array") as (source, env, horizon), tempfile.TemporaryDirectory() as scratch:
+    with _drawing(evaluator, "rgb_array") as (source, env, horizon), tempfile.TemporaryDirectory() as scratch:
         rate, draft, stride = env.metadata.get("render_fps") or _USUAL_RATE, Path(scratch, f"draft{suffix}"), 1
         options = {"fps": rate, "macro_block_size": 2}
         if suffix == ".gif":
             stride = max(ceiling_division(horizon, _MOST_GIF_FRAMES), ceiling_division(int(rate), _FASTEST_GIF))
             options = {"duration": 1000 * stride / rate, "loop": 0}
         with imageio.get_writer(draft, **options) as writer:
-            for step, _ in enumerate(_play(trial, source, env, horizon, seed)):
+            for step, _ in enumerate(_play(evaluator, source, env, horizon, seed)):
                 if step % stride == 0:
                     writer.append_data(env.render())
         write_atomically(path, draft.read_bytes())

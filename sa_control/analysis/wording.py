@@ -25,7 +25,7 @@ _WRITTEN_OUT = 1e4, 1e9  # numbers in this range get separators instead of an ex
 
 
 def number(value: Any) -> str:
-    """A number or an array, to about five digits."""
+    """Write a number or an array to about five digits."""
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return "–"
     if isinstance(value, str | bool):
@@ -37,7 +37,7 @@ def number(value: Any) -> str:
 
 
 def score(mean: float | None, error: float | None, episodes: int) -> str:
-    """A mean return with its standard error."""
+    """Write a mean return with its standard error."""
     if not episodes:
         return "not scored"
     spread = "" if error is None or math.isnan(error) else f" ± {number(float(f'{error:.3g}'))}"
@@ -45,7 +45,7 @@ def score(mean: float | None, error: float | None, episodes: int) -> str:
 
 
 def verdict(found: Mapping[str, Any]) -> Rows:
-    """Whether the specs hold, if there are any. It goes first."""
+    """Return the row that says whether the specs hold, if there are any. It goes first."""
     if found.get("specs_met") is None:
         return []
     broken = [row for row in found["specs"] if not row["holds"]]
@@ -57,7 +57,7 @@ def verdict(found: Mapping[str, Any]) -> Rows:
 
 
 def outcome(result: Mapping[str, Any]) -> Rows:
-    """Of a result as its JSON holds it, from this release or an earlier one."""
+    """Return the summary of a result as its JSON holds it, from this release or an earlier one."""
     rows = [
         *verdict(result),
         ["Return", score(result["mean_return"], result["standard_error"], result["score_episodes"])],
@@ -85,7 +85,7 @@ def outcome(result: Mapping[str, Any]) -> Rows:
 
 
 def variants(found: Mapping[str, Any]) -> Rows:
-    """A table of each variant's return and specs, with its header; empty if there are neither."""
+    """Return a table of each variant's return and specs, with its header, or nothing if there are neither."""
     returns, specs = found.get("variant_returns") or {}, found.get("specs") or []
     names = list(returns) or list(dict.fromkeys(row["variant"] for row in specs))
     rows = [["variant", "return", *dict.fromkeys(row["spec"] for row in specs)]] if names else []
@@ -96,7 +96,7 @@ def variants(found: Mapping[str, Any]) -> Rows:
 
 
 def promises(found: Mapping[str, Any], most: int) -> Rows:
-    """A table of a surrogate's latest rounds, with its header; empty if there was none."""
+    """Return a table of a surrogate's latest rounds, with its header, or nothing if there was none."""
     rounds = (found.get("surrogate") or {}).get("rounds", [])[-most:]
     rows = [[f"{each['episodes']:,}", number(each["promised"]), number(each["real"])] for each in rounds]
     for row, each in zip(rows, rounds, strict=True):
@@ -105,7 +105,7 @@ def promises(found: Mapping[str, Any], most: int) -> Rows:
 
 
 def sensitivity(found: Mapping[str, Any]) -> tuple[Rows, list[str]]:
-    """A table with its header, and the sentences that go under it."""
+    """Return a table with its header, and the sentences that go under it."""
     rows = [[name, *map(number, span)] for name, span in found["ranges"].items() if span]
     lines = []
     if rows:
@@ -121,7 +121,7 @@ def sensitivity(found: Mapping[str, Any]) -> tuple[Rows, list[str]]:
 
 
 def comparison(summary: Any) -> tuple[Rows, list[str]]:
-    """A comparison's summary as a table with its header, and the sentences that go under it."""
+    """Return a comparison's summary as a table with its header, and the sentences that go under it."""
     from sa_control.analysis.summary import FEWEST_SEEDS  # which loads SciPy's statistics
 
     rows, lines = [], []

@@ -46,7 +46,7 @@ def _formatter(prog: str) -> argparse.HelpFormatter:
 
 
 def _add_settings(parser: argparse.ArgumentParser, without: Sequence[str], shows_all: bool) -> Any:
-    """Returns the first group, for the command's own flags."""
+    """Add a flag for each setting. Return the first group, for the command's own flags."""
     fields = [field for field in dataclasses.fields(Settings) if field.name not in without]
     titles = dict.fromkeys([*GROUP_ORDER, *(field.metadata["group"] for field in fields)])
     groups = {title: parser.add_argument_group(title) for title in titles}
@@ -77,7 +77,7 @@ def _add_output(group: Any) -> None:
 
 
 def build_parser(shows_all: bool) -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser]]:
-    """The main parser, and each command's. Unless `shows_all`, their help leaves out the rarer settings."""
+    """Return the main parser, and each command's. Unless `shows_all`, their help leaves out the rarer settings."""
     parser = _Parser(prog="sa-control", description="Tune policies and controllers without gradients.")
     parser.add_argument("--version", action="version", version=f"sa-control {__version__}")
     factory = parser.add_subparsers(dest="command", metavar="COMMAND", title="commands")
@@ -130,7 +130,7 @@ def build_parser(shows_all: bool) -> tuple[argparse.ArgumentParser, dict[str, ar
 
 
 def parse(words: Sequence[str]) -> dict[str, Any]:
-    """The command's name, under "command", and its arguments."""
+    """Return the command's name, under "command", and its arguments."""
     parser, commands = build_parser(shows_all="--help-all" in words)
     if words and not words[0].startswith("-") and words[0] not in commands:
         raise unknown("command", words[0], commands)

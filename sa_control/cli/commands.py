@@ -24,7 +24,7 @@ def _typed(*words: object) -> str:
 
 
 def _folder(arguments: dict[str, Any], prefix: str = "") -> Path:
-    """Chooses `out` where the user has not."""
+    """Return the run's folder, and choose `out` where the user has not."""
     from sa_control.settings.config import read_config
     from sa_control.storage.run_folder import new_folder_name
 
@@ -99,21 +99,21 @@ def evaluate(
     """Score a policy, after showing or recording it."""
     from sa_control.analysis import viewing
     from sa_control.policies.kinds import import_controller, names_module
-    from sa_control.tuning.evaluation import Trial, evaluation_seeds
+    from sa_control.tuning.evaluation import Evaluator, evaluation_seeds
 
     if policy is not None and not names_module(policy):
         raise UsageError("Here --policy names your own controller, as module:name. The file knows every other kind.")
-    trial = Trial(source, controller=import_controller(policy) if policy else None, **env)
+    evaluator = Evaluator(source, controller=import_controller(policy) if policy else None, **env)
     episodes = episodes or (_WATCHED_EPISODES if render else _SCORED_EPISODES)
     seeds = evaluation_seeds(episodes, seed)
     if video is not None:
-        viewing.record(trial, seeds[0], Path(video))
+        viewing.record(evaluator, seeds[0], Path(video))
     if render:
-        viewing.show(trial, seeds)
-    found = trial.score(episodes, seed)
+        viewing.show(evaluator, seeds)
+    found = evaluator.score(episodes, seed)
     answer = {"specs_met": found.specs_met, **found._asdict(), "variant_returns": found.variant_returns}
     answer["specs"] = [row._asdict() for row in found.spec_rows]
-    screen.answer = answer | {"stop_reason": "max_episodes", "theta": trial.policy.theta}
+    screen.answer = answer | {"stop_reason": "max_episodes", "theta": evaluator.policy.theta}
     rows = [
         *wording.verdict(answer),
         ["Return", wording.score(found.mean_return, found.standard_error, found.episodes)],

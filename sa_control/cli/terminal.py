@@ -41,22 +41,22 @@ class Screen:
         self.answer: Any = None  # what --json prints
 
     def line(self, text: str) -> None:
-        """Part of the result."""
+        """Print a line of the result."""
         self._results.print(text, soft_wrap=True)
 
     def note(self, text: str) -> None:
-        """A remark on standard error."""
+        """Print a remark on standard error."""
         self._status.print(text, style="dim", soft_wrap=True)
 
     def facts(self, rows: Sequence[Sequence[str]]) -> None:
-        """Names and values, in two columns."""
+        """Print names and values in two columns."""
         width = max(len(name) for name, _ in rows) + 2
         for name, value in rows:  # no table, whose wrapping would break a path or a command to be copied
             text = Text.assemble((name.ljust(width), "bold"), value.replace("\n", "\n" + " " * width))
             self._results.print(text, soft_wrap=True)
 
     def table(self, rows: Sequence[Sequence[str]]) -> None:
-        """Rows, of which the first is the header."""
+        """Print rows, of which the first is the header."""
         table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
         for heading in rows[0]:
             table.add_column(Text(heading), overflow="fold")
@@ -93,7 +93,7 @@ class Screen:
 
 @contextlib.contextmanager
 def _stdout_to_stderr() -> Iterator[None]:
-    """Also for compiled code and child processes, since a simulator's chatter would spoil the JSON."""
+    """Redirect standard output, of compiled code and child processes too, since their chatter would spoil the JSON."""
     sys.stdout.flush()
     kept = os.dup(1)
     os.dup2(2, 1)
@@ -108,7 +108,7 @@ def _stdout_to_stderr() -> Iterator[None]:
 
 @contextlib.contextmanager
 def opened(quiet: bool, as_json: bool) -> Iterator[Screen]:
-    """A screen for one command. With `as_json`, only its answer reaches standard output."""
+    """Open a screen for one command. With `as_json`, only its answer reaches standard output."""
     screen = Screen(quiet, as_json)
     with warnings.catch_warnings(), _stdout_to_stderr() if as_json else contextlib.nullcontext():
         warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)

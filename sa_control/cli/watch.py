@@ -28,12 +28,12 @@ class Watch:
                 self._screen.note(note)
 
     def done(self) -> float:
-        """The share of the budget that is used."""
+        """Return the share of the budget that is used."""
         run, used = self._run, self._run.meter.state
         return max(used.steps / run.budget.steps, used.episodes / run.budget.episodes, run.seconds / run.budget.seconds)
 
     def state(self) -> tuple[float, str]:
-        """That share, and a line about the latest update."""
+        """Return the share of the budget that is used, and a line about the latest update."""
         run, row, steps = self._run, self._run.history.last(), self._run.meter.state.steps
         rate = (steps - self._first_steps) / (time.monotonic() - self._began or 1.0)
         words = f"return {wording.number(row['median_return'])}"

@@ -18,7 +18,7 @@ _CLEAR = 2  # standard errors
 
 
 def finite_array(name: str, value: Any, or_failed: bool = False) -> Array:
-    """A private float copy of what the caller gave. With `or_failed`, +inf is allowed."""
+    """Return a private float copy of what the caller gave. With `or_failed`, +inf is allowed."""
     try:
         array = np.array(value, dtype=np.float64)
     except (TypeError, ValueError, OverflowError) as error:
@@ -32,24 +32,27 @@ def finite_array(name: str, value: Any, or_failed: bool = False) -> Array:
 
 
 def ceiling_division(total: int, size: int) -> int:
-    """How many groups of `size` it takes to hold `total`."""
+    """Return how many groups of `size` it takes to hold `total`."""
     return (total + size - 1) // size
 
 
 def clearly_positive(differences: Any) -> bool:
-    """Whether the mean of some paired differences is above zero by more than noise. A single one is taken as exact."""
+    """Return whether the mean of some paired differences is above zero by more than noise.
+
+    A single one is taken as exact.
+    """
     differences = np.clip(differences, -LARGEST, LARGEST)
     margin = _CLEAR * standard_error(differences) if len(differences) > 1 else 0.0
     return bool(differences.mean() > margin)
 
 
 def length(vector: Array) -> float:
-    """The Euclidean norm."""
+    """Return the Euclidean norm."""
     return math.sqrt(np.vdot(vector, vector))
 
 
 def standard_error(samples: Any) -> float:
-    """Of the mean; NaN for a single sample."""
+    """Return the standard error of the mean, or NaN for a single sample."""
     if len(samples) < 2:
         return math.nan
     with np.errstate(over="ignore", invalid="ignore"):

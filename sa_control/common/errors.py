@@ -23,14 +23,17 @@ class TuningWarning(UserWarning):
 
 
 def nearest(name: object, known: Iterable[str]) -> str | None:
-    """The known name that the user most probably meant, if any is close."""
+    """Return the known name that the user most probably meant, if any is close."""
     by_lower_case = {each.lower(): each for each in known}
     close = difflib.get_close_matches(str(name).lower(), by_lower_case, n=1)
     return by_lower_case[close[0]] if close else None
 
 
 def unknown(kind: str, name: object, known: Iterable[str], listed_in: str | None = None) -> UsageError:
-    """The error for a name that is not known. With `listed_in`, it says where the names are and does not list them."""
+    """Return the error for a name that is not known.
+
+    With `listed_in`, it says where the names are and does not list them.
+    """
     names = list(known)
     close = nearest(name, names)
     advice = f" Did you mean {close!r}?" if close else ""
@@ -42,12 +45,12 @@ def unknown(kind: str, name: object, known: Iterable[str], listed_in: str | None
 
 
 def missing_extra(purpose: str, extra: str) -> UsageError:
-    """The error for an optional library that is not installed."""
+    """Return the error for an optional library that is not installed."""
     return UsageError(
         f"{purpose} needs the `{extra}` extra, sa-control[{extra}]. In the checkout, run: pip install '.[{extra}]'"
     )
 
 
 def counted(number: float, noun: str) -> str:
-    """As in "1 episode" and "2,000 episodes"."""
+    """Write a count with its noun, as in "1 episode" and "2,000 episodes"."""
     return f"{number:,.10g} {noun}" if number == 1 else f"{number:,.10g} {noun}s"

@@ -13,22 +13,22 @@ from typing import Any, Self
 from sa_control.common.errors import UsageError, unknown
 
 Parser = Callable[[Any], Any]
-_LARGEST_WHOLE = 2**63 - 1  # what TOML and numpy can hold
+_LARGEST_INTEGER = 2**63 - 1  # what TOML and numpy can hold
 _LONGEST_ECHO = 80  # characters of a wrong value
 
 
 class Expected(Exception):
-    """Raised by a parser, with what it wanted."""
+    """A parser raises this, with what it wanted."""
 
 
 def setting(parse: Parser, group: str, about: str, default: Any = None, metavar: str = "X") -> Any:
-    """A dataclass field with its parser, its place in `--help`, and its line there."""
+    """Return a dataclass field with its parser, its place in `--help`, and its line there."""
     metadata = {"parse": parse, "group": group, "about": about, "metavar": metavar}
     return dataclasses.field(default=default, metadata=metadata)
 
 
 def parsed(name: str, value: Any, parse: Parser) -> Any:
-    """`parse(value)`, or a UsageError that names the setting and what it wants."""
+    """Return `parse(value)`, or a UsageError that names the setting and what it wants."""
     try:
         return parse(value)
     except Expected as wanted:
@@ -36,12 +36,12 @@ def parsed(name: str, value: Any, parse: Parser) -> Any:
 
 
 def label(name: str) -> str:
-    """A setting as both a keyword and a flag."""
+    """Return a setting as both a keyword and a flag."""
     return f"{name} (--{name.replace('_', '-')})"
 
 
 def plain_key(key: str) -> str:
-    """A key as it is spelt in Python."""
+    """Return a key as it is spelt in Python."""
     return key.strip().lower().replace("-", "_")
 
 
@@ -57,23 +57,23 @@ class Checked:
 
     @classmethod
     def names(cls) -> list[str]:
-        """The fields, in order."""
+        """Return the fields, in order."""
         return [field.name for field in dataclasses.fields(cls)]
 
     @classmethod
     def of(cls, values: Mapping[str, Any]) -> Self:
-        """From a mapping, with a suggestion for any name that is not a field."""
+        """Make the settings from a mapping. A name that is not a field is refused, with a suggestion."""
         for name in values.keys() - cls.names():
             raise unknown("setting", name, cls.names(), listed_in="docs/reference.md")
         return cls(**values)
 
     def given(self) -> dict[str, Any]:
-        """The fields that hold a value."""
+        """Return the fields that hold a value."""
         return {name: getattr(self, name) for name in self.names() if getattr(self, name) is not None}
 
 
 def _decimal(value: Any) -> Decimal:
-    """NaN for anything that is not a number. Text may be written 1e6, 1_000_000 or 500k."""
+    """Return the exact number, or NaN for anything else. Text may be written 1e6, 1_000_000 or 500k."""
     words = str(value).strip().lower()
     factor = {"k": 10**3, "m": 10**6}.get(words[-1:], 1)
     try:
@@ -83,7 +83,7 @@ def _decimal(value: Any) -> Decimal:
 
 
 def real(wanted: str, accept: Callable[[float], bool]) -> Parser:
-    """A parser of the numbers that `accept` likes."""
+    """Return a parser of the numbers that `accept` likes."""
 
     def parse(value: Any) -> float:
         exact = _decimal(value)
@@ -94,20 +94,20 @@ def real(wanted: str, accept: Callable[[float], bool]) -> Parser:
     return parse
 
 
-def whole(lowest: int, highest: int = _LARGEST_WHOLE) -> Parser:
-    """A parser of whole numbers in a range."""
+def integer(lowest: int, highest: int = _LARGEST_INTEGER) -> Parser:
+    """Return a parser of whole numbers in a range."""
 
     def parse(value: Any) -> int:
         exact = _decimal(value)
         if not exact.is_finite() or not lowest <= exact <= highest or exact != int(exact):
-            top = f" to {highest:,}" if highest < _LARGEST_WHOLE or (exact.is_finite() and exact > highest) else " up"
+            top = f" to {highest:,}" if highest < _LARGEST_INTEGER or (exact.is_finite() and exact > highest) else " up"
             raise Expected(f"a whole number from {lowest}{top}")
         return int(exact)
 
     return parse
 
 
-count = whole(1)
+count = integer(1)
 finite = real("a finite number", math.isfinite)
 positive = real("a positive number", lambda value: 0 < value < math.inf)
 non_negative = real("zero or a positive number", lambda value: 0 <= value < math.inf)
@@ -124,7 +124,7 @@ def switch(value: Any) -> bool:
 
 
 def choice(*words: str, otherwise: Parser | None = None) -> Parser:
-    """A parser of some words, and of whatever `otherwise` takes."""
+    """Return a parser of some words, and of whatever `otherwise` takes."""
 
     def parse(value: Any) -> Any:
         if isinstance(value, str) and value.strip().lower() in words:
@@ -157,7 +157,7 @@ def texts(value: Any) -> list[str]:
 
 
 def from_json(value: Any, wanted: str) -> Any:
-    """The value itself, or what it holds if it is text."""
+    """Return the value itself, or what it holds if it is text."""
     try:
         return json.loads(value) if isinstance(value, str) else value
     except (ValueError, RecursionError) as error:
@@ -174,7 +174,7 @@ def keywords(value: Any) -> dict[str, Any]:
 
 
 def numbers(value: Any) -> Any:
-    """A number or nested lists of numbers, which compare and store as they are."""
+    """Parse a number or nested lists of numbers, which compare and store as they are."""
     from sa_control.common.arrays import finite_array
 
     wanted = "a finite number or a matrix of them"

@@ -49,7 +49,7 @@ def writing(path: PathLike) -> Iterator[None]:
 
 
 def read_text(path: PathLike, limit: int = MAX_FILE_BYTES, strict: bool = True) -> str:
-    """UTF-8, -16 or -32, with or without a byte-order mark, and any line ending.
+    """Read UTF-8, -16 or -32, with or without a byte-order mark, and with any line ending.
 
     Unless `strict`, a byte that is not UTF-8 comes back as a lone surrogate, for the caller to judge.
     """
@@ -84,7 +84,7 @@ def check_nesting(value: Any) -> None:
 
 
 def plain_keys(mapping: Mapping[str, Any]) -> dict[str, Any]:
-    """One level of our own keys, in any case and with dashes. The user's names below it are left alone."""
+    """Respell one level of our own keys, which may be in any case and have dashes. The user's names below it stay."""
     plain: dict[str, Any] = {}
     for key, value in mapping.items():
         if plain_key(key) in plain:
@@ -108,7 +108,7 @@ def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def read_document(path: PathLike, kind: str, newest: int) -> dict[str, Any]:
-    """One of our JSON files. Call it inside `reading`."""
+    """Read one of our JSON files. Call it inside `reading`."""
     content = json.loads(read_text(path), object_pairs_hook=_unique)
     document = plain_keys(content) if isinstance(content, dict) else {}
     if document.get("format") != f"sa-control {kind}":
@@ -151,7 +151,7 @@ def write_atomically(path: PathLike, content: str | bytes) -> None:
 
 
 def strict_json(value: Any) -> Any:
-    """Plain lists and numbers, with null for what JSON cannot hold."""
+    """Return plain lists and numbers, with null for what JSON cannot hold."""
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, Mapping):

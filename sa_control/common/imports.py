@@ -13,12 +13,12 @@ from sa_control.common.errors import UsageError, missing_extra
 
 
 def _lacks(error: ImportError, module: str) -> bool:
-    """Whether `module` itself is absent, and not something that it imports."""
+    """Return whether `module` itself is absent, and not something that it imports."""
     return isinstance(error, ModuleNotFoundError) and f"{module}.".startswith(f"{error.name}.")
 
 
 def import_extra(module: str, purpose: str, extra: str) -> Any:
-    """An optional library, or an error that names the extra to install."""
+    """Import an optional library, or raise an error that names the extra to install."""
     try:
         return importlib.import_module(module)
     except ImportError as error:

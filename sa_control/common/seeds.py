@@ -24,7 +24,7 @@ class Purpose(IntEnum):
 
 
 def draw_seed() -> int:
-    """A seed for a run that was given none."""
+    """Draw a seed for a run that was given none."""
     return secrets.randbelow(2**31)
 
 
@@ -40,15 +40,15 @@ class Stream:
         self._generator = np.random.Generator(self._bits)
 
     def seed(self, index: int) -> int:
-        """Below 2**31. Each purpose has its own range, so that no seed serves two of them."""
+        """Return a seed below 2**31. Each purpose has its own range, so that no seed serves two of them."""
         return self._base + (self._first + self._stride * index) % _RANGE
 
     def seeds(self, start: int, count: int) -> list[int]:
-        """`count` seeds, from index `start` on."""
+        """Return `count` seeds, from index `start` on."""
         return [self.seed(index) for index in range(start, start + count)]
 
     def generator(self, index: int) -> np.random.Generator:
-        """Valid until the next call."""
+        """Return the generator for an index. It is valid until the next call."""
         self._origin["state"]["counter"][3] = index
         self._bits.state = self._origin
         return self._generator

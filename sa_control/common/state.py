@@ -16,7 +16,7 @@ class State:
     """
 
     def snapshot(self) -> Self:
-        """A copy that later changes leave alone."""
+        """Return a copy that later changes leave alone."""
         saved = copy.copy(self)
         for name, value in vars(self).items():
             if isinstance(value, State):

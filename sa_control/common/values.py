@@ -32,7 +32,7 @@ class NotStorable(Exception):
 
 
 def to_plain(value: Any) -> Any:
-    """Data that strict JSON can hold. Subclasses, such as enums and named tuples, are not storable."""
+    """Return data that strict JSON can hold. Subclasses, such as enums and named tuples, are not storable."""
     kind: Any = type(value)
     if value is None or kind in (bool, int, str):
         return value
@@ -68,7 +68,7 @@ def _rarer_to_plain(value: Any) -> Any:
 
 
 def from_plain(plain: Any) -> Any:
-    """The value that `to_plain` stored."""
+    """Return the value that `to_plain` stored."""
     if isinstance(plain, list):
         return [from_plain(each) for each in plain]
     if not isinstance(plain, dict):
@@ -80,7 +80,7 @@ def from_plain(plain: Any) -> Any:
 
 
 def is_storable(value: Any) -> bool:
-    """Whether a file can hold the value."""
+    """Return whether a file can hold the value."""
     try:
         to_plain(value)
     except (NotStorable, RecursionError):
@@ -89,5 +89,5 @@ def is_storable(value: Any) -> bool:
 
 
 def own_copy(value: Any) -> Any:
-    """A copy that the receiver may change, or the value itself if it holds live objects."""
+    """Return a copy that the receiver may change, or the value itself if it holds live objects."""
     return from_plain(to_plain(value)) if is_storable(value) else value

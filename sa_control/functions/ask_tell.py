@@ -13,7 +13,7 @@ from sa_control.common.errors import UsageError
 from sa_control.common.fields import count, parsed, switch
 from sa_control.common.files import PathLike, reading
 from sa_control.common.limits import MAX_DENSE_HESSIAN
-from sa_control.functions.coordinates import as_start, on_whole_numbers, whole_coordinates
+from sa_control.functions.coordinates import as_start, integer_coordinates, on_integers
 from sa_control.functions.session import FunctionRecipe, Session, function_recipe
 from sa_control.optim.box import Box
 from sa_control.optim.options import Options
@@ -48,17 +48,17 @@ class Optimizer:
 
     @property
     def x(self) -> Array:
-        """The best guess at the minimum."""
+        """Return the best guess at the minimum."""
         return self._session.answer()
 
     @property
     def gradient(self) -> Array | None:
-        """The latest estimate."""
+        """Return the latest estimate."""
         return self._session.gradient()
 
     @property
     def hessian(self) -> Array | None:
-        """The raw estimate, N×N; None for a first-order method and before the first estimate."""
+        """Return the raw estimate, N×N, or None for a first-order method and before the first estimate."""
         if (size := len(self._session.recipe.x0)) <= MAX_DENSE_HESSIAN:
             return self._session.hessian()
         if not self.algo.startswith("2"):
@@ -70,16 +70,16 @@ class Optimizer:
 
     @property
     def updates(self) -> int:
-        """How many steps it has taken."""
+        """Return how many steps it has taken."""
         return self._session.search.state.updates
 
     @property
     def form(self) -> str:
-        """Which cycle and blocks are in use."""
+        """Return which cycle and blocks are in use."""
         return self._session.search.form
 
     def ask(self) -> Probes:
-        """The points to measure next. Asking again before `tell` gives the same ones."""
+        """Return the points to measure next. Asking again before `tell` gives the same ones."""
         plan = self._session.plan()
         self._awaited = len(plan.points)
         return Probes(plan.points, np.array(plan.seeds, dtype=np.int64))
@@ -158,9 +158,11 @@ def optimizer(
     """
     start = as_start(x0)
     budget = None if budget is None else parsed("budget", budget, count)
-    root, whole = parsed("root", root, switch), whole_coordinates(integrality, len(start))
-    start, box = on_whole_numbers(start, Box.around(start, bounds), whole)
-    return Optimizer(Session(function_recipe(algo, start, box, seed, budget, root, Options.of(options), scale, whole)))
+    root, is_integer = parsed("root", root, switch), integer_coordinates(integrality, len(start))
+    start, box = on_integers(start, Box.around(start, bounds), is_integer)
+    return Optimizer(
+        Session(function_recipe(algo, start, box, seed, budget, root, Options.of(options), scale, is_integer))
+    )
 
 
 def load_optimizer(path: PathLike) -> Optimizer:

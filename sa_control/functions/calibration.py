@@ -50,7 +50,7 @@ class Calibrator:
         self._found: Calibration | None = None
 
     def report(self) -> dict[str, float]:
-        """What was measured and what it cost, or nothing if the search takes no calibration."""
+        """Return what was measured and what it cost, or nothing if the search takes no calibration."""
         if self._session.search.probing() is None:
             return {}
         found = {"noise": self._found.noise, "slope": self._found.slope} if self._found else {}
@@ -87,7 +87,7 @@ class Calibrator:
 
 
 def _calibrate(measure: Measure, x: Array, box: Box, line: Array, reach: float, longest: float) -> Calibration | None:
-    """None if f is not finite."""
+    """Calibrate along one line through x. Return None if f is not finite."""
     repeats = measure(np.tile(x, (_REPEATS, 1)), False)
     if not np.isfinite(repeats).all():
         return None
@@ -108,7 +108,7 @@ def _calibrate(measure: Measure, x: Array, box: Box, line: Array, reach: float, 
         return pairs[distance]
 
     def misfit(distance: float) -> float:
-        """Third and fourth differences, scaled to one measurement's noise."""
+        """Return third and fourth differences, scaled to one measurement's noise."""
         (odd, even), (far_odd, far_even) = odd_and_even(distance), odd_and_even(2 * distance)
         third, fourth = far_odd - 2 * odd, far_even - 4 * even
         size = math.hypot(third / _THIRD_DIFFERENCE_NOISE, fourth / _FOURTH_DIFFERENCE_NOISE)

@@ -15,7 +15,7 @@ from sa_control.common.fields import count, parsed, positive
 from sa_control.common.limits import MAX_DENSE_HESSIAN
 from sa_control.common.seeds import Purpose, Stream
 from sa_control.functions.calibration import Calibrator
-from sa_control.functions.coordinates import as_start, on_whole_numbers, whole_coordinates
+from sa_control.functions.coordinates import as_start, integer_coordinates, on_integers
 from sa_control.functions.objective import CountedFunction, takes
 from sa_control.functions.session import Session, function_recipe
 from sa_control.functions.verdict import Judge
@@ -96,8 +96,8 @@ def minimize(
         if given.pop(unsupported, None):
             raise UsageError(f"minimize cannot use {unsupported}. Leave it out; bounds are supported.")
     start, settings = as_start(x0), Options.of(given)
-    whole = whole_coordinates(integrality, len(start))
-    start, box = on_whole_numbers(start, Box.of(bounds, len(start)), whole)
+    is_integer = integer_coordinates(integrality, len(start))
+    start, box = on_integers(start, Box.of(bounds, len(start)), is_integer)
     budget = max(_LEAST_BUDGET, BUDGET_PER_COORDINATE * len(start)) if budget is None else budget
     budget = parsed("budget", budget, count)
     maxiter = budget if maxiter is None else parsed("maxiter", maxiter, count)
@@ -111,7 +111,7 @@ def minimize(
         if jac is not None and canonical(algo) == "auto":
             algo = for_plain_function(len(start), budget, settings, gradients=True)
         root = root or objective is None
-        session = Session(function_recipe(algo, start, box, seed, budget, root, settings, scale, whole))
+        session = Session(function_recipe(algo, start, box, seed, budget, root, settings, scale, is_integer))
         _check_gradients(session, jac is not None)
         result = _Descent(session, objective, measure, budget).run(callback, maxiter, tol)
     if disp:
@@ -198,7 +198,7 @@ class _Descent:
         return False
 
     def _value_at(self, x: Array, updates: int) -> float:
-        """For the callback: one more measurement, or the probes' mean if the budget has none to spare."""
+        """Measure once more for the callback, or return the probes' mean if the budget has nothing to spare."""
         if self._objective is None or self._objective.calls + self._judge.reserve >= self._budget:
             return self._level
         seeds = Stream(self._session.recipe.seed, Purpose.SELECTION).seeds(updates, 1)

@@ -14,7 +14,7 @@ from sa_control.common.errors import UsageError
 
 
 def takes(function: Callable[..., Any], name: str) -> bool:
-    """Whether the function has a parameter of that name."""
+    """Return whether the function has a parameter of that name."""
     try:
         return name in inspect.signature(function).parameters
     except (TypeError, ValueError):

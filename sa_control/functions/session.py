@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from sa_control.common.arrays import Array, length
 from sa_control.common.errors import UsageError
-from sa_control.common.fields import parsed, whole
+from sa_control.common.fields import integer, parsed
 from sa_control.common.seeds import draw_seed
 from sa_control.functions.coordinates import Coordinates, default_units, given_units
 from sa_control.optim.box import Box
@@ -37,7 +37,7 @@ class FunctionRecipe(NamedTuple):
     options: dict[str, Any]
     units: Array
     first_probe: float  # in those units
-    whole: Array  # 1 for a coordinate that takes whole numbers
+    is_integer: Array  # 1 for a coordinate that takes whole numbers
     has_scale: bool  # the caller has given the units
 
 
@@ -50,17 +50,17 @@ def function_recipe(
     root: bool,
     options: Options,
     scale: ArrayLike | None,
-    whole_marks: Array,
+    is_integer: Array,
 ) -> FunctionRecipe:
     """Make the choices that the caller has left open: the seed, the units, and what `auto` means."""
-    seed = draw_seed() if seed is None else parsed("seed", seed, whole(0))
+    seed = draw_seed() if seed is None else parsed("seed", seed, integer(0))
     free = int(np.count_nonzero(box.low < box.high))
     if not free:
         raise UsageError("Every coordinate has low == high, so there is nothing to optimise.")
     algo = canonical(algo)
     if algo == "auto":
         algo = for_plain_function(free, budget, options, gradients=root)
-    if whole_marks.any() and (options.preset or algo.endswith("sg")):
+    if is_integer.any() and (options.preset or algo.endswith("sg")):
         raise UsageError("integrality does not go with gradients or preset='paper'. Leave out one or the other.")
     lengths = options.probe_size, options.trust_radius, options.step_size, options.preset, options.prior_hessian
     first_probe = _FIRST_PROBE_OF_AUTO if algo == "auto" else _FIRST_PROBE
@@ -72,7 +72,7 @@ def function_recipe(
         units, first_probe = np.ones(len(x0)), first_probe * max(1.0, length(x0) / math.sqrt(len(x0)))
     else:
         units = default_units(x0, box)
-    stored = box.low, box.high, seed, budget, root, options.given(), units, first_probe, whole_marks, scale is not None
+    stored = box.low, box.high, seed, budget, root, options.given(), units, first_probe, is_integer, scale is not None
     return FunctionRecipe(algo, x0, *stored)
 
 
@@ -81,7 +81,7 @@ class Session:
 
     def __init__(self, recipe: FunctionRecipe) -> None:
         self.recipe = recipe
-        coordinates = Coordinates(recipe.x0, Box(recipe.low, recipe.high), recipe.units, recipe.whole)
+        coordinates = Coordinates(recipe.x0, Box(recipe.low, recipe.high), recipe.units, recipe.is_integer)
         self.coordinates = coordinates
         problem = Problem(
             coordinates.start,
@@ -91,7 +91,7 @@ class Session:
             budget=recipe.budget,
             affordable=recipe.budget and max(1, recipe.budget // _FEWEST_UPDATES),
             most_stretch=None if recipe.has_scale else np.full(len(coordinates.start), _MOST_STRETCH),
-            least_probe=lambda _: coordinates.whole_steps,
+            least_probe=lambda _: coordinates.integer_steps,
             units=coordinates.units,
             root=recipe.root,
         )
@@ -100,21 +100,21 @@ class Session:
             raise UsageError(f"Root finding needs algo '1sg' or '2sg', not {recipe.algo!r}.")
 
     def answer(self) -> Array:
-        """The best guess at the minimum."""
+        """Return the best guess at the minimum."""
         return self.coordinates.point(self.search.answer)
 
     def gradient(self) -> Array | None:
-        """The latest estimate."""
+        """Return the latest estimate."""
         inner = self.search.state.gradient
         return None if inner is None else self.coordinates.gradient(inner)
 
     def hessian(self) -> Array | None:
-        """The raw estimate, N×N."""
+        """Return the raw estimate, N×N."""
         inner = self.search.hessian()
         return None if inner is None else self.coordinates.hessian(inner)
 
     def plan(self) -> Plan:
-        """The points to measure next."""
+        """Return the points to measure next."""
         points, seeds = self.search.plan()
         return Plan(self.coordinates.point(points), seeds)
 

@@ -48,7 +48,10 @@ class Judge:
         self._has_signal |= values.ndim > 1 or values.max() != self._best[0]
 
     def decide(self, room: int, level: float) -> Verdict:
-        """`room` is what is left of the budget, and `level` the mean of the last probes."""
+        """Choose the point to hand over.
+
+        `room` is what is left of the budget, and `level` the mean of the last probes.
+        """
         x, start = self._session.answer(), self._session.recipe.x0
         if self._f is not None and not self._keeps_answer and room >= _RIVALS:
             x, level = self._choose([x, self._best[1], start], min(self._rounds, room // _RIVALS))
@@ -65,7 +68,7 @@ class Judge:
         return Verdict(x, level, True)
 
     def _choose(self, rivals: list[Array], rounds: int) -> tuple[Array, float]:
-        """The first rival stands, unless a later one is clearly better. Also gives its median value."""
+        """Return the first rival, unless a later one is clearly better, and its median value."""
         assert self._f is not None
         shares_seeds, rows = self._session.search.options.paired is not False, []
         for number in range(rounds):

@@ -19,7 +19,7 @@ class Box:
 
     @classmethod
     def of(cls, bounds: Any, size: int) -> Box:
-        """From (low, high) pairs, where None is no limit, or a SciPy `Bounds`."""
+        """Make a box from (low, high) pairs, where None is no limit, or from a SciPy `Bounds`."""
         if bounds is None:
             return cls(np.full(size, -np.inf), np.full(size, np.inf))
         try:
@@ -38,7 +38,7 @@ class Box:
 
     @classmethod
     def around(cls, x0: Array, bounds: Any) -> Box:
-        """As `of`, for bounds that must hold x0."""
+        """Make a box as `of` does, and refuse one that does not hold x0."""
         box = cls.of(bounds, len(x0))
         for index in np.flatnonzero(box.clip(x0) != x0):
             raise UsageError(f"x0[{index}] = {x0[index]} is outside its bounds ({box.low[index]}, {box.high[index]}).")
@@ -48,11 +48,12 @@ class Box:
         return Box(self.low[axes], self.high[axes]) if self.bounded else self
 
     def clip(self, points: Array) -> Array:
-        """The nearest points inside."""
+        """Return the nearest points inside."""
         return np.minimum(np.maximum(points, self.low), self.high) if self.bounded else points
 
     def fit(self, x: Array, offsets: Array, smallest: float) -> tuple[Array, Array]:
-        """A centre, and a factor for each coordinate, that put every centre + factor·offset inside, still symmetric.
+        """Return a centre, and a factor for each coordinate, that put every centre + factor·offset inside, still
+        symmetric.
 
         The probes shrink, to `smallest` at most, and then the centre moves inwards.
         """
@@ -62,11 +63,11 @@ class Box:
         return self.centre_for(x, factors * reach), factors
 
     def centre_for(self, x: Array, reach: Array) -> Array:
-        """The nearest point that has `reach` to spare on both sides."""
+        """Return the nearest point that has `reach` to spare on both sides."""
         return np.minimum(np.maximum(x, self.low + reach), self.high - reach)
 
     def open_towards(self, x: Array, move: Array) -> Any:
-        """Which coordinates are not held by a bound that `move` pushes against."""
+        """Return which coordinates are not held by a bound that `move` pushes against."""
         if not self.bounded:
             return np.ones(len(x), dtype=bool)
         return ~(((x <= self.low) & (move < 0)) | ((x >= self.high) & (move > 0)))

@@ -39,7 +39,7 @@ _DEFAULT_PROBE_VALUES = MAX_PROBE_VALUES / 10  # an update that nobody asked to 
 
 
 def build(algo: str, problem: Problem, options: Options) -> Search:
-    """The search that `algo` names, or a UsageError that says why there can be none."""
+    """Build the search that `algo` names, or raise a UsageError that says why there can be none."""
     size = len(problem.start)
     if size > MAX_PARAMETERS:
         raise UsageError(f"{size:,} parameters are more than the limit of {MAX_PARAMETERS:,}. Tune fewer.")
@@ -66,7 +66,10 @@ def build(algo: str, problem: Problem, options: Options) -> Search:
 
 
 def for_plain_function(size: int, budget: int | None, options: Options, gradients: bool) -> str:
-    """What `auto` means for a function. With gradients, or options that only named methods take, it is one of those."""
+    """Return what `auto` means for a function.
+
+    With gradients, or options that only named methods take, it is one of those.
+    """
     if options.preset:
         raise UsageError("auto has no paper. Name a method with algo to use preset='paper'.")
     if gradients:
@@ -160,9 +163,9 @@ def _step_rule(problem: Problem, options: Options, blocks: Blocks) -> StepRule:
 
 
 def _affordable_width(make: Callable[[int], Estimator], method: Method, problem: Problem, repeats: int) -> int:
-    """The most coordinates whose cycle is cheap enough."""
+    """Return the most coordinates whose cycle is cheap enough."""
     size = len(problem.start)
-    if not make(size if "cycle" not in method.takes else 1).directions.whole:
+    if not make(size if "cycle" not in method.takes else 1).directions.is_full_cycle:
         return size
     limit = min(problem.affordable or math.inf, _DEFAULT_PROBE_VALUES / size) / repeats
     if "cycle" in method.takes:

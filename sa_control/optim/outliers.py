@@ -31,11 +31,11 @@ class Outliers:
 
     @property
     def usual_spread(self) -> float:
-        """How much the values of one update usually differ."""
+        """Return how much the values of one update usually differ."""
         return median_low(self.state.spreads) if self.state.spreads else 0.0
 
     def with_codes_as_failures(self, values: Array) -> Array:
-        """A value such as 1e9, which dwarfs both the others and their differences, becomes +inf."""
+        """Replace by +inf any value, such as 1e9, that dwarfs both the others and their differences."""
         distinct = np.unique(values[values < LARGEST])
         if len(distinct) < 2:
             return values
@@ -45,7 +45,10 @@ class Outliers:
         return np.where(values > distinct[0] + HUGE * max(spread, abs(distinct[0])), np.inf, values)
 
     def tame(self, values: Array) -> Array:
-        """The values less the best, with far ones drawn in but in their order. A failure, +inf, is worst of all."""
+        """Return the values less the best, with far ones drawn in but in their order.
+
+        A failure, +inf, is worst of all.
+        """
         failed = values == np.inf
         if failed.all():
             return np.zeros_like(values)

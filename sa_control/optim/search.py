@@ -33,7 +33,7 @@ class Problem:
     narrowest: float = 0.0  # δ, to which Newton steps may shrink the probes
     widest: float = 4.0  # times the first δ, until x has moved further than that
     least_share: float = 0.0  # of a step, that it takes however weak the signal
-    fading: float = 0.0  # how strongly it draws x back to the start
+    weight_decay: float = 0.0  # how strongly it draws x back to the start
     restarts: bool = False  # start again after stalls, since the caller keeps the best point
     most_stretch: Array | None = None  # by which each coordinate's scale may be too small; None if scales are known
     least_probe: Callable[[Array], Array | None] | None = None  # along each coordinate at a point, for whole numbers
@@ -91,7 +91,7 @@ class Search:
         self._seeds = Stream(problem.seed, Purpose.PROBES)
 
     def plan(self) -> Plan:
-        """The same until `update` is called."""
+        """Return the points to measure next. They stay the same until `update` is called."""
         raise NotImplementedError
 
     def update(self, values: Array) -> None:
@@ -99,21 +99,21 @@ class Search:
         raise NotImplementedError
 
     def hessian(self) -> Array | None:
-        """The raw estimate as an N×N matrix, if the search has one."""
+        """Return the raw estimate as an N×N matrix, if the search has one."""
         return None
 
     def expect_shared_noise(self) -> None:
-        """The caller has found that probes with one seed see the same noise."""
+        """Take note that probes with one seed see the same noise."""
 
     def expect_batch(self, points: int) -> None:
-        """The caller can measure that many points in the time of one."""
+        """Take note that the caller can measure that many points in the time of one."""
 
     def gains(self) -> dict[str, float]:
-        """The numbers in use, by the names of their options."""
+        """Return the numbers in use, by the names of their options."""
         return {"probe_size": self.state.probe_size}
 
     def probing(self) -> Probing | None:
-        """How it probes, or None if it takes no calibration."""
+        """Return how it probes, or None if it takes no calibration."""
         return None
 
     def adopt_lengths(self, probe: float, step_factor: float) -> None:
@@ -125,7 +125,7 @@ class Search:
 
     @property
     def answer(self) -> Array:
-        """The best guess at the minimum."""
+        """Return the best guess at the minimum."""
         recent = self.state.recent_iterates
         return self.problem.box.clip(np.mean(recent, axis=0)) if recent else self.state.x
 

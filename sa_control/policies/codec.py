@@ -14,7 +14,7 @@ _LARGEST_EXACT = 2.0**53  # whole number in a double
 
 
 def leaves(space: dict[str, Any], path: tuple[Any, ...] = ()) -> Iterator[tuple[tuple[Any, ...], dict[str, Any]]]:
-    """Each innermost space, with the keys that lead to it."""
+    """Yield each innermost space, with the keys that lead to it."""
     if "parts" not in space:
         yield path, space
         return
@@ -23,7 +23,7 @@ def leaves(space: dict[str, Any], path: tuple[Any, ...] = ()) -> Iterator[tuple[
 
 
 def assemble(space: dict[str, Any], values: Iterator[Any]) -> Any:
-    """A nested value from the values of its innermost spaces."""
+    """Return a nested value from the values of its innermost spaces."""
     if "parts" not in space:
         return next(values)
     parts = [assemble(part, values) for part in space["parts"]]
@@ -31,14 +31,14 @@ def assemble(space: dict[str, Any], values: Iterator[Any]) -> Any:
 
 
 def value_at(value: Any, path: tuple[Any, ...]) -> Any:
-    """The part of a nested value that some keys lead to."""
+    """Return the part of a nested value that some keys lead to."""
     for key in path:
         value = value[key]
     return value
 
 
 def limits(space: dict[str, Any], dtype: Any = float) -> tuple[Any, Any]:
-    """An innermost space's lowest and highest values, flat."""
+    """Return an innermost space's lowest and highest values, flat."""
     size = math.prod(space["shape"])
     low, high = (np.broadcast_to(np.array(space[side], dtype=dtype), size).copy() for side in ("low", "high"))
     return low, high
@@ -89,7 +89,7 @@ class Encoder:
         return features
 
     def of_rows(self, observations: Any) -> Any:
-        """The features of each row of flat observations."""
+        """Return the features of each row of flat observations."""
         if self.is_identity:
             return observations
         features = np.zeros((len(observations), self.size))
@@ -105,38 +105,38 @@ class Levels:
 
     def __init__(self, space: dict[str, Any]) -> None:
         self.shape, self.dtype = tuple(space["shape"]), np.dtype(space["dtype"])
-        self.whole = self.dtype.kind != "f"
+        self.is_integer = self.dtype.kind != "f"
         low, high = limits(space)
-        largest = _LARGEST_EXACT if self.whole else float(np.finfo(self.dtype).max)
+        largest = _LARGEST_EXACT if self.is_integer else float(np.finfo(self.dtype).max)
         self.low, self.high = np.clip(low, -largest, largest), np.clip(high, -largest, largest)
         self._varying = np.flatnonzero(low < high)
         self.size, self.width = len(self._varying), len(low)
         has_low, has_high = low > -_FAR, high < _FAR
         low, high = np.where(has_low, low, 0.0), np.where(has_high, high, 0.0)
         both = has_low & has_high
-        self._gain = np.where(both, (high - low + (1 if self.whole else 0)) / 2, 1.0)
+        self._gain = np.where(both, (high - low + (1 if self.is_integer else 0)) / 2, 1.0)
         self._centre = np.where(both, (low + high) / 2, np.where(has_low, low + 1, np.where(has_high, high - 1, 0.0)))
 
     def expand(self, weights: Any, bias: Any) -> tuple[Any, Any]:
-        """A last layer with the bounds' scale and centre folded in."""
+        """Return a last layer with the bounds' scale and centre folded in."""
         wide, offset = np.zeros((self.width, weights.shape[1])), np.zeros(self.width)
         wide[self._varying], offset[self._varying] = weights, bias
         return wide * self._gain[:, None], offset * self._gain + self._centre
 
     def flat(self, outputs: Any) -> Any:
-        """A row of numbers for each row of outputs."""
+        """Return a row of numbers for each row of outputs."""
         inside = np.fmin(np.fmax(outputs, self.low), self.high)  # unlike clip, this also replaces NaN
-        return (np.rint(inside) if self.whole else inside).astype(self.dtype)
+        return (np.rint(inside) if self.is_integer else inside).astype(self.dtype)
 
     def decode(self, outputs: Any) -> Any:
-        """An action for each row of outputs."""
+        """Return an action for each row of outputs."""
         actions = self.flat(outputs)
         if len(self.shape) == 1:
             return actions
         return [action.reshape(self.shape) for action in actions]
 
     def conform(self, action: Any) -> Any:
-        """A controller's action, brought into the space."""
+        """Return a controller's action, brought into the space."""
         wanted = np.asarray(action, dtype=float)
         if wanted.size != self.width:
             raise ValueError(f"The controller gave {wanted.size} numbers, but an action has shape {self.shape}.")
@@ -157,7 +157,7 @@ class Choices:
         self._is_index = not self.shape and not self.first[0] and self.dtype == np.intp
 
     def expand(self, weights: Any, bias: Any) -> tuple[Any, Any]:
-        """A last layer that gives a logit for every choice."""
+        """Return a last layer that gives a logit for every choice."""
         both = np.concatenate([weights, bias[:, None]], axis=1)
         logits, row = np.zeros((self.width, both.shape[1])), 0
         for element, count in enumerate(self.counts):  # Helmert's orthonormal contrasts
@@ -169,7 +169,7 @@ class Choices:
         return logits[:, :-1], logits[:, -1]
 
     def flat(self, outputs: Any) -> Any:
-        """A row of numbers for each row of outputs."""
+        """Return a row of numbers for each row of outputs."""
         if self._is_index:
             return outputs.argmax(axis=1)[:, None]
         chosen, row = np.empty((len(outputs), len(self.counts)), dtype=self.dtype), 0
@@ -179,13 +179,13 @@ class Choices:
         return chosen
 
     def decode(self, outputs: Any) -> Any:
-        """An action for each row of logits."""
+        """Return an action for each row of logits."""
         if self._is_index:
             return outputs.argmax(axis=1)
         return self.flat(outputs).reshape(len(outputs), *self.shape)
 
     def conform(self, action: Any) -> Any:
-        """A controller's action, brought into the space."""
+        """Return a controller's action, brought into the space."""
         wanted = np.asarray(action, dtype=float).reshape(len(self.counts))
         if np.isnan(wanted).any():
             raise FloatingPointError("The controller's action is NaN.")
@@ -220,7 +220,7 @@ class Decoder:
         return assemble(self._space, values)
 
     def flat(self, outputs: Any) -> Any:
-        """A flat action for each row of outputs."""
+        """Return a flat action for each row of outputs."""
         if len(self.parts) == 1:
             return self.parts[0].flat(outputs)
         return np.concatenate([part.flat(outputs[:, own]) for part, own in self._outputs], axis=1, dtype=float)
@@ -231,7 +231,7 @@ class Decoder:
 
 
 def flat_mask(mask: Any, width: int) -> Any:
-    """One truth value for each choice. Gymnasium gives a MultiDiscrete's mask as a tuple of masks."""
+    """Return one truth value for each choice. Gymnasium gives a MultiDiscrete's mask as a tuple of masks."""
     allowed = np.concatenate([np.ravel(part) for part in mask]) if isinstance(mask, tuple) else np.ravel(mask)
     if allowed.size != width:
         raise ValueError(f"The action mask has {allowed.size} entries, but there are {width} choices.")
@@ -239,12 +239,12 @@ def flat_mask(mask: Any, width: int) -> Any:
 
 
 def masked(outputs: Any, allowed: Any) -> Any:
-    """Logits in which a choice that is not allowed cannot win."""
+    """Return logits in which a choice that is not allowed cannot win."""
     return np.where(allowed, np.nan_to_num(outputs), -np.inf)
 
 
 def forward(layers: list[tuple[Any, Any]], features: Any) -> Any:
-    """A stack of networks, each on its own row. A row's result does not depend on the others, to the last bit."""
+    """Apply a stack of networks, each to its own row. A row's result does not depend on the others, to the last bit."""
     weights, bias = layers[0]
     values = np.matmul(weights, features[:, :, None])[:, :, 0] + bias
     for weights, bias in layers[1:]:

@@ -38,14 +38,14 @@ class Flat:
             self.size = end
 
     def limits(self) -> tuple[Array, Array]:
-        """The lowest and highest value of each entry."""
+        """Return the lowest and highest value of each entry."""
         low, high = np.zeros(self.size), np.zeros(self.size)
         for leaf in self.leaves:
             low[leaf.place], high[leaf.place] = limits(leaf.space)
         return low, high
 
     def names(self, role: str, given: Sequence[str] = ()) -> list[str]:
-        """For each entry, such as "observation 2" or "tank.level[1]". The first ones may be `given`."""
+        """Return a name for each entry, such as "observation 2" or "tank.level[1]". The first ones may be `given`."""
         names = []
         for leaf in self.leaves:
             count, path = leaf.place.stop - leaf.place.start, ".".join(map(str, leaf.path))
@@ -57,37 +57,35 @@ class Flat:
         return [*map(str, given), *names[len(given) :]][: self.size]
 
     def pack(self, value: Any) -> Array:
-        """A new row."""
+        """Return a value of the space as a new row."""
         row = np.empty(self.size)
         for leaf in self.leaves:
             row[leaf.place] = np.ravel(value_at(value, leaf.path))
         return row
 
     def unpack(self, row: Array) -> Any:
-        """A value of the space, with its dtypes."""
+        """Return a value of the space, with its dtypes."""
         return assemble(self._space, (_typed(row[leaf.place], leaf, ())[()] for leaf in self.leaves))
 
     def pack_batch(self, values: Any, count: int) -> Array:
-        """Rows from a vector environment's batch, whose arrays may come from JAX or torch."""
+        """Return rows from a vector environment's batch, whose arrays may come from JAX or torch."""
         rows = np.empty((count, self.size))
         for leaf in self.leaves:
             rows[:, leaf.place] = as_numpy(value_at(values, leaf.path)).reshape(rows[:, leaf.place].shape)
         return rows
 
     def unpack_batch(self, rows: Array) -> Any:
-        """A batch for a vector environment."""
+        """Return a batch for a vector environment."""
         return assemble(self._space, (_typed(rows[:, leaf.place], leaf, (len(rows),)) for leaf in self.leaves))
 
 
 def _typed(values: Array, leaf: Leaf, batch: tuple[int, ...]) -> Any:
     dtype = np.dtype(leaf.space["dtype"])
-    return (
-        (np.rint(values) if values.dtype.kind == "f" and dtype.kind != "f" else values)
-        .astype(dtype)
-        .reshape((*batch, *leaf.space["shape"]))
-    )
+    if values.dtype.kind == "f" and dtype.kind != "f":
+        values = np.rint(values)
+    return values.astype(dtype).reshape((*batch, *leaf.space["shape"]))
 
 
 def as_numpy(array: Any) -> Any:
-    """A numpy array from numpy, JAX, or torch on any device."""
+    """Return a numpy array from numpy, JAX, or torch on any device."""
     return array.detach().cpu().numpy() if hasattr(array, "detach") else np.asarray(array)

@@ -1,4 +1,4 @@
-"""The table of policy kinds, and the way from what a user names to a model."""
+"""The table of policy kinds, and the way from what a user names to a parameterisation."""
 
 from __future__ import annotations
 
@@ -8,17 +8,17 @@ import numpy as np
 
 from sa_control.common.errors import UsageError, unknown
 from sa_control.common.imports import import_user_module
-from sa_control.policies.controllers.controller import OWN_CONTROLLERS, Controller, ControllerModel
+from sa_control.policies.controllers.controller import OWN_CONTROLLERS, Controller, ControllerParameterisation
 from sa_control.policies.controllers.ready import READY_CONTROLLERS
-from sa_control.policies.model import Kind, Model, Order, PolicyParts
 from sa_control.policies.network import NETWORKS
+from sa_control.policies.parameterisation import Kind, Parameterisation, PolicyParts, PolicyRequest
 from sa_control.policies.spaces import Spaces, check_fit
 
 KINDS = (NETWORKS, READY_CONTROLLERS, OWN_CONTROLLERS)
 
 
 def kind_named(name: str) -> Kind:
-    """The kind that has a policy of that name."""
+    """Return the kind that has a policy of that name."""
     for kind in KINDS:
         if kind.has_name(name):
             return kind
@@ -26,7 +26,7 @@ def kind_named(name: str) -> Kind:
 
 
 def names_module(policy: str | None) -> bool:
-    """Whether a policy is given as module:name."""
+    """Return whether a policy is given as module:name."""
     return policy is not None and ":" in policy and not any(kind.has_name(_plain(policy)) for kind in KINDS)
 
 
@@ -35,7 +35,7 @@ def _plain(name: str) -> str:
 
 
 def import_controller(name: str) -> Controller:
-    """The user's controller, from module:name."""
+    """Import the user's controller from module:name."""
     module, _, attribute = name.strip().rpartition(":")
     members = vars(import_user_module(module))
     controllers = {key: value for key, value in members.items() if isinstance(value, Controller)}
@@ -46,7 +46,7 @@ def import_controller(name: str) -> Controller:
     raise unknown(f"controller in {module}", attribute, controllers)
 
 
-def make_model(
+def parameterise(
     policy: Any,
     env: Any,
     spaces: Spaces,
@@ -54,14 +54,14 @@ def make_model(
     start: PolicyParts | None,
     uses_masks: bool,
     rng: np.random.Generator,
-) -> Model:
-    """`policy` is a name, a Controller, or None for the kind of `start` or the one that `env` suggests."""
+) -> Parameterisation:
+    """Make a new run's parameterisation. `policy` is a name, a Controller, or None for the kind of `start` or `env`."""
     if not isinstance(policy, str | Controller | None):
         hint = " To start from a Policy, pass it as init." if hasattr(policy, "predict") else ""
         raise UsageError(f"policy must be a name or a Controller, not {type(policy).__name__}.{hint}")
     if policy is None and start is not None:
-        saved = start.model
-        policy = saved.controller if isinstance(saved, ControllerModel) and saved.needs_code else saved.name
+        saved = start.parameterisation
+        policy = saved.controller if isinstance(saved, ControllerParameterisation) and saved.needs_code else saved.name
     policy = policy or getattr(env, "metadata", {}).get("policy", "linear")
     if isinstance(policy, str):
         policy = _plain(policy)
@@ -73,7 +73,9 @@ def make_model(
     if uses_masks and not kind.takes_masks:
         raise UsageError("action_mask is for linear and mlp policies. A Controller chooses its own actions.")
     if start is not None:
-        check_fit(start.model.spaces, spaces, "init")
-        if start.model.name != name:
-            raise UsageError(f"init is a {start.model.name} policy, but policy is {name}. Leave policy out.")
-    return kind.make(Order(policy, getattr(env, "unwrapped", env), spaces, kwargs or {}, start, uses_masks, rng))
+        check_fit(start.parameterisation.spaces, spaces, "init")
+        if start.parameterisation.name != name:
+            raise UsageError(f"init is a {start.parameterisation.name} policy, but policy is {name}. Leave policy out.")
+    return kind.make(
+        PolicyRequest(policy, getattr(env, "unwrapped", env), spaces, kwargs or {}, start, uses_masks, rng)
+    )

@@ -18,19 +18,19 @@ from sa_control.common.files import plain_keys
 from sa_control.common.limits import MAX_PARAMETERS
 from sa_control.policies.codec import Decoder, Encoder, flat_mask, forward, masked
 from sa_control.policies.flat import Flat
-from sa_control.policies.model import (
-    Actors,
+from sa_control.policies.normaliser import Moments, Normaliser, buffer_steps
+from sa_control.policies.parameterisation import (
     Adjustment,
+    BatchedPolicy,
     Candidate,
     Defaults,
     Kind,
-    Model,
-    Order,
-    Searching,
-    Team,
+    LockstepPolicy,
+    Parameterisation,
+    PolicyRequest,
+    SearchDefaults,
     Trace,
 )
-from sa_control.policies.normaliser import Moments, Normaliser, buffer_steps
 from sa_control.policies.spaces import Spaces, check_fixed, check_size
 
 Layers = list[tuple[Array, Array]]
@@ -40,11 +40,11 @@ _FIRST_PROBE = 0.6  # of a lone action's half-range; several actions share it
 _FIRST_PROBE_OF_MLP = 1.2  # its hidden layers must be shaken too
 _WIDEST = 1.5  # times that probe; wider ones only saturate the actions
 _GENTLER = 4  # a policy that already works is disturbed that much less
-_FADING = 0.1  # a linear policy's unused weights would otherwise wander until every action saturates
+_WEIGHT_DECAY = 0.1  # a linear policy's unused weights would otherwise wander until every action saturates
 _WIDE_ACTION = 10  # a range beyond this may be only a safety limit
 _BLOWN_UP, _USEFUL = 30, 2  # times the size of the observations without any action
 _MOST_SHRINKINGS = 4
-_PERSISTENCE, _JOLT = 0.8, 0.4  # of random actions; ones that persist move a system further than white noise does
+_PERSISTENCE, _INNOVATION = 0.8, 0.4  # of random actions; ones that persist move a system further than white noise does
 
 
 def _names_network(name: str) -> bool:
@@ -59,7 +59,7 @@ def _hidden_widths(name: str) -> list[int]:
     return [int(width) for width in name[4:].split(",")]
 
 
-class Network(Model):
+class Network(Parameterisation):
     """θ holds each layer's weights, row by row, and then its biases."""
 
     def __init__(self, name: str, spaces: Spaces, uses_masks: bool, start: Candidate | None = None) -> None:
@@ -96,7 +96,9 @@ class Network(Model):
         probe = (_FIRST_PROBE if name == "linear" else _FIRST_PROBE_OF_MLP) / max(1, self.decoder.size) ** 0.25
         gentler = 1 if start is None else _GENTLER
         self.defaults = Defaults(
-            searching=Searching.for_weights(probe / gentler, _WIDEST * gentler, _FADING if name == "linear" else 0.0),
+            search=SearchDefaults.for_weights(
+                probe / gentler, _WIDEST * gentler, _WEIGHT_DECAY if name == "linear" else 0.0
+            ),
             episode_cap=1_000,
             episode_budget=20_000,
             episode_length="auto",
@@ -108,10 +110,10 @@ class Network(Model):
         )
 
     def randomise_start(self, rng: np.random.Generator) -> None:
-        """Hidden layers only: at zero they would be a saddle, and the output layer keeps the first action neutral."""
+        """Draw the hidden layers, which at zero would be a saddle. The output layer keeps the first action neutral."""
         self.start = rng.standard_normal(self.size) * self._start_spread * self._units + 0.0
 
-    def fit_to_plant(self, trace: Trace, play: Callable[[Model, bool], Trace | None]) -> Adjustment | None:
+    def fit_to_plant(self, trace: Trace, play: Callable[[Parameterisation, bool], Trace | None]) -> Adjustment | None:
         """Where random actions over a wide range blow the observations up, a smaller share of it is used."""
         low, high = Flat(self.spaces.action).limits()
         is_wide = (
@@ -137,7 +139,7 @@ class Network(Model):
         )
         return Adjustment(np.array([share]), note) if share < 1 else None
 
-    def adjusted(self, values: Array) -> Model:
+    def adjusted(self, values: Array) -> Parameterisation:
         network, (outputs, inputs, biases) = copy.copy(self), self._shapes[-1]
         network.action_share, network._units = float(values[0]), self._units.copy()
         network._units[self.size - outputs * inputs - biases :] *= network.action_share / self.action_share
@@ -164,7 +166,7 @@ class Network(Model):
         return self.encoder.of_rows(observations)
 
     def stacked(self, thetas: Array, normaliser: Normaliser | None) -> Layers:
-        """The layers of each θ, with the normaliser folded into the first and the action space into the last."""
+        """Return the layers of each θ, with the normaliser folded into the first and the action space into the last."""
         layers, at, count = [], 0, len(thetas)
         for outputs, inputs, biases in self._shapes:
             end = at + outputs * inputs
@@ -184,14 +186,16 @@ class Network(Model):
         return [(np.ascontiguousarray(weights), np.ascontiguousarray(bias)) for weights, bias in layers]
 
     def expanded(self, outputs: Array) -> Array:
-        """What each row of outputs adds to the actions or logits."""
+        """Return what each row of outputs adds to the actions or logits."""
         return self.decoder.expand(outputs.T, np.zeros(outputs.shape[1]))[0].T
 
-    def actors(self, thetas: Array, normaliser: Normaliser | None) -> Actors:
-        return _NetworkActors(self, self.stacked(thetas, normaliser), None)
+    def lockstep_policy(self, thetas: Array, normaliser: Normaliser | None) -> LockstepPolicy:
+        return _LockstepNetwork(self, self.stacked(thetas, normaliser), None)
 
-    def explorers(self, thetas: Array, normaliser: Normaliser | None, seeds: Sequence[int], noise: float) -> Actors:
-        return _NetworkActors(self, self.stacked(thetas, normaliser), _Drift(self, seeds, noise))
+    def exploring_lockstep_policy(
+        self, thetas: Array, normaliser: Normaliser | None, seeds: Sequence[int], noise: float
+    ) -> LockstepPolicy:
+        return _LockstepNetwork(self, self.stacked(thetas, normaliser), _ActionNoise(self, seeds, noise))
 
     def player(self, theta: Array, normaliser: Normaliser | None) -> Any:
         layers = self.stacked(theta[None], normaliser)
@@ -204,13 +208,15 @@ class Network(Model):
 
         return act
 
-    def team(self, thetas: Array, normaliser: Normaliser | None) -> Team:
-        return self._team(self.stacked(thetas, normaliser), None)
+    def batched_policy(self, thetas: Array, normaliser: Normaliser | None) -> BatchedPolicy:
+        return self._batched_policy(self.stacked(thetas, normaliser), None)
 
-    def exploring_team(self, thetas: Array, normaliser: Normaliser | None, seeds: Sequence[int], noise: float) -> Team:
-        return self._team(self.stacked(thetas, normaliser), _Drift(self, seeds, noise))
+    def exploring_batched_policy(
+        self, thetas: Array, normaliser: Normaliser | None, seeds: Sequence[int], noise: float
+    ) -> BatchedPolicy:
+        return self._batched_policy(self.stacked(thetas, normaliser), _ActionNoise(self, seeds, noise))
 
-    def _team(self, layers: Layers, drift: _Drift | None) -> Team:
+    def _batched_policy(self, layers: Layers, drift: _ActionNoise | None) -> BatchedPolicy:
         def act(observations: Array, masks: Any) -> Array:
             outputs = forward(layers, self.encoder.of_rows(observations))
             outputs = outputs if drift is None else outputs + drift.next()
@@ -219,10 +225,10 @@ class Network(Model):
         return act
 
 
-class _NetworkActors(Actors):
+class _LockstepNetwork(LockstepPolicy):
     """Features go into a buffer, whose statistics are taken only when it is full or an episode ends."""
 
-    def __init__(self, network: Network, layers: Layers, drift: _Drift | None) -> None:
+    def __init__(self, network: Network, layers: Layers, drift: _ActionNoise | None) -> None:
         self._layers, self._drift, self._decode = layers, drift, network.decoder.decode
         self._encode = None if network.encoder.is_identity else network.encoder
         count, size = len(layers[0][0]), network.encoder.size
@@ -263,7 +269,7 @@ class _NetworkActors(Actors):
         return latest if earlier is None else earlier.merged(latest)
 
 
-class _Drift:
+class _ActionNoise:
     """Noise on a network's outputs, with one stream for each seed."""
 
     def __init__(self, network: Network, seeds: Sequence[int], size: float) -> None:
@@ -272,20 +278,22 @@ class _Drift:
         self._levels = np.zeros((len(seeds), network.decoder.size))
 
     def next(self) -> Array:
-        """What to add at this step."""
-        jolts = [rng.standard_normal(self._levels.shape[1]) for rng in self._generators]
-        self._levels = self._levels * _PERSISTENCE + _JOLT * np.array(jolts)
+        """Return what to add at this step."""
+        innovations = [rng.standard_normal(self._levels.shape[1]) for rng in self._generators]
+        self._levels = self._levels * _PERSISTENCE + _INNOVATION * np.array(innovations)
         return self._network.expanded(self._levels * self._size)
 
 
-def _make(order: Order) -> Model:
-    network = Network(order.policy, order.spaces, order.uses_masks, order.start and order.start.candidate)
-    if order.start is None:
-        network.randomise_start(order.rng)
+def _make(request: PolicyRequest) -> Parameterisation:
+    network = Network(request.policy, request.spaces, request.uses_masks, request.start and request.start.candidate)
+    if request.start is None:
+        network.randomise_start(request.rng)
     return network
 
 
-def _load(name: str, spaces: Spaces, document: Mapping[str, Any], controller: Any) -> tuple[Model, Candidate]:
+def _load(
+    name: str, spaces: Spaces, document: Mapping[str, Any], controller: Any
+) -> tuple[Parameterisation, Candidate]:
     uses_masks = False if document["format_version"] == 1 else parsed("action_mask", document["action_mask"], switch)
     network = Network(name, spaces, uses_masks)
 

@@ -16,7 +16,7 @@ _BUFFER_STEPS, _BUFFER_VALUES = 256, 2**16  # of one episode's features, before 
 
 
 class Normaliser(NamedTuple):
-    """normalised = (features − centre) · gain"""
+    """A normaliser maps features to (features − centre) · gain."""
 
     centre: Array
     gain: Array
@@ -31,20 +31,20 @@ class Moments(NamedTuple):
 
     @classmethod
     def of(cls, rows: Array) -> Moments:
-        """From one row per step."""
+        """Return the moments of some rows, one for each step."""
         shifted = rows - rows[0]  # so that a constant feature has exactly no spread
         mean = shifted.sum(axis=0) / len(rows)
         shifted -= mean
         return cls(len(rows), rows[0] + mean, (shifted * shifted).sum(axis=0))
 
     def merged(self, other: Moments) -> Moments:
-        """As if the two sets of rows had been one."""
+        """Return the moments that the two sets of rows would have had as one."""
         total, gap = self.samples + other.samples, other.mean - self.mean
         share = other.samples / total
         return Moments(total, self.mean + gap * share, self.squares + other.squares + gap**2 * (self.samples * share))
 
     def absorbing(self, episodes: Sequence[Moments]) -> Moments:
-        """Merged with all but the episodes that blew up, which would flatten every later observation."""
+        """Merge in all but the episodes that blew up, which would flatten every later observation."""
         varying = self.squares > 0
         if episodes and varying.any():
             spreads = np.array([each.squares / each.samples for each in episodes])[:, varying]
@@ -54,7 +54,7 @@ class Moments(NamedTuple):
         return reduce(Moments.merged, episodes, self)
 
     def normaliser(self, numeric: Any) -> Normaliser:
-        """Indicators pass unchanged, and a feature that has never varied is ignored until it does.
+        """Make the normaliser. Indicators pass unchanged, and a feature that has never varied is ignored until it does.
 
         A mean that is small beside the spread is mostly left in: removing it would break a task's symmetry.
         """
@@ -67,7 +67,7 @@ class Moments(NamedTuple):
 
 
 def buffer_steps(features: int) -> int:
-    """How many steps to collect at a time. Every player uses the same number, so that they all round alike."""
+    """Return how many steps to collect at a time. Every player uses the same number, so that they all round alike."""
     return min(_BUFFER_STEPS, max(1, _BUFFER_VALUES // max(1, features)))
 
 
@@ -87,7 +87,7 @@ class BatchMoments:
             self.finish(lengths)
 
     def finish(self, lengths: Any) -> Moments:
-        """One row for each episode."""
+        """Return the moments, with one row for each episode."""
         if self._buffer:
             rows, self._buffer = np.array(self._buffer), []
             samples = np.clip(lengths + 1 - self._steps, 0, len(rows))[:, None]

@@ -11,7 +11,7 @@ from sa_control.common.arrays import Array
 from sa_control.common.errors import UsageError
 from sa_control.common.files import PathLike
 from sa_control.policies.controllers.controller import Controller
-from sa_control.policies.model import PolicyParts
+from sa_control.policies.parameterisation import PolicyParts
 from sa_control.policies.policy_file import read_policy, write_policy
 from sa_control.policies.spaces import Description
 
@@ -31,24 +31,24 @@ class Policy:
         self._players: dict[int, Callable[..., Any]] = {}  # by the place of their episode in a batch
 
     def __call__(self, observation: Any, action_mask: Any = None) -> Any:
-        """The action. A policy that was tuned with `action_mask=True` needs the mask of the allowed actions."""
+        """Return the action. A policy that was tuned with `action_mask=True` needs the mask of the allowed actions."""
         return self._act(0, observation, action_mask)
 
     def __repr__(self) -> str:
-        return f"<Policy {self._parts.model.name}, {self._parts.model.size:,} parameters>"
+        return f"<Policy {self._parts.parameterisation.name}, {self._parts.parameterisation.size:,} parameters>"
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_players": {}}
 
     @property
     def theta(self) -> Array:
-        """A copy of the tuned parameters, as one vector."""
+        """Return a copy of the tuned parameters, as one vector."""
         return self._parts.candidate.theta.copy()
 
     @property
     def parameters(self) -> dict[str, Any]:
-        """A controller's values by name, in the user's units; empty for a network."""
-        return self._parts.model.parameters(self._parts.candidate.theta)
+        """Return a controller's values by name, in the user's units; empty for a network."""
+        return self._parts.parameterisation.parameters(self._parts.candidate.theta)
 
     def reset(self) -> None:
         """Start an episode: a controller forgets its state."""
@@ -62,8 +62,11 @@ class Policy:
         deterministic: bool = True,
         action_masks: Any = None,
     ) -> tuple[Any, Any]:
-        """(action, state) as in Stable-Baselines3, for one observation or a batch. It is always deterministic."""
-        batch = _unbatched(self._parts.model.spaces.observation, observation)
+        """Return (action, state) as in Stable-Baselines3, for one observation or a batch.
+
+        It is always deterministic.
+        """
+        batch = _unbatched(self._parts.parameterisation.spaces.observation, observation)
         for index in np.flatnonzero(episode_start if episode_start is not None else []):
             self._players.pop(int(index), None)
         if batch is None:
@@ -77,25 +80,25 @@ class Policy:
         write_policy(path, self._parts)
 
     def _act(self, index: int, observation: Any, mask: Any) -> Any:
-        model = self._parts.model
+        parameterisation = self._parts.parameterisation
         if index not in self._players:
-            self._players[index] = model.player(*self._parts.candidate)
-        if not model.uses_masks and mask is None:
+            self._players[index] = parameterisation.player(*self._parts.candidate)
+        if not parameterisation.uses_masks and mask is None:
             return self._players[index](observation)
         if mask is None:
             raise UsageError("This policy was tuned with action_mask=True. Pass it the mask of the allowed actions.")
-        if not model.uses_masks:
+        if not parameterisation.uses_masks:
             raise UsageError("This policy takes no mask. Tune it with action_mask=True.")
         return self._players[index](observation, mask)
 
 
 def parts_of(policy: Policy) -> PolicyParts:
-    """A policy's model, numbers and origin, for the rest of the project."""
+    """Return a policy's parameterisation, numbers and origin, for the rest of the project."""
     return policy._parts
 
 
 def _unbatched(space: Description, observation: Any) -> list[Any] | None:
-    """The observations of a batch, or None for a single one."""
+    """Return the observations of a batch, or None for a single one."""
     if "parts" not in space:
         return list(observation) if "shape" in space and np.ndim(observation) > len(space["shape"]) else None
     keys = space.get("keys", range(len(space["parts"])))

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from sa_control.common.errors import UsageError, unknown
-from sa_control.common.fields import count, keywords, parsed, text, texts, whole
+from sa_control.common.fields import count, integer, keywords, parsed, text, texts
 from sa_control.common.files import PathLike, plain_keys, read_document, reading, strict_json, write_document
 from sa_control.common.values import from_plain, to_plain
 from sa_control.policies.kinds import kind_named
-from sa_control.policies.model import PolicyParts
+from sa_control.policies.parameterisation import PolicyParts
 from sa_control.policies.spaces import Description, Spaces
 from sa_control.storage.layout import POLICY, VERSIONS
 
@@ -34,22 +34,27 @@ _KEYS_OF_KINDS = ("normaliser", "theta", "action_mask", "parameters", "settings"
 
 
 def policy_path(path: PathLike) -> Path:
-    """The policy file of a run folder, or the file itself."""
+    """Return the policy file of a run folder, or the file itself."""
     return Path(path, POLICY) if Path(path).is_dir() else Path(path)
 
 
 def write_policy(path: PathLike, parts: PolicyParts) -> None:
     """Store a policy and its origin."""
-    model = parts.model
-    spaces = {"observation_space": model.spaces.observation, "action_space": model.spaces.action}
+    parameterisation = parts.parameterisation
+    spaces = {"observation_space": parameterisation.spaces.observation, "action_space": parameterisation.spaces.action}
     origin = to_plain({key: parts.origin[key] for key in _ORIGIN if key in parts.origin})
     fingerprint = {"fingerprint": origin.pop("fingerprint")} if "fingerprint" in origin else {}  # long, so last
-    body = {"policy": model.name, **origin, **strict_json(spaces | model.stored(parts.candidate)), **fingerprint}
+    body = {
+        "policy": parameterisation.name,
+        **origin,
+        **strict_json(spaces | parameterisation.stored(parts.candidate)),
+        **fingerprint,
+    }
     write_document(path, "policy", VERSIONS["policy"], body)
 
 
 def read_policy(path: PathLike, controller: Any) -> PolicyParts:
-    """From a file of this release or an earlier one."""
+    """Read a policy file of this release or an earlier one."""
     with reading(path := policy_path(path)):
         document = read_document(path, "policy", VERSIONS["policy"])
         for key in document.keys() - {*_KEYS, *_KEYS_OF_KINDS}:
@@ -70,7 +75,7 @@ def _space(stored: Mapping[str, Any]) -> Description:
     if "parts" in space:
         space["parts"] = [_space(part) for part in space["parts"]]
     elif "shape" in space:
-        space["shape"] = [parsed("A side of a shape", side, whole(0)) for side in space["shape"]]
+        space["shape"] = [parsed("A side of a shape", side, integer(0)) for side in space["shape"]]
         if space["type"] not in ("Box", "Discrete", "MultiDiscrete", "MultiBinary"):
             raise ValueError(f"{space['type']!r} is not a space")
         if np.dtype(space["dtype"]).kind not in "biuf":

@@ -24,7 +24,7 @@ class Spaces(NamedTuple):
 
 
 def _limits(values: Any) -> Any:
-    """One value if all are equal. JSON has no infinity, so it is spelt out."""
+    """Return the limits as data, and as one value if all are equal. JSON has no infinity, so it is spelt out."""
     flat = np.ravel(values)
     listed = flat[:1].tolist() if flat.size and (flat == flat[0]).all() else flat.tolist()
     spelt = [str(value) if math.isinf(value) else value for value in listed]
@@ -32,7 +32,7 @@ def _limits(values: Any) -> Any:
 
 
 def describe(space: Any, role: str) -> Description:
-    """A space of no fixed size, such as Text, is only named."""
+    """Return a space as plain data. A space of no fixed size, such as Text, is only named."""
     if isinstance(space, spaces.Dict):
         keys = sorted(space.spaces, key=str)
         return {"type": "Dict", "keys": keys, "parts": [describe(space[key], role) for key in keys]}
@@ -60,7 +60,7 @@ def describe(space: Any, role: str) -> Description:
 
 
 def spaces_of(observation: Any, action: Any) -> Spaces:
-    """From Gymnasium's spaces. Only a controller can take an observation of no fixed size."""
+    """Describe Gymnasium's spaces. Only a controller can take an observation of no fixed size."""
     described = Spaces(describe(observation, "observation"), describe(action, "action"))
     check_fixed(described.action, "action")
     return described
@@ -107,7 +107,7 @@ def _size(space: Description) -> float:
 
 
 def outline(space: Description, limits: bool) -> str:
-    """One line that is equal for two spaces if a policy for one fits the other."""
+    """Return one line that is equal for two spaces if a policy for one fits the other."""
     if "parts" in space:
         parts = [outline(part, limits) for part in space["parts"]]
         named = [f"{key}: {part}" for key, part in zip(space["keys"], parts, strict=True)] if "keys" in space else parts

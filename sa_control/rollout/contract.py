@@ -12,7 +12,7 @@ import numpy as np
 
 from sa_control.policies.codec import leaves, value_at
 from sa_control.policies.flat import as_numpy
-from sa_control.policies.model import Model
+from sa_control.policies.parameterisation import Parameterisation
 from sa_control.rollout.threads import limit_new_libraries
 
 _OLD_GYM = "That is the old Gym API: update the environment, or wrap it in shimmy's GymV21CompatibilityV0."
@@ -46,8 +46,10 @@ def one_number(value: Any, name: str, fatal: bool = False) -> float:
 class Copy:
     """One environment. `reset` and `step` check their first results, and then give way to the environment's own."""
 
-    def __init__(self, env: Any, model: Model, options: Callable[[], dict[str, Any]], seconds: float = 0.0) -> None:
-        self.env, self._model, self._options = env, model, options
+    def __init__(
+        self, env: Any, parameterisation: Parameterisation, options: Callable[[], dict[str, Any]], seconds: float = 0.0
+    ) -> None:
+        self.env, self._parameterisation, self._options = env, parameterisation, options
         self.step: Callable[[Any], Any] = self._first_step
         self.has_played = False
         self.seconds_to_start = seconds  # making, first reset and first step, where a simulator may compile itself
@@ -91,7 +93,7 @@ class Copy:
             limit_new_libraries()
 
     def _check_observation(self, observation: Any, source: str) -> None:
-        for path, space in leaves(self._model.spaces.observation):
+        for path, space in leaves(self._parameterisation.spaces.observation):
             if "shape" not in space:
                 continue
             part, declared = "".join(f"[{key!r}]" for key in path), tuple(space["shape"])
@@ -102,7 +104,7 @@ class Copy:
                 shape = None
             wrong_size = shape is None or math.prod(shape) != math.prod(declared)
             is_column = shape is not None and not path and len(declared) == 1 and shape[-1:] not in ((), declared)
-            if wrong_size or (is_column and not self._model.defaults.reads_any_observation):
+            if wrong_size or (is_column and not self._parameterisation.defaults.reads_any_observation):
                 found = "is missing" if shape is None else f"has shape {shape}"
                 raise ContractError(
                     f"The observation{part} from {source} {found}, but observation_space declares shape {declared}. "

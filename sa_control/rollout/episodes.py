@@ -12,8 +12,8 @@ from typing import Literal, NamedTuple, Protocol
 import numpy as np
 
 from sa_control.common.arrays import Array
-from sa_control.policies.model import Trace
 from sa_control.policies.normaliser import Moments, Normaliser
+from sa_control.policies.parameterisation import Trace
 from sa_control.rollout.contract import ContractError
 from sa_control.rollout.specs import Spec
 
@@ -82,7 +82,7 @@ class Episode(NamedTuple):
     moments: Moments | None = None
     failure: Failure | None = None
     trace: Trace | None = None
-    excess: Array | None = None  # by how much each spec was broken at its worst step; NaN if it was never reported
+    violations: Array | None = None  # by how much each spec was broken at its worst step; NaN if it was never reported
     info_keys: tuple[str, ...] = ()  # given only when a spec was never reported
     reported: tuple[Array, ...] = ()  # with a trace: each spec's value at each step, or NaN
 

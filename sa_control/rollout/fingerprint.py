@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sa_control.common.arrays import Array
-from sa_control.policies.model import Candidate, Model
+from sa_control.policies.parameterisation import Candidate, Parameterisation
 from sa_control.rollout.episodes import Batch, Episode, Player
 
 _MOST_VALUES = 2_000  # of actions, so that a policy file stays small
@@ -74,24 +74,24 @@ def _first_difference(expected: Array, found: Array) -> int | None:
 def difference(
     fingerprint: Fingerprint,
     player: Player,
-    model: Model,
+    parameterisation: Parameterisation,
     variant: int = 0,
-    actor: Candidate | None = None,
+    recorded_policy: Candidate | None = None,
     timeout: float | None = None,
 ) -> str | None:
     """In what way the player's environment is not the recorded one, or None if it is.
 
-    `actor` holds the parameters that chose the recorded actions. With it, the policy's code is checked too.
+    `recorded_policy` holds the parameters that chose the recorded actions. With it, the policy's code is checked too.
     """
-    thetas = np.zeros((1, model.size)) if actor is None else actor.theta[None]
+    thetas = np.zeros((1, parameterisation.size)) if recorded_policy is None else recorded_policy.theta[None]
     batch = Batch(
         thetas,
         [fingerprint.seed],
-        actor and actor.normaliser,
+        recorded_policy and recorded_policy.normaliser,
         horizon=len(fingerprint.actions),
         variant=variant,
         timeout=timeout,
-        script=fingerprint.actions if actor is None else None,
+        script=fingerprint.actions if recorded_policy is None else None,
         trace=True,
     )
     (episode,) = player.play(batch)
@@ -103,6 +103,6 @@ def difference(
         if again.trace is None or _first_difference(_signals(episode), _signals(again)) is not None:
             return None  # it never repeats itself, so nothing can be told
     acted = _first_difference(fingerprint.actions, episode.trace.actions) if episode.trace.actions.size else None
-    if acted is not None and (step is None or acted <= step) and actor is not None:
+    if acted is not None and (step is None or acted <= step) and recorded_policy is not None:
         return f"the policy gives another action at step {acted} of a recorded episode"
     return None if step is None else f"a recorded episode gives another reward or observation at step {step}"

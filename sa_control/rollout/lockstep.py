@@ -12,7 +12,7 @@ import numpy as np
 
 from sa_control.common.arrays import Array, ceiling_division
 from sa_control.policies.flat import Flat
-from sa_control.policies.model import Actors, Model
+from sa_control.policies.parameterisation import LockstepPolicy, Parameterisation
 from sa_control.rollout.contract import Copy, one_number
 from sa_control.rollout.environments import EnvSource
 from sa_control.rollout.episodes import Batch, Ending, Episode, Failure, checked_total
@@ -26,11 +26,13 @@ _COPYING_SHARE, _COPYING_SECONDS = 0.1, 0.5
 class LockstepPlayer:
     """The `Player` of an ordinary environment."""
 
-    def __init__(self, source: EnvSource, model: Model, first: Any = None, expendable: bool = False) -> None:
+    def __init__(
+        self, source: EnvSource, parameterisation: Parameterisation, first: Any = None, expendable: bool = False
+    ) -> None:
         """`first` is a copy that is already made. An `expendable` process may be killed to end a hang."""
-        self._source, self.model, self._expendable = source, model, expendable
-        self._copies = [] if first is None else [Copy(first, model, source.reset_arguments)]
-        self._most_copies = 1 if source.is_instance or not model.defaults.side_by_side else math.inf
+        self._source, self.parameterisation, self._expendable = source, parameterisation, expendable
+        self._copies = [] if first is None else [Copy(first, parameterisation, source.reset_arguments)]
+        self._most_copies = 1 if source.is_instance or not parameterisation.defaults.side_by_side else math.inf
         self._seconds_per_copy: float | None = None
         self._seconds_playing = 0.0
 
@@ -69,7 +71,7 @@ class LockstepPlayer:
                 self._most_copies = 1  # the function hands out one and the same environment
             else:
                 seconds = time.perf_counter() - started
-                self._copies.append(Copy(env, self.model, self._source.reset_arguments, seconds))
+                self._copies.append(Copy(env, self.parameterisation, self._source.reset_arguments, seconds))
                 if self._seconds_per_copy is not None:
                     self._seconds_per_copy = max(self._seconds_per_copy, seconds)
         return min(wanted, len(self._copies))
@@ -92,9 +94,11 @@ class LockstepPlayer:
     def _play_round(self, batch: Batch) -> list[Episode]:
         copies, started = self._copies[: len(batch.seeds)], time.perf_counter()
         if batch.timeout:
-            episodes = within_timeout(lambda: _side_by_side(self.model, copies, batch), batch.timeout, self._expendable)
+            episodes = within_timeout(
+                lambda: _side_by_side(self.parameterisation, copies, batch), batch.timeout, self._expendable
+            )
         else:
-            episodes = _side_by_side(self.model, copies, batch)
+            episodes = _side_by_side(self.parameterisation, copies, batch)
         self._seconds_playing += time.perf_counter() - started
         # The first copy may have paid for imports, or have been made before it could be timed.
         self._seconds_per_copy = min(copy.seconds_to_start for copy in self._copies[1:] or self._copies)
@@ -112,11 +116,11 @@ class _Running:
         self.survival = 0.0
 
 
-class _Script(Actors):
+class _Script(LockstepPolicy):
     """The same recorded actions, whatever is seen."""
 
-    def __init__(self, model: Model, actions: Array, count: int) -> None:
-        self._actions, self._count = map(Flat(model.spaces.action).unpack, actions), count
+    def __init__(self, parameterisation: Parameterisation, actions: Array, count: int) -> None:
+        self._actions, self._count = map(Flat(parameterisation.spaces.action).unpack, actions), count
 
     def see(self, index: int, observation: Any) -> None:
         pass
@@ -128,48 +132,50 @@ class _Script(Actors):
         return [next(self._actions)] * self._count
 
 
-def _actors(model: Model, batch: Batch) -> Actors:
+def _lockstep_policy(parameterisation: Parameterisation, batch: Batch) -> LockstepPolicy:
     if batch.script is not None:
-        return _Script(model, batch.script, len(batch.seeds))
+        return _Script(parameterisation, batch.script, len(batch.seeds))
     if batch.explore:
-        return model.explorers(np.zeros_like(batch.thetas), None, batch.seeds, 1.0)
+        return parameterisation.exploring_lockstep_policy(np.zeros_like(batch.thetas), None, batch.seeds, 1.0)
     if batch.action_noise:
-        return model.explorers(batch.thetas, batch.normaliser, batch.seeds, batch.action_noise)
-    return model.actors(batch.thetas, batch.normaliser)
+        return parameterisation.exploring_lockstep_policy(
+            batch.thetas, batch.normaliser, batch.seeds, batch.action_noise
+        )
+    return parameterisation.lockstep_policy(batch.thetas, batch.normaliser)
 
 
-def _side_by_side(model: Model, copies: list[Copy], batch: Batch) -> list[Episode]:
-    is_watched = batch.trace or batch.specs or model.uses_masks
+def _side_by_side(parameterisation: Parameterisation, copies: list[Copy], batch: Batch) -> list[Episode]:
+    is_watched = batch.trace or batch.specs or parameterisation.uses_masks
     everyone = [
-        _Running(index, copy, Watcher(model, batch, copy.env, index) if is_watched else None)
+        _Running(index, copy, Watcher(parameterisation, batch, copy.env, index) if is_watched else None)
         for index, copy in enumerate(copies)
     ]
     results: dict[int, Episode] = {}
     try:
         with np.errstate(over="ignore", invalid="ignore"):  # what is not finite is reported with its seed
-            _play(_actors(model, batch), everyone, batch, results)
+            _play(_lockstep_policy(parameterisation, batch), everyone, batch, results)
     except Exception as error:  # the policy's, which ends every episode that it serves
         for each in everyone:
             results.setdefault(each.index, Episode.failed(Failure.of(error), len(each.rewards)))
     return [results[each.index] for each in everyone]
 
 
-def _play(actors: Actors, everyone: list[_Running], batch: Batch, results: dict[int, Episode]) -> None:
+def _play(lockstep_policy: LockstepPolicy, everyone: list[_Running], batch: Batch, results: dict[int, Episode]) -> None:
     """The hot loop: every line in it costs a share of a cheap simulator's step."""
-    see = actors.see
+    see = lockstep_policy.see
     for each, seed in zip(everyone, batch.seeds, strict=True):
         try:
             observation, info = each.copy.reset(seed)
             see(each.index, observation)
             if each.watcher is not None:
-                each.watcher.after_reset(actors, observation, info)
+                each.watcher.after_reset(lockstep_policy, observation, info)
         except Exception as error:
             results[each.index] = Episode.failed(Failure.of(error))
     running = [each for each in everyone if each.index not in results]
     for steps_left in range(batch.horizon - 1, -1, -1):
         if not running:
             break
-        actions, ended = actors.act(), len(results)
+        actions, ended = lockstep_policy.act(), len(results)
         for each in running:
             index, rewards = each.index, each.rewards
             try:
@@ -177,21 +183,23 @@ def _play(actors: Actors, everyone: list[_Running], batch: Batch, results: dict[
                 if each.watcher is None:
                     observation, reward, terminated, truncated, info = each.copy.step(actions[index])
                 else:
-                    observation, reward, terminated, truncated, info = each.watcher.step(each.copy, actors, actions)
+                    observation, reward, terminated, truncated, info = each.watcher.step(
+                        each.copy, lockstep_policy, actions
+                    )
                 rewards[-1] = reward if isinstance(reward, float) else one_number(reward, "The reward")
                 see(index, observation)
                 if info and (bonus := info.get("reward_survive")) is not None:
                     each.survival += bonus if isinstance(bonus, float) else one_number(bonus, "info['reward_survive']")
                 if terminated or truncated or not steps_left:
                     ending: Ending = "terminated" if terminated else "truncated" if truncated else "cut"
-                    results[index] = _finish(actors, each, ending)
+                    results[index] = _finish(lockstep_policy, each, ending)
             except Exception as error:
                 results[index] = Episode.failed(Failure.of(error), len(rewards))
         if len(results) > ended:
             running = [each for each in running if each.index not in results]
 
 
-def _finish(actors: Actors, each: _Running, ending: Ending) -> Episode:
+def _finish(lockstep_policy: LockstepPolicy, each: _Running, ending: Ending) -> Episode:
     rewards = np.array(each.rewards, dtype=float)
-    episode = Episode(rewards, checked_total(rewards), float(each.survival), ending, actors.finish(each.index))
+    episode = Episode(rewards, checked_total(rewards), float(each.survival), ending, lockstep_policy.finish(each.index))
     return episode if each.watcher is None else each.watcher.added_to(episode)

@@ -38,9 +38,9 @@ class Spec(NamedTuple):
         sign = 1.0 if match["relation"][0] in "<≤" else -1.0
         return cls(text.strip(), match["name"], sign, limit, strict=match["relation"] in ("<", ">"))
 
-    def value(self, excess: float) -> float:
+    def value(self, violations: float) -> float:
         """The reported number, from how far it lies beyond the limit."""
-        return self.threshold + self.sign * excess
+        return self.threshold + self.sign * violations
 
     @property
     def threshold(self) -> float:

@@ -10,19 +10,19 @@ import numpy as np
 
 from sa_control.common.arrays import Array
 from sa_control.policies.flat import Flat, as_numpy
-from sa_control.policies.model import Model, Team, Trace
 from sa_control.policies.normaliser import BatchMoments, Moments
+from sa_control.policies.parameterisation import BatchedPolicy, Parameterisation, Trace
 from sa_control.rollout.contract import ContractError
 from sa_control.rollout.environments import EnvSource
 from sa_control.rollout.episodes import Batch, Ending, Episode, Failure, checked_total
-from sa_control.rollout.watcher import NO_MASK, excess_of
+from sa_control.rollout.watcher import NO_MASK, violation_of
 
 
 class VectorPlayer:
     """The `Player` of a vector environment. It plays in waves, each of which begins with a reset of them all."""
 
-    def __init__(self, source: EnvSource, model: Model, env: Any) -> None:
-        self._source, self.model, self._env = source, model, env
+    def __init__(self, source: EnvSource, parameterisation: Parameterisation, env: Any) -> None:
+        self._source, self.parameterisation, self._env = source, parameterisation, env
         self._width: int = env.num_envs
         self._takes_seed_list = True
 
@@ -31,7 +31,7 @@ class VectorPlayer:
         for first in range(0, len(batch.seeds), self._width):
             part = batch.part(list(range(first, min(first + self._width, len(batch.seeds)))))
             self._env = self._source.make_copy() if self._env is None else self._env
-            wave = _Wave(self._env, self.model, part)
+            wave = _Wave(self._env, self.parameterisation, part)
             try:
                 with np.errstate(over="ignore", invalid="ignore"):  # what is not finite is reported with its seed
                     wave.play(*self._reset(part.seeds), self._source.reset_arguments)
@@ -60,10 +60,10 @@ class VectorPlayer:
 class _Wave:
     """The first episode of each sub-environment. What a sub-environment does after that is ignored."""
 
-    def __init__(self, env: Any, model: Model, batch: Batch) -> None:
-        self._env, self._model, self._batch = env, model, batch
+    def __init__(self, env: Any, parameterisation: Parameterisation, batch: Batch) -> None:
+        self._env, self._parameterisation, self._batch = env, parameterisation, batch
         self._count, self._width = len(batch.seeds), env.num_envs
-        self._seen, self._done = Flat(model.spaces.observation), Flat(model.spaces.action)
+        self._seen, self._done = Flat(parameterisation.spaces.observation), Flat(parameterisation.spaces.action)
         mode = getattr(env, "metadata", {}).get("autoreset_mode")
         self._needs_resets = getattr(mode, "value", mode) == "Disabled"
         self.steps = 0
@@ -72,22 +72,22 @@ class _Wave:
         self._terminated = np.zeros(self._width, dtype=bool)
         self._rewards: list[Array] = []
         self._survival = np.zeros(self._width)
-        self._excess = np.full((len(batch.specs), self._width), np.nan)
+        self._violations = np.full((len(batch.specs), self._width), np.nan)
         self._info_keys: set[Any] = set()
-        self._moments = BatchMoments(self._width, self._seen.size, model.features)
+        self._moments = BatchMoments(self._width, self._seen.size, parameterisation.features)
         self._broken = np.zeros(self._width, dtype=bool)  # a controller's action was NaN
         self._observations: list[Array] = []
         self._actions: list[Array] = []
 
     def play(self, observations: Any, info: Any, reset_arguments: Any) -> None:
         """From what `reset` returned, until every episode has ended."""
-        env, batch, model, running = self._env, self._batch, self._model, self._running
-        team, unpack, pack = self._team(), self._done.unpack_batch, self._seen.pack_batch
+        env, batch, parameterisation, running = self._env, self._batch, self._parameterisation, self._running
+        batched_policy, unpack, pack = self._batched_policy(), self._done.unpack_batch, self._seen.pack_batch
         seen, left = pack(observations, self._width), self._count
         self._record(seen, None)
         while left and self.steps < batch.horizon:
-            actions = team(seen, self._masks(info) if model.uses_masks else None)
-            if model.needs_code:
+            actions = batched_policy(seen, self._masks(info) if parameterisation.uses_masks else None)
+            if parameterisation.needs_code:
                 self._broken |= running & np.isnan(actions).any(axis=1)
                 actions = np.nan_to_num(actions)
             self.steps += 1
@@ -105,18 +105,18 @@ class _Wave:
                 _, fresh_info = env.reset(options=options)
                 info = info or fresh_info
 
-    def _team(self) -> Team:
-        batch, model = self._batch, self._model
+    def _batched_policy(self) -> BatchedPolicy:
+        batch, parameterisation = self._batch, self._parameterisation
         if batch.script is not None:
             rows = iter(batch.script)
             return lambda *_: np.tile(next(rows), (self._width, 1))
         own = np.where(self._running, np.arange(self._width), 0)  # spare sub-environments follow the first
         thetas, seeds = batch.thetas[own], [batch.seeds[index] for index in own]
         if batch.explore:
-            return model.exploring_team(np.zeros_like(thetas), None, seeds, 1.0)
+            return parameterisation.exploring_batched_policy(np.zeros_like(thetas), None, seeds, 1.0)
         if batch.action_noise:
-            return model.exploring_team(thetas, batch.normaliser, seeds, batch.action_noise)
-        return model.team(thetas, batch.normaliser)
+            return parameterisation.exploring_batched_policy(thetas, batch.normaliser, seeds, batch.action_noise)
+        return parameterisation.batched_policy(thetas, batch.normaliser)
 
     def _record(self, seen: Array, actions: Array | None) -> None:
         self._moments.add(seen, self._lengths)
@@ -140,12 +140,12 @@ class _Wave:
             if "reward_survive" in source:
                 reported = wanted & source.get("_reward_survive", True)
                 self._survival += np.where(reported, as_numpy(source["reward_survive"]), 0.0)
-            for worst, spec in zip(self._excess, self._batch.specs, strict=True):
+            for worst, spec in zip(self._violations, self._batch.specs, strict=True):
                 self._info_keys.update(source)
                 if spec.name in source:
                     reported = np.flatnonzero(wanted & source.get(f"_{spec.name}", True))
-                    excess = excess_of(spec, as_numpy(source[spec.name])[reported])
-                    worst[reported] = np.fmax(worst[reported], excess.max(axis=tuple(range(1, excess.ndim))))
+                    violations = violation_of(spec, as_numpy(source[spec.name])[reported])
+                    worst[reported] = np.fmax(worst[reported], violations.max(axis=tuple(range(1, violations.ndim))))
 
     def _masks(self, info: Any) -> Any:
         inner = getattr(self._env, "unwrapped", self._env)
@@ -181,8 +181,8 @@ class _Wave:
             ending: Ending = "cut" if self._running[index] else "terminated" if self._terminated[index] else "truncated"
             moments = Moments(steps + 1, all_moments.mean[index], all_moments.squares[index])
             trace = Trace(observations[: steps + 1, index], actions[:steps, index]) if self._batch.trace else None
-            excess = self._excess[:, index] if self._batch.specs else None
+            violations = self._violations[:, index] if self._batch.specs else None
             survival = float(self._survival[index])
-            used = moments if self._model.defaults.side_by_side else None
-            episodes.append(Episode(own, total, survival, ending, used, None, trace, excess, keys))
+            used = moments if self._parameterisation.defaults.side_by_side else None
+            episodes.append(Episode(own, total, survival, ending, used, None, trace, violations, keys))
         return episodes

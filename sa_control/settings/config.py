@@ -42,7 +42,7 @@ class Config(NamedTuple):
 
 
 def read_config(path: PathLike) -> Config:
-    """From a TOML file, or from a run's folder."""
+    """Read the settings of a TOML file, or of a run's folder."""
     path = Path(path, SETTINGS) if Path(path).is_dir() else path
     with reading(path):
         content = plain_keys(_read_toml(path))
@@ -76,7 +76,7 @@ def _read_toml(path: PathLike) -> dict[str, Any]:
 
 
 def storable(settings: Settings) -> tuple[dict[str, Any], list[str]]:
-    """The settings as plain data, and the names of those that hold Python objects."""
+    """Return the settings as plain data, and the names of those that hold Python objects."""
     plain, left_out = {}, []
     for name, value in settings.given().items():
         try:
@@ -87,21 +87,21 @@ def storable(settings: Settings) -> tuple[dict[str, Any], list[str]]:
 
 
 def _without_parameters(value: Any) -> Any:
-    """A ready controller takes a `Parameter` and the mapping of its arguments alike."""
+    """Replace each `Parameter` by the mapping of its arguments, which a ready controller takes alike."""
     if type(value) is not dict:
         return value
     return {key: each.arguments() if type(each).__name__ == "Parameter" else each for key, each in value.items()}
 
 
 def environment_key(settings: Settings) -> str:
-    """Equal for two sets of settings that ask for the same environment."""
+    """Return a key that is equal for two sets of settings that ask for the same environment."""
     plain = storable(settings)[0]
     named = json.dumps([plain.get(name) or None for name in DEFINE_ENVIRONMENT], sort_keys=True)
     return hashlib.sha256(named.encode()).hexdigest()[:16]
 
 
 def config_text(settings: Settings, not_stored: Sequence[str], fingerprint: str | None) -> str:
-    """A run's settings.toml. `not_stored` names what it was given as Python objects."""
+    """Return a run's settings.toml. `not_stored` names what it was given as Python objects."""
     plain, left_out = storable(settings)
     document: dict[str, Any] = {"format_version": VERSIONS["settings"], "history_version": VERSIONS["history"]}
     for name, value in plain.items():
@@ -118,7 +118,7 @@ def config_text(settings: Settings, not_stored: Sequence[str], fingerprint: str 
 
 
 def _fits_toml(value: Any) -> bool:
-    """TOML has no null, limits its integers, and writes a mapping's inner mappings last, which changes their order."""
+    """Return whether TOML can hold the value. It has no null, limits its integers, and reorders inner mappings."""
     if isinstance(value, Mapping):
         nested = [isinstance(each, Mapping | list) for each in value.values()]
         return sum(nested) <= 1 and nested == sorted(nested) and all(map(_fits_toml, [*value, *value.values()]))
@@ -130,7 +130,7 @@ def _fits_toml(value: Any) -> bool:
 
 
 def versions(*more: str) -> dict[str, str]:
-    """Of the libraries that decide a run's results, and of `more`."""
+    """Return the versions of the libraries that decide a run's results, and of `more`."""
     found = {"sa-control": __version__, "python": platform.python_version()}
     for name in ("numpy", "gymnasium", "mujoco", "box2d", *more):
         try:

@@ -29,7 +29,7 @@ class Request(NamedTuple):
 
     @classmethod
     def of(cls, keywords: Mapping[str, Any], config: PathLike | None, resume: PathLike | None) -> Request:
-        """A keyword that is None counts as not given."""
+        """Sort out a caller's arguments. A keyword that is None counts as not given."""
         file = Config({}, [], {}) if config is None else read_config(parsed("config", config, text))
         given = file.settings | {name: value for name, value in keywords.items() if value is not None}
         for name in file.not_stored:
@@ -49,7 +49,7 @@ class Request(NamedTuple):
     def continuing(
         self, old: Mapping[str, Any], needs_code: Sequence[str], changeable: Sequence[str], lost_types: bool
     ) -> Settings:
-        """The settings stored as `old`, with those of this request that may change.
+        """Return the settings stored as `old`, with those of this request that may change.
 
         `needs_code` names the settings that no file can hold, which must be given again. With `lost_types`, `old`
         has lists in place of tuples and arrays, and the request may put those right.

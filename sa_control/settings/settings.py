@@ -11,6 +11,7 @@ from sa_control.common.fields import (
     Expected,
     choice,
     count,
+    integer,
     keywords,
     positive,
     real,
@@ -18,7 +19,6 @@ from sa_control.common.fields import (
     switch,
     text,
     texts,
-    whole,
 )
 from sa_control.common.limits import MAX_VECTOR, MAX_WORKERS
 from sa_control.optim.options import AUTO, Options
@@ -64,7 +64,7 @@ class Settings(Options):
     policy: str | None = setting(
         text, MAIN, "linear (default), mlp:16, pid, state-feedback, module:name", metavar="KIND"
     )
-    seed: int | None = setting(whole(0), MAIN, "repeats a run exactly (default: drawn and kept)", metavar="N")
+    seed: int | None = setting(integer(0), MAIN, "repeats a run exactly (default: drawn and kept)", metavar="N")
     max_steps: int | None = setting(count, MAIN, "budget of environment steps, such as 1e6 or 500k", metavar="N")
 
     surrogate: bool | None = setting(switch, MAIN, "probe a model fitted to a few real episodes")
@@ -75,7 +75,7 @@ class Settings(Options):
         _target, STOPPING, "stop at this return (default: reward_threshold), or none", metavar="R"
     )
     score_episodes: int | None = setting(
-        whole(0, 10**6), STOPPING, "episodes of the final score (default: as its precision needs)", metavar="N"
+        integer(0, 10**6), STOPPING, "episodes of the final score (default: as its precision needs)", metavar="N"
     )
 
     env_kwargs: dict[str, Any] | None = setting(keywords, EPISODES, "arguments of the environment", metavar="JSON")
@@ -86,7 +86,7 @@ class Settings(Options):
     init: str | None = setting(text, EPISODES, "start from this saved policy or run", metavar="POLICY")
     reset_options: dict[str, Any] | None = setting(keywords, EPISODES, "passed to every reset", metavar="JSON")
     action_mask: bool | None = setting(switch, EPISODES, "keep to the actions that the environment's mask allows")
-    vector: int | None = setting(whole(1, MAX_VECTOR), EPISODES, "play a batch of N sub-environments", metavar="N")
+    vector: int | None = setting(integer(1, MAX_VECTOR), EPISODES, "play a batch of N sub-environments", metavar="N")
     tensorboard: bool | None = setting(switch, EPISODES, "log to the run folder for TensorBoard")
 
     specs: list[str] | None = setting(texts, LIMITS, 'a limit on a key of info: "overshoot <= 0.05"', metavar="LIMIT")
@@ -98,11 +98,11 @@ class Settings(Options):
     )
 
     workers: int | None = setting(
-        whole(1, MAX_WORKERS), PARALLEL, "processes (default: all cores, once they pay)", metavar="N"
+        integer(1, MAX_WORKERS), PARALLEL, "processes (default: all cores, once they pay)", metavar="N"
     )
     cluster: str | None = setting(text, PARALLEL, "a Dask scheduler", metavar="tcp://HOST:PORT")
     lockstep: int = setting(
-        whole(1, 1024), PARALLEL, "most copies of the environment in one process (default 16)", 16, "N"
+        integer(1, 1024), PARALLEL, "most copies of the environment in one process (default 16)", 16, "N"
     )
     on_error: str | None = setting(
         choice("raise", "worst"),
@@ -130,5 +130,5 @@ class Settings(Options):
     )
 
     def options(self) -> Options:
-        """The part that the search is given."""
+        """Return the part that the search is given."""
         return Options(**{field.name: getattr(self, field.name) for field in fields(Options)})

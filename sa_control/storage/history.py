@@ -22,7 +22,7 @@ MOST_NAMED = 64  # gains; more columns than this are of no use to a reader
 
 
 def csv_text(rows: Iterable[Sequence[object]]) -> str:
-    """Text that a spreadsheet would take for a formula is marked as text."""
+    """Write rows as CSV. Text that a spreadsheet would take for a formula is marked as text."""
     out = io.StringIO()
     for row in rows:
         marked = [f"'{cell}" if isinstance(cell, str) and cell.startswith(tuple("=+-@\t\r")) else cell for cell in row]
@@ -58,20 +58,20 @@ class History:
         self._values = array("d", np.frombuffer(data, "<f8").astype(float).tobytes())
 
     def rows(self, start: int = 0) -> Array:
-        """The rows from `start` on."""
+        """Return the rows from `start` on."""
         return np.array(self._values[start * len(self.columns) :], dtype="<f8").reshape(-1, len(self.columns))
 
     def last(self) -> dict[str, float]:
-        """The latest row, by column."""
+        """Return the latest row, by column."""
         return dict(zip(self.columns, _typed(self._values[-len(self.columns) :]), strict=False))
 
     def csv(self, start: int, header: bool) -> str:
-        """The rows from `start` on, as text."""
+        """Return the rows from `start` on, as text."""
         rows = csv_text(map(_typed, self.rows(start).tolist()))
         return csv_text([self.columns]) + rows if header else rows
 
     def frame(self) -> pd.DataFrame:
-        """All the rows, as a DataFrame."""
+        """Return all the rows, as a DataFrame."""
         import pandas as pd
 
         return pd.DataFrame(self.rows(), columns=self.columns).astype(dict.fromkeys(COUNTS, "int64"))

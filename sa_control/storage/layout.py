@@ -16,7 +16,7 @@ VERSIONS = {"policy": 2, "checkpoint": 2, "settings": 2, "result": 2, "optimizer
 
 
 def _keys(same: str = "", **renamed: str) -> dict[str, str]:
-    """The attribute for each key. Those in `same` have the attribute's name."""
+    """Return the attribute for each key. Those in `same` have the attribute's name."""
     return {key: key for key in same.split()} | renamed
 
 
@@ -26,7 +26,9 @@ RECORDS = {
     "Checkpoint": _keys("recipe columns seconds run rows_bytes rows_crc notes lost_types"),
     "Recipe": _keys("settings identity name planned_episodes", objects="needs_code", has_start="has_init"),
     "SavedOptimizer": _keys("recipe search", asked="awaited"),
-    "FunctionRecipe": _keys("algo x0 low high seed budget root options units first_probe whole has_scale"),
+    "FunctionRecipe": _keys(
+        "algo x0 low high seed budget root options units first_probe has_scale", whole="is_integer"
+    ),
     "ComparisonRecord": _keys(
         "name settings target runs versions seeds algos identity fingerprints lost_types", objects="needs_code"
     ),
@@ -36,24 +38,34 @@ RECORDS = {
     "MeterState": _keys("steps episodes failures lockstep_safe fresh_copies"),
     "CalibrationState": _keys("done repeatable fingerprints is_adjusted adjustment notes warnings"),
     "Fingerprint": _keys("seed actions signals is_certain"),
-    "TrainingState": _keys("search shaping progress merit moments steps latest_steps replicas recent_probes"),
-    "ShapingState": _keys("length agreement credit first", falls="falling_is_failure"),
+    "TrainingState": _keys(
+        "search progress moments steps latest_steps replicas recent_probes", shaping="truncation", merit="penalty"
+    ),
+    "TruncationState": _keys("length agreement credit first", falls="falling_is_failure"),
     "FirstProbes": _keys("total bonus length"),
     "ProgressState": _keys("episode_length first_return has_signal failed_updates", hope="promised_return"),
-    "MeritState": _keys("binding prices margins updates shortlist"),
-    "Keeper": _keys("cost candidate"),
+    "PenaltyState": _keys("binding margins updates shortlist", prices="weights"),
+    "FeasibleCandidate": _keys("cost candidate"),
     "Probed": _keys("points costs"),
-    "SelectionState": _keys("best best_scores behind spent next_contest contest news gain gained_at idle_contests"),
-    "Contest": _keys("challenger scores seeds"),
+    "SelectionState": _keys(
+        "best best_scores behind spent gain gained_at",
+        next_contest="next_comparison",
+        contest="comparison",
+        news="challenger_scores",
+        idle_contests="idle_comparisons",
+    ),
+    "OpenComparison": _keys("challenger scores seeds"),
     "ConfirmationState": _keys("scores candidate decides_at drawn not_before spent refusals confirmed"),
-    "Scores": _keys("returns lengths excess"),
+    "Scores": _keys("returns lengths", excess="violations"),
     "Candidate": _keys("theta normaliser"),
     "Normaliser": _keys("centre gain"),
     "Moments": _keys("samples mean squares"),
     # A surrogate
     "RoundsState": _keys(
-        "radius recordings reference rounds seeds_drawn doubt was_right best_explored exploring_steps debt "
-        "probe_steps imagined_episodes imagined_steps promises prediction"
+        "radius recordings reference rounds seeds_drawn was_right best_explored exploring_steps "
+        "probe_steps imagined_episodes imagined_steps promises prediction",
+        doubt="model_failures",
+        debt="fallback_steps",
     ),
     "Recording": _keys("observations actions rewards terminated"),
     "Reference": _keys("seed total recording"),
@@ -68,7 +80,8 @@ RECORDS = {
     "WarmedUpState": _keys("twin newton allowance"),
     "FixedGainsState": _keys("offset outliers"),
     "DefaultRuleState": _keys(
-        "trust outliers setbacks",
+        "trust outliers",
+        setbacks="rollback",
         travelled="last_steps",
         level="spread_of_averages",
         baseline="last_cycle",
@@ -76,14 +89,17 @@ RECORDS = {
     ),
     "TrustState": _keys("reach radius damping path widening norms reversals", follows_radius="probes_follow_radius"),
     "OutliersState": _keys("spreads"),
-    "SetbacksState": _keys("x level spread objective latest_level changes safe_x since_failure"),
+    "RollbackState": _keys("x level spread objective latest_level changes safe_x since_failure"),
     "AutoState": _keys(
-        "frame pace quadratics setbacks stalls ranging proposal row trust value noise noise_is_shared batch"
+        "frame quadratics stalls proposal row trust value noise noise_is_shared batch",
+        pace="step_size",
+        setbacks="rollback",
+        ranging="axis_scaling",
     ),
     "FrameState": _keys("matrix widest"),
-    "PaceState": _keys("path mean share reversals"),
+    "StepSizeState": _keys("path mean share reversals"),
     "QuadraticsState": _keys("points values groups radius misfits hessian"),
     "StallsState": _keys("levels age count last"),
-    "Ranging": _keys("axes factors responses rises rounds"),
+    "AxisScaling": _keys("axes factors responses rises rounds"),
     "Proposal": _keys("point seed to_beat otherwise otherwise_value wins error"),
 }

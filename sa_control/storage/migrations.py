@@ -15,7 +15,7 @@ Plain = dict[str, Any]
 
 
 def migrate(kind: str, version: int, stored: Plain) -> Plain:
-    """A file's content, in this release's layout."""
+    """Return a file's content, in this release's layout."""
     for each in range(int(version), VERSIONS[kind]):
         stored = _MIGRATIONS[kind, each](stored)
     return stored
@@ -26,7 +26,7 @@ def _take(stored: Plain, keys: str) -> Plain:
 
 
 def _search_from_1(search: Plain) -> Plain:
-    """The safeguards' state has moved into the step rule's."""
+    """Migrate a search. The safeguards' state has moved into the step rule's."""
     if "twin" in search:
         return search | {phase: _search_from_1(search[phase]) for phase in ("twin", "newton")}
     if "rule" in search:
@@ -54,7 +54,7 @@ def _checkpoint_from_1(stored: Plain) -> Plain:
 
 
 def _optimizer_from_1(stored: Plain) -> Plain:
-    """Version 1 derived the coordinates' units from the bounds each time. They are now kept."""
+    """Migrate an optimiser. Version 1 derived the coordinates' units from the bounds each time; they are now kept."""
     recipe = stored["recipe"]
     x0, low, high = (decode(np.ndarray, recipe[key]) for key in ("x0", "low", "high"))
     typical = max(1.0, math.sqrt(np.vdot(x0, x0)) / math.sqrt(len(x0)))

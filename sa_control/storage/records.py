@@ -20,7 +20,7 @@ Stored = NewType("Stored", dict[str, Any])  # an encoded `State`, which waits fo
 
 @cache
 def _attributes(kind: type) -> dict[str, str]:
-    """A record's attribute for each stored key, its base classes' first."""
+    """Return a record's attribute for each stored key, its base classes' first."""
     attributes: dict[str, str] = {}
     for each in reversed(kind.__mro__):
         attributes |= RECORDS.get(each.__name__, {})
@@ -39,7 +39,7 @@ def _is_named_tuple(kind: Any) -> bool:
 
 
 def encode(value: Any) -> Any:
-    """`value` as data that strict JSON can hold."""
+    """Return `value` as data that strict JSON can hold."""
     if isinstance(value, np.generic):
         value = value.item()
     if isinstance(value, np.ndarray):
@@ -57,7 +57,7 @@ def encode(value: Any) -> Any:
 
 
 def decode(kind: type[Record], stored: Any) -> Record:
-    """The value of type `kind` that `encode` stored."""
+    """Return the value of type `kind` that `encode` stored."""
     return _decode(kind, stored)
 
 

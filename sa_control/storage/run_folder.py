@@ -50,13 +50,13 @@ class Checkpoint(NamedTuple):
 
 
 def new_folder_name(prefix: str, label: str) -> Path:
-    """Under runs/, unique, and with the environment and the time in it."""
+    """Return a unique name under runs/, with the environment and the time in it."""
     name = re.sub(r"[^\w.-]+", "-", label.rpartition(":")[2]).strip("-.")[:_LONGEST_LABEL]
     return Path("runs", f"{prefix}{name}-{time.strftime('%Y%m%d-%H%M%S')}-{uuid.uuid4().hex[:4]}")
 
 
 def read_checkpoint(folder: PathLike) -> Checkpoint:
-    """A run folder's, from this release or an earlier one."""
+    """Read a run folder's checkpoint, from this release or an earlier one."""
     path = Path(folder, CHECKPOINT)
     if not path.exists():
         raise UsageError(f"{folder} holds no {CHECKPOINT}, so it is not a run. Give the folder that a run wrote.")
@@ -65,7 +65,7 @@ def read_checkpoint(folder: PathLike) -> Checkpoint:
 
 
 def read_rows(folder: PathLike, checkpoint: Checkpoint) -> bytes:
-    """The bytes of the history that belong to the checkpoint."""
+    """Return the bytes of the history that belong to the checkpoint."""
     path, size = Path(folder, ROWS), checkpoint.rows_bytes
     if not size:
         return b""
@@ -77,7 +77,7 @@ def read_rows(folder: PathLike, checkpoint: Checkpoint) -> bytes:
 
 
 def take_lock(folder: Path) -> FileLock:
-    """The system lets go of it however the process ends."""
+    """Lock a folder. The system lets go of the lock however the process ends."""
     lock = FileLock(folder / ".lock", thread_local=False)
     with writing(folder):
         try:
@@ -117,7 +117,7 @@ class RunFolder:
             )
 
     def create(self, checkpoint: Checkpoint, furnish: Callable[[Path], object]) -> None:
-        """A new folder appears with its first checkpoint in it, so that it can be resumed whenever it exists."""
+        """Create the folder with its first checkpoint in it, so that it can be resumed whenever it exists."""
         with writing(self.path):
             if self._home.exists():
                 self.lock()
@@ -182,7 +182,10 @@ class RunFolder:
         self._write_csv(history)
 
     def _write_csv(self, history: History) -> None:
-        """It is only a view of the rows, so a spreadsheet that has locked or saved it costs nothing."""
+        """Write history.csv.
+
+        It is only a view of the rows, so a spreadsheet that has locked or saved it costs nothing.
+        """
         path, is_ours = self / HISTORY, self._csv_stamp is not None and self._csv_stamp == _stamp(self / HISTORY)
         self._csv_stamp = None  # an append that is cut short is written anew next time
         try:
@@ -200,7 +203,7 @@ class RunFolder:
 
 
 def _stamp(path: Path | None) -> tuple[int, int, int] | None:
-    """What changes whenever a file is written."""
+    """Return what changes whenever a file is written."""
     with contextlib.suppress(OSError):
         if path is not None:
             status = path.stat()

@@ -20,7 +20,7 @@ def write_record(path: PathLike, kind: str, record: Any) -> None:
 
 
 def read_record(path: PathLike, kind: str, record_type: type[Record]) -> Record:
-    """The record in a file from this release or an earlier one. Call it inside `reading`."""
+    """Return the record in a file from this release or an earlier one. Call it inside `reading`."""
     document = read_document(path, kind, VERSIONS[kind])
     if document["sha256"] != _digest(document["state"]):
         raise UsageError("damaged or edited (its checksum does not match). Restore it from a copy.")

@@ -20,7 +20,7 @@ _SANE = 0.9  # the quantile of the sizes that sets a scale, which an unstable ep
 
 
 def scale_of(values: Array) -> tuple[Array, Array]:
-    """A centre and a size for each column, which outliers do not move."""
+    """Return a centre and a size for each column, which outliers do not move."""
     centre = np.median(values, axis=0)
     distances = np.abs(values - centre)
     size = np.quantile(distances, _SANE, axis=0) / 1.645  # the standard deviation, for a normal
@@ -68,12 +68,12 @@ class Basis:
         self._inputs = inputs
 
     def __call__(self, window: Array) -> Array:
-        """`window` holds the inputs side by side, the newest first."""
+        """Return the features of a `window`, which holds the inputs side by side, the newest first."""
         parts = [window, np.ones((*window.shape[:-1], 1))]
         return np.concatenate(parts if self.is_linear else [*parts, self._cosines(window)], axis=-1)
 
     def predict(self, window: Array, weights: Array) -> Array:
-        """The features times the weights, without building the features."""
+        """Return the features times the weights, without building the features."""
         size = window.shape[-1]
         linear = window @ weights[:size] + weights[size]
         return linear if self.is_linear else linear + self._cosines(window) @ weights[size + 1 :]
@@ -83,13 +83,13 @@ class Basis:
 
 
 def windows(inputs: Array, before: Array, lags: int) -> Array:
-    """For each step of one episode, its last `lags` rows of inputs. `before` stands for those before the reset."""
+    """Return the last `lags` rows of inputs at each step of an episode. `before` stands for those before the reset."""
     padded = np.concatenate([np.tile(before, (lags - 1, 1)), inputs])
     return np.concatenate([padded[lags - 1 - lag : len(padded) - lag] for lag in range(lags)], axis=1)
 
 
 def chargeable(observations: Array, actions: Array) -> Array:
-    """Each signal z whose |z| or z² a control engineer might charge for, at each step of some episodes.
+    """Return each signal z whose |z| or z² a control engineer might charge for, at each step of some episodes.
 
     The first axis counts steps, and `observations` has one more of them.
     """
@@ -102,5 +102,5 @@ def chargeable(observations: Array, actions: Array) -> Array:
 
 
 def quadratic(values: Array) -> Array:
-    """A constant, the values, and their squares."""
+    """Return a constant, the values, and their squares."""
     return np.concatenate([np.ones((*values.shape[:-1], 1)), values, values**2], axis=-1)

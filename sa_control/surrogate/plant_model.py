@@ -28,7 +28,7 @@ _MOST_CHARGED = 100  # signals; a larger plant is no control loop, and its fit w
 
 
 class PlantModel:
-    """Fitted when it is made."""
+    """Predicts observations, rewards and endings. It is fitted when it is made."""
 
     def __init__(self, spaces: Spaces, recordings: Sequence[Recording], rng: np.random.Generator) -> None:
         self.inputs = Inputs(spaces, recordings)
@@ -74,7 +74,7 @@ class PlantModel:
             self._ending = regression.logistic(self._ending_features(after), ended)
 
     def _best(self, bases: Sequence[Basis], targets: Array) -> tuple[Basis, regression.Fitted]:
-        """The bases come plainest first."""
+        """Fit each basis, and return the one that predicts best. The bases come plainest first."""
         best: tuple[Basis, regression.Fitted] | None = None
         for basis in bases:
             pairs = zip(self._rows, self._befores, strict=True)
@@ -88,24 +88,30 @@ class PlantModel:
         return best
 
     def _with_twins(self, rows: Array) -> Array:
-        """Two episodes on one seed have the same noise, so their difference shows the plant without it."""
+        """Append the differences of episodes on one seed.
+
+        They share their noise, so these show the plant without it.
+        """
         first, second = self._twins
         return np.concatenate([rows, rows[first] - rows[second]])
 
     def before(self, first: Array, actions: int) -> Array:
-        """The inputs that stand for the time before a reset: the first observation, and no action."""
+        """Return the inputs that stand for the time before a reset: the first observation, and no action."""
         return self.inputs(first, np.zeros((*first.shape[:-1], actions)))
 
     def change(self, window: Array) -> Array:
-        """Of the observation, in one step."""
+        """Predict how the observation changes in one step."""
         return self.basis.predict(window, self._dynamics.weights)
 
     def within_reason(self, observations: Array) -> Array:
-        """Clipped to where the model has a right to an opinion."""
+        """Clip observations to the range in which the model can be believed."""
         return np.minimum(np.maximum(observations, self._low), self._high)
 
     def rewards(self, observations: Array, actions: Array) -> Array:
-        """At each step of some episodes. The first axis counts steps, and `observations` has one more of them."""
+        """Predict the reward at each step of some episodes.
+
+        The first axis counts steps, and `observations` has one more.
+        """
         weights = self._reward.weights
         if self._reward_basis is None:
             signals, (linear, square) = features.chargeable(observations, actions), weights[:-1].reshape(2, -1)
@@ -115,11 +121,11 @@ class PlantModel:
         return np.clip(predicted, *self._reward_range)
 
     def survival(self, observations: Array) -> Array | None:
-        """The chance that an episode goes on from each observation, or None if none has ever ended by itself."""
+        """Return the chance that an episode goes on from each observation, or None if none has ever ended by itself."""
         return None if self._ending is None else special.expit(-self._ending_features(observations) @ self._ending)
 
     def residuals(self, recording: Recording) -> tuple[Array, Array]:
-        """What it misses of each step's change of observation, and of each reward."""
+        """Return the model's errors in each step's change of observation, and in each reward."""
         observations, actions, rewards, _ = recording
         before = self.before(observations[0], actions.shape[1])
         window = features.windows(self.inputs(observations[:-1], actions), before, self.basis.lags)
@@ -131,7 +137,7 @@ class PlantModel:
 
 
 def _twins(recordings: Sequence[Recording]) -> tuple[Indices, Indices]:
-    """The rows of each step that has a twin in the episode before, which began alike, and the rows of the twins."""
+    """Return the rows of the steps that have a twin in the episode before, which began alike, and the twins' rows."""
     own: list[int] = []
     twins: list[int] = []
     row = 0

@@ -17,7 +17,7 @@ _LARGEST = 1e30  # a value beyond this comes from a loop that has blown up
 
 
 class Recording(NamedTuple):
-    """One episode."""
+    """The steps of one real episode."""
 
     observations: Array  # flat, from the reset on
     actions: Array
@@ -26,7 +26,7 @@ class Recording(NamedTuple):
 
     @classmethod
     def of(cls, episode: Episode) -> Recording | None:
-        """None if the episode has failed, or has blown up at once."""
+        """Return an episode's recording, or None if it has failed or has blown up at once."""
         if episode.trace is None:
             return None
         observations, actions = episode.trace
@@ -37,7 +37,7 @@ class Recording(NamedTuple):
 
 
 def with_more(recordings: Sequence[Recording], episodes: Sequence[Episode]) -> list[Recording]:
-    """The newest that fit the caps, oldest first."""
+    """Add episodes to the recordings, and return the newest that fit the caps, oldest first."""
     kept: list[Recording] = []
     steps = values = 0
     for each in reversed([*recordings, *filter(None, map(Recording.of, episodes))]):
@@ -49,7 +49,7 @@ def with_more(recordings: Sequence[Recording], episodes: Sequence[Episode]) -> l
 
 
 def as_arrays(recordings: Sequence[Recording]) -> dict[str, Array]:
-    """One row for each step, for a user who wants to look at them."""
+    """Return one row for each step, for a user who wants to look at them."""
     return {
         "episode": np.concatenate([np.full(len(each.rewards), number) for number, each in enumerate(recordings)]),
         "observation": np.concatenate([each.observations[:-1] for each in recordings]),

@@ -32,7 +32,7 @@ class Rows(NamedTuple):
 
     @classmethod
     def of(cls, weights: Array, lengths: Sequence[int]) -> Rows:
-        """The same times are held out of every episode, since episodes on one seed share their noise."""
+        """Hold out the same times of every episode, since episodes on one seed share their noise."""
         run = _RUN if np.median(lengths) >= _RUN * _FOLDS else 1
         counts = (
             np.concatenate([np.arange(each) for each in lengths]) if max(lengths) >= _FOLDS else np.arange(sum(lengths))
@@ -46,12 +46,15 @@ def _relative_error(errors: Array, targets: Array, weights: Array) -> Array:
 
 
 def ridge(features: Array, targets: Array, rows: Rows, robust: bool) -> Fitted:
-    """Each target gets the ridge that predicts it best. If `robust`, jumps such as a set point's do not steer it."""
+    """Fit each target with the ridge that predicts it best.
+
+    If `robust`, jumps such as a set point's do not steer it.
+    """
     weights, test = rows
     for _ in range(_REWEIGHTINGS if robust else 0):
-        misses = np.abs(targets - features @ _solved(features, targets, weights, _RIDGES[1])) * weights[:, None]
-        usual = np.maximum(np.median(misses, axis=0), _FLOOR * np.abs(targets).mean(axis=0))
-        weights = weights / np.hypot(1, (misses / np.where(usual > 0, usual, np.inf)).max(axis=1) / _CAUCHY)
+        residuals = np.abs(targets - features @ _solved(features, targets, weights, _RIDGES[1])) * weights[:, None]
+        usual = np.maximum(np.median(residuals, axis=0), _FLOOR * np.abs(targets).mean(axis=0))
+        weights = weights / np.hypot(1, (residuals / np.where(usual > 0, usual, np.inf)).max(axis=1) / _CAUCHY)
     weighted, goals = features * weights[:, None], targets * weights[:, None]
     gram, moments = weighted[~test].T @ weighted[~test], weighted[~test].T @ goals[~test]
     penalty = float(weights @ weights) * np.eye(features.shape[1])
@@ -74,7 +77,7 @@ def _solved(features: Array, targets: Array, weights: Array, strength: float) ->
 
 
 def sum_of_costs(costs: Array, rewards: Array, rows: Rows) -> Fitted:
-    """A constant less a non-negative sum of costs, so that blowing up can never pay. The constant comes last."""
+    """Fit a constant less a non-negative sum of costs, so that blowing up can never pay. The constant comes last."""
     weights, test = rows.weights**2, rows.is_held_out  # a cost grows with the square
     table = np.column_stack([-costs, np.ones(len(costs)), -np.ones(len(costs))])
 
@@ -92,7 +95,7 @@ def sum_of_costs(costs: Array, rewards: Array, rows: Rows) -> Fitted:
 
 
 def logistic(features: Array, happened: Array) -> Array:
-    """Weights whose product with the features is the log-odds."""
+    """Fit weights whose product with the features is the log-odds."""
     weights, penalty = np.zeros(features.shape[1]), _LOGISTIC_RIDGE * np.eye(features.shape[1])
     for _ in range(_NEWTON_STEPS):
         chances = special.expit(features @ weights)

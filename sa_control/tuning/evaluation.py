@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 from sa_control.common.arrays import standard_error
 from sa_control.common.errors import UsageError
-from sa_control.common.fields import label, parsed, whole
+from sa_control.common.fields import integer, label, parsed
 from sa_control.common.files import PathLike, reading
 from sa_control.common.imports import importable
 from sa_control.common.seeds import Purpose, Stream
@@ -21,14 +21,14 @@ from sa_control.policies.spaces import check_fit
 from sa_control.rollout.dispatch import Dispatcher
 from sa_control.rollout.environments import plain_id
 from sa_control.rollout.fingerprint import Fingerprint
-from sa_control.rollout.stage import Proof, Stage
+from sa_control.rollout.runner import ReproducibilityCheck, RolloutRunner
 from sa_control.rollout.threads import one_thread
 from sa_control.settings.config import environment_key
 from sa_control.settings.settings import INHERITED, Settings
 from sa_control.tuning.closing.result import spec_table
 from sa_control.tuning.loop.goal import Goal, Scores, SpecRow
 from sa_control.tuning.loop.meter import Meter
-from sa_control.tuning.setup.scene import Scene
+from sa_control.tuning.setup.description import EnvDescription
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -59,7 +59,7 @@ class Evaluation(_Score):
         return spec_table(self.spec_rows)
 
 
-class Trial:
+class Evaluator:
     """A policy with the environment that its file names, or the one given instead."""
 
     def __init__(
@@ -69,7 +69,7 @@ class Trial:
             raise UsageError("This policy already has its controller. Leave the controller out.")
         self._name = "policy" if isinstance(policy, Policy) else policy_path(policy)
         self.policy = policy if isinstance(policy, Policy) else load_policy(policy, controller)
-        self._model, self._candidate, origin = parts_of(self.policy)
+        self._parameterisation, self._candidate, origin = parts_of(self.policy)
         if env is None and "env" not in origin:
             raise UsageError(f"{self._name}: its environment was made in code, so give it again with env (--env).")
         self._env = origin["env"] if env is None else env
@@ -105,29 +105,29 @@ class Trial:
         return Settings.of({name: origin[name] for name in names if name in origin and name != "env"})
 
     @contextlib.contextmanager
-    def open(self) -> Iterator[tuple[Scene, Stage, int]]:
+    def open(self) -> Iterator[tuple[EnvDescription, RolloutRunner, int]]:
         """The environment, checked against the policy's file, and the length of a whole episode."""
-        scene = Scene(self._env, self.settings)
-        stage = Stage(scene.sources, self._model, scene.first_env)
-        with contextlib.closing(stage), one_thread(), importable(scene.sources[0].folder):
-            check_fit(self._model.spaces, scene.spaces, self._name)
-            horizon = scene.whole_episode(self._model)[0]
+        description = EnvDescription(self._env, self.settings)
+        runner = RolloutRunner(description.sources, self._parameterisation, description.first_env)
+        with contextlib.closing(runner), one_thread(), importable(description.sources[0].folder):
+            check_fit(self._parameterisation.spaces, description.spaces, self._name)
+            horizon = description.full_episode(self._parameterisation)[0]
             if self._fingerprint:
                 with reading(self._name):
-                    proof = Proof([Fingerprint.from_text(self._fingerprint)], None)
-                if found := stage.difference(proof):
+                    reproducibility = ReproducibilityCheck([Fingerprint.from_text(self._fingerprint)], None)
+                if found := runner.difference(reproducibility):
                     raise UsageError(
                         f"{self._name}: {self._env} is not the environment that it was tuned in: {found}. Give the "
                         "environment that you mean with env (--env)."
                     )
-            yield scene, stage, horizon
+            yield description, runner, horizon
 
     def score(self, episodes: int, seed: int) -> Evaluation:
         """On seeds that no run tunes on."""
         seeds = evaluation_seeds(episodes, seed)
-        with self.open() as (scene, stage, horizon):
-            goal = Goal(self.settings, scene.variant_names)
-            meter = Meter(Dispatcher(stage, None, False), goal, horizon, replace(self.settings, lockstep=1))
+        with self.open() as (description, runner, horizon):
+            goal = Goal(self.settings, description.variant_names)
+            meter = Meter(Dispatcher(runner, None, False), goal, horizon, replace(self.settings, lockstep=1))
             by_variant = meter.episodes_of("the evaluation", self._candidate, seeds)
         goal.check_names([episode for own in by_variant for episode in own])
         scores = Scores.of(by_variant, len(goal.specs))
@@ -143,8 +143,8 @@ class Trial:
 
 def evaluation_seeds(episodes: int, seed: int) -> list[int]:
     """The episodes' seeds, which are apart from every run's."""
-    stream = Stream(parsed("seed", seed, whole(0)), Purpose.EVALUATION)
-    return stream.seeds(0, parsed("episodes", episodes, whole(1, _MOST_EPISODES)))
+    stream = Stream(parsed("seed", seed, integer(0)), Purpose.EVALUATION)
+    return stream.seeds(0, parsed("episodes", episodes, integer(1, _MOST_EPISODES)))
 
 
 def evaluate(
@@ -198,4 +198,4 @@ def evaluate(
         "aggregate": aggregate,
         "vector": vector,
     }
-    return Trial(policy, env, controller, **given).score(episodes, seed)
+    return Evaluator(policy, env, controller, **given).score(episodes, seed)

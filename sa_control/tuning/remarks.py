@@ -29,10 +29,10 @@ def notes(run: Run) -> list[str]:
 
 
 def _what_is_tuned(run: Run) -> str:
-    model, algo = run.task.model, run.settings.algo
-    whose = "your controller" if model.needs_code else f"the {model.name} policy"
-    labels = model.labels()
-    what = ", ".join(labels) if 0 < len(labels) <= _MOST_NAMES else counted(model.size, "parameter")
+    parameterisation, algo = run.task.parameterisation, run.settings.algo
+    whose = "your controller" if parameterisation.needs_code else f"the {parameterisation.name} policy"
+    labels = parameterisation.labels()
+    what = ", ".join(labels) if 0 < len(labels) <= _MOST_NAMES else counted(parameterisation.size, "parameter")
     how = "" if algo == "auto" else f" It probes along {run.training.search.form}."
     where = ", in a model fitted to its real episodes" if run.rounds else ""
     return f"Tuning {what} of {whose} with {algo}{where}.{how}"
@@ -48,11 +48,11 @@ def _when_it_stops(run: Run) -> str:
 def warnings(run: Run, judge_signal: bool) -> list[str]:
     """What may hold the run back. A lack of signal counts only with `judge_signal`."""
     task, training, found = run.task, run.training.state, list(run.calibration.state.warnings)
-    if task.capped and run.meter.cut_a_whole_episode:
+    if task.capped and run.meter.cut_a_full_episode:
         found.append(f"An episode reached the cap of {task.horizon:,} steps. Set max_episode_steps to change it.")
-    if task.scene.copies_lose_changes and run.meter.dispatcher.uses_workers:
+    if task.description.copies_lose_changes and run.meter.dispatcher.uses_workers:
         found.append("Workers rebuild this environment from its arguments and miss later changes. Give a function.")
-    first = training.shaping.first
+    first = training.truncation.first
     if run.settings.survival_bonus == "remove" and first and not first.bonus:
         found.append("survival_bonus is 'remove', but the environment has reported no info['reward_survive'].")
     if judge_signal and not training.progress.has_signal:
@@ -60,6 +60,6 @@ def warnings(run: Run, judge_signal: bool) -> list[str]:
             "There is no signal: every probe has had the same return. Try a denser reward, longer episodes "
             "(max_episode_steps), a larger probe_size, or a start that earns something (init)."
         )
-    if run.recorder is not None and run.recorder.folder.history_is_locked:
+    if run.writer is not None and run.writer.folder.history_is_locked:
         found.append("history.csv is locked by another program. It will be brought up to date once it is free.")
     return found

@@ -14,11 +14,11 @@ from sa_control.common.errors import UsageError
 from sa_control.common.files import reading
 from sa_control.common.imports import importable
 from sa_control.common.state import State
-from sa_control.policies.model import Candidate, PolicyParts
+from sa_control.policies.parameterisation import Candidate, PolicyParts
 from sa_control.policies.policy import Policy
 from sa_control.rollout.dispatch import Dispatcher
 from sa_control.rollout.fingerprint import Fingerprint
-from sa_control.rollout.stage import Proof
+from sa_control.rollout.runner import ReproducibilityCheck
 from sa_control.rollout.threads import one_thread
 from sa_control.settings.settings import Settings
 from sa_control.storage import layout
@@ -34,8 +34,8 @@ from sa_control.tuning.loop.problem import search_for
 from sa_control.tuning.loop.rounds import Rounds, RoundsState, obstacle
 from sa_control.tuning.loop.selection import FEWEST_SEEDS, Selection, SelectionState
 from sa_control.tuning.loop.training import Training, TrainingState
-from sa_control.tuning.recorder import Recorder
 from sa_control.tuning.setup.task import Task
+from sa_control.tuning.writer import RunWriter
 
 _SHORTEST_EPISODE = 10  # steps, to judge whether a paper's cycle can fit a budget of steps at all
 _LONG_CYCLE = 20  # episodes, above which blocks are worth suggesting
@@ -60,7 +60,7 @@ class Run:
     """`update` and `check` are the two things that change it."""
 
     def __init__(self, task: Task, dispatcher: Dispatcher, settings: Settings, recipe: Recipe) -> None:
-        self.task, self.settings, self.recipe, model = task, settings, recipe, task.model
+        self.task, self.settings, self.recipe, parameterisation = task, settings, recipe, task.parameterisation
         if isinstance(settings.episode_length, int) and settings.episode_length > task.horizon:
             raise UsageError(f"episode_length is longer than a whole episode, {task.horizon} steps. Lower it.")
         if settings.score_episodes == 0 and settings.specs:
@@ -71,8 +71,10 @@ class Run:
         self.selection = Selection(meter, task.seed, self.start())
         self.remarks: list[str] = []  # made along the way
         self.rounds = self._rounds() if settings.surrogate else None
-        fewest = _FEWEST_CONFIRMING_WITH_SURROGATE if self.rounds else model.defaults.fewest_confirming
-        self.confirmation = Confirmation(meter, task.seed, task.target, fewest, task.scene.width, self._first_return)
+        fewest = _FEWEST_CONFIRMING_WITH_SURROGATE if self.rounds else parameterisation.defaults.fewest_confirming
+        self.confirmation = Confirmation(
+            meter, task.seed, task.target, fewest, task.description.width, self._first_return
+        )
         self.state = RunState(
             meter.state,
             self.calibration.state,
@@ -81,9 +83,9 @@ class Run:
             self.confirmation.state,
             self.rounds.state if self.rounds else None,
         )
-        self.history = History(model.labels())
-        self.budget = Budget.of(settings, model)
-        self.recorder: Recorder | None = None
+        self.history = History(parameterisation.labels())
+        self.budget = Budget.of(settings, parameterisation)
+        self.writer: RunWriter | None = None
         self.is_open = True
         self._earlier_seconds, self._opened = 0.0, time.monotonic()
 
@@ -107,9 +109,11 @@ class Run:
 
     def start(self) -> Candidate | None:
         """The policy before tuning, if somebody chose it. A blank network is no rival."""
-        model = self.task.model
-        theta = model.theta(np.zeros(model.size))
-        return Candidate(theta, model.normaliser(None)) if model.defaults.start_is_a_rival else None
+        parameterisation = self.task.parameterisation
+        theta = parameterisation.theta(np.zeros(parameterisation.size))
+        return (
+            Candidate(theta, parameterisation.normaliser(None)) if parameterisation.defaults.start_is_a_rival else None
+        )
 
     def policy(self, candidate: Candidate | None = None) -> Policy:
         """Of the candidate, or the one that would be handed over now."""
@@ -119,7 +123,7 @@ class Run:
         elif self.settings.env is None:  # nothing could tell the id from what the user's code made of it
             origin = {name: value for name, value in origin.items() if name not in ("env", "env_kwargs")}
         candidate = candidate or self.selection.choose(self.training.current())
-        return Policy(PolicyParts(self.task.model, candidate, origin))
+        return Policy(PolicyParts(self.task.parameterisation, candidate, origin))
 
     def fingerprint(self) -> str | None:
         """Of the first variant, once it is known."""
@@ -142,13 +146,13 @@ class Run:
     def check_environment(self, fingerprint: str, whose: str, remedy: str) -> None:
         """Refuse an environment that is not the one from which a file's fingerprint was taken."""
         with reading(whose):
-            proof = Proof([Fingerprint.from_text(fingerprint)], None)
-        self.require(proof, f"The environment is not the one of {whose}", remedy)
+            reproducibility = ReproducibilityCheck([Fingerprint.from_text(fingerprint)], None)
+        self.require(reproducibility, f"The environment is not the one of {whose}", remedy)
 
-    def require(self, proof: Proof, complaint: str, remedy: str) -> None:
+    def require(self, reproducibility: ReproducibilityCheck, complaint: str, remedy: str) -> None:
         """Replay the proof's episodes, which are not counted, and refuse to go on if they differ."""
         with self.computing():
-            found = self.meter.dispatcher.stage.difference(proof, self.settings.episode_timeout)
+            found = self.meter.dispatcher.runner.difference(reproducibility, self.settings.episode_timeout)
         if found:
             raise UsageError(f"{complaint}: {found}. {remedy}")
 
@@ -162,7 +166,7 @@ class Run:
             self.training.observe(self.calibration.run())
         if self.calibration.state.repeatable and search.options.paired is not False:
             search.expect_shared_noise()
-        self.training.fill_batch(task.scene.width, self.calibration.state.repeatable)
+        self.training.fill_batch(task.description.width, self.calibration.state.repeatable)
         if task.has_init and self.rounds is None:
             score = task.goal.returns(self.selection.score_best(FEWEST_SEEDS)).mean()
             self.remarks.append(f"The starting policy scores {score:.6g} on {FEWEST_SEEDS} episodes.")
@@ -171,25 +175,25 @@ class Run:
         """One update of the search, after any contest that is due, whatever the budget says."""
         if not self.is_imagining:
             self.calibrate()
-        self._open_contest()
-        while self.selection.state.contest is not None:
+        self._open_comparison()
+        while self.selection.state.comparison is not None:
             self.selection.advance(UNLIMITED)
         training, used = self.training, self.meter.state
-        if (scores := self.selection.take_news()) is not None:
-            training.merit.note_scatter(scores.excess)
+        if (scores := self.selection.take_challenger_scores()) is not None:
+            training.penalty.note_scatter(scores.violations)
         restarts, before = training.search.state.restarts, training.current()
         row = training.update() if self.rounds is None else self.rounds.update()
         if training.search.state.restarts > restarts:
             self.selection.fall_back(before)
         row |= {"update": len(self.history) + 1, "steps": used.steps, "episodes": used.episodes}
-        self.history.append(row | {"failures": used.failures}, self.task.model.theta(training.search.answer))
+        self.history.append(row | {"failures": used.failures}, self.task.parameterisation.theta(training.search.answer))
 
     def has_check(self) -> bool:
         """Whether a confirmation or a contest comes before the next update."""
         if self.confirmation.next_episodes():
             return True
-        self._open_contest()
-        return self.selection.state.contest is not None
+        self._open_comparison()
+        return self.selection.state.comparison is not None
 
     def check(self) -> None:
         """Play the next piece of it."""
@@ -228,17 +232,19 @@ class Run:
         first = self.training.state.progress.first_return
         return -math.inf if first is None else first
 
-    def _open_contest(self) -> None:
-        if seeds := self._contest_due():
+    def _open_comparison(self) -> None:
+        if seeds := self._comparison_due():
             self.selection.begin(self.training.current(), seeds, self.training.state.steps)
 
-    def _contest_due(self) -> int:
+    def _comparison_due(self) -> int:
         training = self.training.state
         return (
-            0 if self.selection.state.contest else self.selection.due(training.steps, training.progress.episode_length)
+            0
+            if self.selection.state.comparison
+            else self.selection.due(training.steps, training.progress.episode_length)
         )
 
-    def ends_with_contest(self) -> bool:
+    def ends_with_comparison(self) -> bool:
         """Specs choose among their own candidates, and a surrogate's rounds have each been a contest already."""
         has_probed = self.rounds is None or self.rounds.state.probe_steps > 0
         return self.selection.state.best is not None and not self.task.goal.specs and has_probed
@@ -246,10 +252,10 @@ class Run:
     def _reserve(self) -> float:
         """Steps kept for the last contest, which must not be lost to the overshoot of one more update."""
         selection, training = self.selection, self.training.state
-        if not self.ends_with_contest() or not len(self.history) or self.confirmation.next_episodes():
+        if not self.ends_with_comparison() or not len(self.history) or self.confirmation.next_episodes():
             return 0.0
-        contest = selection.episodes_for(FEWEST_SEEDS) * selection.episode_length(training.progress.episode_length)
-        return min(_LARGEST_RESERVE * self.budget.steps, contest + training.latest_steps)
+        comparison = selection.episodes_for(FEWEST_SEEDS) * selection.episode_length(training.progress.episode_length)
+        return min(_LARGEST_RESERVE * self.budget.steps, comparison + training.latest_steps)
 
     def _next_episodes(self) -> int:
         """Those of the next update, with the checks before it and the last contest after it."""
@@ -260,11 +266,11 @@ class Run:
         if not (self.calibration.state.done or self.is_imagining):
             scoring = selection.episodes_for(FEWEST_SEEDS) // 2 if self.task.has_init else 0
             return probes + scoring + self.calibration.usual_episodes
-        contest = selection.state.contest
-        seeds = self._contest_due() if contest is None else contest.seeds
-        played = 0 if contest is None else contest.scores.seeds * len(self.task.goal.variants)
-        last_contest = selection.episodes_for(FEWEST_SEEDS) if self.ends_with_contest() else 0
-        return probes + selection.episodes_for(seeds) - played + last_contest
+        comparison = selection.state.comparison
+        seeds = self._comparison_due() if comparison is None else comparison.seeds
+        played = 0 if comparison is None else comparison.scores.seeds * len(self.task.goal.variants)
+        last_comparison = selection.episodes_for(FEWEST_SEEDS) if self.ends_with_comparison() else 0
+        return probes + selection.episodes_for(seeds) - played + last_comparison
 
     @contextlib.contextmanager
     def computing(self) -> Iterator[None]:
@@ -296,23 +302,25 @@ class Run:
         self.remarks += checkpoint.notes
         self.calibration.apply()
         complaint = f"The environment or the policy is not the one that the run in {folder.path} was started with"
-        self.require(self.calibration.proof(), complaint, "Give that one, or start a new run from this one with init.")
+        self.require(
+            self.calibration.reproducibility(), complaint, "Give that one, or start a new run from this one with init."
+        )
         if checkpoint.lost_types and self.calibration.state.done:  # the first release took no fingerprints
             with self.computing(), self.meter.uncounted():
                 self.calibration.finish()
 
     def save(self, only_if_due: bool = False) -> None:
         """Write the checkpoint and the policy, if there is a folder."""
-        if self.recorder is not None and (self.recorder.due or not only_if_due):
-            self.recorder.save(self.checkpoint(), self.policy(), self.fingerprint())
+        if self.writer is not None and (self.writer.due or not only_if_due):
+            self.writer.save(self.checkpoint(), self.policy(), self.fingerprint())
             if self.rounds is not None and self.rounds.state.recordings:
-                self.recorder.save_arrays(layout.RECORDED_STEPS, as_arrays(self.rounds.state.recordings))
+                self.writer.save_arrays(layout.RECORDED_STEPS, as_arrays(self.rounds.state.recordings))
 
     def reopen(self) -> None:
         """After `close`."""
         if not self.is_open:
-            if self.recorder is not None:
-                self.recorder.folder.lock()
+            if self.writer is not None:
+                self.writer.folder.lock()
             self.is_open, self._opened = True, time.monotonic()
 
     def close(self, at_once: bool = False) -> None:
@@ -321,5 +329,5 @@ class Run:
         try:
             self.meter.dispatcher.close(at_once)
         finally:
-            if self.recorder is not None:
-                self.recorder.close()
+            if self.writer is not None:
+                self.writer.close()

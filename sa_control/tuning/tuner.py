@@ -105,7 +105,7 @@ class Tuner:
     @property
     def out(self) -> Path | None:
         """The run's folder, if it has one."""
-        return self._run.recorder.folder.path if self._run.recorder else None
+        return self._run.writer.folder.path if self._run.writer else None
 
     @property
     def history(self) -> pd.DataFrame:

@@ -7,7 +7,7 @@ from harness import Referee
 
 import sa_control as sa
 from sa_control.common.seeds import Purpose, Stream
-from sa_control.policies.model import Candidate
+from sa_control.policies.parameterisation import Candidate
 from sa_control.tuning.tuner import run_of
 
 
@@ -23,5 +23,5 @@ def run_cma(referee: Referee, seed: int, sigma: float) -> None:
             thetas = search.ask()
             shared = [seeds.seed(search.countiter)] * len(thetas)
             episodes = run.meter.play("pycma", run.meter.batch(np.array(thetas), shared, training.normaliser()))
-            search.tell(thetas, (-training.shaping.returns(episodes)).tolist())
+            search.tell(thetas, (-training.truncation.returns(episodes)).tolist())
             training.observe(episodes)

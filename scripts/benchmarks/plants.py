@@ -84,7 +84,7 @@ def cost_of(name: str, policy: sa.Policy) -> float:
     """With the sign that the policy has found."""
     from sa_control.policies.policy import parts_of
 
-    return true_cost(name, tuple(policy.theta), parts_of(policy).model.loops[0].error_sign)
+    return true_cost(name, tuple(policy.theta), parts_of(policy).parameterisation.loops[0].error_sign)
 
 
 @cache

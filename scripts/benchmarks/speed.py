@@ -101,15 +101,15 @@ def wall_time() -> None:
 
 def upkeep() -> None:
     with tempfile.TemporaryDirectory() as folder, sa.Tuner("HalfCheetah-v5", seed=100, workers=1, out=folder) as tuner:
-        recorder: Any = run_of(tuner).recorder
-        save, saving, started = recorder.save, [], time.perf_counter()
+        writer: Any = run_of(tuner).writer
+        save, saving, started = writer.save, [], time.perf_counter()
 
         def timed(*arguments: Any) -> None:
             began = time.perf_counter()
             save(*arguments)
             saving.append(time.perf_counter() - began)
 
-        recorder.save = timed
+        writer.save = timed
         while time.perf_counter() - started < 10:
             tuner.step()
         rows = [["Time spent on checkpoints", f"{sum(saving) / (time.perf_counter() - started):.2%}"]]

@@ -12,7 +12,7 @@ from support import ENVIRONMENT, Point, assert_same_run
 
 import sa_control as sa
 from sa_control.cli.main import main
-from sa_control.rollout.places import worker
+from sa_control.rollout.backends import worker
 
 RUN = {"seed": 0, "workers": 1, "max_steps": 400}
 

@@ -7,7 +7,7 @@ from support import LAGS, AnySpaces, Point, assert_same_run
 import sa_control as sa
 from sa_control.cli.main import main
 from sa_control.surrogate import recordings
-from sa_control.surrogate.imagination import Imagination
+from sa_control.surrogate.model_rollout import ModelRollout
 from sa_control.surrogate.plant_model import PlantModel
 from sa_control.tuning.tuner import run_of
 from sa_envs.lqr import LQR
@@ -20,10 +20,10 @@ def test_a_model_repeats_what_was_played_and_predicts_other_gains():
         for _ in range(3):
             tuner.step()
         run = run_of(tuner)
-        state, model = run.rounds.state, run.task.model
+        state, model = run.rounds.state, run.task.parameterisation
         plant = PlantModel(model.spaces, state.recordings, np.random.default_rng(0))
         thetas = tuner.policy.theta * np.array([[1, 1, 1], [0.5, 1.3, 0.4]])
-        imagined = Imagination(plant, model, [state.reference.recording], 100).returns(thetas, None)[:, 0]
+        imagined = ModelRollout(plant, model, [state.reference.recording], 100).returns(thetas, None)[:, 0]
         real = [each.total for each in run.meter.play("", run.meter.batch(thetas, [state.reference.seed] * 2, None))]
     assert imagined[0] == pytest.approx(real[0], rel=1e-6) and imagined[1] == pytest.approx(real[1], rel=0.05)
     assert real[1] < 1.2 * real[0]

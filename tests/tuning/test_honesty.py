@@ -13,7 +13,7 @@ import sa_control as sa
 from sa_control.cli.main import main
 from sa_control.common import files
 from sa_control.settings.config import read_config
-from sa_control.tuning import recorder
+from sa_control.tuning import writer
 from sa_control.tuning.tuner import run_of
 
 RUN = {"seed": 0, "workers": 1}
@@ -163,9 +163,9 @@ def test_slow_saves_do_not_put_off_the_next_without_limit(monkeypatch):
         run_of(tuner).save()
         clock = iter([0.0, 0.0, 10.0, 10.0 + 31])  # the save takes ten seconds
         with monkeypatch.context() as patch:
-            patch.setattr(recorder, "time", type("Clock", (), {"monotonic": lambda: next(clock)}))
+            patch.setattr(writer, "time", type("Clock", (), {"monotonic": lambda: next(clock)}))
             run_of(tuner).save()
-            assert run_of(tuner).recorder.due
+            assert run_of(tuner).writer.due
 
 
 def test_nothing_is_written_that_could_not_be_read(monkeypatch):

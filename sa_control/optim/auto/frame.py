@@ -48,25 +48,27 @@ class Frame:
 
     @property
     def delta(self) -> float:
-        """The root mean square of a probe's coordinates."""
+        """Return the root mean square of a probe's coordinates."""
         return length(self.state.matrix) / math.sqrt(self._size)
 
     def offsets(self, rows: Array) -> Array:
-        """The move for each row of directions."""
+        """Return the move for each row of directions."""
         matrix = self.state.matrix
         return rows @ matrix.T if matrix.ndim == 2 else rows * matrix
 
     def directions(self, moves: Array) -> Array:
-        """The inverse of `offsets`."""
+        """Return the directions of a move. This is the inverse of `offsets`."""
         matrix = self.state.matrix
         return np.asarray(np.linalg.solve(matrix, moves.T).T, dtype=float) if matrix.ndim == 2 else moves / matrix
 
     def distance(self, move: Array) -> float:
-        """In probe lengths."""
+        """Return the length of a move, in probe lengths."""
         return length(self.directions(move)) / math.sqrt(self._size)
 
     def gradient(self, rows: Array, probes: Array) -> Array | None:
-        """The papers' estimate mean(s·d), from the values at x + δd and then at x − δd. None if one has failed."""
+        """Return the papers' estimate mean(s·d), from the values at x + δd and then at x − δd, or None if one has
+        failed.
+        """
         if probes.max() >= LARGEST:
             return None
         plus, minus = probes.reshape(2, -1)
@@ -79,14 +81,14 @@ class Frame:
             self.state.matrix = self.state.matrix * factor
 
     def widen(self) -> None:
-        """Every value has tied, so look further, beyond the usual limit too."""
+        """Widen the probes, beyond the usual limit too, since every value has tied."""
         if self._adapts and self._widens:
             self.resize(WIDENING)
             furthest = np.minimum(MOST_WIDENING * self.first_delta, self._range / 2)
             self.state.widest = np.maximum(self.state.widest, np.minimum(self._widths(), furthest))
 
     def room_to_stretch(self) -> Array:
-        """The factor by which each coordinate's probes may have to grow, to find its scale."""
+        """Return the factor by which each coordinate's probes may have to grow, to find its scale."""
         most_stretch = 1.0 if self._problem.most_stretch is None else self._problem.most_stretch
         return np.minimum(most_stretch, _WIDEST_IN_BOX * self._range / self.first_delta)
 
@@ -96,7 +98,7 @@ class Frame:
         self.state.widest = np.maximum(self.state.widest, self._widths())
 
     def reshape(self, rows: Array, curvatures: Array, rate: float) -> None:
-        """Shorten it along the rows of high curvature, and lengthen it along those of low, at the same volume."""
+        """Shorten the frame along the rows of high curvature, and lengthen it along the others, at one volume."""
         matrix = self.state.matrix
         if matrix.ndim == 2 and (curvatures > 0).any():
             contrast = np.log(np.maximum(curvatures, curvatures[curvatures > 0].min()))
@@ -105,7 +107,7 @@ class Frame:
             self.state.matrix = matrix + matrix @ (rows.T * (factors - 1)) @ rows / self._size
 
     def stretch(self, path: Array, share: float, pairs: int) -> None:
-        """Lengthen it along the way that x has been going: CMA-ES's rank-one update, at its rate times `share`."""
+        """Lengthen the frame along the recent steps: CMA-ES's rank-one update, at its rate times `share`."""
         matrix = self.state.matrix
         if matrix.ndim == 2 and path.any():
             rate, axis = share * 2 / ((self._size + 1.3) ** 2 + pairs / 2), path / length(path)

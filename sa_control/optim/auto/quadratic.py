@@ -30,7 +30,7 @@ class Fit(NamedTuple):
 
 
 class NewtonStep(NamedTuple):
-    """In the search's own coordinates."""
+    """A step to a fitted quadratic's lowest point, in the search's own coordinates."""
 
     step: Array
     gradient: Array
@@ -67,7 +67,7 @@ class Quadratics:
             state.groups = [*state.groups, *[group] * int(good.sum())][kept]
 
     def newton_step(self, x: Array, frame: Frame, updates: int, shape_rate: float) -> NewtonStep | None:
-        """None unless a fit predicts well. One that does also reshapes the frame."""
+        """Return a Newton step, or None unless a fit predicts well. A fit that does also reshapes the frame."""
         state, size = self.state, self._size
         needed = self._needed + len(set(state.groups[-self._needed :])) - 1  # each group has its own constant
         if len(state.values) < needed or updates % (1 + state.misfits // _MISFITS_PER_WAIT):
@@ -98,7 +98,7 @@ class Quadratics:
 
 
 def _fit(points: Array, values: Array, groups: Array) -> Fit | None:
-    """By least squares, with a constant for each group, or None if it predicts poorly."""
+    """Fit a quadratic by least squares, with a constant for each group. Return None if it predicts poorly."""
     size = points.shape[1]
     first, second = np.triu_indices(size)
     table = np.column_stack([points, points[:, first] * points[:, second], np.maximum(values, -LARGEST)])
@@ -122,7 +122,7 @@ def _fit(points: Array, values: Array, groups: Array) -> Fit | None:
 
 
 def _lowest(gradient: Array, hessian: Array, radius: float) -> Array:
-    """A quadratic's lowest point within a ball around the origin."""
+    """Return a quadratic's lowest point within a ball around the origin."""
     curvatures, axes = np.linalg.eigh(hessian)
     slopes = axes.T @ gradient
     if curvatures[0] > 0 and length(slopes / curvatures) <= radius:

@@ -13,15 +13,15 @@ import numpy as np
 
 from sa_control.common.arrays import LARGEST, Array, length
 from sa_control.common.seeds import Purpose, Stream
+from sa_control.optim.auto.axis_scaling import MOST_SCALED_AXES, AxisScaling
 from sa_control.optim.auto.frame import Frame, FrameState
-from sa_control.optim.auto.pace import Pace, PaceState
 from sa_control.optim.auto.quadratic import Quadratics, QuadraticsState
-from sa_control.optim.auto.ranging import MOST_RANGED, Ranging
 from sa_control.optim.auto.stalls import Stalls, StallsState
+from sa_control.optim.auto.step_size import StepSizeAdaptation, StepSizeState
 from sa_control.optim.auto.steps import Parabolas, rank_step
 from sa_control.optim.options import Options
 from sa_control.optim.papers.directions import RotatingFrame
-from sa_control.optim.safeguards.setbacks import Setbacks, SetbacksState
+from sa_control.optim.safeguards.rollback import Rollback, RollbackState
 from sa_control.optim.search import Plan, Problem, Search, SearchState
 
 _WINS, _WINS_RATE = 0.22, 1.4  # δ follows this share of probes that beat the centre; noise pushes it towards a half
@@ -52,11 +52,11 @@ class AutoState(SearchState):
     """The parts' states, and how far Newton steps have earned trust."""
 
     frame: FrameState
-    pace: PaceState
+    step_size: StepSizeState
     quadratics: QuadraticsState
-    setbacks: SetbacksState
+    rollback: RollbackState
     stalls: StallsState
-    ranging: Ranging | None = None
+    axis_scaling: AxisScaling | None = None
     proposal: Proposal | None = None
     row: int = 0  # of the cycle
     trust: float = 0.5
@@ -77,22 +77,25 @@ class Auto(Search):
         self._size = size = len(problem.start)
         self._pairs = int(2 + 1.5 * math.log(size))  # half of CMA-ES's population
         self._cycle = RotatingFrame(size, Stream(problem.seed, Purpose.DIRECTIONS))
-        self._frame, self._pace = Frame(problem, options), Pace(problem.start, self._pairs, problem.least_share)
-        self._quadratics, self._setbacks = Quadratics(problem), Setbacks()
+        self._frame, self._step_size = (
+            Frame(problem, options),
+            StepSizeAdaptation(problem.start, self._pairs, problem.least_share),
+        )
+        self._quadratics, self._rollback = Quadratics(problem), Rollback()
         self.most_trials = 1 if problem.uses_curvature else 0
         self._stalls = Stalls(size / self._pairs)
         self.state = AutoState(
             problem.start,
             frame=self._frame.state,
-            pace=self._pace.state,
+            step_size=self._step_size.state,
             quadratics=self._quadratics.state,
-            setbacks=self._setbacks.state,
+            rollback=self._rollback.state,
             stalls=self._stalls.state,
         )
         is_free = options.adapt_probe is not False and not (options.probe_size or options.directions_per_update)
-        is_affordable = size <= MOST_RANGED and 2 * size < (problem.affordable or math.inf)
+        is_affordable = size <= MOST_SCALED_AXES and 2 * size < (problem.affordable or math.inf)
         if is_free and is_affordable and problem.most_stretch is not None:
-            self.state.ranging = Ranging.of(size)
+            self.state.axis_scaling = AxisScaling.of(size)
 
     def plan(self) -> Plan:
         x, proposal = self.state.x, self.state.proposal
@@ -114,16 +117,16 @@ class Auto(Search):
         if state.value is not None and max(state.value, values[-1]) < LARGEST and not state.noise_is_shared:
             state.noise = max(abs(values[-1] - state.value), _NOISE_MEMORY * state.noise)
         state.value = None
-        if state.ranging is not None and self._range(state.ranging, values):
+        if state.axis_scaling is not None and self._scale_axes(state.axis_scaling, values):
             self._end(x)
             return
         self._quadratics.remember(plan.points, values, self._group())
-        refuge = self._setbacks.refuge(x, values, self.objective.name)
-        if refuge is not None and state.setbacks.since_failure and self._frame.distance(refuge - x) < 1:
-            refuge = None  # some probe has been about as near to it, so this is the seed's doing
-        if refuge is not None or values.min() == np.inf:
-            x = x if refuge is None else refuge
-            self._pace.start_at(x)
+        rollback_point = self._rollback.rollback_point(x, values, self.objective.name)
+        if rollback_point is not None and state.rollback.since_failure and self._frame.distance(rollback_point - x) < 1:
+            rollback_point = None  # some probe has been about as near to it, so this is the seed's doing
+        if rollback_point is not None or values.min() == np.inf:
+            x = x if rollback_point is None else rollback_point
+            self._step_size.start_at(x)
             self._frame.resize(_SHRINK)
             self._end(x)
         elif values.min() == values.max():
@@ -148,14 +151,16 @@ class Auto(Search):
         parabolas, by_ranks = Parabolas.through(probes, centre), x + frame.offsets(rank_step(probes) @ rows)
         state.gradient = frame.gradient(rows, probes)
         if self.problem.uses_curvature and (self._trusts_newton() or state.updates % _RETRY == 0):
-            point = self._allowed(x + frame.offsets(parabolas.newton_step() @ rows / max(1, len(rows) / self._size)))
-            state.proposal = Proposal(point, seed, least, best if self._trusts_newton() else by_ranks, least, wins)
+            cycles = max(1, len(rows) / self._size)
+            point = self._allowed(x + frame.offsets(parabolas.newton_step() @ rows / cycles))
+            otherwise = best if self._trusts_newton() else by_ranks
+            state.proposal = Proposal(point, seed, to_beat=least, otherwise=otherwise, otherwise_value=least, wins=wins)
             frame.reshape(rows, parabolas.bends(), _NEWTON_SHAPE_RATE if self._trusts_newton() else 0.0)
             return
-        frame.reshape(rows, parabolas.curvatures, _SHAPE_RATE * state.pace.share)
+        frame.reshape(rows, parabolas.curvatures, _SHAPE_RATE * state.step_size.share)
         self._step_by_ranks(by_ranks, wins, self._most_growth(probes, centre))
         if self.problem.restarts and self.options.restarts is not False:
-            self._mind_stalls(float(np.sort(np.minimum(probes, LARGEST))[len(probes) // 4]))
+            self._restart_if_stalled(float(np.sort(np.minimum(probes, LARGEST))[len(probes) // 4]))
 
     def _settle(self, proposal: Proposal, value: float) -> None:
         """Go to the Newton point if its value bears it out. Either way, the outcome adapts what comes next."""
@@ -168,8 +173,8 @@ class Auto(Search):
         if proposal.error is not None and not state.noise_is_shared:  # the fit has already averaged the noise
             is_noise = proposal.error < _NOISE_ALONE * state.noise  # then longer probes can only help
             frame.resize(_GROW if is_noise else min(_GROW, max(_SHRINK, math.sqrt(distance))))
-            state.pace.reversals = state.pace.reversals + 1 if is_noise and distance < _SHRINK else 0.0
-            state.pace.share, state.value = 1.0, value if holds else proposal.otherwise_value
+            state.step_size.reversals = state.step_size.reversals + 1 if is_noise and distance < _SHRINK else 0.0
+            state.step_size.share, state.value = 1.0, value if holds else proposal.otherwise_value
             self._end(goal, averaged=True)
             return
         was_trusted = self._trusts_newton()
@@ -177,72 +182,80 @@ class Auto(Search):
         if not was_trusted:
             self._step_by_ranks(proposal.otherwise, proposal.wins, math.inf)
             return
-        x, fitting = self._paced(goal, proposal.wins), math.sqrt(_GROW * distance / math.sqrt(self._pairs))
+        x, fitting = self._damped(goal, proposal.wins), math.sqrt(_GROW * distance / math.sqrt(self._pairs))
         factor = _GROW if proposal.wins > _WINS else min(_GROW, max(_SHRINK, fitting))
         frame.resize(max(factor, self.problem.narrowest / frame.delta))
         self._end(x, averaged=True)
 
     def _step_by_ranks(self, goal: Array, wins: float, most_growth: float) -> None:
-        share, x = self.state.pace.share, self._paced(goal, wins)
-        self._frame.stretch(self.state.pace.path, share, self._pairs)
+        share, x = self.state.step_size.share, self._damped(goal, wins)
+        self._frame.stretch(self.state.step_size.path, share, self._pairs)
         change = _WINS_RATE * math.sqrt(share * min(1, 5 / self._size)) * (wins - _WINS)  # slower in many dimensions
         self._frame.resize(math.exp(min(change, most_growth)))
         self._end(x, averaged=True)
 
     def _most_growth(self, probes: Array, centre: float) -> float:
-        """Of log δ. Probes that wreck what x has learnt rank by luck, however often one of them wins."""
+        """Return the most that log δ may grow.
+
+        Probes that wreck what x has learnt rank by luck, however often one wins.
+        """
         if self.objective.start is None or centre == np.inf:
             return math.inf
         low, middle, high = np.quantile(np.minimum(probes, LARGEST), [0.25, 0.5, 0.75])
         at_stake = max(self.objective.start - centre, high - low)
         return _LOSS_RATE * max(-1.0, 1 - (middle - centre) / at_stake / _WANTED_LOSS) if at_stake > 0 else math.inf
 
-    def _paced(self, goal: Array, wins: float) -> Array:
-        """The share of the way to the goal that recent steps have earned."""
-        x, share, frame = self.state.x, self.state.pace.share, self._frame
-        fading = self.problem.fading * (frame.distance(goal - x) * min(2.0, frame.delta / frame.first_delta)) ** 2
-        self._pace.follow(frame.directions(goal - x), wins)
-        return self._allowed(x + share * (goal - x - fading * (x - self.problem.start)))
+    def _damped(self, goal: Array, wins: float) -> Array:
+        """Return the share of the way to the goal that recent steps have earned."""
+        x, share, frame = self.state.x, self.state.step_size.share, self._frame
+        weight_decay = (
+            self.problem.weight_decay * (frame.distance(goal - x) * min(2.0, frame.delta / frame.first_delta)) ** 2
+        )
+        self._step_size.follow(frame.directions(goal - x), wins)
+        return self._allowed(x + share * (goal - x - weight_decay * (x - self.problem.start)))
 
     def _allowed(self, x: Array) -> Array:
-        """Within the bounds and `max_move`."""
+        """Return the nearest point to x that the bounds and `max_move` allow."""
         old, x, most = self.state.x, self.problem.box.clip(x), self.options.max_move
-        return (
-            old + (x - old) * (most / length((x - old) * self.problem.units)) if most and self._too_long(x - old) else x
-        )
+        if most and self._too_long(x - old):
+            return old + (x - old) * (most / length((x - old) * self.problem.units))
+        return x
 
     def _end(self, x: Array, averaged: bool = False) -> None:
         if averaged:
-            self._pace.average(x, is_far=self._frame.distance(x - self.state.pace.mean) > 1)
+            self._step_size.average(x, is_far=self._frame.distance(x - self.state.step_size.mean) > 1)
         self._finish(x)
         self._frame.limit(x)
 
     def _rows(self) -> Array:
-        """The next directions, each of length √N."""
+        """Return the next directions, each of length √N."""
         state = self.state
-        if state.ranging is not None:
-            return math.sqrt(self._size) * np.eye(self._size)[state.ranging.axes]
+        if state.axis_scaling is not None:
+            return math.sqrt(self._size) * np.eye(self._size)[state.axis_scaling.axes]
         pairs = self._pairs
         if not self.problem.uses_curvature and self._size <= _SMALL:  # an easy task ends before more pairs would pay
             pairs = min(pairs, 2 + state.updates // _UPDATES_PER_PAIR)
         return self._cycle.rows(state.row, self.options.directions_per_update or max(pairs, (state.batch - 1) // 2))
 
-    def _range(self, before: Ranging, values: Array) -> bool:
+    def _scale_axes(self, before: AxisScaling, values: Array) -> bool:
         """Rescale the axes. True if these values are then of no further use."""
         after = before.after(values[:-1], values[-1], self._frame.room_to_stretch(), self.state.noise_is_shared)
         self._frame.rescale(after.factors / before.factors)
-        self.state.ranging = after if after.axes else None
+        self.state.axis_scaling = after if after.axes else None
         return bool(after.axes) or after.rounds > 1
 
     def _trusts_newton(self) -> bool:
-        """Where noise cancels, the best measured point is a safe place to fall back on, so it always does."""
+        """Return whether to try Newton steps.
+
+        Where noise cancels they are safe: the best measured point is the fallback.
+        """
         return self.state.noise_is_shared or self.state.trust > _TRUST
 
     def _group(self) -> str:
-        """Equal for values that can be compared."""
+        """Return a name that is equal for values that can be compared."""
         return f"update {self.state.updates}" if self.state.noise_is_shared else self.objective.name
 
-    def _mind_stalls(self, level: float) -> None:
+    def _restart_if_stalled(self, level: float) -> None:
         state = self.state
         if self._stalls.has_stalled(self.objective.name, level) and state.stalls.count >= _PATIENCE:
             state.restarts += 1
@@ -252,16 +265,16 @@ class Auto(Search):
 
     @property
     def answer(self) -> Array:
-        safer = self._setbacks.safer_answer() if self.problem.avoids_failures else None
+        safer = self._rollback.safer_answer() if self.problem.avoids_failures else None
         if safer is not None:
             return safer
-        return super().answer if self.options.average_iterates else self.problem.box.clip(self.state.pace.mean)
+        return super().answer if self.options.average_iterates else self.problem.box.clip(self.state.step_size.mean)
 
     def hessian(self) -> Array | None:
         return self.state.quadratics.hessian
 
     def gains(self) -> dict[str, float]:
-        return {"probe_size": self._frame.delta, "step_share": self.state.pace.share, "noise": self.state.noise}
+        return {"probe_size": self._frame.delta, "step_share": self.state.step_size.share, "noise": self.state.noise}
 
     def expect_shared_noise(self) -> None:
         self.state.noise_is_shared = True
@@ -272,5 +285,5 @@ class Auto(Search):
     def move_to(self, x: Array) -> None:
         super().move_to(x)
         self.state.proposal = self.state.value = None
-        self._pace.start_at(x)
-        self._setbacks.forget()
+        self._step_size.start_at(x)
+        self._rollback.forget()

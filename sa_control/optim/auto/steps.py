@@ -13,31 +13,31 @@ _LONGEST = 2.5  # Newton step, in probe lengths
 
 
 class Parabolas(NamedTuple):
-    """Along each direction, in probe lengths."""
+    """The slope and the curvature along each direction, in probe lengths."""
 
     slopes: Array
     curvatures: Array
 
     @classmethod
     def through(cls, probes: Array, centre: float) -> Parabolas:
-        """`probes` holds the values at x + δd, and then those at x − δd."""
+        """Fit the parabolas. `probes` holds the values at x + δd, and then those at x − δd."""
         values = compressed(np.append(probes, centre))
         plus, minus = values[:-1].reshape(2, -1)
         return cls((plus - minus) / 2, (plus - values[-1]) + (minus - values[-1]))
 
     def bends(self) -> Array:
-        """The curvatures, raised where a parabola's lowest point would be out of reach."""
+        """Return the curvatures, raised where a parabola's lowest point would be out of reach."""
         return np.maximum(self.curvatures, np.abs(self.slopes) / _LONGEST)
 
     def newton_step(self) -> Array:
-        """To the lowest point of each parabola, within a radius."""
+        """Return the step to the lowest point of each parabola, within a radius."""
         bend = self.bends()
         step = -self.slopes / np.where(bend > 0, bend, 1.0)
         return step * _LONGEST / max(_LONGEST, length(step))
 
 
 def compressed(values: Array) -> Array:
-    """The worse values are drawn in, since a cost climbs much faster than a parabola on the way to instability."""
+    """Draw in the worse values, since a cost climbs much faster than a parabola on the way to instability."""
     finite = np.clip(values[values < np.inf], -LARGEST, LARGEST)
     gaps = np.clip(values, -LARGEST, finite.max()) - finite.min()
     typical = np.sort(gaps[gaps > 0])[(np.count_nonzero(gaps) - 1) // 3] if gaps.any() else 1.0
@@ -45,7 +45,7 @@ def compressed(values: Array) -> Array:
 
 
 def rank_step(probes: Array) -> Array:
-    """To a weighted mean of the better probes. The weights sum to 1, and equal values share theirs."""
+    """Return the step to a weighted mean of the better probes. The weights sum to 1, and equal values share theirs."""
     by_rank = np.maximum(0, np.log((_SELECTED * len(probes) + 0.5) / np.arange(1, len(probes) + 1)))
     running, ordered = np.append(0, by_rank.cumsum() / by_rank.sum()), np.sort(probes)
     first, last = np.searchsorted(ordered, probes, "left"), np.searchsorted(ordered, probes, "right")

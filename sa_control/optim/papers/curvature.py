@@ -12,19 +12,19 @@ from sa_control.optim.papers.directions import Directions, Rows, simplex_vertice
 
 
 def diagonal_from_moments(directions: Directions, rows: Rows, q: Array) -> Array:
-    """H_ii = mean(q·(d_i² − m2)) / (m4 − m2²)."""
+    """Return the diagonal H_ii = mean(q·(d_i² − m2)) / (m4 − m2²)."""
     return (rows.weights * q) @ (rows.vectors**2 - directions.m2) / (directions.m4 - directions.m2**2)
 
 
 def from_moments(directions: Directions, rows: Rows, q: Array) -> Array:
-    """That diagonal, and H_ij = mean(q·d_i·d_j) / (2·m2²): RDSA (19) and (24)."""
+    """Return that diagonal, with H_ij = mean(q·d_i·d_j) / (2·m2²) beside it: RDSA (19) and (24)."""
     hessian = (rows.vectors.T * (rows.weights * q)) @ rows.vectors / (2 * directions.m2**2)
     np.fill_diagonal(hessian, diagonal_from_moments(directions, rows, q))
     return (hessian + hessian.T) / 2
 
 
 def as_printed(directions: Directions, rows: Rows, q: Array) -> Array:
-    """DP equations 12 and 14, which give about trace(H)·I."""
+    """Follow DP equations 12 and 14, which give about trace(H)·I."""
     total = 2 * 3.0**directions.size
     kappa = 1 / (3 / total - 1)
     weighted = rows.weights * q / (2 * total)
@@ -34,12 +34,12 @@ def as_printed(directions: Directions, rows: Rows, q: Array) -> Array:
 
 
 def from_axes(directions: Directions, rows: Rows, q: Array) -> Array:
-    """Along axis i the curvature is H_ii."""
+    """Return the diagonal, since the curvature along axis i is H_ii."""
     return q @ rows.vectors
 
 
 def from_two_permutations(directions: Directions, rows: Rows, q: Array) -> Array:
-    """Along e_i + e_j the curvature is H_ii + H_jj + 2·H_ij."""
+    """Return the entries that follow from the curvature along e_i + e_j, which is H_ii + H_jj + 2·H_ij."""
     size = directions.size
     first, second = np.arange(size), (rows.vectors[size:] - rows.vectors[:size]).argmax(axis=1)
     hessian = np.full((size, size), np.nan)
@@ -50,7 +50,7 @@ def from_two_permutations(directions: Directions, rows: Rows, q: Array) -> Array
 
 
 def from_simplex_edges(directions: Directions, rows: Rows, q: Array) -> Array:
-    """H = −SᵀQS / (2(N+1)²), for the corners S and the edges' curvatures Q."""
+    """Return H = −SᵀQS / (2(N+1)²), for the corners S and the edges' curvatures Q."""
     corners = directions.size + 1
     vertices = simplex_vertices(directions.size)
     upper = np.zeros((corners, corners))

@@ -21,7 +21,7 @@ class Rows(NamedTuple):
 
 
 def equally_weighted(vectors: Array) -> Rows:
-    """Rows that all count alike."""
+    """Return rows that all count alike."""
     return Rows(vectors, np.full(len(vectors), 1 / len(vectors)))
 
 
@@ -32,7 +32,7 @@ class Directions:
     period = 1  # draws in one cycle
     m2 = 1.0  # mean square of a component
     m4 = 1.0
-    whole = False  # one draw is a whole cycle, so its estimate is exact on a quadratic
+    is_full_cycle = False  # one draw is a whole cycle, so its estimate is exact on a quadratic
     probe_per_row = False  # δ advances with each row instead of each update
     form = "random directions"
 
@@ -40,7 +40,7 @@ class Directions:
         self.size = size
 
     def draw(self, index: int) -> Rows:
-        """The directions of draw number `index`."""
+        """Return the directions of draw number `index`."""
         raise NotImplementedError
 
 
@@ -61,29 +61,29 @@ class Random(Directions):
 
 
 def bernoulli(size: int, stream: Stream, vectors: int = 1) -> Random:
-    """Components of ±1, as in SPSA."""
+    """Return directions with components of ±1, as in SPSA."""
     return Random(size, stream, lambda rng: np.copysign(1.0, rng.random(vectors * size) - 0.5), 1, 1)
 
 
 def uniform(size: int, stream: Stream, eta: float) -> Random:
-    """Components from [−η, η]."""
+    """Return directions with components from [−η, η]."""
     return Random(size, stream, lambda rng: rng.uniform(-eta, eta, size), eta**2 / 3, eta**4 / 5)
 
 
 def asymmetric_bernoulli(size: int, stream: Stream, epsilon: float) -> Random:
-    """Components of −1 or 1 + ε, with a mean of zero: RDSA (6)."""
+    """Return directions with components of −1 or 1 + ε, and a mean of zero: RDSA (6)."""
     high = 1 + epsilon
     m4 = high * (1 + high**3) / (1 + high)
     return Random(size, stream, lambda rng: np.where(rng.random(size) < high / (1 + high), -1.0, high), high, m4)
 
 
 def gaussian(size: int, stream: Stream) -> Random:
-    """Standard normal components."""
+    """Return directions with standard normal components."""
     return Random(size, stream, lambda rng: rng.standard_normal(size), 1, 3)
 
 
 def sphere(size: int, stream: Stream) -> Random:
-    """Uniform on the sphere of radius √N."""
+    """Return directions that are uniform on the sphere of radius √N."""
 
     def sample(rng: np.random.Generator) -> Array:
         vector = rng.standard_normal(size)
@@ -108,7 +108,7 @@ class Hadamard(Directions):
 
 
 def _simplex_vertex(size: int, index: int) -> Array:
-    """Column `index` of √(N+1)·[Z, −Z·1]."""
+    """Return column `index` of √(N+1)·[Z, −Z·1]."""
     if index == size:
         return np.full(size, -1.0)
     root = math.sqrt(size + 1)
@@ -118,7 +118,7 @@ def _simplex_vertex(size: int, index: int) -> Array:
 
 
 def simplex_vertices(size: int) -> Array:
-    """The N + 1 circulant directions, as rows."""
+    """Return the N + 1 circulant directions, as rows."""
     return np.array([_simplex_vertex(size, index) for index in range(size + 1)])
 
 
@@ -156,7 +156,7 @@ class UserCycle(Directions):
 class Axes(Directions):
     """The rows of a permutation matrix."""
 
-    whole = True
+    is_full_cycle = True
     form = "every axis"
 
     def __init__(self, size: int, permuted: bool) -> None:
@@ -170,7 +170,7 @@ class Axes(Directions):
 class TwoPermutations(Directions):
     """Every e_i, then every e_i + e_j for a shift j − i that moves on with each draw."""
 
-    whole = True
+    is_full_cycle = True
     form = "every axis and a shifting set of pairs"
 
     def __init__(self, size: int) -> None:
@@ -185,7 +185,7 @@ class TwoPermutations(Directions):
 class SimplexEdges(Directions):
     """The difference of every two circulant directions: one for each unknown of a Hessian."""
 
-    whole = True
+    is_full_cycle = True
     form = "simplex edges"
 
     def __init__(self, size: int) -> None:
@@ -216,7 +216,7 @@ class RotatingFrame(Directions):
         return Rows((signs * np.cos(phases * (row + 0.5)))[None], _ONE)
 
     def rows(self, first: int, count: int) -> Array:
-        """The directions of `count` draws."""
+        """Return the directions of `count` draws."""
         return np.concatenate([self.draw(index).vectors for index in range(first, first + count)])
 
     def _rotation(self, rng: np.random.Generator) -> Array:

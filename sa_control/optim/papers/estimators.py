@@ -31,17 +31,17 @@ class Estimator:
         self.directions = directions
 
     def offsets(self, rows: Rows, delta: Array) -> Array:
-        """Where to measure, relative to x."""
+        """Return where to measure, relative to x."""
         raise NotImplementedError
 
     def estimate(self, rows: Rows, delta: Array, values: Array) -> Estimate:
-        """The derivatives that the values at those offsets imply."""
+        """Return the derivatives that the values at those offsets imply."""
         raise NotImplementedError
 
     @property
     def span(self) -> float:
-        """How many estimates it takes to see every coordinate's slope."""
-        return 1 if self.directions.whole or self.takes_gradients else self.directions.size
+        """Return how many estimates it takes to see every coordinate's slope."""
+        return 1 if self.directions.is_full_cycle or self.takes_gradients else self.directions.size
 
 
 class OneSided(Estimator):
@@ -57,7 +57,7 @@ class OneSided(Estimator):
 
 
 class TwoSided(Estimator):
-    """x + δd for every row, then x − δd, then x itself if curvature is wanted."""
+    """Measures x + δd for every row, then x − δd, and then x itself if curvature is wanted."""
 
     def __init__(self, directions: Directions, assemble: Assembler | None = None) -> None:
         self.directions, self._assemble = directions, assemble

@@ -30,50 +30,50 @@ class StepRule:
         self.probe_decay = PROBE_DECAY if options.probe_decay is None else options.probe_decay
 
     def probe_length(self, block: Block) -> Array:
-        """The length of an offset, for each row of the block's next draw."""
+        """Return the length of an offset, for each row of the block's next draw."""
         raise NotImplementedError
 
     def screen(self, values: Array, probes: Probes, objective: str) -> Array:
-        """The values as the estimator should see them. Only values of one `objective` can be compared."""
+        """Return the values as the estimator should see them. Only values of one `objective` can be compared."""
         raise NotImplementedError
 
     def step(self, block: Block, gradient: Array, direction: Array, is_newton: bool) -> Array:
-        """The step against `direction`. Only a Newton direction has a length that means something."""
+        """Return the step against `direction`. Only a Newton direction has a length that means something."""
         raise NotImplementedError
 
     def gains(self) -> dict[str, float]:
-        """The numbers in use, by the names of their options."""
+        """Return the numbers in use, by the names of their options."""
         raise NotImplementedError
 
-    def refuge(self, x: Array, values: Array, objective: str) -> Array | None:
-        """An earlier point to go back to, if the values around x show that the steps since have done harm."""
+    def rollback_point(self, x: Array, values: Array, objective: str) -> Array | None:
+        """Return an earlier point to go back to, if the values around x show that the steps since have done harm."""
         return None
 
     def safer_answer(self) -> Array | None:
-        """An earlier point to answer with, if x may lie where measurements fail."""
+        """Return an earlier point to answer with, if x may lie where measurements fail."""
         return None
 
     def forget_levels(self) -> None:
-        """x has been moved from outside."""
+        """Forget the earlier values, since x has been moved from outside."""
 
     def refine_gradient(self, gradient: Array, x: Array, probes: Probes, values: Array) -> Array:
-        """The gradient estimate, with what the rule knows besides."""
+        """Return the gradient estimate, with what the rule knows besides."""
         return gradient
 
     def keeps_averages(self) -> bool:
-        """False when the Hessians so far have become useless."""
+        """Return False when the Hessians so far have become useless."""
         return True
 
     def least_weight(self, probes: Probes) -> float:
-        """The lowest weight for the newest Hessian estimate."""
+        """Return the lowest weight for the newest Hessian estimate."""
         return 0.0
 
     def free_axes(self, block: Block, x: Array, gradient: Array) -> Mask | slice:
-        """Which of the block's coordinates may move."""
+        """Return which of the block's coordinates may move."""
         return slice(None)
 
     def eigenvalue_floor(self, average: Average, block: Block) -> float | None:
-        """The smallest eigenvalue of the positive definite map, or None if the average is of no use yet."""
+        """Return the smallest eigenvalue of the positive definite map, or None if the average is of no use yet."""
         floor = self.options.hessian_floor or _FIRST_FLOOR / (block.sweep + 1)
         return math.sqrt(floor) if self.options.hessian_map in (None, "sqrt") else floor
 
@@ -81,10 +81,10 @@ class StepRule:
         """Hear how far a Newton step has moved the block."""
 
     def expect_shared_noise(self) -> None:
-        """The probes of an update see the same noise."""
+        """Take note that probes with one seed see the same noise."""
 
     def probing(self) -> Probing | None:
-        """How it probes, or None if it takes no calibration."""
+        """Return how it probes, or None if it takes no calibration."""
         return None
 
     def adopt_lengths(self, probe: float, step_factor: float) -> None:
@@ -93,14 +93,14 @@ class StepRule:
 
 @dataclass
 class FixedGainsState(State):
-    """A is kept, since its default depends on the budget that a run began with."""
+    """The offset A is stored, since its default depends on the budget that a run began with."""
 
     offset: float
     outliers: OutliersState
 
 
 class FixedGains(StepRule):
-    """a_k = a/(k+A)^α and δ_k = δ/k^γ."""
+    """The gains are a_k = a/(k+A)^α and δ_k = δ/k^γ."""
 
     state: FixedGainsState
 

@@ -25,7 +25,7 @@ class Average(NamedTuple):
 
 
 def prior(options: Options, axes: slice, estimate: Array) -> Average:
-    """The average before any estimate, in the estimate's form: a matrix or a diagonal."""
+    """Return the average before any estimate, in the estimate's form: a matrix or a diagonal."""
     given, size = np.array(options.prior_hessian or 0.0), len(estimate)
     if given.ndim:
         return Average(given[axes, axes] if estimate.ndim == 2 else np.diag(given[axes, axes]), 0.0)
@@ -35,7 +35,7 @@ def prior(options: Options, axes: slice, estimate: Array) -> Average:
 def include(
     average: Average, estimate: Array, probes: Probes, values: Array, options: Options, least_weight: float
 ) -> Average:
-    """H̄ ← H̄ + b·(Ĥ − H̄), which is ASP (2.1b) for b = 1/(k+1). An entry that is NaN in Ĥ stays as it is."""
+    """Set H̄ ← H̄ + b·(Ĥ − H̄), which is ASP (2.1b) for b = 1/(k+1). An entry that is NaN in Ĥ stays as it is."""
     change, most_weight = _feedback(average, probes, values) if options.feedback else (estimate - average.matrix, 1.0)
     known: Any = ~np.isnan(change)
     if known.all():
@@ -64,7 +64,7 @@ def include(
 
 
 def _feedback(average: Average, probes: Probes, values: Array) -> tuple[Array, float]:
-    """Ĥ − H̄ without the error that the directions cause (Spall 2009), and the most weight that it may have.
+    """Return Ĥ − H̄ without the error that the directions cause (Spall 2009), and the most weight that it may have.
 
     It estimates only what H̄ fails to predict. A heavier weight would overshoot along the direction just measured.
     """
@@ -72,20 +72,20 @@ def _feedback(average: Average, probes: Probes, values: Array) -> tuple[Array, f
     slopes = offsets @ average.matrix.T if average.matrix.ndim == 2 else offsets * average.matrix
     predicted = slopes if estimator.takes_gradients else (slopes * offsets).sum(axis=1) / 2
     change = np.asarray(probes.estimate(values - predicted).hessian)
-    if estimator.directions.whole:
+    if estimator.directions.is_full_cycle:
         return change, 1.0
     return change, 1 / size if estimator.takes_gradients else 1 / (size + 2) ** 2
 
 
 def gradient_at(x: Array, gradient: Array, probes: Probes, average: Average | None) -> Array:
-    """The gradient carried from the probes' centre to x, where a whole cycle's Hessian allows it."""
-    if average is not None and average.matrix.ndim == 2 and probes.block.estimator.directions.whole:
+    """Carry the gradient from the probes' centre to x, where a full cycle's Hessian allows it."""
+    if average is not None and average.matrix.ndim == 2 and probes.block.estimator.directions.is_full_cycle:
         return gradient + average.matrix @ (x - probes.centre)
     return gradient
 
 
 def newton_direction(matrix: Array, gradient: Array, kind: str, floor: float, symmetric: bool) -> Array:
-    """solve(Υ(H̄), g), with no eigenvalue of Υ below `floor`."""
+    """Return solve(Υ(H̄), g), with no eigenvalue of Υ below `floor`."""
     if matrix.ndim == 1 or kind == "diagonal":
         diagonal = matrix if matrix.ndim == 1 else np.diag(matrix)
         if not symmetric:

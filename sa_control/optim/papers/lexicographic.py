@@ -16,13 +16,13 @@ _ARRAY_PAYS = range(8, 25)  # the sizes at which it has fewer rows than 2^N
 
 
 def _words(base: int, digits: int) -> NDArray[np.int64]:
-    """Every word, last digit fastest."""
+    """Return every word, last digit fastest."""
     return np.arange(base**digits)[:, None] // base ** np.arange(digits - 1, -1, -1) % base
 
 
 @cache
 def _four_wise_independent(rank: int) -> NDArray[np.int64]:
-    """Vectors of GF(3)^rank, taken greedily, no one of which is a combination of three others."""
+    """Return vectors of GF(3)^rank, taken greedily, no one of which is a combination of three others."""
     words, places = _words(3, rank), 3 ** np.arange(rank - 1, -1, -1)
     terms = np.full(len(words), 4)  # the fewest chosen vectors that combine to each word
     terms[0] = 0
@@ -42,7 +42,7 @@ def _array_rank(size: int) -> int | None:
 class Lexicographic(Directions):
     """DP's cycle in the form that `cycle` names, or by default in the shortest."""
 
-    m2, m4, whole = 2.0, 6.0, True
+    m2, m4, is_full_cycle = 2.0, 6.0, True
 
     def __init__(self, size: int, cycle: str | None) -> None:
         self.size = size

@@ -59,7 +59,7 @@ class Method:
 
     @property
     def order(self) -> int:
-        """2 for a Newton method, else 1."""
+        """Return 2 for a Newton method, and else 1."""
         return 2 if self.twin else 1
 
 
@@ -167,7 +167,7 @@ _NAMES |= {alias: method.name for method in METHODS.values() for alias in method
 
 
 def canonical(name: object) -> str:
-    """A method's own name, from any spelling or alias."""
+    """Return a method's own name, from any spelling or alias."""
     plain = str(name).strip().lower()
     if plain not in _NAMES:
         raise unknown("algorithm", name, _NAMES)

@@ -31,11 +31,11 @@ class Blocks:
         self.cost = self.widest.count * repeats  # measurements in an update, at most
 
     def axes(self, number: int) -> slice:
-        """The coordinates of a block."""
+        """Return the coordinates of a block."""
         return slice(number * self.size // self.count, (number + 1) * self.size // self.count)
 
     def at(self, updates: int) -> Block:
-        """Whose turn it is after that many updates."""
+        """Return the block whose turn it is after that many updates."""
         sweep, number = divmod(updates, self.count)
         axes = self.axes(number)
         return Block(number, axes, sweep, self._estimators[axes.stop - axes.start])
@@ -52,7 +52,7 @@ class Probes(NamedTuple):
     factors: Array | None = None  # by which bounds or whole numbers have changed the offsets along each coordinate
 
     def estimate(self, values: Array) -> Estimate:
-        """The gradient, and the Hessian if the method has one, averaged over the repeats."""
+        """Return the gradient, and the Hessian if the method has one, averaged over the repeats."""
         if self.factors is None:
             return self._estimate(values)
         # The estimator sees a function of x / factors, whose gradients are larger by those factors.

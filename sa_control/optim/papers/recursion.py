@@ -49,7 +49,7 @@ class Recursion(Search):
         self._planned: tuple[int, Probes] | None = None  # after that many updates
 
     def _next_iterate(self, values: Array) -> Array:
-        """One update. A first-order method has no Hessian, and steps along the gradient: DP (2), RDSA (4)."""
+        """Make one update. A first-order method has no Hessian, and steps along the gradient: DP (2), RDSA (4)."""
         state, rule, x = self.state, self.rule, self.state.x.copy()
         probes = self._probes()  # probe: x ± δ·d, RDSA (18)
         block, values = probes.block, rule.screen(values, probes, self.objective.name)
@@ -71,9 +71,9 @@ class Recursion(Search):
         probes = self._probes()
         points = probes.centre + probes.offsets
         if self.blocks.count > 1:
-            whole = np.tile(state.x, (len(points), 1))
-            whole[:, probes.block.axes] = points
-            points = whole
+            all_axes = np.tile(state.x, (len(points), 1))
+            all_axes[:, probes.block.axes] = points
+            points = all_axes
         if self.options.preset is None:
             points = self.problem.box.clip(points)  # only rounding is left to clip
         return Plan(points, self._seeds_for(self.blocks.repeats, probes.block.estimator.count))
@@ -85,8 +85,8 @@ class Recursion(Search):
             worse = values[1] > values[0] + (self.options.max_worsening or 0.0)
             self._accept(state.x if worse else state.proposal)
             return
-        if (refuge := self.rule.refuge(state.x, values, self.objective.name)) is not None:
-            self._accept(refuge)
+        if (rollback_point := self.rule.rollback_point(state.x, values, self.objective.name)) is not None:
+            self._accept(rollback_point)
             return
         with np.errstate(over="ignore", invalid="ignore"):
             x = self._next_iterate(values)
@@ -174,7 +174,7 @@ class Recursion(Search):
         return average
 
     def _direction(self, block: Block, gradient: Array, average: Average | None) -> tuple[Array, bool]:
-        """Υ(H̄)⁻¹·g over the free coordinates and True, or the gradient and False."""
+        """Return Υ(H̄)⁻¹·g over the free coordinates and True, or the gradient and False."""
         free = self.rule.free_axes(block, self.state.x, gradient)
         direction = np.zeros_like(gradient)
         direction[free] = gradient[free]

@@ -14,7 +14,7 @@ from sa_control.optim.outliers import Outliers, OutliersState
 from sa_control.optim.papers.gains import StepRule
 from sa_control.optim.papers.hessian import Average
 from sa_control.optim.papers.probes import Block, Blocks, Probes
-from sa_control.optim.safeguards.setbacks import Setbacks, SetbacksState
+from sa_control.optim.safeguards.rollback import Rollback, RollbackState
 from sa_control.optim.safeguards.trust_radius import Geometry, TrustRadius, TrustState
 from sa_control.optim.search import Probing, Problem
 
@@ -32,7 +32,7 @@ class DefaultRuleState(State):
 
     trust: TrustState
     outliers: OutliersState
-    setbacks: SetbacksState
+    rollback: RollbackState
     last_steps: dict[int, float] = field(default_factory=dict)  # their lengths, by block
     spread_of_averages: float = 0.0  # of the values that the Hessians come from
     last_cycle: dict[str, Array] = field(default_factory=dict)  # a one-measurement method's values, by objective
@@ -48,12 +48,12 @@ def _geometry(problem: Problem, blocks: Blocks) -> Geometry:
         shortest = longest / _STEP_RANGE
     if estimator.one_sided:
         shortest, longest = min(shortest, _ONE_SIDED_STEPS[0]), _ONE_SIDED_STEPS[1]
-    whole_gradient = estimator.span == 1 and not estimator.one_sided and not problem.root
-    return Geometry(blocks.size, blocks.count, span, whole_gradient, problem.root, longest, shortest)
+    full_gradient = estimator.span == 1 and not estimator.one_sided and not problem.root
+    return Geometry(blocks.size, blocks.count, span, full_gradient, problem.root, longest, shortest)
 
 
 class DefaultRule(StepRule):
-    """Needs no gains, and does not depend on the objective's scale or offset."""
+    """This rule needs no gains, and does not depend on the objective's scale or offset."""
 
     state: DefaultRuleState
 
@@ -62,8 +62,8 @@ class DefaultRule(StepRule):
         self._problem, self._blocks = problem, blocks
         self._trust = TrustRadius(options.trust_radius, reach, _geometry(problem, blocks))
         self._outliers = Outliers(problem.outlier_ratio)
-        self._setbacks = Setbacks()
-        self.state = DefaultRuleState(self._trust.state, self._outliers.state, self._setbacks.state)
+        self._rollback = Rollback()
+        self.state = DefaultRuleState(self._trust.state, self._outliers.state, self._rollback.state)
 
     def expect_shared_noise(self) -> None:
         if self._problem.longest_step is None and self._blocks.cost > 1:
@@ -93,25 +93,25 @@ class DefaultRule(StepRule):
             narrowing = min(1.0, max(_NARROWEST, 2 * trust.radius * self._trust.geometry.span / trust.reach))
         return trust.reach / k**self.probe_decay * (trust.widening * narrowing)
 
-    def refuge(self, x: Array, values: Array, objective: str) -> Array | None:
+    def rollback_point(self, x: Array, values: Array, objective: str) -> Array | None:
         if values.ndim > 1:
             return None
         if self._blocks.widest.one_sided:  # a lone value tells of its direction, not of x, so only failures count
             values = np.where(values < np.inf, 0.0, np.inf)
-        refuge = self._setbacks.refuge(x, values, objective)
-        if refuge is None:
+        rollback_point = self._rollback.rollback_point(x, values, objective)
+        if rollback_point is None:
             return None
-        distance, has_failed = length(x - refuge), not self._setbacks.state.since_failure
-        if not (self._blocks.widest.directions.whole or has_failed) and distance < self.state.trust.reach:
+        distance, has_failed = length(x - rollback_point), not self._rollback.state.since_failure
+        if not (self._blocks.widest.directions.is_full_cycle or has_failed) and distance < self.state.trust.reach:
             return None  # one direction's curvature can raise the values by more than so short a step
         self._trust.retreat(distance)
-        return refuge
+        return rollback_point
 
     def safer_answer(self) -> Array | None:
-        return self._setbacks.safer_answer() if self._problem.avoids_failures else None
+        return self._rollback.safer_answer() if self._problem.avoids_failures else None
 
     def forget_levels(self) -> None:
-        self._setbacks.forget()
+        self._rollback.forget()
 
     def screen(self, values: Array, probes: Probes, objective: str) -> Array:
         estimator = probes.block.estimator
@@ -130,7 +130,7 @@ class DefaultRule(StepRule):
         return screened
 
     def _against_last_cycle(self, values: Array, objective: str, period: int) -> Array | None:
-        """With one measurement, the mean over the last cycle stands in for f(x). None until there is a cycle."""
+        """Return the values less the last cycle's mean, which stands in for f(x), or None until there is a cycle."""
         earlier = self.state.last_cycle.get(objective, np.zeros(0))
         if values.max() < np.inf:
             self.state.last_cycle = {**self.state.last_cycle, objective: np.append(earlier, values)[-period:]}
@@ -161,7 +161,7 @@ class DefaultRule(StepRule):
 
     def least_weight(self, probes: Probes) -> float:
         """A step that is long beside the probes leaves the old estimates behind."""
-        if not probes.block.estimator.directions.whole:
+        if not probes.block.estimator.directions.is_full_cycle:
             return 0.0
         step_squared = self.state.last_steps.get(probes.block.number, 0.0) ** 2
         pair_squared = (2 * length(probes.offsets)) ** 2 / len(probes.offsets)

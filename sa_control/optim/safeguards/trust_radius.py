@@ -32,7 +32,7 @@ class Geometry(NamedTuple):
     size: int
     blocks: int
     span: float  # updates until every slope of a block has been seen
-    whole_gradient: bool  # each update measures the gradient of an objective
+    full_gradient: bool  # each update measures the gradient of an objective
     root: bool  # each update measures a system's residual
     longest: float  # step, in probe lengths
     shortest: float
@@ -62,17 +62,17 @@ class TrustRadius:
         self.state = TrustState(reach, radius, damping, np.zeros(geometry.size))
 
     def widen(self) -> None:
-        """The values have tied, so look further."""
+        """Widen the probes, since the values have tied."""
         self.state.widening = min(MOST_WIDENING, self.state.widening * WIDENING)
 
     def retreat(self, distance: float) -> None:
-        """Steps that led that far have been undone."""
+        """Shorten the steps, since those that led that far have been undone."""
         state = self.state
         state.radius = max(state.reach * self.geometry.shortest, min(state.radius, distance) / 2)
         state.path, state.widening = np.zeros_like(state.path), 1.0
 
     def step(self, block: Block, gradient: Array, direction: Array, is_newton: bool) -> Array:
-        """A step against `direction`, no longer than the radius allows."""
+        """Return a step against `direction`, no longer than the radius allows."""
         state, geometry, span = self.state, self.geometry, self.geometry.span
         largest = float(np.abs(direction).max())
         if largest == 0:
@@ -84,7 +84,7 @@ class TrustRadius:
         size = min(_LARGEST_NORM, norm / median_high(state.norms))
         factor = self._adaptation(gradient, heading, size, block.axes)
         if is_newton and state.damping * norm < state.radius * state.widening:
-            most = 1.0 if geometry.whole_gradient else _LARGEST_DAMPING / span
+            most = 1.0 if geometry.full_gradient else _LARGEST_DAMPING / span
             state.damping = min(most, max(state.damping * factor, 1 / (span * (2 + block.sweep))))
             factor = min(1.0, max(_FASTEST_SHRINKING, _RADIUS_LEAD * state.damping * norm / state.radius))
         if block.sweep > 0:
@@ -95,10 +95,10 @@ class TrustRadius:
         return heading * -(min(state.damping * norm, allowed) if is_newton else allowed * size)
 
     def _adaptation(self, gradient: Array, heading: Array, size: float, axes: slice) -> float:
-        """Above 1 if the recent steps stopped short."""
+        """Return a factor for the radius, which is above 1 if the recent steps stopped short."""
         state, geometry, span = self.state, self.geometry, self.geometry.span
         recent, path = state.path[axes], state.path.copy()
-        if geometry.whole_gradient:  # the slope along the last step, as a share of what it was before it
+        if geometry.full_gradient:  # the slope along the last step, as a share of what it was before it
             signal = min(1.0, max(_WORST_OVERSHOOT, float(gradient @ recent)))
             path[axes] = heading / (float(gradient @ heading) or math.inf)
         else:

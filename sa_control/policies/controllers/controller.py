@@ -16,8 +16,17 @@ from sa_control.common.errors import UsageError
 from sa_control.policies.codec import Decoder
 from sa_control.policies.controllers.parameter import Parameter, restarted_at, tuned_entries, unit_of, value_for_law
 from sa_control.policies.flat import Flat
-from sa_control.policies.model import Actors, Candidate, Defaults, Kind, Model, Order, Searching, Team
 from sa_control.policies.normaliser import Normaliser
+from sa_control.policies.parameterisation import (
+    BatchedPolicy,
+    Candidate,
+    Defaults,
+    Kind,
+    LockstepPolicy,
+    Parameterisation,
+    PolicyRequest,
+    SearchDefaults,
+)
 from sa_control.policies.spaces import Spaces, check_size
 
 Law = Callable[[Any], Any]
@@ -67,7 +76,7 @@ class Weights(Controller):
     """A controller whose parameters are a trained network's weights, and not gains that a person would follow."""
 
 
-class ControllerModel(Model):
+class ControllerParameterisation(Parameterisation):
     """θ holds the tuned entries of every parameter in order, in the user's units."""
 
     name = "controller"
@@ -85,7 +94,7 @@ class ControllerModel(Model):
         self._low, self._high = self._gather(lambda each: each.low), self._gather(lambda each: each.high)
         self._units = self._gather(unit_of)
         self._log = self._gather(lambda parameter: parameter.log).astype(bool)
-        self._whole = self._gather(lambda parameter: parameter.integer).astype(bool)
+        self._is_integer = self._gather(lambda parameter: parameter.integer).astype(bool)
         self._has_gains = not isinstance(controller, Weights)
         self.defaults = _gain_defaults(self.size) if self._has_gains else _weight_defaults(self.size)
 
@@ -115,7 +124,7 @@ class ControllerModel(Model):
         change = coordinates * self._units
         factor = np.exp(np.clip(change, -_LARGEST_EXPONENT, _LARGEST_EXPONENT))
         values = np.clip(np.where(self._log, self.start * factor, self.start + change), self._low, self._high)
-        return np.where(self._whole, np.rint(values), values)
+        return np.where(self._is_integer, np.rint(values), values)
 
     def coordinates(self, theta: Array) -> Array:
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -130,10 +139,10 @@ class ControllerModel(Model):
         return np.where(is_guessed, np.maximum(1.0, _LARGEST_GUESS / self._units), 1.0) if self._has_gains else None
 
     def least_probe(self, coordinates: Array) -> Array | None:
-        if not self._whole.any():
+        if not self._is_integer.any():
             return None
         theta = self.theta(coordinates)
-        return np.where(self._whole, self.coordinates(theta + 1) - self.coordinates(theta), 0.0)
+        return np.where(self._is_integer, self.coordinates(theta + 1) - self.coordinates(theta), 0.0)
 
     def parameters(self, theta: Array) -> dict[str, Any]:
         values, at = {}, 0
@@ -153,11 +162,11 @@ class ControllerModel(Model):
             raise TypeError(f"The controller's function must return a function of the observation, not {law!r}.")
         return lambda observation: self.decoder.conform(law(observation))
 
-    def actors(self, thetas: Array, normaliser: Normaliser | None) -> Actors:
+    def lockstep_policy(self, thetas: Array, normaliser: Normaliser | None) -> LockstepPolicy:
         (theta,) = thetas
-        return _ControllerActor(self.player(theta, None))
+        return _LockstepController(self.player(theta, None))
 
-    def team(self, thetas: Array, normaliser: Normaliser | None) -> Team:
+    def batched_policy(self, thetas: Array, normaliser: Normaliser | None) -> BatchedPolicy:
         """The user's law takes one observation, so it is called for each row. One that diverges gives NaN."""
         laws = [self.player(theta, None) for theta in thetas]
         seen, done = Flat(self.spaces.observation), Flat(self.spaces.action)
@@ -177,7 +186,7 @@ class ControllerModel(Model):
 def _gain_defaults(size: int) -> Defaults:
     curvatures, scale = size * (size + 1) // 2, _PROBE_LENGTH / math.sqrt(max(1, size))
     return Defaults(
-        searching=Searching(scale, narrowest=_NARROWEST * scale),
+        search=SearchDefaults(scale, narrowest=_NARROWEST * scale),
         episode_cap=10_000,
         episode_budget=min(_MOST_EPISODES, max(_FEWEST_EPISODES, _EPISODES_PER_CURVATURE * curvatures)),
         episode_length="full",
@@ -191,7 +200,7 @@ def _gain_defaults(size: int) -> Defaults:
 def _weight_defaults(size: int) -> Defaults:
     return replace(
         _gain_defaults(size),
-        searching=Searching.for_weights(_WEIGHT_PROBE, _WIDEST_WEIGHT_PROBE / _WEIGHT_PROBE),
+        search=SearchDefaults.for_weights(_WEIGHT_PROBE, _WIDEST_WEIGHT_PROBE / _WEIGHT_PROBE),
         episode_budget=_MOST_EPISODES,
         episode_length="auto",
         fewest_confirming=64,
@@ -221,7 +230,7 @@ def _is_finite(observation: Any) -> bool:
     return not isinstance(observation, float | np.floating) or bool(np.isfinite(observation))
 
 
-class _ControllerActor(Actors):
+class _LockstepController(LockstepPolicy):
     """One law in one episode."""
 
     def __init__(self, law: Law) -> None:
@@ -240,22 +249,26 @@ class ControllerNeeded(UsageError):
     """A file holds the values of the user's own controller, whose code was not given."""
 
 
-def _make(order: Order) -> Model:
-    if not isinstance(order.policy, Controller):
+def _make(request: PolicyRequest) -> Parameterisation:
+    if not isinstance(request.policy, Controller):
         raise UsageError("Give your controller itself as policy, or name it as module:name.")
-    start = order.start
-    return ControllerModel(order.policy, order.spaces, start and start.model.parameters(start.candidate.theta))
+    start = request.start
+    return ControllerParameterisation(
+        request.policy, request.spaces, start and start.parameterisation.parameters(start.candidate.theta)
+    )
 
 
-def _load(name: str, spaces: Spaces, document: Mapping[str, Any], controller: Any) -> tuple[Model, Candidate]:
+def _load(
+    name: str, spaces: Spaces, document: Mapping[str, Any], controller: Any
+) -> tuple[Parameterisation, Candidate]:
     values = document["parameters"]
     if not isinstance(controller, Controller):
         raise ControllerNeeded(
             f"it holds the values of your own controller ({', '.join(values)}) and never its code. Pass the "
             "controller again: load_policy(path, controller=...), or --policy module:name."
         )
-    model = ControllerModel(controller, spaces, values)
-    return model, Candidate(model.start, None)
+    parameterisation = ControllerParameterisation(controller, spaces, values)
+    return parameterisation, Candidate(parameterisation.start, None)
 
 
 OWN_CONTROLLERS = Kind(("module:name",), lambda name: name == "controller", _make, _load)

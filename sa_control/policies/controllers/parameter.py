@@ -15,7 +15,7 @@ _LOG_UNIT = 1.5  # in powers of e: a gain that is ten times off is then a step o
 _WIDE_RANGE = 1e4  # bounds further apart than this say nothing of a zero start's scale
 _SHARES_OF_RANGE = 4, 10  # a scale is a quarter of the range from a start of zero, and else at least a tenth
 _MOST_BORROWED = 100  # times the start's size, that a range can make the scale
-_LEAST_WHOLE_UNIT = 2.0  # so that an integer's first probes reach its neighbours
+_LEAST_INTEGER_UNIT = 2.0  # so that an integer's first probes reach its neighbours
 
 
 class Parameter:
@@ -74,7 +74,7 @@ class Parameter:
         return f"Parameter({self.value.tolist()}, {self.low.tolist()}, {self.high.tolist()}, log={self.log})"
 
     def arguments(self) -> dict[str, Any]:
-        """Plain arguments that make this parameter again."""
+        """Return plain arguments that make this parameter again."""
         plain = {"value": self.value.tolist(), "log": self.log, "fixed": self.fixed}
         plain |= {"low": self.low.tolist(), "high": self.high.tolist()}
         plain["scale"] = None if self.scale is None else self.scale.tolist()
@@ -88,14 +88,14 @@ class Parameter:
 
 
 def restarted_at(parameter: Parameter, value: Any) -> Parameter:
-    """The parameter with another start."""
+    """Return the parameter with another start."""
     if np.array_equal(value, parameter.value):
         return parameter  # which keeps a fixed value's type
     return Parameter(**parameter.arguments() | {"value": value})
 
 
 def value_for_law(parameter: Parameter, value: Array) -> Any:
-    """The parameter's current `value`, in the type that the user's law expects."""
+    """Return the parameter's current `value`, in the type that the user's law expects."""
     if parameter.integer:
         return value.astype(int) if value.ndim else int(value)
     given = parameter._given
@@ -105,12 +105,12 @@ def value_for_law(parameter: Parameter, value: Array) -> Any:
 
 
 def tuned_entries(parameter: Parameter) -> Any:
-    """Which of its entries can move."""
+    """Return which of its entries can move."""
     return np.zeros(parameter.value.shape, dtype=bool) if parameter.fixed else parameter.low < parameter.high
 
 
 def unit_of(parameter: Parameter) -> Array:
-    """What one unit of the coordinate is worth."""
+    """Return what one unit of the coordinate is worth."""
     if parameter.scale is not None:
         return parameter.scale
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
@@ -124,4 +124,4 @@ def unit_of(parameter: Parameter) -> Array:
     borrowed = np.where(np.isfinite(width), np.minimum(from_elsewhere, _MOST_BORROWED * size), 0)
     unit = np.minimum(np.where(size > 0, np.maximum(size, borrowed), 1.0), width / 2)
     unit = np.where((size == 0) & (width < _WIDE_RANGE), from_zero, unit)
-    return np.maximum(unit, _LEAST_WHOLE_UNIT) if parameter.integer else unit
+    return np.maximum(unit, _LEAST_INTEGER_UNIT) if parameter.integer else unit

@@ -11,12 +11,12 @@ import numpy as np
 
 from sa_control.common.arrays import Array
 from sa_control.common.errors import UsageError, unknown
-from sa_control.common.fields import Parser, choice, finite, non_negative, parsed, positive, real, whole
-from sa_control.policies.controllers.controller import Controller, ControllerModel, Law
+from sa_control.common.fields import Parser, choice, finite, integer, non_negative, parsed, positive, real
+from sa_control.policies.controllers.controller import Controller, ControllerParameterisation, Law
 from sa_control.policies.controllers.parameter import Parameter
 from sa_control.policies.flat import Flat
-from sa_control.policies.model import Adjustment, Candidate, Model, Team, Trace
 from sa_control.policies.normaliser import Normaliser
+from sa_control.policies.parameterisation import Adjustment, BatchedPolicy, Candidate, Parameterisation, Trace
 from sa_control.policies.spaces import Spaces
 
 FIRST_GAINS = {"kp": 1.0, "ki": 0.1, "kd": 0.1}
@@ -51,24 +51,25 @@ class Loop(NamedTuple):
 
     @property
     def limits(self) -> tuple[float, float]:
-        """Of the output; infinite where there is none."""
+        """Return the limits of the output, which are infinite where there is none."""
         low, high = self.output_low, self.output_high
         return -math.inf if low is None else low, math.inf if high is None else high
 
     @property
     def smoothing(self) -> float:
-        """The weight of the newest difference in the filtered rate."""
+        """Return the weight of the newest difference in the filtered rate."""
         return self.dt / (self.derivative_filter + self.dt)
 
     def error(self, entries: Any) -> Any:
-        """From the entries of an observation, or from a row for each entry."""
+        """Return the error, from the entries of an observation or from a row for each entry."""
         if self.measurement_index is None:
             return self.error_sign * entries[self.error_index]
         return self.error_sign * (entries[self.set_point_index] - entries[self.measurement_index])
 
 
 def pid(kp: Any, ki: Any, kd: Any, loop: Loop, lesser: Any = min, greater: Any = max) -> Law:
-    """u = kp·(e − (1 − b)·r) + ki·∫e + kd·ė, for the error e and set point r, with ė through a first-order filter.
+    """Return the law u = kp·(e − (1 − b)·r) + ki·∫e + kd·ė, for the error e and set point r, with a first-order filter
+    on ė.
 
     With numpy's minimum and maximum, the gains and entries may be arrays: one element for each episode of a batch.
     """
@@ -104,8 +105,8 @@ def _all_loops(loops: Sequence[Loop], flat: Flat, kp: Any, ki: Any, kd: Any) -> 
     return law
 
 
-class PidModel(ControllerModel):
-    """With several loops, each gain is a vector."""
+class Pid(ControllerParameterisation):
+    """This is the ready PID controller. With several loops, each gain is a vector."""
 
     name = "pid"
     needs_code, has_period = False, True
@@ -116,7 +117,7 @@ class PidModel(ControllerModel):
         self.loops, self._signs_are_given = list(loops), signs_are_given
         super().__init__(Controller(partial(_all_loops, self.loops, Flat(spaces.observation)), **gains), spaces)
 
-    def fit_to_plant(self, trace: Trace, play: Callable[[Model, bool], Trace | None]) -> Adjustment | None:
+    def fit_to_plant(self, trace: Trace, play: Callable[[Parameterisation, bool], Trace | None]) -> Adjustment | None:
         """A loop whose error only grows is tried with the other sign, as a reverse-acting plant needs."""
         signs = first_signs = np.array([loop.error_sign for loop in self.loops])
         for number in range(0 if self._signs_are_given else len(self.loops)):
@@ -132,23 +133,23 @@ class PidModel(ControllerModel):
         shown = signs.astype(int).tolist() if len(signs) > 1 else int(signs[0])
         return Adjustment(signs, f"The plant is reverse-acting, so error_sign is {shown}. Give it to skip that test.")
 
-    def adjusted(self, values: Array) -> Model:
+    def adjusted(self, values: Array) -> Parameterisation:
         loops = [loop._replace(error_sign=sign) for loop, sign in zip(self.loops, values.tolist(), strict=True)]
-        return PidModel(self.spaces, loops, self.controller.parameters, signs_are_given=True)
+        return Pid(self.spaces, loops, self.controller.parameters, signs_are_given=True)
 
     def gains_by_loop(self, theta: Array) -> list[tuple[float, float, float]]:
-        """kp, ki and kd of each loop."""
+        """Return kp, ki and kd of each loop."""
         values = self.parameters(theta)
         return list(zip(*(np.ravel(values[name]).astype(float).tolist() for name in FIRST_GAINS), strict=True))
 
-    def team(self, thetas: Array, normaliser: Normaliser | None) -> Team:
+    def batched_policy(self, thetas: Array, normaliser: Normaliser | None) -> BatchedPolicy:
         gains = np.array([self.gains_by_loop(theta) for theta in thetas])
         by_loop = zip(gains.transpose(1, 2, 0), self.loops, strict=True)
         laws = [pid(kp, ki, kd, loop, np.minimum, np.maximum) for (kp, ki, kd), loop in by_loop]
         return lambda observations, _: self.decoder.flat(np.array([law(observations.T) for law in laws]).T)
 
     def other_forms(self, theta: Array) -> dict[str, Any]:
-        """The standard form, u = Kc·(e + ∫e/Ti + Td·ė), which PLCs take. Ti and Td are in the units of dt."""
+        """Return the standard form, u = Kc·(e + ∫e/Ti + Td·ė), which PLCs take. Ti and Td are in the units of dt."""
         kp, ki, kd = np.array(self.gains_by_loop(theta)).T
         with np.errstate(divide="ignore", invalid="ignore"):
             standard = {"Kc": kp, "Ti": kp / ki, "Td": kd / kp}
@@ -161,7 +162,7 @@ class PidModel(ControllerModel):
 
 
 def loops_for(spaces: Spaces, given: Mapping[str, Any], env: Any) -> list[Loop]:
-    """From the user's settings, each one value or a list with one for each loop, and what `env` says of itself."""
+    """Set up the loops from the user's settings, each one value or one for each loop, and what `env` says of itself."""
     low, high = Flat(spaces.action).limits()
     names = Flat(spaces.observation).names("observation", getattr(env, "metadata", {}).get("observation_names", []))
     if not len(low):
@@ -186,7 +187,7 @@ def loops_for(spaces: Spaces, given: Mapping[str, Any], env: Any) -> list[Loop]:
 
 def _index(key: str, value: Any, names: list[str]) -> int:
     if not isinstance(value, str) or value.strip().isdigit():
-        return parsed(key, value, whole(0))
+        return parsed(key, value, integer(0))
     if value not in names:
         raise unknown(f"entry of the observation, in {key}:", value, names)
     return names.index(value)

@@ -13,11 +13,11 @@ from sa_control.common.errors import UsageError, unknown
 from sa_control.common.fields import plain_key
 from sa_control.policies.codec import limits
 from sa_control.policies.controllers import pid
-from sa_control.policies.controllers.controller import Controller, ControllerModel, Law
+from sa_control.policies.controllers.controller import Controller, ControllerParameterisation, Law
 from sa_control.policies.controllers.parameter import Parameter
 from sa_control.policies.flat import Flat
-from sa_control.policies.model import Candidate, Kind, Model, Order, Team
 from sa_control.policies.normaliser import Normaliser
+from sa_control.policies.parameterisation import BatchedPolicy, Candidate, Kind, Parameterisation, PolicyRequest
 from sa_control.policies.spaces import Spaces, check_size
 
 _PARAMETER_ARGUMENTS = ("value", "low", "high", "log", "scale", "fixed", "integer")
@@ -32,25 +32,25 @@ def _constant_law(theta: Array) -> Law:
     return lambda observation: theta
 
 
-class StateFeedbackModel(ControllerModel):
-    """u = −Kx."""
+class StateFeedback(ControllerParameterisation):
+    """The law is u = −Kx."""
 
     name = "state-feedback"
     needs_code = False
 
-    def team(self, thetas: Array, normaliser: Normaliser | None) -> Team:
+    def batched_policy(self, thetas: Array, normaliser: Normaliser | None) -> BatchedPolicy:
         gains = np.array([self.parameters(theta)["K"] for theta in thetas], dtype=float)
         return lambda observations, _: self.decoder.flat(-np.matmul(gains, observations[:, :, None])[:, :, 0])
 
 
-class ConstantModel(ControllerModel):
+class Constant(ControllerParameterisation):
     """The action is θ itself."""
 
     name = "constant"
     needs_code, acts_theta = False, True
 
 
-def _pid(spaces: Spaces, given: Mapping[str, Any], env: Any) -> Model:
+def _pid(spaces: Spaces, given: Mapping[str, Any], env: Any) -> Parameterisation:
     loops = pid.loops_for(spaces, given, env)
     shape = () if len(loops) == 1 else (len(loops),)
     gains = {}
@@ -62,30 +62,30 @@ def _pid(spaces: Spaces, given: Mapping[str, Any], env: Any) -> Model:
         by_factors = (value > 0).all() and low.dtype.kind in "iuf" and (low >= 0).all() and "scale" not in arguments
         arguments = {"log": bool(by_factors), **arguments, "value": np.full(shape, value) if not value.ndim else value}
         gains[name] = _gain(name, arguments, {}, shape)
-    return pid.PidModel(spaces, loops, gains, signs_are_given=given.get("error_sign") is not None)
+    return pid.Pid(spaces, loops, gains, signs_are_given=given.get("error_sign") is not None)
 
 
-def _state_feedback(spaces: Spaces, given: Mapping[str, Any], env: Any) -> Model:
+def _state_feedback(spaces: Spaces, given: Mapping[str, Any], env: Any) -> Parameterisation:
     if spaces.observation["type"] != "Box":
         raise UsageError("The state-feedback controller needs Box spaces. Use a network or your own Controller here.")
     shape = math.prod(spaces.action["shape"]), math.prod(spaces.observation["shape"])
     check_size({"type": "Box", "shape": shape}, "gain's")
     gain = _gain("K", given.get("K"), {"value": np.zeros(shape)}, shape)
-    return StateFeedbackModel(Controller(_state_feedback_law, K=gain), spaces)
+    return StateFeedback(Controller(_state_feedback_law, K=gain), spaces)
 
 
-def _constant(spaces: Spaces, given: Mapping[str, Any], env: Any) -> Model:
+def _constant(spaces: Spaces, given: Mapping[str, Any], env: Any) -> Parameterisation:
     shape = tuple(spaces.action["shape"])
     low, high = (side.reshape(shape) for side in limits(spaces.action))
     usual = {"value": getattr(env, "x0", np.clip(0.0, low, high)), "low": low, "high": high}
     usual["scale"] = np.where(high > low, np.minimum(1.0, (high - low) / 2), 1.0)
-    return ConstantModel(Controller(_constant_law, theta=_gain("theta", given.get("theta"), usual, shape)), spaces)
+    return Constant(Controller(_constant_law, theta=_gain("theta", given.get("theta"), usual, shape)), spaces)
 
 
 class _Ready(NamedTuple):
     """How one ready controller is made, and the keys of `policy_kwargs` that it takes."""
 
-    make: Callable[[Spaces, Mapping[str, Any], Any], Model]
+    make: Callable[[Spaces, Mapping[str, Any], Any], Parameterisation]
     gains: tuple[str, ...]
     settings: tuple[str, ...] = ()
     always_stored: tuple[str, ...] = ()  # the settings that every release has written
@@ -123,7 +123,7 @@ def _spelt(name: str, given: Mapping[str, Any]) -> dict[str, Any]:
     return spelt
 
 
-def _model(name: str, spaces: Spaces, given: Mapping[str, Any], env: Any) -> Model:
+def _parameterisation(name: str, spaces: Spaces, given: Mapping[str, Any], env: Any) -> Parameterisation:
     if spaces.action["type"] != "Box":
         raise UsageError(f"The {name} controller needs Box actions. Use a network or your own Controller here.")
     check_size(spaces.observation, "observation")
@@ -133,18 +133,20 @@ def _model(name: str, spaces: Spaces, given: Mapping[str, Any], env: Any) -> Mod
     return _READY[name].make(spaces, given, env)
 
 
-def _make(order: Order) -> Model:
-    given = _spelt(order.policy, order.kwargs)
-    if order.start is not None:  # its settings and values fill in what is not given
-        saved = order.start.model.stored(order.start.candidate)
+def _make(request: PolicyRequest) -> Parameterisation:
+    given = _spelt(request.policy, request.kwargs)
+    if request.start is not None:  # its settings and values fill in what is not given
+        saved = request.start.parameterisation.stored(request.start.candidate)
         for key, value in {**(saved["settings"] or {}), **saved["parameters"]}.items():
             given[key] = (
                 {"value": value, **given[key]} if isinstance(given.get(key), Mapping) else given.get(key, value)
             )
-    return _model(order.policy, order.spaces, given, order.env)
+    return _parameterisation(request.policy, request.spaces, given, request.env)
 
 
-def _load(name: str, spaces: Spaces, document: Mapping[str, Any], controller: Any) -> tuple[Model, Candidate]:
+def _load(
+    name: str, spaces: Spaces, document: Mapping[str, Any], controller: Any
+) -> tuple[Parameterisation, Candidate]:
     ready = _READY[name]
     values, settings = _spelt(name, document["parameters"]), _spelt(name, document["settings"] or {})
     required = ready.always_stored if document["format_version"] == 1 else ready.settings
@@ -153,8 +155,10 @@ def _load(name: str, spaces: Spaces, document: Mapping[str, Any], controller: An
             raise KeyError(key)
     if values.keys() != set(ready.gains):
         raise UsageError(f"it holds the gains {', '.join(values)}, but {name} takes {', '.join(ready.gains)}.")
-    model = _model(name, spaces, settings | {key: finite_array(key, values[key]) for key in ready.gains}, None)
-    return model, Candidate(model.theta(np.zeros(model.size)), None)
+    parameterisation = _parameterisation(
+        name, spaces, settings | {key: finite_array(key, values[key]) for key in ready.gains}, None
+    )
+    return parameterisation, Candidate(parameterisation.theta(np.zeros(parameterisation.size)), None)
 
 
 READY_CONTROLLERS = Kind(tuple(_READY), lambda name: name in _READY, _make, _load, takes_kwargs=True)

@@ -18,7 +18,10 @@ _HEADS = "action_net", "mu", "q_net"  # within it
 
 
 def model_controller(model: Any, normalizer: Any, parameters: str | Iterable[str] | None) -> Controller:
-    """Its deterministic policy, behind a `VecNormalize`'s frozen statistics. By default the last layer is tuned."""
+    """Return the model's deterministic policy, behind a `VecNormalize`'s frozen statistics.
+
+    By default the last layer is tuned.
+    """
     policy = getattr(model, "policy", None)
     if not (hasattr(policy, "named_parameters") and hasattr(policy, "predict")):
         raise UsageError(f"fine_tune needs a Stable-Baselines3 model, not {type(model).__name__}.")
@@ -31,7 +34,9 @@ def model_controller(model: Any, normalizer: Any, parameters: str | Iterable[str
 
 
 def _without_training(policy: Any) -> Any:
-    """A copy without what learning has left on it: optimisers, and distributions, whose tensors cannot be copied."""
+    """Return a copy without what learning has left on it: optimisers, and distributions, whose tensors cannot be
+    copied.
+    """
     left_out: dict[int, Any] = {}
     for module in policy.modules():
         for name, value in vars(module).items():

@@ -72,7 +72,9 @@ def torch_controller(
 
 
 def _scale(name: str, tensors: dict[str, Any]) -> float:
-    """The layer's own size, or if that is small, the size at which its output would be about as large as its inputs."""
+    """Return the layer's own size, or if that is small, the size at which its output would be about as large as its
+    inputs.
+    """
     own = tensors[name].detach().double().numpy()
     weight = tensors.get(name.removesuffix("bias") + "weight", tensors[name])
     inputs = math.prod(weight.shape[1:]) or 1

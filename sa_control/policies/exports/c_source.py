@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 from sa_control.common.errors import UsageError
 from sa_control.policies.codec import Choices, Decoder, Levels
-from sa_control.policies.controllers.pid import PidModel
+from sa_control.policies.controllers.pid import Pid
 from sa_control.policies.exports.formulas import flat_layers, signals
 from sa_control.policies.flat import Flat
-from sa_control.policies.model import PolicyParts
+from sa_control.policies.parameterisation import PolicyParts
 
 _LINE = 116  # characters of a table's row, after its indent
 _SYSTEM_HEADERS = ("math", "stdio", "stdlib", "string", "stddef", "stdint", "float", "limits", "features", "time")
@@ -129,17 +129,20 @@ class _Code(NamedTuple):
 
 
 def c_files(parts: PolicyParts, path: Path) -> dict[Path, bytes]:
-    """The source at `path` and its header. Every name in them starts with the file's stem."""
-    prefix, model = path.stem, parts.model
+    """Return the source at `path` and its header. Every name in them starts with the file's stem."""
+    prefix, parameterisation = path.stem, parts.parameterisation
     if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", prefix) or prefix.lower() in _SYSTEM_HEADERS:
         raise UsageError(
             f"{prefix!r} cannot start a C name, or is a system header's. Name the file with ASCII letters, digits and "
             "underscores, as in loop.c."
         )
-    code = _pid(model, parts, prefix) if isinstance(model, PidModel) else _layered(parts, prefix)
+    code = _pid(parameterisation, parts, prefix) if isinstance(parameterisation, Pid) else _layered(parts, prefix)
     header = path.with_suffix(".h")
-    fields = {"kind": model.name, "prefix": prefix, "PREFIX": prefix.upper(), "header": header.name}
-    fields |= {"observations": str(Flat(model.spaces.observation).size), "actions": str(Flat(model.spaces.action).size)}
+    fields = {"kind": parameterisation.name, "prefix": prefix, "PREFIX": prefix.upper(), "header": header.name}
+    fields |= {
+        "observations": str(Flat(parameterisation.spaces.observation).size),
+        "actions": str(Flat(parameterisation.spaces.action).size),
+    }
     fields |= {"parts": "\n".join(code.parts), "defines": code.defines}
     fields |= {"state": _block(code.state), "reset": _block(code.reset), "act": _block(code.act)}
     return {path: _SOURCE.substitute(fields).encode(), header: _HEADER.substitute(fields).encode()}
@@ -159,19 +162,21 @@ def _table(name: str, rows: Iterable[Iterable[float]]) -> str:
 
 
 def _into_space(levels: Levels, index: int, value: str) -> str:
-    """The statement that sets one entry of the action."""
+    """Return the statement that sets one entry of the action."""
     value = f"clip({value}, {_number(levels.low[index])}, {_number(levels.high[index])})"
-    if levels.whole:
+    if levels.is_integer:
         value = f"rint({value})"
     elif levels.dtype.itemsize < 8:  # the policy was tuned with single-precision actions
         value = f"(float){value}"
     return f"action[{index}] = {value};"
 
 
-def _pid(model: PidModel, parts: PolicyParts, prefix: str) -> _Code:
-    count, levels = len(model.loops), Levels(model.spaces.action)
+def _pid(parameterisation: Pid, parts: PolicyParts, prefix: str) -> _Code:
+    count, levels = len(parameterisation.loops), Levels(parameterisation.spaces.action)
     rows, act = [], ["double error;", ""]
-    for index, (gains, loop) in enumerate(zip(model.gains_by_loop(parts.candidate.theta), model.loops, strict=True)):
+    for index, (gains, loop) in enumerate(
+        zip(parameterisation.gains_by_loop(parts.candidate.theta), parameterisation.loops, strict=True)
+    ):
         rows.append("{" + ", ".join(map(_number, (*gains, loop.dt, loop.smoothing, *loop.limits))) + "},")
         error, proportional, differentiated = signals(loop, "observation")
         act.append(f"error = {error};")
@@ -185,13 +190,14 @@ def _pid(model: PidModel, parts: PolicyParts, prefix: str) -> _Code:
             "state->started = 0;",
         ],
         act=[*act, "state->started = 1;"],
-        defines=f"#define {prefix.upper()}_DT {model.loops[0].dt!r} /* the sampling period that the gains assume */\n",
+        defines=f"#define {prefix.upper()}_DT {parameterisation.loops[0].dt!r} "
+        "/* the sampling period that the gains assume */\n",
     )
 
 
 def _layered(parts: PolicyParts, prefix: str) -> _Code:
     layers = flat_layers(parts, "C")
-    (output,) = Decoder(parts.model.spaces.action).parts
+    (output,) = Decoder(parts.parameterisation.spaces.action).parts
     tables = ["/* Any normaliser is folded into the first layer, and the action's range into the last. */"]
     sizes = ", ".join(f"layer{depth}[{max(1, len(bias))}]" for depth, (_, bias) in enumerate(layers))
     act, source = [f"double {sizes};", ""], "observation"
@@ -201,7 +207,7 @@ def _layered(parts: PolicyParts, prefix: str) -> _Code:
         source = f"layer{depth}"
         if depth < len(layers) - 1:
             act += [f"for (int i = 0; i < {len(bias)}; i++)", f"    {source}[i] = tanh({source}[i]);"]
-    if parts.model.uses_masks:
+    if parts.parameterisation.uses_masks:
         each_choice = f"for (int i = 0; i < {output.width}; i++)"
         state = [f"unsigned char action_mask[{output.width}]; /* set it before each step: 0 forbids a choice */"]
         reset = [each_choice, "    state->action_mask[i] = 1;"]

@@ -11,7 +11,7 @@ from sa_control.policies.controllers.controller import ControllerNeeded
 from sa_control.policies.exports.c_source import c_files
 from sa_control.policies.exports.onnx_graph import onnx_files
 from sa_control.policies.exports.python_source import python_files
-from sa_control.policies.model import PolicyParts
+from sa_control.policies.parameterisation import PolicyParts
 from sa_control.policies.policy import Policy, load_policy, parts_of
 
 _FORMATS: dict[str, Callable[[PolicyParts, Path], dict[Path, bytes]]] = {
@@ -48,7 +48,7 @@ def export(policy: Policy | PathLike, out: PathLike) -> list[Path]:
         parts = parts_of(policy if isinstance(policy, Policy) else load_policy(policy))
     except ControllerNeeded:
         raise UsageError(_OWN_CONTROLLER) from None
-    if parts.model.needs_code:
+    if parts.parameterisation.needs_code:
         raise UsageError(_OWN_CONTROLLER)
     files = _FORMATS[path.suffix.lower()](parts, path)
     for file, content in files.items():

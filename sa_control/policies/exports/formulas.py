@@ -9,26 +9,28 @@ import numpy as np
 from sa_control.common.errors import UsageError
 from sa_control.policies.codec import limits
 from sa_control.policies.controllers.pid import Loop
-from sa_control.policies.controllers.ready import StateFeedbackModel
-from sa_control.policies.model import PolicyParts
+from sa_control.policies.controllers.ready import StateFeedback
 from sa_control.policies.network import Layers, Network
+from sa_control.policies.parameterisation import PolicyParts
 
 
 def flat_layers(parts: PolicyParts, language: str) -> Layers:
-    """A network or a state feedback over every entry of a Box observation, with the normaliser folded in."""
-    model = parts.model
-    if not isinstance(model, Network | StateFeedbackModel):
-        raise UsageError(f"A {model.name} policy cannot be written as {language}. Export to a .py file instead.")
-    if model.spaces.observation["type"] != "Box" or "parts" in model.spaces.action:
+    """Return a network or a state feedback over every entry of a Box observation, with the normaliser folded in."""
+    parameterisation = parts.parameterisation
+    if not isinstance(parameterisation, Network | StateFeedback):
+        raise UsageError(
+            f"A {parameterisation.name} policy cannot be written as {language}. Export to a .py file instead."
+        )
+    if parameterisation.spaces.observation["type"] != "Box" or "parts" in parameterisation.spaces.action:
         raise UsageError(
             f"{language} needs a Box observation and an action that is no Dict or Tuple. Export to .py instead."
         )
-    if isinstance(model, StateFeedbackModel):
-        gain = np.array(model.parameters(parts.candidate.theta)["K"], dtype=float)
+    if isinstance(parameterisation, StateFeedback):
+        gain = np.array(parameterisation.parameters(parts.candidate.theta)["K"], dtype=float)
         return [(-gain, np.zeros(len(gain)))]
     theta, normaliser = parts.candidate
-    (weights, bias), *rest = ((each[0], own[0]) for each, own in model.stacked(theta[None], normaliser))
-    low, high = limits(model.spaces.observation)
+    (weights, bias), *rest = ((each[0], own[0]) for each, own in parameterisation.stacked(theta[None], normaliser))
+    low, high = limits(parameterisation.spaces.observation)
     wide = np.zeros((len(weights), len(low)))
     wide[:, low < high] = weights
     return [(wide, bias), *rest]
@@ -43,7 +45,7 @@ class Signals(NamedTuple):
 
 
 def signals(loop: Loop, array: str) -> Signals:
-    """A loop's inputs, from the flat observation called `array`."""
+    """Return a loop's inputs, from the flat observation called `array`."""
     set_point = f"{array}[{loop.set_point_index}]"
     error = f"{array}[{loop.error_index}]"
     if loop.measurement_index is not None:

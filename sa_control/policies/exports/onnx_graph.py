@@ -11,7 +11,7 @@ import numpy as np
 from sa_control.common.imports import import_extra
 from sa_control.policies.codec import Choices, Decoder, Levels
 from sa_control.policies.exports.formulas import flat_layers
-from sa_control.policies.model import PolicyParts
+from sa_control.policies.parameterisation import PolicyParts
 
 _OPSET, _IR_VERSION = 17, 8  # old enough for most runtimes
 
@@ -25,7 +25,7 @@ class _Graph:
         self.constants: list[Any] = []
 
     def add(self, operator: str, *inputs: Any, **attributes: Any) -> str:
-        """Inputs are earlier nodes' names, or arrays."""
+        """Add a node, whose inputs are earlier nodes' names or arrays."""
         names = []
         for value in inputs:
             if not isinstance(value, str):
@@ -44,7 +44,7 @@ class _Graph:
 def _decoded(graph: _Graph, part: Levels | Choices, outputs: str) -> str:
     if isinstance(part, Levels):
         actions = graph.add("Min", graph.add("Max", outputs, part.low), part.high)
-        return graph.add("Round", actions) if part.whole else actions
+        return graph.add("Round", actions) if part.is_integer else actions
     ends = np.cumsum(part.counts)
     logits = [graph.add("Slice", outputs, [end - n], [end], [1]) for end, n in zip(ends, part.counts, strict=True)]
     chosen = graph.add("Concat", *(graph.add("ArgMax", each, axis=1) for each in logits), axis=1)
@@ -52,21 +52,21 @@ def _decoded(graph: _Graph, part: Levels | Choices, outputs: str) -> str:
 
 
 def onnx_files(parts: PolicyParts, path: Path) -> dict[Path, bytes]:
-    """One graph. A policy that uses masks has a second, boolean input, `action_mask`."""
-    observation, action = parts.model.spaces
+    """Return the file of one graph. A policy that uses masks has a second, boolean input, `action_mask`."""
+    observation, action = parts.parameterisation.spaces
     layers = flat_layers(parts, "ONNX")
     onnx = import_extra("onnx", "Exporting to ONNX", "onnx")
     graph, (part,) = _Graph(onnx), Decoder(action).parts
     values = graph.add("Reshape", graph.cast("observation", np.float64), [-1, math.prod(observation["shape"])])
     for depth, (weights, bias) in enumerate(layers):
         values = graph.add("Add", graph.add("MatMul", graph.add("Tanh", values) if depth else values, weights.T), bias)
-    if parts.model.uses_masks:
+    if parts.parameterisation.uses_masks:
         values = graph.add("Where", "action_mask", values, -np.inf)
     graph.cast(graph.add("Reshape", _decoded(graph, part, values), [-1, *part.shape]), part.dtype)
     graph.nodes[-1].output[0] = "action"
     port = onnx.helper.make_tensor_value_info
     inputs = [port("observation", graph.element(np.float32), ["batch", *observation["shape"]])]
-    if parts.model.uses_masks:
+    if parts.parameterisation.uses_masks:
         inputs.append(port("action_mask", graph.element(bool), ["batch", part.width]))
     outputs = [port("action", graph.element(part.dtype), ["batch", *part.shape])]
     body = onnx.helper.make_graph(graph.nodes, "policy", inputs, outputs, graph.constants)

@@ -11,12 +11,12 @@ import numpy as np
 
 from sa_control.common.files import strict_json
 from sa_control.policies import codec
-from sa_control.policies.controllers.pid import PidModel
-from sa_control.policies.controllers.ready import StateFeedbackModel
+from sa_control.policies.controllers.pid import Pid
+from sa_control.policies.controllers.ready import StateFeedback
 from sa_control.policies.exports.formulas import signals
 from sa_control.policies.flat import Flat
-from sa_control.policies.model import PolicyParts
 from sa_control.policies.network import Network
+from sa_control.policies.parameterisation import PolicyParts
 
 _HEADER = '''"""Exported by sa-control. Call reset() when an episode starts, and act(observation) for each action."""
 '''
@@ -92,15 +92,15 @@ def act(observation):
 
 
 def python_files(parts: PolicyParts, path: Path) -> dict[Path, bytes]:
-    """One module with `act` and `reset`."""
-    model = parts.model
-    if isinstance(model, Network):
-        body = _network(model, parts)
-    elif isinstance(model, PidModel):
-        body = _pid(model, parts)
+    """Return one module with `act` and `reset`."""
+    parameterisation = parts.parameterisation
+    if isinstance(parameterisation, Network):
+        body = _network(parameterisation, parts)
+    elif isinstance(parameterisation, Pid):
+        body = _pid(parameterisation, parts)
     else:
-        ((name, values),) = model.parameters(parts.candidate.theta).items()
-        formula = "-(K @ np.ravel(observation))" if isinstance(model, StateFeedbackModel) else "np.ravel(theta)"
+        ((name, values),) = parameterisation.parameters(parts.candidate.theta).items()
+        formula = "-(K @ np.ravel(observation))" if isinstance(parameterisation, StateFeedback) else "np.ravel(theta)"
         listed = np.array(values, dtype=float).tolist()
         body = _STATELESS.format(name=name, values=listed, formula=formula, action=_into_space(parts))
     return {path: (_HEADER + body).encode()}
@@ -111,10 +111,10 @@ def _number(value: float) -> str:
 
 
 def _into_space(parts: PolicyParts) -> str:
-    """An expression that brings `action` into the action space."""
-    levels = codec.Levels(parts.model.spaces.action)
+    """Return an expression that brings `action` into the action space."""
+    levels = codec.Levels(parts.parameterisation.spaces.action)
     clipped = f"np.clip(action, {levels.low.tolist()}, {levels.high.tolist()})"
-    if levels.whole:
+    if levels.is_integer:
         clipped = f"np.rint({clipped})"
     return f'{clipped}.astype("{levels.dtype}").reshape({levels.shape})'
 
@@ -132,16 +132,18 @@ def _network(network: Network, parts: PolicyParts) -> str:
     return "".join(["\nimport json", code, policy, _NETWORK, _ACT_WITH_MASK if network.uses_masks else _ACT])
 
 
-def _pid(model: PidModel, parts: PolicyParts) -> str:
+def _pid(parameterisation: Pid, parts: PolicyParts) -> str:
     loops, steps = [], ""
-    for number, (gains, loop) in enumerate(zip(model.gains_by_loop(parts.candidate.theta), model.loops, strict=True)):
+    for number, (gains, loop) in enumerate(
+        zip(parameterisation.gains_by_loop(parts.candidate.theta), parameterisation.loops, strict=True)
+    ):
         values = (*gains, loop.dt, loop.smoothing, *loop.limits)
         named = zip(("kp", "ki", "kd", "dt", "smoothing", "low", "high"), map(_number, values), strict=True)
         loops.append(f"Loop({', '.join(f'{name}={value}' for name, value in named)})")
         error, proportional, differentiated = signals(loop, "seen")
         steps += f"    error = {error}\n"
         steps += f"    action.append(loops[{number}].step(error, {proportional}, {differentiated}))\n"
-    paths = ["".join(f"[{key!r}]" for key in leaf.path) for leaf in Flat(model.spaces.observation).leaves]
+    paths = ["".join(f"[{key!r}]" for key in leaf.path) for leaf in Flat(parameterisation.spaces.observation).leaves]
     arrays = ", ".join(f"np.ravel(observation{path})" for path in paths)
     seen = arrays if len(paths) == 1 else f"np.concatenate([{arrays}], dtype=float)"
     return _PID.format(loops=",\n             ".join(loops), seen=seen, steps=steps, action=_into_space(parts))

@@ -13,7 +13,7 @@ _PLOTTED_SIGNALS = 6
 
 
 @dataclass(frozen=True)
-class Evidence:
+class SurrogateSummary:
     """`rounds` holds, for each of the latest, the real `episodes` so far and the `promised` and `real` return."""
 
     imagined_steps: int
@@ -22,19 +22,21 @@ class Evidence:
     rounds: list[dict[str, float]]
 
 
-def evidence(state: RoundsState, training_steps: int) -> Evidence:
+def surrogate_summary(state: RoundsState, training_steps: int) -> SurrogateSummary:
     """For the result."""
     rounds = [each._asdict() for each in state.promises]
-    return Evidence(state.imagined_steps, state.imagined_episodes, state.probe_steps / max(1, training_steps), rounds)
+    return SurrogateSummary(
+        state.imagined_steps, state.imagined_episodes, state.probe_steps / max(1, training_steps), rounds
+    )
 
 
 def prediction(task: Task, state: RoundsState) -> dict[str, Any] | None:
     """For the report: the latest round's real episode beside the model's prediction, in the form of trajectories."""
     if state.prediction is None:
         return None
-    given = task.scene.metadata.get("observation_names", [])
-    names = Flat(task.model.spaces.observation).names("observation", given)[:_PLOTTED_SIGNALS]
+    given = task.description.metadata.get("observation_names", [])
+    names = Flat(task.parameterisation.spaces.observation).names("observation", given)[:_PLOTTED_SIGNALS]
     return {
-        label: {"stride": 1, "dt": task.scene.dt, "signals": dict(zip(names, observations.T, strict=False))}
+        label: {"stride": 1, "dt": task.description.dt, "signals": dict(zip(names, observations.T, strict=False))}
         for label, observations in state.prediction._asdict().items()
     }

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 from sa_control.common.arrays import standard_error
 from sa_control.common.seeds import Purpose, Stream
-from sa_control.policies.model import Candidate
+from sa_control.policies.parameterisation import Candidate
 from sa_control.rollout.episodes import Episode
 from sa_control.tuning.loop.goal import Scores
 from sa_control.tuning.run import Run
 
-PLACE = "the final score"
+OCCASION = "the final score"
 _PRECISION = 0.01  # the standard error that is enough, as a share of the mean
 _FEWEST, _USUAL, _MOST = 2, 10, 100  # seeds; a rare fall shows only after several
 _SHARE = 0.2  # of the episodes that tuning took, at most
@@ -41,17 +41,17 @@ class Scorer:
         """On that many seeds, or on as many as the user has asked for, or as the precision needs."""
         wanted = seeds or self._given
         by_variant = self._run.meter.episodes_of(
-            PLACE, candidate, self._seeds.seeds(0, min(2, wanted or 2)), trace=True
+            OCCASION, candidate, self._seeds.seeds(0, min(2, wanted or 2)), trace=True
         )
         scores = Scores.of(by_variant, len(self._goal.specs))
         is_exact = all(len(own) == 2 and own[0].repeats(own[1]) for own in by_variant)
         while more := (wanted or self._enough(scores, is_exact)) - scores.seeds:
-            scores = scores.joined(self._run.meter.scores(PLACE, candidate, self._seeds.seeds(scores.seeds, more)))
+            scores = scores.joined(self._run.meter.scores(OCCASION, candidate, self._seeds.seeds(scores.seeds, more)))
         return FinalScore(candidate, scores, [own[0] for own in by_variant], is_exact)
 
     def scores(self, candidate: Candidate, seeds: int) -> Scores:
         """On the first seeds, untraced."""
-        return self._run.meter.scores(PLACE, candidate, self._seeds.seeds(0, seeds))
+        return self._run.meter.scores(OCCASION, candidate, self._seeds.seeds(0, seeds))
 
     def _enough(self, scores: Scores, is_exact: bool) -> int:
         if is_exact:
@@ -59,4 +59,4 @@ class Scorer:
         returns = self._goal.returns(scores)
         if scores.seeds >= _USUAL and not standard_error(returns) > _PRECISION * abs(returns.mean()):
             return scores.seeds
-        return min(self._most, max(_USUAL, 2 * scores.seeds, self._run.task.scene.width))
+        return min(self._most, max(_USUAL, 2 * scores.seeds, self._run.task.description.width))

@@ -11,8 +11,8 @@ import numpy as np
 from sa_control.common.arrays import clearly_positive, standard_error
 from sa_control.common.errors import counted
 from sa_control.common.files import strict_json
-from sa_control.policies.model import Candidate
-from sa_control.tuning.closing.evidence import evidence, prediction
+from sa_control.policies.parameterisation import Candidate
+from sa_control.tuning.closing.evidence import prediction, surrogate_summary
 from sa_control.tuning.closing.final_score import FinalScore, Scorer
 from sa_control.tuning.closing.result import Result, as_json
 from sa_control.tuning.closing.sensitivity import Sensitivity, sensitivity
@@ -66,23 +66,23 @@ def finish(run: Run, reason: str, notes: list[str]) -> tuple[Result, list[str]]:
         score_steps=closing.steps - tuning.steps,
         closing_episodes=closing.episodes - tuning.episodes,
         nmse=task.nmse(outcome.chosen.theta) if task.nmse else None,
-        out=run.recorder.folder.path if run.recorder else None,
+        out=run.writer.folder.path if run.writer else None,
         notes=[*notes, *outcome.notes, *outcome.warnings],
         sensitivity=outcome.curvature,
-        surrogate=evidence(run.rounds.state, run.training.state.steps) if run.rounds else None,
+        surrogate=surrogate_summary(run.rounds.state, run.training.state.steps) if run.rounds else None,
         _spec_rows=spec_rows,
         _history=copy.deepcopy(run.history),
     )
-    if run.recorder is not None:
+    if run.writer is not None:
         is_a_loop = outcome.start or goal.specs or goal.has_variants
         for_report = {
             "target": task.target,
-            "hessian": run.training.search.hessian() if task.model.size <= _PLOTTED_HESSIAN else None,
+            "hessian": run.training.search.hessian() if task.parameterisation.size <= _PLOTTED_HESSIAN else None,
             "trajectories": trajectories(task, outcome.start, score) if score and is_a_loop else None,
             "prediction": run.rounds and prediction(task, run.rounds.state),
             "limits": [[f"info: {spec.name}", spec.limit] for spec in goal.specs],
         }
-        run.recorder.finish(result.policy, as_json(result) | strict_json(for_report))
+        run.writer.finish(result.policy, as_json(result) | strict_json(for_report))
     return result, outcome.warnings
 
 
@@ -94,12 +94,12 @@ def _candidates(run: Run, reason: str) -> list[Candidate]:
     """The policies that might be handed over, the best first."""
     training, selection, current = run.training.state, run.selection, run.training.current()
     if run.task.goal.specs and reason != "target":  # an iterate on the edge is as often outside as inside
-        keepers = [keeper.candidate for keeper in training.merit.shortlist]
-        x, model = run.training.search.answer, run.task.model
-        cautious = [Candidate(model.theta(share * x), current.normaliser) for share in _CAUTIOUS_SHARES]
-        return [*keepers, current, *cautious, *filter(None, [selection.state.best])]
-    if reason in ("max_steps", "max_episodes") and run.ends_with_contest():
-        return [selection.last_contest(current, training.steps, training.progress.episode_length, run.room())]
+        feasible_ones = [feasible.candidate for feasible in training.penalty.shortlist]
+        x, parameterisation = run.training.search.answer, run.task.parameterisation
+        cautious = [Candidate(parameterisation.theta(share * x), current.normaliser) for share in _CAUTIOUS_SHARES]
+        return [*feasible_ones, current, *cautious, *filter(None, [selection.state.best])]
+    if reason in ("max_steps", "max_episodes") and run.ends_with_comparison():
+        return [selection.last_comparison(current, training.steps, training.progress.episode_length, run.room())]
     return [selection.state.best if reason == "plateau" and selection.state.best else selection.choose(current)]
 
 

@@ -12,7 +12,7 @@ from sa_control.common.arrays import Array
 from sa_control.common.files import strict_json
 from sa_control.policies.policy import Policy, parts_of
 from sa_control.storage.history import History
-from sa_control.tuning.closing.evidence import Evidence
+from sa_control.tuning.closing.evidence import SurrogateSummary
 from sa_control.tuning.closing.sensitivity import Sensitivity
 from sa_control.tuning.loop.goal import SpecRow
 
@@ -73,7 +73,7 @@ class Result:
     out: Path | None
     notes: list[str] = field(repr=False)
     sensitivity: Sensitivity | None = field(repr=False)
-    surrogate: Evidence | None = field(repr=False)
+    surrogate: SurrogateSummary | None = field(repr=False)
     _spec_rows: list[SpecRow] = field(repr=False)
     _history: History = field(repr=False)
 
@@ -111,5 +111,5 @@ def as_json(result: Result) -> dict[str, Any]:
     plain |= {"out": result.out and str(result.out), "sensitivity": result.sensitivity and asdict(result.sensitivity)}
     plain["surrogate"] = result.surrogate and asdict(result.surrogate)
     plain["specs"] = [row._asdict() for row in result._spec_rows]
-    plain["other_forms"] = parts_of(result.policy).model.other_forms(result.theta)
+    plain["other_forms"] = parts_of(result.policy).parameterisation.other_forms(result.theta)
     return strict_json({**plain, "parameters": result.parameters, "theta": result.theta})

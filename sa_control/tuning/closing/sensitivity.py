@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from sa_control.common.arrays import Array
-from sa_control.policies.model import Candidate, Model
+from sa_control.policies.parameterisation import Candidate, Parameterisation
 from sa_control.tuning.closing.final_score import FinalScore, Scorer
 from sa_control.tuning.loop.training import MOST_GAINS, Probed
 from sa_control.tuning.run import Run
@@ -42,8 +42,8 @@ class Sensitivity:
 
 def sensitivity(run: Run, scorer: Scorer | None, chosen: Candidate, score: FinalScore | None) -> Sensitivity | None:
     """For a few named gains: a parabola through the last probes, with the ends of its ranges played to check it."""
-    model, goal = run.task.model, run.task.goal
-    if not 0 < len(model.labels()) <= MOST_GAINS:
+    parameterisation, goal = run.task.parameterisation, run.task.goal
+    if not 0 < len(parameterisation.labels()) <= MOST_GAINS:
         return None
     if goal.specs:
         return Sensitivity(False, "With specs, a gain is held by its limits, so no ranges are given.")
@@ -51,7 +51,12 @@ def sensitivity(run: Run, scorer: Scorer | None, chosen: Candidate, score: Final
         return Sensitivity(False, "How far each gain can move is measured by real probes, and this run needed none.")
     level = float(goal.returns(score.scores).mean()) if score else math.nan
     level = level if math.isfinite(level) else run.history.last().get("median_return", 0.0)
-    found = _analyse(model, model.coordinates(chosen.theta), run.training.state.recent_probes, NOTICEABLE * abs(level))
+    found = _analyse(
+        parameterisation,
+        parameterisation.coordinates(chosen.theta),
+        run.training.state.recent_probes,
+        NOTICEABLE * abs(level),
+    )
     ranges = {index: ends for index, ends in enumerate(found.ranges.values()) if ends}
     if not ranges:
         return found
@@ -60,14 +65,14 @@ def sensitivity(run: Run, scorer: Scorer | None, chosen: Candidate, score: Final
     if scorer is None or score is None or cost > _CHECK_SHARE * run.history.last()["episodes"]:
         return _doubted(found, "The ranges come from a parabola, and were not checked with episodes.")
     at_centre, wrong = goal.returns(score.scores.first(seeds)).mean(), []
-    bounds = [model.theta(side) for side in model.bounds()]
+    bounds = [parameterisation.theta(side) for side in parameterisation.bounds()]
     for index, ends in ranges.items():
         for end, bound in zip(ends, bounds, strict=True):
-            moved = Candidate(np.where(np.arange(model.size) == index, end, chosen.theta), chosen.normaliser)
+            moved = Candidate(np.where(np.arange(parameterisation.size) == index, end, chosen.theta), chosen.normaliser)
             loss = at_centre - goal.returns(scorer.scores(moved, seeds)).mean()
             least = -math.inf if math.isclose(end, bound[index]) else _LEAST_LOSS * found.drop
             if not least <= loss <= _MOST_LOSS * found.drop:
-                wrong.append(f"{model.labels()[index]} = {end:.4g} costs {loss:.3g}")
+                wrong.append(f"{parameterisation.labels()[index]} = {end:.4g} costs {loss:.3g}")
     return _doubted(found, f"Played, some ends cost more or less than that: {'; '.join(wrong)}.") if wrong else found
 
 
@@ -75,24 +80,29 @@ def _doubted(found: Sensitivity, reason: str) -> Sensitivity:
     return replace(found, trusted=False, note=f"{reason} {found.note}".strip())
 
 
-def _analyse(model: Model, centre: Array, probes: Sequence[Probed], drop: float) -> Sensitivity:
+def _analyse(parameterisation: Parameterisation, centre: Array, probes: Sequence[Probed], drop: float) -> Sensitivity:
     equations = [_curvature_equations(points, costs) for points, costs in probes]
     equations = [(design, values) for design, values in equations if np.abs(design).max(initial=0) > _ROUNDING]
     if not equations:
         return Sensitivity(False, "This method measures no curvature. Tune with auto or a Newton method to get it.")
     if len(equations) < _FEWEST_UPDATES:
         return Sensitivity(False, "Too few updates to tell how far each gain can move.")
-    hessian = _fit(equations, model.size)
-    left_out = np.array([_fit(equations[:k] + equations[k + 1 :], model.size) for k in range(len(equations))])
+    hessian = _fit(equations, parameterisation.size)
+    left_out = np.array(
+        [_fit(equations[:k] + equations[k + 1 :], parameterisation.size) for k in range(len(equations))]
+    )
     error = np.sqrt((len(equations) - 1) * left_out.var(axis=0))  # the jackknife's
-    diagonal, labels = np.diag(hessian), model.labels()
+    diagonal, labels = np.diag(hessian), parameterisation.labels()
     known = diagonal > _CERTAINTY * np.diag(error)
     ranges: dict[str, tuple[float, float] | None] = dict.fromkeys(labels)
     for index in np.flatnonzero(known):
-        move = np.eye(model.size)[index] * math.sqrt(2 * drop / diagonal[index])
-        ranges[labels[index]] = float(model.theta(centre - move)[index]), float(model.theta(centre + move)[index])
+        move = np.eye(parameterisation.size)[index] * math.sqrt(2 * drop / diagonal[index])
+        ranges[labels[index]] = (
+            float(parameterisation.theta(centre - move)[index]),
+            float(parameterisation.theta(centre + move)[index]),
+        )
     trade_offs = []
-    for i, j in zip(*np.triu_indices(model.size, 1), strict=True):
+    for i, j in zip(*np.triu_indices(parameterisation.size, 1), strict=True):
         if known[i] and known[j] and abs(hessian[i, j]) > _CERTAINTY * error[i, j]:
             coupling = float(np.clip(hessian[i, j] / math.sqrt(diagonal[i] * diagonal[j]), -1, 1))
             if abs(coupling) >= _STRONG_COUPLING:

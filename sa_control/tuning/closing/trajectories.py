@@ -26,7 +26,11 @@ def trajectories(task: Task, before: FinalScore | None, after: FinalScore) -> di
 def _plain(task: Task, episode: Episode) -> dict[str, Any]:
     assert episode.trace is not None
     observations, actions = episode.trace
-    stride, metadata, spaces = 1 + len(actions) // _PLOTTED_POINTS, task.scene.metadata, task.model.spaces
+    stride, metadata, spaces = (
+        1 + len(actions) // _PLOTTED_POINTS,
+        task.description.metadata,
+        task.parameterisation.spaces,
+    )
     seen = Flat(spaces.observation).names("observation", metadata.get("observation_names", []))
     done = Flat(spaces.action).names("action", metadata.get("action_names", []))
     signals = dict(zip(seen[:_PLOTTED_SIGNALS], observations[:-1:stride].T, strict=False))  # the last is not acted on
@@ -34,4 +38,4 @@ def _plain(task: Task, episode: Episode) -> dict[str, Any]:
         signals[f"action {name}" if name in signals else name] = values
     for spec, values in zip(task.goal.specs, episode.reported, strict=False):
         signals[f"info: {spec.name}"] = values[::stride]
-    return {"stride": stride, "dt": task.scene.dt, "signals": signals}
+    return {"stride": stride, "dt": task.description.dt, "signals": signals}

@@ -6,7 +6,7 @@ import math
 from typing import NamedTuple
 
 from sa_control.common.errors import counted
-from sa_control.policies.model import Model
+from sa_control.policies.parameterisation import Parameterisation
 from sa_control.settings.settings import Settings
 
 _DEFAULT_STEPS = 1_000_000
@@ -35,14 +35,14 @@ class Budget(NamedTuple):
     is_default: bool
 
     @classmethod
-    def of(cls, settings: Settings, model: Model) -> Budget:
+    def of(cls, settings: Settings, parameterisation: Parameterisation) -> Budget:
         """The user's, or the default for this kind of policy."""
         given = settings.max_steps, settings.max_episodes, settings.max_seconds
         if any(given):
             steps, episodes, seconds = (value or math.inf for value in given)
             return cls(steps, episodes, seconds, False)
         variants = len(settings.variants or [None])
-        return cls(_DEFAULT_STEPS * variants, model.defaults.episode_budget * variants, math.inf, True)
+        return cls(_DEFAULT_STEPS * variants, parameterisation.defaults.episode_budget * variants, math.inf, True)
 
     def spent(self, steps: float, episodes_after_next: int, seconds: float) -> str | None:
         """The setting that ends the run, if one does."""

@@ -12,15 +12,15 @@ import numpy as np
 from sa_control.common.arrays import Array
 from sa_control.common.seeds import Purpose, Stream
 from sa_control.common.state import State
-from sa_control.policies.model import Candidate, Model, Trace
+from sa_control.policies.parameterisation import Candidate, Parameterisation, Trace
 from sa_control.rollout.episodes import Batch, Episode
 from sa_control.rollout.fingerprint import Fingerprint
-from sa_control.rollout.stage import Proof
+from sa_control.rollout.runner import ReproducibilityCheck
 from sa_control.tuning.loop.meter import Meter
 from sa_control.tuning.setup.task import Task
 
 STEPS = 100  # of each episode
-_PLACE = "calibration, before update 1"
+_OCCASION = "calibration, before update 1"
 _NUDGE = 0.1  # of a first probe; a neutral start would leave the effect of actions out of the fingerprint
 _CHEAP_COPY = 0.25  # seconds to make one, up to which every episode can have its own
 
@@ -42,7 +42,7 @@ class CalibrationState(State):
     repeatable: bool = True
     fingerprints: list[Fingerprint] = field(default_factory=list)  # one for each variant
     is_adjusted: bool = False  # the model has had its chance to fit itself to the plant
-    adjustment: Array | None = None  # for `Model.adjusted`
+    adjustment: Array | None = None  # for `Parameterisation.adjusted`
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
@@ -61,7 +61,7 @@ class Calibration:
     @property
     def usual_episodes(self) -> int:
         """What it takes if all is well."""
-        return (4 if self._task.model.defaults.side_by_side else 3) + len(self._task.goal.variants) - 1
+        return (4 if self._task.parameterisation.defaults.side_by_side else 3) + len(self._task.goal.variants) - 1
 
     def run(self) -> list[Episode]:
         """Returns the episodes from which the normaliser starts."""
@@ -100,47 +100,51 @@ class Calibration:
     def apply(self) -> None:
         """Bring the model and the dispatcher into line with the state, as is also needed after a restore."""
         task, dispatcher, state = self._task, self._meter.dispatcher, self.state
-        task.model = task.first_model if state.adjustment is None else task.first_model.adjusted(state.adjustment)
-        dispatcher.stage.model = task.model
-        dispatcher.expect(self.proof())
+        task.parameterisation = (
+            task.unadjusted if state.adjustment is None else task.unadjusted.adjusted(state.adjustment)
+        )
+        dispatcher.runner.parameterisation = task.parameterisation
+        dispatcher.expect(self.reproducibility())
         if not (state.repeatable and self._meter.state.lockstep_safe):
             dispatcher.may_add_workers = False  # it may be one device, which copies would fight over
 
-    def proof(self) -> Proof:
+    def reproducibility(self) -> ReproducibilityCheck:
         """For a worker, or for this process after a resume."""
-        model = self._task.model
-        return Proof(self.state.fingerprints, None if model.defaults.explores else _actor(model))
+        parameterisation = self._task.parameterisation
+        return ReproducibilityCheck(
+            self.state.fingerprints, None if parameterisation.defaults.explores else _probing_policy(parameterisation)
+        )
 
     def _play(self, *seeds: int, variant: int = 0, fresh: bool = False, **more: Any) -> list[Episode]:
         batch, episodes = self._attempt(
             seeds, variant=variant, fresh_copies=fresh or self._meter.state.fresh_copies, **more
         )
-        self._meter.count(_PLACE, batch, episodes)
+        self._meter.count(_OCCASION, batch, episodes)
         return episodes
 
     def _attempt(self, seeds: tuple[int, ...], **more: Any) -> tuple[Batch, list[Episode]]:
-        stage = self._meter.dispatcher.stage
-        theta, normaliser = _actor(stage.model)
+        runner = self._meter.dispatcher.runner
+        theta, normaliser = _probing_policy(runner.parameterisation)
         usual = {
             "horizon": self._horizon,
-            "explore": stage.model.defaults.explores,
+            "explore": runner.parameterisation.defaults.explores,
             "trace": True,
             "side_by_side": True,
         }
         batch = self._meter.batch(np.tile(theta, (len(seeds), 1)), list(seeds), normaliser, **usual | more)
-        return batch, stage.play(batch)
+        return batch, runner.play(batch)
 
     def _check_repeatability(self) -> list[Episode]:
         """A new copy beside another, against a used copy alone."""
-        if self._task.scene.is_batched:
+        if self._task.description.is_batched:
             return self._check_batch()
-        if not self._task.model.defaults.side_by_side:
+        if not self._task.parameterisation.defaults.side_by_side:
             episodes = self._play(self.first_seed)
         else:
             batch, episodes = self._attempt((self._other, self.first_seed))
             if batch.lockstep > 1 and any(episode.failure for episode in episodes):
                 return self._check_alone()
-            self._meter.count(_PLACE, batch, episodes)
+            self._meter.count(_OCCASION, batch, episodes)
             episodes.reverse()
         self._play(self._other, horizon=1)  # some state, such as Box2D's, shows only after a second reset
         return episodes if _alike(episodes[0], self._play(self.first_seed)[0]) else self._find_cause()
@@ -156,22 +160,22 @@ class Calibration:
     def _check_alone(self) -> list[Episode]:
         """Two copies have failed, as they do where only one simulator may exist."""
         self._meter.state.lockstep_safe = False
-        self._meter.dispatcher.stage.close()
+        self._meter.dispatcher.runner.close()
         episodes = self._check_repeatability()
         if not any(episode.failure for episode in episodes):
             self.state.notes = [*self.state.notes, "Two copies of the environment fail together, so one is used."]
         return episodes
 
     def _find_cause(self) -> list[Episode]:
-        meter, state, source = self._meter, self.state, self._task.scene.sources[0]
+        meter, state, source = self._meter, self.state, self._task.description.sources[0]
         was_safe, meter.state.lockstep_safe = meter.state.lockstep_safe, False
-        meter.dispatcher.stage.close()
+        meter.dispatcher.runner.close()
         new, other, used = self._play(self.first_seed, self._other, self.first_seed)
-        episodes = [new, other] if self._task.model.defaults.side_by_side else [new]
-        if _alike(new, used) and was_safe and self._task.model.defaults.side_by_side:
+        episodes = [new, other] if self._task.parameterisation.defaults.side_by_side else [new]
+        if _alike(new, used) and was_safe and self._task.parameterisation.defaults.side_by_side:
             return episodes  # copies share a generator or a device, but one alone repeats
         cause = self._likely_cause()
-        if not source.is_instance and not _outliving_parts(self._task.scene.single) and self._copies_are_cheap():
+        if not source.is_instance and not _outliving_parts(self._task.description.single) and self._copies_are_cheap():
             again, new_other = self._play(self.first_seed, self._other, fresh=True)
             if _alike(new, again) and not _alike(new, new_other):  # the seed decides a new copy's episode
                 meter.state.lockstep_safe, meter.state.fresh_copies = was_safe, True
@@ -184,40 +188,42 @@ class Calibration:
         return episodes
 
     def _copies_are_cheap(self) -> bool:
-        self._meter.dispatcher.stage.close()
+        self._meter.dispatcher.runner.close()
         started = time.perf_counter()
-        self._task.scene.sources[0].make_copy().close()
+        self._task.description.sources[0].make_copy().close()
         return time.perf_counter() - started < _CHEAP_COPY
 
     def _likely_cause(self) -> str:
-        found = _outliving_parts(self._task.scene.first_env) or _outliving_parts(self._task.scene.single)
+        found = _outliving_parts(self._task.description.first_env) or _outliving_parts(self._task.description.single)
         return found or "Draw its randomness from self.np_random, and set all its state anew in reset."
 
     def _adjust(self, trace: Trace | None) -> bool:
         """Let the model fit itself to the plant. True if it has changed."""
-        stage, model = self._meter.dispatcher.stage, self._task.model
+        runner, parameterisation = self._meter.dispatcher.runner, self._task.parameterisation
 
-        def play(trial: Model, explore: bool) -> Trace | None:
-            stage.model = trial
+        def play(trial: Parameterisation, explore: bool) -> Trace | None:
+            runner.parameterisation = trial
             try:
                 batch, episodes = self._attempt((self.first_seed,), explore=explore)
             finally:
-                stage.model = model
-            self._meter.count(_PLACE, batch, episodes)
+                runner.parameterisation = parameterisation
+            self._meter.count(_OCCASION, batch, episodes)
             return episodes[0].trace
 
-        found = None if trace is None else model.fit_to_plant(trace, play)
+        found = None if trace is None else parameterisation.fit_to_plant(trace, play)
         if found is not None:
             self.state.adjustment, self.state.notes = found.values, [*self.state.notes, found.note]
             self.apply()
         return found is not None
 
 
-def _actor(model: Model) -> Candidate:
+def _probing_policy(parameterisation: Parameterisation) -> Candidate:
     """The start, nudged by a fixed and uneven amount unless it can play random actions instead."""
-    nudge = 0.0 if model.defaults.explores else _NUDGE
-    nudges = nudge * model.defaults.searching.scale * np.cos(np.arange(model.size))
-    return Candidate(model.theta(np.clip(nudges, *model.bounds())), model.normaliser(None))
+    nudge = 0.0 if parameterisation.defaults.explores else _NUDGE
+    nudges = nudge * parameterisation.defaults.search.scale * np.cos(np.arange(parameterisation.size))
+    return Candidate(
+        parameterisation.theta(np.clip(nudges, *parameterisation.bounds())), parameterisation.normaliser(None)
+    )
 
 
 def _alike(first: Episode, second: Episode) -> bool:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from sa_control.common.arrays import Array, standard_error
 from sa_control.common.seeds import Purpose, Stream
 from sa_control.common.state import State
-from sa_control.policies.model import Candidate
+from sa_control.policies.parameterisation import Candidate
 from sa_control.tuning.loop.budget import Room
 from sa_control.tuning.loop.goal import Scores
 from sa_control.tuning.loop.meter import Meter
@@ -19,7 +19,7 @@ _FEWEST = 8  # episodes, for a standard error to mean something
 _LONGEST_ROUND = 16  # episodes between two decisions; the first rounds double up to this
 _PATIENCE = 4  # times the fewest episodes, before a policy that stays borderline is refused
 _LONGEST_WAIT = 8  # times the cost of a refused confirmation, before the next
-_PLACE = "the target's confirmation"
+_OCCASION = "the target's confirmation"
 
 
 @dataclass
@@ -71,7 +71,7 @@ class Confirmation:
         assert candidate is not None
         before = meter.state.steps
         count = min(state.decides_at - state.scores.seeds, room.seeds(len(self._goal.variants), meter.horizon))
-        state.scores = state.scores.joined(meter.scores(_PLACE, candidate, self._seeds.seeds(state.drawn, count)))
+        state.scores = state.scores.joined(meter.scores(_OCCASION, candidate, self._seeds.seeds(state.drawn, count)))
         state.drawn, state.spent = state.drawn + count, state.spent + meter.state.steps - before
         if state.scores.seeds < state.decides_at:
             return None
@@ -108,5 +108,5 @@ class Confirmation:
         if margin >= _CERTAINTY * error and played >= self._enough(returns):
             return True
         # Go on only while the margin seen so far could be made certain within the most episodes allowed.
-        doubt = error if played < _LONGEST_ROUND else 0.0
-        return None if played < most and margin + doubt >= _CERTAINTY * error * math.sqrt(played / most) else False
+        slack = error if played < _LONGEST_ROUND else 0.0
+        return None if played < most and margin + slack >= _CERTAINTY * error * math.sqrt(played / most) else False

@@ -20,7 +20,7 @@ class Scores(NamedTuple):
 
     returns: Array  # −inf where an episode failed
     lengths: Array
-    excess: Array  # with a third axis for the specs; NaN where a spec was not reported
+    violations: Array  # with a third axis for the specs; NaN where a spec was not reported
 
     @classmethod
     def of(cls, by_variant: Sequence[Sequence[Episode]], specs: int) -> Scores:
@@ -29,9 +29,11 @@ class Scores(NamedTuple):
         shape = len(by_seed), len(by_variant)
         returns = [[-math.inf if each.failure else each.total for each in row] for row in by_seed]
         lengths = [[len(each.rewards) for each in row] for row in by_seed]
-        unknown_excess = np.full(specs, np.inf)
-        excess = [[unknown_excess if each.excess is None else each.excess for each in row] for row in by_seed]
-        return cls(np.reshape(returns, shape), np.reshape(lengths, shape), np.reshape(excess, (*shape, specs)))
+        unknown_violations = np.full(specs, np.inf)
+        violations = [
+            [unknown_violations if each.violations is None else each.violations for each in row] for row in by_seed
+        ]
+        return cls(np.reshape(returns, shape), np.reshape(lengths, shape), np.reshape(violations, (*shape, specs)))
 
     @property
     def seeds(self) -> int:
@@ -85,7 +87,7 @@ class Goal:
 
     def violation(self, scores: Scores) -> float:
         """Zero if every spec has held in every episode."""
-        worst = np.nan_to_num(scores.excess, posinf=LARGEST).max(axis=0, initial=0.0)
+        worst = np.nan_to_num(scores.violations, posinf=LARGEST).max(axis=0, initial=0.0)
         return float((worst / self.spec_units).sum())
 
     def lead(self, scores: Scores, rival: Scores) -> Array:
@@ -102,18 +104,18 @@ class Goal:
 
     def spec_rows(self, scores: Scores) -> list[SpecRow]:
         """For each variant and spec. The value is NaN where the spec was never reported."""
-        worst = np.fmax.reduce(scores.excess, axis=0)
+        worst = np.fmax.reduce(scores.violations, axis=0)
         return [
-            SpecRow(variant, spec.text, spec.value(excess), not excess > 0)
+            SpecRow(variant, spec.text, spec.value(violations), not violations > 0)
             for variant, row in zip(self.variants, worst.tolist(), strict=True)
-            for spec, excess in zip(self.specs, row, strict=True)
+            for spec, violations in zip(self.specs, row, strict=True)
         ]
 
     def check_names(self, episodes: Sequence[Episode]) -> None:
         """Refuse a spec that none of these episodes has reported."""
-        watched = [episode for episode in episodes if episode.excess is not None]
+        watched = [episode for episode in episodes if episode.violations is not None]
         for number, spec in enumerate(self.specs):
-            if watched and all(each.excess is not None and np.isnan(each.excess[number]) for each in watched):
+            if watched and all(each.violations is not None and np.isnan(each.violations[number]) for each in watched):
                 keys = sorted({key for episode in watched for key in episode.info_keys})
                 if not keys:
                     raise UsageError(f"The spec {spec.text!r} needs info[{spec.name!r}], but info is always empty.")

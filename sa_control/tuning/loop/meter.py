@@ -12,8 +12,8 @@ import numpy as np
 from sa_control.common.arrays import Array
 from sa_control.common.errors import EpisodeError
 from sa_control.common.state import State
-from sa_control.policies.model import Candidate
 from sa_control.policies.normaliser import Normaliser
+from sa_control.policies.parameterisation import Candidate
 from sa_control.rollout.dispatch import Dispatcher
 from sa_control.rollout.episodes import Batch, Episode, Failure
 from sa_control.settings.settings import Settings
@@ -40,7 +40,7 @@ class Meter:
         self.dispatcher, self.goal, self.horizon, self._settings = dispatcher, goal, horizon, settings
         self.state = MeterState()
         self.last_failure = ""
-        self.cut_a_whole_episode = False
+        self.cut_a_full_episode = False
 
     def batch(self, thetas: Array, seeds: list[int], normaliser: Normaliser | None, **more: Any) -> Batch:
         """Whole episodes under the run's settings, with `more` laid over them."""
@@ -57,28 +57,28 @@ class Meter:
         )
         return replace(usual, **more) if more else usual
 
-    def play(self, place: str, batch: Batch) -> list[Episode]:
-        """`place` says where in the run this is, for a failure's message."""
+    def play(self, occasion: str, batch: Batch) -> list[Episode]:
+        """`occasion` says where in the run this is, for a failure's message."""
         try:
             episodes = self.dispatcher.play(batch)
         except EpisodeError as error:
-            raise EpisodeError(f"In {place}: {error}") from error
-        self.count(place, batch, episodes)
+            raise EpisodeError(f"In {occasion}: {error}") from error
+        self.count(occasion, batch, episodes)
         return episodes
 
-    def count(self, place: str, batch: Batch, episodes: list[Episode]) -> None:
+    def count(self, occasion: str, batch: Batch, episodes: list[Episode]) -> None:
         """Add episodes to the totals, and raise EpisodeError for a failure that stops the run."""
         state = self.state
         for episode, seed in zip(episodes, batch.seeds, strict=True):
             if episode.failure:
-                self._judge(episode.failure, place, seed, batch, has_survivors=any(not e.failure for e in episodes))
+                self._judge(episode.failure, occasion, seed, batch, has_survivors=any(not e.failure for e in episodes))
                 state.failures += 1
             state.steps += len(episode.rewards)
-            self.cut_a_whole_episode |= episode.ended == "cut" and batch.horizon == self.horizon
+            self.cut_a_full_episode |= episode.ended == "cut" and batch.horizon == self.horizon
         state.episodes += len(episodes)
 
     def episodes_of(
-        self, place: str, candidate: Candidate, seeds: list[int], trace: bool = False
+        self, occasion: str, candidate: Candidate, seeds: list[int], trace: bool = False
     ) -> list[list[Episode]]:
         """One policy's whole episodes, for each variant."""
         by_variant: list[list[Episode]] = [[] for _ in self.goal.variants]
@@ -87,13 +87,13 @@ class Meter:
                 some = seeds[first : first + _MOST_AT_ONCE]
                 thetas = np.broadcast_to(candidate.theta, (len(some), len(candidate.theta)))
                 episodes += self.play(
-                    place, self.batch(thetas, some, candidate.normaliser, variant=variant, trace=trace)
+                    occasion, self.batch(thetas, some, candidate.normaliser, variant=variant, trace=trace)
                 )
         return by_variant
 
-    def scores(self, place: str, candidate: Candidate, seeds: list[int]) -> Scores:
+    def scores(self, occasion: str, candidate: Candidate, seeds: list[int]) -> Scores:
         """Of whole episodes with the true reward, in every variant."""
-        return Scores.of(self.episodes_of(place, candidate, seeds), len(self.goal.specs))
+        return Scores.of(self.episodes_of(occasion, candidate, seeds), len(self.goal.specs))
 
     @contextlib.contextmanager
     def uncounted(self) -> Iterator[None]:
@@ -104,10 +104,10 @@ class Meter:
         finally:
             self.state.restore(before)
 
-    def _judge(self, failure: Failure, place: str, seed: int, batch: Batch, has_survivors: bool) -> None:
+    def _judge(self, failure: Failure, occasion: str, seed: int, batch: Batch, has_survivors: bool) -> None:
         variant = f" of the variant {self.goal.variants[batch.variant]!r}" if self.goal.has_variants else ""
-        self.last_failure = f"In {place}, the episode with seed {seed}{variant} failed:\n{failure.text}"
-        on_error, defaults = self._settings.on_error, self.dispatcher.stage.model.defaults
+        self.last_failure = f"In {occasion}, the episode with seed {seed}{variant} failed:\n{failure.text}"
+        on_error, defaults = self._settings.on_error, self.dispatcher.runner.parameterisation.defaults
         is_a_result = on_error == "worst" or (on_error is None and failure.diverged and defaults.divergence_is_a_result)
         if failure.fatal or not is_a_result:
             error = EpisodeError(self.last_failure)

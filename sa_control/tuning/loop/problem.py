@@ -20,18 +20,18 @@ _OUTLIER_RATIO = 10.0  # returns are wild: an unstable loop's says nothing of th
 
 def problem_for(task: Task, budget: int | None = None) -> Problem:
     """In the model's coordinates, which start at 0."""
-    model = task.model
+    parameterisation = task.parameterisation
     return Problem(
-        np.zeros(model.size),
-        Box(*model.bounds()),
+        np.zeros(parameterisation.size),
+        Box(*parameterisation.bounds()),
         task.seed,
         budget=budget,
-        affordable=max(_AFFORDABLE_EPISODES, task.scene.width),
+        affordable=max(_AFFORDABLE_EPISODES, task.description.width),
         outlier_ratio=_OUTLIER_RATIO,
         avoids_failures=False,  # the run's checks see to that
-        most_stretch=model.most_stretch(),
-        least_probe=model.least_probe,
-        **model.defaults.searching._asdict(),
+        most_stretch=parameterisation.most_stretch(),
+        least_probe=parameterisation.least_probe,
+        **parameterisation.defaults.search._asdict(),
     )
 
 
@@ -47,6 +47,6 @@ def search_for(task: Task, settings: Settings, planned_episodes: int | None) -> 
     if task.goal.specs:  # the optimum lies on an edge, which wide probes would blur
         problem = replace(problem, narrowest=problem.narrowest / _FINER_WITH_SPECS)
     if settings.preset and task.iterate_bounds:
-        low, high = (side - task.model.theta(problem.start) for side in task.iterate_bounds)
+        low, high = (side - task.parameterisation.theta(problem.start) for side in task.iterate_bounds)
         problem = replace(problem, box=Box(low, high))
     return build(settings.algo, problem, settings.options())

@@ -37,7 +37,7 @@ class Progress:
     def record(self, episodes: Sequence[Episode], length: int) -> dict[str, float]:
         """Take an update's episodes, of at most `length` steps, and give their columns of the history."""
         state, good = self.state, [episode for episode in episodes if not episode.failure]
-        whole = length == self._horizon or all(episode.ended != "cut" for episode in good)
+        full = length == self._horizon or all(episode.ended != "cut" for episode in good)
         totals = sorted(episode.total for episode in good) or [math.nan]
         quarter, half = (len(totals) - 1) // 4, (len(totals) - 1) // 2
         state.failed_updates = 0 if good else state.failed_updates + 1
@@ -48,13 +48,13 @@ class Progress:
             state.promised_return = sorted(projected)[-1 - quarter]
             state.first_return = totals[0] if state.first_return is None else state.first_return
             state.has_signal |= totals[0] != totals[-1] or (len(episodes) == 1 and totals[0] != state.first_return)
-            if whole:
+            if full:
                 state.episode_length = fmean(len(episode.rewards) for episode in good)
         return {
             "mean_return": mean(totals),
             "lower_quartile": totals[quarter],
             "median_return": totals[half] / 2 + totals[-1 - half] / 2,
             "upper_quartile": totals[-1 - quarter],
-            "whole": whole,
+            "whole": full,
             "episode_length": length,
         }

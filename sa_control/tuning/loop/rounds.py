@@ -14,12 +14,12 @@ from sa_control.common.state import State
 from sa_control.policies.flat import Flat
 from sa_control.rollout.episodes import Episode
 from sa_control.settings.settings import Settings
-from sa_control.surrogate.imagination import Imagination, predicted_observations
+from sa_control.surrogate.model_rollout import ModelRollout, predicted_observations
 from sa_control.surrogate.plant_model import PlantModel
 from sa_control.surrogate.recordings import LONGEST, Recording, with_more
 from sa_control.tuning.loop.calibration import Calibration
-from sa_control.tuning.loop.daydream import Suggestion, daydream
 from sa_control.tuning.loop.meter import Meter
+from sa_control.tuning.loop.model_search import Suggestion, model_search
 from sa_control.tuning.loop.training import Training
 from sa_control.tuning.setup.task import Task
 
@@ -33,7 +33,7 @@ _RADIUS_RANGE = 8.0  # the largest radius over the smallest; a shorter step woul
 _SMALL, _NOTHING = 0.02, 0.001  # promised gains, as shares of the return
 _KEPT = 0.5  # of a promised gain, that the plant must give for the model to be right
 _PATIENCE = 8.0  # doubt, at which real probes begin
-_DOUBT_IF_WRONG, _DOUBT_IF_IDLE, _DOUBT_IF_EXPLORING = 3.0, 0.5, 0.7
+_IF_WRONG, _IF_IDLE, _IF_EXPLORING = 3.0, 0.5, 0.7
 _ROUNDS_KEPT = 200  # for the report
 _FIRST_SEED = 2**27  # far beyond the probes' own
 
@@ -71,11 +71,11 @@ class RoundsState(State):
     reference: Reference | None = None
     rounds: int = 0
     seeds_drawn: int = 0
-    doubt: float = 0.0  # grows while the model is wrong or has nothing to offer
+    model_failures: float = 0.0  # grows while the model is wrong or has nothing to offer
     was_right: bool = False
     best_explored: float = -math.inf  # return
     exploring_steps: int = 0
-    debt: float = 0.0  # steps that real probes get before the next round
+    fallback_steps: float = 0.0  # steps that real probes get before the next round
     probe_steps: int = 0
     imagined_episodes: int = 0
     imagined_steps: int = 0
@@ -85,10 +85,10 @@ class RoundsState(State):
 
 def obstacle(task: Task) -> str | None:
     """Why this task cannot have a surrogate, if it cannot."""
-    seen, done = Flat(task.model.spaces.observation), Flat(task.model.spaces.action)
+    seen, done = Flat(task.parameterisation.spaces.observation), Flat(task.parameterisation.spaces.action)
     if not seen.complete:
         return "its observation is not numbers of a fixed size"
-    if task.model.uses_masks:
+    if task.parameterisation.uses_masks:
         return "a model cannot predict action masks"
     if seen.size + done.size > _MOST_ENTRIES:
         return f"its observation and action have more than {_MOST_ENTRIES:,} entries"
@@ -103,20 +103,22 @@ class Rounds:
     ) -> None:
         self._task, self._meter, self._calibration, self._training = task, meter, calibration, training
         self._settings, self._stream = settings, Stream(task.seed, Purpose.PROBES)
-        self._largest_radius = min(_LARGEST_RADIUS, _RADIUS * task.model.defaults.searching.scale)
+        self._largest_radius = min(_LARGEST_RADIUS, _RADIUS * task.parameterisation.defaults.search.scale)
         self.state = RoundsState(self._largest_radius)
         self._latest_fit: tuple[list[Recording], PlantModel] | None = None
 
     @property
     def wants_probes(self) -> bool:
         """Whether the next update belongs to real probes."""
-        return self.state.debt > 0
+        return self.state.fallback_steps > 0
 
     def next_episodes(self) -> int:
         """At most, in the next round."""
         if self._is_exploring():
             return _MOST_EPISODES if self.state.rounds else 1 + _MOST_EPISODES // 2
-        return 1 if self.state.reference else 2 if self.state.rounds else 3  # the first may test a PID's sign
+        if self.state.reference:
+            return 1
+        return 2 if self.state.rounds else 3  # the first round may also test a PID's sign
 
     def update(self) -> dict[str, float]:
         """A round or an update with real probes, whichever is due, and its row of the history."""
@@ -125,9 +127,11 @@ class Rounds:
     def _probe(self) -> dict[str, float]:
         """One update with real probes, which feed the model too."""
         state, training = self.state, self._training
-        row = training.update(trace=state.debt <= _STARTS * training.state.latest_steps or not state.probe_steps)
+        row = training.update(
+            trace=state.fallback_steps <= _STARTS * training.state.latest_steps or not state.probe_steps
+        )
         state.recordings, state.reference = with_more(state.recordings, training.played), None
-        state.debt -= training.state.latest_steps
+        state.fallback_steps -= training.state.latest_steps
         state.probe_steps += training.state.latest_steps
         return row
 
@@ -138,20 +142,20 @@ class Rounds:
         played = self._explore(horizon) if self._is_exploring() else self._try(horizon)
         state.rounds += 1
         training.state.steps += used.steps - steps
-        if state.doubt >= _PATIENCE:  # each further disappointment doubles the real probes' turn
-            state.debt = max(1, state.probe_steps)
-            state.doubt = _PATIENCE
+        if state.model_failures >= _PATIENCE:  # each further disappointment doubles the real probes' turn
+            state.fallback_steps = max(1, state.probe_steps)
+            state.model_failures = _PATIENCE
         row = training.summary(played, horizon) | {"probes": used.episodes - episodes, "probe_size": state.radius}
         return row | {"training_return": row["mean_return"], "step_length": length(training.search.answer - x)}
 
     def _is_exploring(self) -> bool:
         """A blank network has nothing to lose, so it follows the model untested until real probes have begun."""
-        return self._task.model.defaults.explores and not self.state.probe_steps
+        return self._task.parameterisation.defaults.explores and not self.state.probe_steps
 
     def _horizon(self) -> int:
         if self._is_exploring():
             return min(self._task.horizon, _EXPLORING_STEPS)
-        return self._training.shaping.state.length
+        return self._training.truncation.state.length
 
     def _explore(self, horizon: int) -> list[Episode]:
         """Play the current policy with noise on its actions, and move it to where the model then points."""
@@ -169,23 +173,29 @@ class Rounds:
         state.recordings = with_more(state.recordings, played)
         training.observe(played)
         if not state.recordings:
-            state.doubt = _PATIENCE
+            state.model_failures = _PATIENCE
             return played
         suggestion = self._suggest(self._fitted(), horizon, math.inf)
         if suggestion.gain > _NOTHING * abs(suggestion.promised):
             training.search.move_to(suggestion.x)
         else:
-            state.doubt += _PATIENCE / 2
+            state.model_failures += _PATIENCE / 2
         return played
 
     def _judge_exploring(self, plant: PlantModel, real: Recording, seed: int, horizon: int) -> None:
         """The model's promise for the same start and the same noise, against what came of it."""
         state, (theta, normaliser), total = self.state, self._training.current(), float(real.rewards.sum())
         only_start = Recording(real.observations[:1], real.actions[:0], real.rewards[:0], False)
-        team = self._task.model.exploring_team(theta[None], normaliser, [seed], _ACTION_NOISE)
-        promised = float(Imagination(plant, self._task.model, [only_start], horizon).returns_of(team, 1)[0, 0])
+        batched_policy = self._task.parameterisation.exploring_batched_policy(
+            theta[None], normaliser, [seed], _ACTION_NOISE
+        )
+        promised = float(
+            ModelRollout(plant, self._task.parameterisation, [only_start], horizon).returns_of(batched_policy, 1)[0, 0]
+        )
         self._note(plant, real, promised, total, on_new_seed=False)
-        state.doubt = state.doubt / 2 if total > state.best_explored else state.doubt + _DOUBT_IF_EXPLORING
+        state.model_failures = (
+            state.model_failures / 2 if total > state.best_explored else state.model_failures + _IF_EXPLORING
+        )
         state.best_explored = max(state.best_explored, total)
 
     def _try(self, horizon: int) -> list[Episode]:
@@ -200,7 +210,7 @@ class Rounds:
             ]
             self._keep(played[0], seed)
         if (reference := state.reference) is None:
-            state.doubt = _PATIENCE
+            state.model_failures = _PATIENCE
             return played
         plant = self._fitted()
         suggestion = self._suggest(plant, horizon, state.radius)
@@ -209,8 +219,8 @@ class Rounds:
             if state.was_right:
                 training.search.move_to(suggestion.x)
             x = training.search.answer
-            if state.was_right or not state.doubt:
-                state.doubt += _DOUBT_IF_IDLE if not state.probe_steps else _DOUBT_IF_WRONG
+            if state.was_right or not state.model_failures:
+                state.model_failures += _IF_IDLE if not state.probe_steps else _IF_WRONG
                 played.append(self._play(x, seed := self._new_seed(), horizon))
                 self._keep(played[-1], seed)
                 if state.reference is not None:
@@ -218,9 +228,9 @@ class Rounds:
                         plant, state.reference.recording, suggestion.promised, played[-1].total, on_new_seed=True
                     )
                 return played
-        replay = Imagination(plant, self._task.model, [reference.recording], min(horizon, LONGEST))
+        replay = ModelRollout(plant, self._task.parameterisation, [reference.recording], min(horizon, LONGEST))
         before, after = replay.returns(
-            self._task.model.theta(np.array([training.search.answer, suggestion.x])), training.normaliser()
+            self._task.parameterisation.theta(np.array([training.search.answer, suggestion.x])), training.normaliser()
         )[:, 0]
         played.append(episode := self._play(suggestion.x, reference.seed, horizon))
         promised, gain = after - before, -math.inf if episode.failure else episode.total - reference.total
@@ -231,13 +241,13 @@ class Rounds:
             training.search.move_to(suggestion.x)
             self._keep(episode, reference.seed)
             state.radius = min(self._largest_radius, 2 * state.radius)
-            state.doubt = (
-                max(0.0, state.doubt - _DOUBT_IF_WRONG) if gain > _SMALL * size else state.doubt + _DOUBT_IF_IDLE
+            state.model_failures = (
+                max(0.0, state.model_failures - _IF_WRONG) if gain > _SMALL * size else state.model_failures + _IF_IDLE
             )
         else:
             state.recordings = with_more(state.recordings, [episode])
             state.radius = max(state.radius / 2, self._largest_radius / _RADIUS_RANGE)
-            state.doubt += _DOUBT_IF_WRONG
+            state.model_failures += _IF_WRONG
         return played
 
     def _keep(self, episode: Episode, seed: int) -> None:
@@ -259,22 +269,22 @@ class Rounds:
         if self._latest_fit is None or self._latest_fit[0] is not recordings:
             self._latest_fit = (
                 recordings,
-                PlantModel(self._task.model.spaces, recordings, self._stream.generator(_FIRST_SEED)),
+                PlantModel(self._task.parameterisation.spaces, recordings, self._stream.generator(_FIRST_SEED)),
             )
         return self._latest_fit[1]
 
     def _suggest(self, plant: PlantModel, horizon: int, radius: float) -> Suggestion:
-        state, training, model = self.state, self._training, self._task.model
+        state, training, parameterisation = self.state, self._training, self._task.parameterisation
         newest = {each.observations[0].tobytes(): each for each in state.recordings}  # one for each seed
-        count = _STARTS if model.needs_code or not model.labels() else _STARTS_OF_READY
+        count = _STARTS if parameterisation.needs_code or not parameterisation.labels() else _STARTS_OF_READY
         starts = list(newest.values())[-count:] if len(newest) > 1 else state.recordings[-2:]
-        imagination = Imagination(plant, model, starts, min(horizon, LONGEST))
+        model_rollout = ModelRollout(plant, parameterisation, starts, min(horizon, LONGEST))
         seed = self._stream.seed(_FIRST_SEED - 1 - state.rounds)
-        found = daydream(
-            self._task, self._settings, imagination, training.search.answer, training.normaliser(), radius, seed
+        found = model_search(
+            self._task, self._settings, model_rollout, training.search.answer, training.normaliser(), radius, seed
         )
-        state.imagined_episodes += imagination.episodes
-        state.imagined_steps += imagination.steps
+        state.imagined_episodes += model_rollout.episodes
+        state.imagined_steps += model_rollout.steps
         return found
 
     def _new_seed(self) -> int:
@@ -282,7 +292,7 @@ class Rounds:
         return self._stream.seed(_FIRST_SEED + self.state.seeds_drawn)
 
     def _play(self, x: Array, seed: int, horizon: int, **more: float) -> Episode:
-        theta, normaliser = self._task.model.theta(x), self._training.normaliser()
+        theta, normaliser = self._task.parameterisation.theta(x), self._training.normaliser()
         batch = self._meter.batch(theta[None], [seed], normaliser, horizon=horizon, trace=True, **more)
         return self._meter.play(f"round {self.state.rounds + 1}", batch)[0]
 

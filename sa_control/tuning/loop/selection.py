@@ -9,7 +9,7 @@ from typing import NamedTuple
 from sa_control.common.arrays import Array, clearly_positive
 from sa_control.common.seeds import Purpose, Stream
 from sa_control.common.state import State
-from sa_control.policies.model import Candidate
+from sa_control.policies.parameterisation import Candidate
 from sa_control.tuning.loop.budget import Room
 from sa_control.tuning.loop.goal import Scores
 from sa_control.tuning.loop.meter import Meter
@@ -18,11 +18,11 @@ FEWEST_SEEDS, _MOST_SEEDS = 3, 100  # in a contest
 _SHARE = 0.05  # of the training steps, for contests
 _SPACING = 1.2  # the training steps grow by this factor between contests
 _WORTHWHILE = 0.005  # of the return: a smaller gain is no reason to go on
-_IDLE_CONTESTS, _IDLE_SHARE = 3, 0.5  # without a gain, and the share of the run that they must span, for a plateau
-_PLACE = "a check of the policy"
+_IDLE_COMPARISONS, _IDLE_SHARE = 3, 0.5  # without a gain, and the share of the run that they must span, for a plateau
+_OCCASION = "a check of the policy"
 
 
-class Contest(NamedTuple):
+class OpenComparison(NamedTuple):
     """One that is under way. It is played in pieces, so that a budget can end it."""
 
     challenger: Candidate
@@ -38,12 +38,12 @@ class SelectionState(State):
     best_scores: Scores
     behind: bool = False  # the iterate clearly lost its last contest
     spent: int = 0  # steps
-    next_contest: float = 0.0  # training steps
-    contest: Contest | None = None
-    news: Scores | None = None  # the latest challenger's, until they are taken
+    next_comparison: float = 0.0  # training steps
+    comparison: OpenComparison | None = None
+    challenger_scores: Scores | None = None  # the latest challenger's, until they are taken
     gain: float = 0.0  # of the best policy, since the latest that mattered
     gained_at: int = 0  # the episodes so far, at that time
-    idle_contests: int = 0  # since then
+    idle_comparisons: int = 0  # since then
 
 
 class Selection:
@@ -70,7 +70,7 @@ class Selection:
         state = self.state
         if state.best is not None and (more := seeds - state.best_scores.seeds) > 0:
             unseen = self._seeds.seeds(state.best_scores.seeds, more)
-            state.best_scores = state.best_scores.joined(self._meter.scores(_PLACE, state.best, unseen))
+            state.best_scores = state.best_scores.joined(self._meter.scores(_OCCASION, state.best, unseen))
         return state.best_scores.first(seeds)
 
     def episodes_for(self, seeds: int) -> int:
@@ -92,27 +92,27 @@ class Selection:
         if state.best is not None:  # which must play the seeds that it has not seen
             earned = min(earned, (earned + state.best_scores.seeds) / 2)
         seeds = min(_MOST_SEEDS, int(earned))
-        return seeds if training_steps >= state.next_contest and seeds >= FEWEST_SEEDS else 0
+        return seeds if training_steps >= state.next_comparison and seeds >= FEWEST_SEEDS else 0
 
     def begin(self, challenger: Candidate, seeds: int, training_steps: int) -> None:
         """Open a contest, for `advance` to play."""
-        self.state.contest = Contest(challenger, self._goal.no_scores(), seeds)
-        self.state.next_contest = _SPACING * training_steps
+        self.state.comparison = OpenComparison(challenger, self._goal.no_scores(), seeds)
+        self.state.next_comparison = _SPACING * training_steps
 
     def advance(self, room: Room) -> None:
         """Play as much of the open contest as is sure to fit, and at least one seed. Decide it when it is complete."""
         state, before = self.state, self._meter.state.steps
-        assert state.contest is not None
-        challenger, scores, seeds = state.contest
+        assert state.comparison is not None
+        challenger, scores, seeds = state.comparison
         more = min(seeds - scores.seeds, room.seeds(2 * len(self._goal.variants), self._meter.horizon))
-        scores = scores.joined(self._meter.scores(_PLACE, challenger, self._seeds.seeds(scores.seeds, more)))
+        scores = scores.joined(self._meter.scores(_OCCASION, challenger, self._seeds.seeds(scores.seeds, more)))
         self.score_best(scores.seeds)
-        state.contest = Contest(challenger, scores, seeds)
+        state.comparison = OpenComparison(challenger, scores, seeds)
         state.spent += self._meter.state.steps - before
         if scores.seeds == seeds:
             self._decide()
 
-    def last_contest(self, current: Candidate, training_steps: int, episode_length: float, room: Room) -> Candidate:
+    def last_comparison(self, current: Candidate, training_steps: int, episode_length: float, room: Room) -> Candidate:
         """The policy to hand over, after a contest on what is left of the budget."""
         state, meter = self.state, self._meter.state
         if state.best is None:
@@ -126,37 +126,37 @@ class Selection:
             return self.choose(current)
         self.begin(current, seeds, training_steps)
         last_step = meter.steps + room.steps
-        while state.contest is not None and meter.steps < last_step:
+        while state.comparison is not None and meter.steps < last_step:
             self.advance(Room(last_step - meter.steps, room.episodes))
-        if state.contest is not None:
+        if state.comparison is not None:
             self._decide()
         return state.best
 
-    def take_news(self) -> Scores | None:
+    def take_challenger_scores(self) -> Scores | None:
         """With specs, the iterate's scores in a contest that has just ended. They show how far seeds differ."""
-        news, self.state.news = self.state.news, None
-        return news
+        challenger_scores, self.state.challenger_scores = self.state.challenger_scores, None
+        return challenger_scores
 
     def has_plateaued(self) -> bool:
         """Whether the contests have long found no gain that matters."""
         idle = self._meter.state.episodes - self.state.gained_at
-        return self.state.idle_contests >= _IDLE_CONTESTS and idle >= _IDLE_SHARE * self._meter.state.episodes
+        return self.state.idle_comparisons >= _IDLE_COMPARISONS and idle >= _IDLE_SHARE * self._meter.state.episodes
 
     def _note_gain(self, scores: Scores, lead: Array | None) -> None:
         state = self.state
         state.gain += math.inf if lead is None else max(0.0, float(lead.mean()))
-        state.idle_contests += 1
+        state.idle_comparisons += 1
         is_safer = self._goal.violation(scores) < self._goal.violation(state.best_scores.first(scores.seeds))
         if is_safer or state.gain > _WORTHWHILE * abs(self._goal.returns(scores).mean()):
-            state.gain, state.gained_at, state.idle_contests = 0.0, self._meter.state.episodes, 0
+            state.gain, state.gained_at, state.idle_comparisons = 0.0, self._meter.state.episodes, 0
 
     def _decide(self) -> None:
         state = self.state
-        assert state.contest is not None
-        (challenger, scores, _), state.contest = state.contest, None
+        assert state.comparison is not None
+        (challenger, scores, _), state.comparison = state.comparison, None
         lead = None if state.best is None else self._goal.lead(scores, state.best_scores.first(scores.seeds))
         self._note_gain(scores, lead)
-        state.news = scores if self._goal.specs else None
+        state.challenger_scores = scores if self._goal.specs else None
         if lead is None or lead.mean() >= 0:
             state.best, state.best_scores = challenger, scores
         state.behind = lead is not None and clearly_positive(-lead)

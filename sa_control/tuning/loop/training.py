@@ -11,14 +11,14 @@ from sa_control.common.arrays import Array
 from sa_control.common.errors import EpisodeError
 from sa_control.common.state import State
 from sa_control.optim.search import Objective, Plan, Search, SearchState
-from sa_control.policies.model import Candidate
 from sa_control.policies.normaliser import Moments, Normaliser
+from sa_control.policies.parameterisation import Candidate
 from sa_control.rollout.episodes import Episode
 from sa_control.settings.settings import Settings
-from sa_control.tuning.loop.merit import Measured, Merit, MeritState
 from sa_control.tuning.loop.meter import Meter
+from sa_control.tuning.loop.penalty import Measured, Penalty, PenaltyState
 from sa_control.tuning.loop.progress import Progress, ProgressState, mean
-from sa_control.tuning.loop.shaping import Shaping, ShapingState
+from sa_control.tuning.loop.truncation import Truncation, TruncationState
 from sa_control.tuning.setup.task import Task
 
 MOST_GAINS = 20  # for which probes are kept, to tell how far each can move
@@ -39,9 +39,9 @@ class TrainingState(State):
     """The search, and what it has been shown."""
 
     search: SearchState
-    shaping: ShapingState
+    truncation: TruncationState
     progress: ProgressState
-    merit: MeritState
+    penalty: PenaltyState
     moments: Moments | None = None  # of the observations
     steps: int = 0  # of the probes alone
     latest_steps: int = 0  # of the latest update
@@ -54,19 +54,21 @@ class Training:
 
     def __init__(self, task: Task, meter: Meter, search: Search, settings: Settings) -> None:
         self._task, self._meter, self.search = task, meter, search
-        length = settings.episode_length or ("full" if task.goal.specs else task.model.defaults.episode_length)
-        self.shaping = Shaping(task.horizon, length, settings.survival_bonus)
-        self._progress, self.merit = Progress(task.horizon), Merit(task.goal)
-        self.state = TrainingState(search.state, self.shaping.state, self._progress.state, self.merit.state)
+        length = settings.episode_length or (
+            "full" if task.goal.specs else task.parameterisation.defaults.episode_length
+        )
+        self.truncation = Truncation(task.horizon, length, settings.survival_bonus)
+        self._progress, self.penalty = Progress(task.horizon), Penalty(task.goal)
+        self.state = TrainingState(search.state, self.truncation.state, self._progress.state, self.penalty.state)
         self.played: list[Episode] = []  # the latest update's probes
 
     def normaliser(self) -> Normaliser | None:
         """As the observations so far have it."""
-        return self._task.model.normaliser(self.state.moments)
+        return self._task.parameterisation.normaliser(self.state.moments)
 
     def current(self) -> Candidate:
         """The search's answer."""
-        return Candidate(self._task.model.theta(self.search.answer), self.normaliser())
+        return Candidate(self._task.parameterisation.theta(self.search.answer), self.normaliser())
 
     def fill_batch(self, width: int, shares_seeds: bool) -> None:
         """Use all of a batched simulator: for more probes, and where they cannot share a seed, to average each."""
@@ -77,16 +79,16 @@ class Training:
     def next_episodes(self) -> int:
         """At most, in the next update."""
         points = len(self.search.plan().points) + self.search.most_trials
-        return points * self.state.replicas * len(self.merit.variants_to_play())
+        return points * self.state.replicas * len(self.penalty.variants_to_play())
 
     def update(self, trace: bool = False) -> dict[str, float]:
         """One update of the search, and its row of the history."""
         search, state, meter = self.search, self.state, self._meter.state
         updates, steps, episodes = search.state.updates, meter.steps, meter.episodes
-        length = self.shaping.next_length()
-        variants, normaliser, plan = self.merit.variants_to_play(), self.normaliser(), search.plan()
+        length = self.truncation.next_length()
+        variants, normaliser, plan = self.penalty.variants_to_play(), self.normaliser(), search.plan()
         measured, self.played = self._probe(plan, variants, length, trace)
-        probed, points = Probed(plan.points, self.merit.costs(measured)), plan.points
+        probed, points = Probed(plan.points, self.penalty.costs(measured)), plan.points
         while search.state.updates == updates:  # a step that must prove itself takes a second batch
             plan = search.plan()
             more = self._probe(plan, variants, length, trace=False)[0]
@@ -94,9 +96,9 @@ class Training:
                 np.vstack([points, plan.points]),
                 Measured(*map(np.hstack, zip(measured, more, strict=True))),
             )
-        self.merit.learn(measured, variants, self._task.model.theta(points), normaliser)
+        self.penalty.learn(measured, variants, self._task.parameterisation.theta(points), normaliser)
         self.observe(self.played)
-        self.shaping.learn(self.played, length)
+        self.truncation.learn(self.played, length)
         self._keep(probed, length)
         state.latest_steps = meter.steps - steps
         state.steps += state.latest_steps
@@ -110,25 +112,25 @@ class Training:
     def _probe(self, plan: Plan, variants: list[int], length: int, trace: bool) -> tuple[Measured, list[Episode]]:
         """Play the plan's points, and tell the search their costs."""
         search, meter, replicas = self.search, self._meter, self.state.replicas
-        thetas, normaliser = self._task.model.theta(plan.points), self.normaliser()
+        thetas, normaliser = self._task.parameterisation.theta(plan.points), self.normaliser()
         seeds = np.repeat(plan.seeds, replicas).tolist()
         batch = meter.batch(np.repeat(thetas, replicas, axis=0), seeds, normaliser, horizon=length, trace=trace)
-        place = f"update {search.state.updates + 1}"
-        by_variant = [meter.play(place, batch.of_variant(variant)) for variant in variants]
+        occasion = f"update {search.state.updates + 1}"
+        by_variant = [meter.play(occasion, batch.of_variant(variant)) for variant in variants]
         episodes = [episode for own in by_variant for episode in own]
         if not search.state.updates:
             self._task.goal.check_names(episodes)
-        measured = self.merit.measure(by_variant, self.shaping.returns(episodes), replicas)
-        search.objective = self.shaping.objective(episodes, length)
+        measured = self.penalty.measure(by_variant, self.truncation.returns(episodes), replicas)
+        search.objective = self.truncation.objective(episodes, length)
         if self._task.goal.specs:  # prices change, so only one update's costs can be compared
-            search.objective = Objective(place)
-        search.update(self.merit.costs(measured))
+            search.objective = Objective(occasion)
+        search.update(self.penalty.costs(measured))
         return measured, episodes
 
     def observe(self, episodes: list[Episode]) -> None:
         """Add episodes to the normaliser's statistics."""
         seen = [episode.moments for episode in episodes if episode.moments is not None]
-        if seen and self._task.model.defaults.explores:
+        if seen and self._task.parameterisation.defaults.explores:
             with np.errstate(over="ignore"):
                 self.state.moments = (self.state.moments or seen.pop(0)).absorbing(seen)
 
@@ -140,6 +142,6 @@ class Training:
         return row
 
     def _keep(self, probed: Probed, length: int) -> None:
-        if 0 < len(self._task.model.labels()) <= MOST_GAINS and length == self._task.horizon:
+        if 0 < len(self._task.parameterisation.labels()) <= MOST_GAINS and length == self._task.horizon:
             kept = min(_UPDATES_KEPT, max(_FEWEST_KEPT, self.search.state.updates // 2))
             self.state.recent_probes = [*self.state.recent_probes, probed][-kept:]

@@ -19,15 +19,15 @@ def recipe(settings: Settings, task: Task, planned_episodes: int | None) -> Reci
     plain, needs_code = storable(settings)
     if settings.env is None:
         needs_code.append("env")
-    if task.model.needs_code:
+    if task.parameterisation.needs_code:
         needs_code.append("policy")
-    return Recipe(plain, needs_code, identity(task), task.scene.name, task.has_init, planned_episodes)
+    return Recipe(plain, needs_code, identity(task), task.description.name, task.has_init, planned_episodes)
 
 
 def identity(task: Task) -> dict[str, list[Any]]:
     """What can be told about the environment and the policy without playing them."""
-    spaces = (outline(space, True) for space in task.model.spaces)
-    return {"env": [task.scene.name, *spaces, task.horizon], "policy": task.first_model.identity()}
+    spaces = (outline(space, True) for space in task.parameterisation.spaces)
+    return {"env": [task.description.name, *spaces, task.horizon], "policy": task.unadjusted.identity()}
 
 
 def check_identity(folder: PathLike, stored: dict[str, list[Any]], task: Task) -> None:

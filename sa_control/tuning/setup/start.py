@@ -12,20 +12,20 @@ from sa_control.common.fields import label, parsed, text
 from sa_control.common.seeds import draw_seed
 from sa_control.policies.kinds import import_controller, names_module
 from sa_control.policies.policy import Policy, load_policy, parts_of
+from sa_control.rollout.backends.table import requested_backend
 from sa_control.rollout.dispatch import Dispatcher
 from sa_control.rollout.environments import plain_id
-from sa_control.rollout.places.table import requested_place
-from sa_control.rollout.stage import Stage
+from sa_control.rollout.runner import RolloutRunner
 from sa_control.settings.config import environment_key
 from sa_control.settings.request import Request
 from sa_control.settings.settings import CHANGEABLE, INHERITED, Settings
 from sa_control.storage import layout
 from sa_control.storage.run_folder import Checkpoint, RunFolder
-from sa_control.tuning.recorder import Recorder
 from sa_control.tuning.run import Run
+from sa_control.tuning.setup.description import EnvDescription
 from sa_control.tuning.setup.recipe import check_identity, recipe
-from sa_control.tuning.setup.scene import Scene
 from sa_control.tuning.setup.task import Task
+from sa_control.tuning.writer import RunWriter
 
 
 def start(request: Request, executor: Executor | None) -> Run:
@@ -61,8 +61,8 @@ def _new(request: Request, folder: RunFolder | None, executor: Executor | None, 
         run.check_environment(fingerprint, "the file that names it", "Give the environment itself as env.")
     run.meter.dispatcher.connect()
     if folder is not None:
-        not_stored = [name for name in request.objects if name != "policy" or run.task.model.needs_code]
-        run.recorder = Recorder(folder, run.settings, run.history, not_stored)
+        not_stored = [name for name in request.objects if name != "policy" or run.task.parameterisation.needs_code]
+        run.writer = RunWriter(folder, run.settings, run.history, not_stored)
         folder.create(run.checkpoint(), lambda home: init.save(home / layout.START) if init else None)
     return run
 
@@ -81,9 +81,7 @@ def _resumed(request: Request, folder: RunFolder, executor: Executor | None, und
     run.resume(checkpoint, folder)
     run.meter.dispatcher.connect()
     has_unnamed_init = stored.has_init and settings.init is None
-    run.recorder = Recorder(
-        folder, settings, run.history, [*stored.needs_code, *(["init"] if has_unnamed_init else [])]
-    )
+    run.writer = RunWriter(folder, settings, run.history, [*stored.needs_code, *(["init"] if has_unnamed_init else [])])
     return run
 
 
@@ -130,18 +128,22 @@ def _assembled(
     if env is None:
         raise UsageError("No environment is given. Name one, as in --env CartPole-v1.")
     seed = draw_seed() if settings.seed is None else settings.seed
-    open_place = requested_place({**settings.given(), "executor": executor})
-    scene = Scene(env, settings)
-    with scene.closed_on_error():
-        if scene.is_batched and (open_place or settings.episode_timeout or settings.lockstep != Settings().lockstep):
+    open_backend = requested_backend({**settings.given(), "executor": executor})
+    description = EnvDescription(env, settings)
+    with description.closed_on_error():
+        if description.is_batched and (
+            open_backend or settings.episode_timeout or settings.lockstep != Settings().lockstep
+        ):
             raise UsageError(
                 "A vector environment plays its own batch in this process. Leave out workers, cluster, executor, "
                 "lockstep and episode_timeout."
             )
-        task = Task(scene, policy, parts_of(init) if init else None, settings, seed)
-        stage = Stage(scene.sources, task.model, scene.first_env)
-        dispatcher = Dispatcher(stage, open_place, may_add_workers=settings.workers is None and not scene.is_batched)
+        task = Task(description, policy, parts_of(init) if init else None, settings, seed)
+        runner = RolloutRunner(description.sources, task.parameterisation, description.first_env)
+        dispatcher = Dispatcher(
+            runner, open_backend, may_add_workers=settings.workers is None and not description.is_batched
+        )
     undo.callback(dispatcher.close, True)
-    named_policy = settings.policy or (None if task.model.needs_code else task.model.name)
+    named_policy = settings.policy or (None if task.parameterisation.needs_code else task.parameterisation.name)
     settings = replace(settings, seed=seed, policy=named_policy)
     return Run(task, dispatcher, settings, recipe(settings, task, planned_episodes))

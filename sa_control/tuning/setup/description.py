@@ -11,7 +11,7 @@ from gymnasium.utils import EzPickle
 
 from sa_control.common.errors import UsageError
 from sa_control.common.values import is_storable
-from sa_control.policies.model import Model
+from sa_control.policies.parameterisation import Parameterisation
 from sa_control.policies.spaces import check_fit
 from sa_control.rollout.environments import EnvSource, is_batched, one_of, spaces_in, time_limit
 from sa_control.settings.settings import Settings
@@ -19,8 +19,8 @@ from sa_control.settings.settings import Settings
 DEFAULT_VARIANT = "default"  # the name of the only one, where the user has given none
 
 
-class Scene:
-    """What the environment says of itself. It keeps one copy open, for a `Stage` to take over."""
+class EnvDescription:
+    """What the environment says of itself. It keeps one copy open, for a `RolloutRunner` to take over."""
 
     def __init__(self, env: Any, settings: Settings) -> None:
         self._env, self._settings = env, settings
@@ -72,15 +72,17 @@ class Scene:
                 self.first_env.close()
             raise
 
-    def whole_episode(self, model: Model) -> tuple[int, bool]:
+    def full_episode(self, parameterisation: Parameterisation) -> tuple[int, bool]:
         """Its length, and whether that is our own cap. Also refuses a model that cannot serve every variant."""
-        if model.has_period and len(self._periods) > 1:
-            raise UsageError(f"The variants differ in dt, but a {model.name} controller has one. Give them the same.")
+        if parameterisation.has_period and len(self._periods) > 1:
+            raise UsageError(
+                f"The variants differ in dt, but a {parameterisation.name} controller has one. Give them the same."
+            )
         wanted = self._settings.max_episode_steps
         own = None if None in self._limits else max(filter(None, self._limits))
         if wanted and own and wanted > own:
             raise UsageError(f"max_episode_steps is {wanted}, but the environment ends at {own}. Change its TimeLimit.")
-        return wanted or own or model.defaults.episode_cap, not (wanted or own)
+        return wanted or own or parameterisation.defaults.episode_cap, not (wanted or own)
 
     def threshold(self, horizon: int, capped: bool) -> tuple[float, bool]:
         """The environment's `reward_threshold`, and whether it was set for episodes of this length."""

@@ -14,20 +14,20 @@ import numpy as np
 
 from sa_control.common.arrays import LARGEST, Array
 from sa_control.common.state import State
-from sa_control.policies.model import Candidate
 from sa_control.policies.normaliser import Normaliser
+from sa_control.policies.parameterisation import Candidate
 from sa_control.rollout.episodes import Episode
 from sa_control.tuning.loop.goal import Goal
 
 _AUDIT = 5  # every that many updates, all the variants are played
 _NEAR = 0.5  # of a spec's limit; a variant whose better probes come this close may bind
 _RAISE, _LOWER = 1.6, 0.85  # of a spec's price, in an update
-_PRICE_RANGE = 1e3  # either side of the return's own size
+_WEIGHT_RANGE = 1e3  # either side of the return's own size
 _SHORTLIST = 4  # of the probes that kept every spec
 _MARGIN = 2.5  # standard deviations between seeds, by which the search stays inside a limit
 
 
-class Keeper(NamedTuple):
+class FeasibleCandidate(NamedTuple):
     """A probe that kept every spec."""
 
     cost: float
@@ -38,26 +38,26 @@ class Measured(NamedTuple):
     """Some probes. The first axis counts the variants that were played, and the second the probes."""
 
     costs: Array  # inf where an episode failed
-    excess: Array  # with a third axis for the specs, in units of their limits
+    violations: Array  # with a third axis for the specs, in units of their limits
 
 
 @dataclass
-class MeritState(State):
+class PenaltyState(State):
     """The specs' prices and margins, and the variants that matter."""
 
     binding: list[int]  # variants
-    prices: Array | None = None  # of return, for each unit by which a spec is broken
+    weights: Array | None = None  # of return, for each unit by which a spec is broken
     margins: Array | None = None  # in those units
     updates: int = 0
-    shortlist: list[Keeper] = field(default_factory=list)
+    shortlist: list[FeasibleCandidate] = field(default_factory=list)
 
 
-class Merit:
+class Penalty:
     """Turns episodes into what the search minimises."""
 
     def __init__(self, goal: Goal) -> None:
         self._goal = goal
-        self.state = MeritState(list(range(len(goal.variants))))
+        self.state = PenaltyState(list(range(len(goal.variants))))
 
     def variants_to_play(self) -> list[int]:
         """In the next update. A mean needs them all, but a worst case only those that bind."""
@@ -70,10 +70,12 @@ class Merit:
         shape = len(by_variant), len(by_variant[0]) // replicas, replicas
         costs = np.where(np.isnan(returns), np.inf, -returns).reshape(shape).mean(axis=2)
         none = np.full(len(self._goal.specs), np.nan)
-        excess = (
-            [[none if each.excess is None else each.excess for each in own] for own in by_variant] if none.size else []
+        violations = (
+            [[none if each.violations is None else each.violations for each in own] for own in by_variant]
+            if none.size
+            else []
         )
-        worst = np.nan_to_num(np.reshape(excess, (*shape, none.size)), nan=-LARGEST, posinf=LARGEST).max(axis=2)
+        worst = np.nan_to_num(np.reshape(violations, (*shape, none.size)), nan=-LARGEST, posinf=LARGEST).max(axis=2)
         return Measured(costs, worst / self._goal.spec_units)
 
     def costs(self, measured: Measured) -> Array:
@@ -81,36 +83,36 @@ class Merit:
         costs, state = self._aggregated(measured.costs), self.state
         if not self._goal.specs:
             return costs
-        if state.prices is None:
-            state.prices = np.full(len(self._goal.specs), _size(costs))
+        if state.weights is None:
+            state.weights = np.full(len(self._goal.specs), _size(costs))
         # A limit that is broken a hundredfold is not a hundred times worse: an unstable loop breaks it by any amount.
-        return costs + np.log1p(np.maximum(0.0, measured.excess.max(axis=0) + self._margins())) @ state.prices
+        return costs + np.log1p(np.maximum(0.0, measured.violations.max(axis=0) + self._margins())) @ state.weights
 
     def learn(self, measured: Measured, variants: list[int], thetas: Array, normaliser: Normaliser | None) -> None:
         """From all the probes of an update, which were played in those variants."""
         state, costs, order = self.state, self._aggregated(measured.costs), np.argsort(self.costs(measured))
-        better, worst = order[: len(order) // 2 + 1], measured.excess.max(axis=0)
+        better, worst = order[: len(order) // 2 + 1], measured.violations.max(axis=0)
         state.updates += 1
         if self._goal.worst_case and len(variants) == len(self._goal.variants):
             costliest = set(measured.costs[:, better].argmax(axis=0).tolist())
-            highest = measured.excess[:, better].argmax(axis=0)[worst[better] > -_NEAR]
+            highest = measured.violations[:, better].argmax(axis=0)[worst[better] > -_NEAR]
             state.binding = sorted(costliest | set(highest.tolist()))
-        if state.prices is None:
+        if state.weights is None:
             return
         is_broken, size = worst[order[0]] + self._margins() > 0, _size(costs)
-        state.prices = np.clip(
-            state.prices * np.where(is_broken, _RAISE, _LOWER), size / _PRICE_RANGE, size * _PRICE_RANGE
+        state.weights = np.clip(
+            state.weights * np.where(is_broken, _RAISE, _LOWER), size / _WEIGHT_RANGE, size * _WEIGHT_RANGE
         )
         keeps = np.flatnonzero((worst + self._margins() <= 0).all(axis=1) & (costs < np.inf))
-        found = [Keeper(float(costs[index]), Candidate(thetas[index], normaliser)) for index in keeps]
-        distinct = {keeper.candidate.theta.tobytes(): keeper for keeper in [*state.shortlist, *found]}
-        state.shortlist = sorted(distinct.values(), key=lambda keeper: keeper.cost)[:_SHORTLIST]
+        found = [FeasibleCandidate(float(costs[index]), Candidate(thetas[index], normaliser)) for index in keeps]
+        distinct = {feasible.candidate.theta.tobytes(): feasible for feasible in [*state.shortlist, *found]}
+        state.shortlist = sorted(distinct.values(), key=lambda feasible: feasible.cost)[:_SHORTLIST]
 
-    def note_scatter(self, excess: Array) -> None:
+    def note_scatter(self, violations: Array) -> None:
         """Take one policy's excess on several seeds, with an axis each for seeds, variants and specs."""
-        if self._goal.specs and len(excess) > 1 and np.isfinite(excess).all():
-            binding = excess.mean(axis=0).argmax(axis=0)
-            scatter = excess[:, binding, np.arange(len(binding))].std(axis=0, ddof=1) / self._goal.spec_units
+        if self._goal.specs and len(violations) > 1 and np.isfinite(violations).all():
+            binding = violations.mean(axis=0).argmax(axis=0)
+            scatter = violations[:, binding, np.arange(len(binding))].std(axis=0, ddof=1) / self._goal.spec_units
             margins = np.minimum(_NEAR, _MARGIN * scatter)
             if self.state.margins is None and margins.any():
                 self.state.shortlist = []  # those probes kept the limits without a margin, and so by luck

@@ -33,7 +33,7 @@ class FirstProbes(NamedTuple):
 
 
 @dataclass
-class ShapingState(State):
+class TruncationState(State):
     """The current cut, and the evidence for it."""
 
     length: int
@@ -43,7 +43,7 @@ class ShapingState(State):
     first: FirstProbes | None = None
 
 
-class Shaping:
+class Truncation:
     """Episodes are cut where the probes' ranking is already settled. Now and then whole ones audit that choice."""
 
     def __init__(self, horizon: int, length: int | str, bonus: str) -> None:
@@ -52,7 +52,7 @@ class Shaping:
         self._marks = [mark for mark in marks if mark >= _SHORTEST]
         self._adapts = length == "auto" and bool(self._marks)
         first = max(_SHORTEST_FIRST, round(horizon * _FIRST_SHARE)) if self._adapts else horizon
-        self.state = ShapingState(length if isinstance(length, int) else first)
+        self.state = TruncationState(length if isinstance(length, int) else first)
 
     def next_length(self) -> int:
         """Of the next update's episodes."""

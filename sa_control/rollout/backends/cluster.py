@@ -8,14 +8,14 @@ import time
 
 from sa_control.common.errors import UsageError
 from sa_control.common.imports import import_extra
-from sa_control.rollout.places import worker
-from sa_control.rollout.places.place import Place
+from sa_control.rollout.backends import worker
+from sa_control.rollout.backends.backend import Backend
 
 _CONNECTING_SECONDS, _CLOSING_SECONDS = 10, 2
 _RECOUNT_SECONDS = 5  # workers come and go
 
 
-class Cluster(Place):
+class Cluster(Backend):
     """The workers of the scheduler at `address`."""
 
     replaceable = True

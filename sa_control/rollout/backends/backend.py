@@ -8,13 +8,13 @@ from concurrent.futures import BrokenExecutor, Executor, wait
 from typing import Any
 
 from sa_control.common.errors import UsageError
-from sa_control.rollout.places import worker
+from sa_control.rollout.backends import worker
 
 _GUESSED_CAPACITY = 4  # of an executor that does not say
 _RELEASE_SECONDS = 2
 
 
-class Place:
+class Backend:
     """Workers behind a `concurrent.futures.Executor`. The user's own stays theirs to shut down."""
 
     replaceable = False  # whether it can go on after a worker's death has broken it

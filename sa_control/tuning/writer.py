@@ -24,7 +24,7 @@ _WORK_PER_SAVE = 100  # so that saving takes about 1% of the time
 _LARGEST_SINGLE = 3e38  # TensorBoard stores single precision
 
 
-class Recorder:
+class RunWriter:
     """The checkpoint, the policy, the settings, the result and TensorBoard's events."""
 
     def __init__(self, folder: RunFolder, settings: Settings, history: History, not_stored: Sequence[str]) -> None:

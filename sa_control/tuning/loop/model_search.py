@@ -12,7 +12,7 @@ from sa_control.optim.box import Box
 from sa_control.optim.build import build
 from sa_control.policies.normaliser import Normaliser
 from sa_control.settings.settings import Settings
-from sa_control.surrogate.imagination import Imagination
+from sa_control.surrogate.model_rollout import ModelRollout
 from sa_control.tuning.loop.problem import problem_for
 from sa_control.tuning.setup.task import Task
 
@@ -30,33 +30,33 @@ class Suggestion(NamedTuple):
     gain: float  # over the point that the search began from
 
 
-def daydream(
+def model_search(
     task: Task,
     settings: Settings,
-    imagination: Imagination,
+    model_rollout: ModelRollout,
     x: Array,
     normaliser: Normaliser | None,
     radius: float,
     seed: int,
 ) -> Suggestion:
     """No coordinate moves further than `radius`, and the whole step no further than `max_move`."""
-    model, problem = task.model, problem_for(task)
-    one_step = model.least_probe(x)
+    parameterisation, problem = task.parameterisation, problem_for(task)
+    one_step = parameterisation.least_probe(x)
     reach = radius if one_step is None else np.maximum(radius, one_step)
     box = Box(np.maximum(problem.box.low, x - reach), np.minimum(problem.box.high, x + reach))
     fewest, scale = (
         (_FEWEST_UPDATES, problem.scale) if problem.uses_curvature else (_UPDATES_BY_RANKS, _REFINING * problem.scale)
     )
     problem = replace(problem, start=x, box=box, seed=seed, scale=min(scale, radius / 2))
-    problem = replace(problem, affordable=_LONGEST_CYCLE, most_stretch=None, restarts=False, fading=0.0)
+    problem = replace(problem, affordable=_LONGEST_CYCLE, most_stretch=None, restarts=False, weight_decay=0.0)
     search = build(
         settings.algo, problem, replace(settings.options(), max_move=None, warmup=0 if settings.warmup else None)
     )
-    if not model.needs_code:
+    if not parameterisation.needs_code:
         search.expect_batch(_BATCH)
 
     def mean_returns(points: Array) -> Array:
-        return imagination.returns(model.theta(points), normaliser).mean(axis=1)
+        return model_rollout.returns(parameterisation.theta(points), normaliser).mean(axis=1)
 
     best, best_return, state = x, -np.inf, search.state
     while state.updates < fewest or (state.updates < _MOST_UPDATES and state.measurements < _PROBES):

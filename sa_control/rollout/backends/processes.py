@@ -7,8 +7,8 @@ import signal
 import time
 from typing import Any
 
-from sa_control.rollout.places import worker
-from sa_control.rollout.places.place import Place
+from sa_control.rollout.backends import worker
+from sa_control.rollout.backends.backend import Backend
 
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 _CLOSING_SECONDS, _POLLING_SECONDS = 1.5, 0.01  # a worker has this long to close its environments
@@ -55,7 +55,7 @@ def cores() -> int:
     return int(loky.cpu_count())
 
 
-class Processes(Place):
+class Processes(Backend):
     """A pool that is replaced when one of its workers dies."""
 
     replaceable = True

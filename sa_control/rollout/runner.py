@@ -12,7 +12,7 @@ import cloudpickle
 import gymnasium as gym
 
 from sa_control.common.errors import UsageError
-from sa_control.policies.model import Candidate, Model
+from sa_control.policies.parameterisation import Candidate, Parameterisation
 from sa_control.rollout.environments import EnvSource, is_batched, portable
 from sa_control.rollout.episodes import Batch, Episode
 from sa_control.rollout.fingerprint import Fingerprint, difference
@@ -20,21 +20,25 @@ from sa_control.rollout.lockstep import LockstepPlayer
 from sa_control.rollout.vector import VectorPlayer
 
 
-class Proof(NamedTuple):
+class ReproducibilityCheck(NamedTuple):
     """What shows that environments and policy are still the ones that a run began with."""
 
     fingerprints: list[Fingerprint]  # one for each variant; none if the environment does not repeat an episode
-    actor: Candidate | None  # chose the fingerprints' actions, unless they were random
+    recorded_policy: Candidate | None  # chose the fingerprints' actions, unless they were random
 
 
-class Stage:
+class RolloutRunner:
     """A `Player` of every variant of an environment. Each variant's copies are made when first needed."""
 
     def __init__(
-        self, sources: Sequence[EnvSource], model: Model, first_env: Any = None, expendable: bool = False
+        self,
+        sources: Sequence[EnvSource],
+        parameterisation: Parameterisation,
+        first_env: Any = None,
+        expendable: bool = False,
     ) -> None:
         """`first_env` is a copy of the first variant that is already made."""
-        self.sources, self.model, self._expendable = sources, model, expendable
+        self.sources, self.parameterisation, self._expendable = sources, parameterisation, expendable
         self._players = {} if first_env is None else {0: self._player(0, first_env)}
 
     def play(self, batch: Batch) -> list[Episode]:
@@ -42,7 +46,7 @@ class Stage:
         if batch.variant not in self._players:
             self._players[batch.variant] = self._player(batch.variant, self.sources[batch.variant].make_copy())
         player = self._players[batch.variant]
-        player.model = self.model
+        player.parameterisation = self.parameterisation
         return player.play(batch)
 
     def close(self) -> None:
@@ -51,17 +55,19 @@ class Stage:
             for player in self._players.values():
                 each_of_them.callback(player.close)
 
-    def difference(self, proof: Proof, timeout: float | None = None) -> str | None:
+    def difference(self, reproducibility: ReproducibilityCheck, timeout: float | None = None) -> str | None:
         """In what way this stage is not the one that the proof was taken on, or None if it is."""
-        for variant, fingerprint in enumerate(proof.fingerprints):
-            if found := difference(fingerprint, self, self.model, variant, proof.actor, timeout):
+        for variant, fingerprint in enumerate(reproducibility.fingerprints):
+            if found := difference(
+                fingerprint, self, self.parameterisation, variant, reproducibility.recorded_policy, timeout
+            ):
                 return found
         return None
 
     def _player(self, variant: int, env: Any) -> LockstepPlayer | VectorPlayer:
         if is_batched(env):
-            return VectorPlayer(self.sources[variant], self.model, env)
-        return LockstepPlayer(self.sources[variant], self.model, env, self._expendable)
+            return VectorPlayer(self.sources[variant], self.parameterisation, env)
+        return LockstepPlayer(self.sources[variant], self.parameterisation, env, self._expendable)
 
 
 def pack(value: Any) -> bytes:

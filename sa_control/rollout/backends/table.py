@@ -7,19 +7,19 @@ from functools import partial
 from typing import Any
 
 from sa_control.common.errors import UsageError
-from sa_control.rollout.places.cluster import Cluster
-from sa_control.rollout.places.place import Place
-from sa_control.rollout.places.processes import Processes
+from sa_control.rollout.backends.backend import Backend
+from sa_control.rollout.backends.cluster import Cluster
+from sa_control.rollout.backends.processes import Processes
 
 # Each is made from that argument's value and the number of workers.
-PLACES: dict[str, Callable[[Any, int | None], Place]] = {"executor": Place, "cluster": Cluster}
+BACKENDS: dict[str, Callable[[Any, int | None], Backend]] = {"executor": Backend, "cluster": Cluster}
 
 
-def requested_place(arguments: Mapping[str, Any]) -> Callable[[], Place] | None:
+def requested_backend(arguments: Mapping[str, Any]) -> Callable[[], Backend] | None:
     """How to open the place that a run's arguments ask for, or None if they ask for none."""
-    named, workers = [name for name in PLACES if arguments.get(name) is not None], arguments.get("workers")
+    named, workers = [name for name in BACKENDS if arguments.get(name) is not None], arguments.get("workers")
     if len(named) > 1:
         raise UsageError(f"Give {' or '.join(named)}, not both.")
     if named:
-        return partial(PLACES[named[0]], arguments[named[0]], workers)
+        return partial(BACKENDS[named[0]], arguments[named[0]], workers)
     return partial(Processes, workers) if workers and workers > 1 else None

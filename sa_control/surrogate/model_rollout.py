@@ -1,4 +1,4 @@
-"""Episodes in the model. To a search, this is one more place where its probes are played."""
+"""Model rollouts: episodes played in the fitted model, where a search can probe at no real cost."""
 
 from __future__ import annotations
 
@@ -8,8 +8,8 @@ import numpy as np
 
 from sa_control.common.arrays import Array
 from sa_control.policies.flat import Flat
-from sa_control.policies.model import Model, Team
 from sa_control.policies.normaliser import Normaliser
+from sa_control.policies.parameterisation import BatchedPolicy, Parameterisation
 from sa_control.surrogate import features
 from sa_control.surrogate.plant_model import PlantModel
 from sa_control.surrogate.recordings import Recording
@@ -19,44 +19,52 @@ _LOOK = 20  # steps between two looks at that chance
 _STEPS_AHEAD = 10  # in the prediction that the user is shown
 
 
-class Imagination:
-    """Each imagined episode starts as a recorded one did, and gets what the model missed there, step by step.
+class ModelRollout:
+    """Plays episodes in the model. Each starts as a recorded one did, and gets that one's residuals, step by step.
 
     Under the θ that was played, that repeats the real episode with its set points, loads and noise. So the model has
     only to get differences right, and every probe sees the same luck.
     """
 
-    def __init__(self, plant: PlantModel, model: Model, starts: Sequence[Recording], horizon: int) -> None:
-        self._plant, self._model, self.horizon = plant, model, horizon
+    def __init__(
+        self, plant: PlantModel, parameterisation: Parameterisation, starts: Sequence[Recording], horizon: int
+    ) -> None:
+        self._plant, self._parameterisation, self.horizon = plant, parameterisation, horizon
         self._first = np.array([each.observations[0] for each in starts])
         self._actions = starts[0].actions.shape[1]
-        self._misses = np.zeros((horizon, *self._first.shape))
-        self._reward_misses = np.zeros((horizon, len(starts)))
+        self._residuals = np.zeros((horizon, *self._first.shape))
+        self._reward_residuals = np.zeros((horizon, len(starts)))
         for index, each in enumerate(starts):
             if not len(each.rewards):
                 continue
             changes, rewards = (residuals[:horizon] for residuals in plant.residuals(each))
-            self._misses[: len(rewards), index], self._reward_misses[: len(rewards), index] = changes, rewards
-        leaves = [leaf for leaf in Flat(model.spaces.observation).leaves if np.dtype(leaf.space["dtype"]).kind != "f"]
-        self._whole = [column for leaf in leaves for column in range(leaf.place.start, leaf.place.stop)]
+            self._residuals[: len(rewards), index], self._reward_residuals[: len(rewards), index] = changes, rewards
+        leaves = [
+            leaf
+            for leaf in Flat(parameterisation.spaces.observation).leaves
+            if np.dtype(leaf.space["dtype"]).kind != "f"
+        ]
+        self._is_integer = [column for leaf in leaves for column in range(leaf.place.start, leaf.place.stop)]
         self.episodes = self.steps = 0
 
     def returns(self, thetas: Array, normaliser: Normaliser | None) -> Array:
-        """A row for each θ and a column for each start; −inf where a controller has diverged."""
-        return self.returns_of(self._model.team(np.repeat(thetas, len(self._first), axis=0), normaliser), len(thetas))
+        """Return a row for each θ and a column for each start; −inf where a controller has diverged."""
+        return self.returns_of(
+            self._parameterisation.batched_policy(np.repeat(thetas, len(self._first), axis=0), normaliser), len(thetas)
+        )
 
-    def returns_of(self, team: Team, count: int) -> Array:
-        """As `returns`, for a team with one row for each of `count` policies in each start."""
+    def returns_of(self, batched_policy: BatchedPolicy, count: int) -> Array:
+        """Return what `returns` does, for a batched policy with one row for each of `count` policies in each start."""
         with np.errstate(over="ignore", invalid="ignore"):
-            observations, actions = self._roll(team, count)
-            rewards = self._plant.rewards(observations, actions) + self._reward_misses[: len(actions), None]
+            observations, actions = self._roll(batched_policy, count)
+            rewards = self._plant.rewards(observations, actions) + self._reward_residuals[: len(actions), None]
             if (survival := self._plant.survival(observations[1:-1])) is not None:
                 rewards[1:] *= np.cumprod(survival, axis=0)
             totals = rewards.sum(axis=0)
         self.episodes, self.steps = self.episodes + totals.size, self.steps + rewards.size
         return np.where(np.isfinite(totals), totals, -np.inf)
 
-    def _roll(self, team: Team, count: int) -> tuple[Array, Array]:
+    def _roll(self, batched_policy: BatchedPolicy, count: int) -> tuple[Array, Array]:
         plant, shape = self._plant, (count, len(self._first))
         observations = np.empty((self.horizon + 1, *shape, self._first.shape[1]))
         actions = np.empty((self.horizon, *shape, self._actions))
@@ -64,11 +72,11 @@ class Imagination:
         window, alive = np.tile(plant.before(observations[0], self._actions), plant.basis.lags), np.ones(shape)
         for step in range(self.horizon):
             now = observations[step]
-            actions[step] = team(now.reshape(count * shape[1], -1), None).reshape(*shape, -1)
+            actions[step] = batched_policy(now.reshape(count * shape[1], -1), None).reshape(*shape, -1)
             window = _shifted(window, plant.inputs(now, actions[step]))
-            observations[step + 1] = plant.within_reason(now + plant.change(window) + self._misses[step])
-            if self._whole:
-                observations[step + 1][..., self._whole] = np.rint(observations[step + 1][..., self._whole])
+            observations[step + 1] = plant.within_reason(now + plant.change(window) + self._residuals[step])
+            if self._is_integer:
+                observations[step + 1][..., self._is_integer] = np.rint(observations[step + 1][..., self._is_integer])
             if (step + 1) % _LOOK == 0 and (
                 survival := plant.survival(observations[step + 2 - _LOOK : step + 2])
             ) is not None:
@@ -84,7 +92,7 @@ def _shifted(window: Array, newest: Array) -> Array:
 
 
 def predicted_observations(plant: PlantModel, recording: Recording) -> Array:
-    """Under the recorded actions, with no residuals, starting again from the real observation every few steps."""
+    """Predict the observations under the recorded actions, starting again from the real one every few steps."""
     observations, actions = recording.observations, recording.actions
     before = plant.before(observations[0], actions.shape[1])
     real_windows = features.windows(plant.inputs(observations[:-1], actions), before, plant.basis.lags)

@@ -12,15 +12,15 @@ from typing import Any, NamedTuple
 
 import psutil
 
-from sa_control.policies.model import Model
+from sa_control.policies.parameterisation import Parameterisation
 from sa_control.rollout.environments import EnvSource
 from sa_control.rollout.episodes import Batch, Episode
-from sa_control.rollout.stage import Proof, Stage, unpack
+from sa_control.rollout.runner import ReproducibilityCheck, RolloutRunner, unpack
 from sa_control.rollout.threads import one_thread
 
 _RUNS_KEPT = 4  # by each thread; a shared worker is not always told that a run has ended
 _CLOSING_SECONDS, _WATCHING_SECONDS = 1.0, 0.1  # before giving up on `close`, and between looks at the parent
-_stages: dict[tuple[str, int], Stage] = {}  # by run and thread
+_runners: dict[tuple[str, int], RolloutRunner] = {}  # by run and thread
 _ours = threading.Event()
 
 
@@ -28,8 +28,8 @@ class Assignment(NamedTuple):
     """What a worker is sent with every batch, packed."""
 
     sources: Sequence[EnvSource]
-    model: Model
-    proof: Proof
+    parameterisation: Parameterisation
+    reproducibility: ReproducibilityCheck
 
 
 class Differs(Exception):
@@ -39,20 +39,20 @@ class Differs(Exception):
 def prepare(run: str, payload: bytes, timeout: float | None) -> None:
     """Make the run's environments in this thread, unless it has them, and prove that they are the right ones."""
     thread = threading.get_ident()
-    if (run, thread) in _stages:
+    if (run, thread) in _runners:
         return
-    if not _stages:
+    if not _runners:
         multiprocessing.util.Finalize(None, release, exitpriority=0)
-    for old in [key for key in list(_stages) if key[1] == thread][: 1 - _RUNS_KEPT]:
-        _stages.pop(old).close()
-    sources, model, proof = unpack(payload)
-    stage = _stages[run, thread] = Stage(sources, model, expendable=_ours.is_set())
+    for old in [key for key in list(_runners) if key[1] == thread][: 1 - _RUNS_KEPT]:
+        _runners.pop(old).close()
+    sources, parameterisation, reproducibility = unpack(payload)
+    runner = _runners[run, thread] = RolloutRunner(sources, parameterisation, expendable=_ours.is_set())
     try:
         with one_thread():
-            if found := stage.difference(proof, timeout):
+            if found := runner.difference(reproducibility, timeout):
                 raise Differs(found)
     except BaseException:
-        _stages.pop((run, thread)).close()
+        _runners.pop((run, thread)).close()
         raise
 
 
@@ -61,14 +61,14 @@ def play(run: str, payload: bytes, batch: Batch) -> tuple[list[Episode], float]:
     prepare(run, payload, batch.timeout)
     started = time.perf_counter()
     with one_thread():
-        return _stages[run, threading.get_ident()].play(batch), time.perf_counter() - started
+        return _runners[run, threading.get_ident()].play(batch), time.perf_counter() - started
 
 
 def release(run: str | None = None) -> None:
     """Close this process's environments, of one run or of all."""
-    for key in list(_stages):
-        if run in (None, key[0]) and (stage := _stages.pop(key, None)):
-            stage.close()
+    for key in list(_runners):
+        if run in (None, key[0]) and (runner := _runners.pop(key, None)):
+            runner.close()
 
 
 def wait_for_end(pid: int) -> None:

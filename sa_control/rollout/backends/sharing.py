@@ -8,17 +8,19 @@ from concurrent.futures import CancelledError, Future
 import numpy as np
 
 from sa_control.common.errors import EpisodeError, UsageError
+from sa_control.rollout.backends import worker
+from sa_control.rollout.backends.backend import Backend
 from sa_control.rollout.episodes import Batch, Episode, Failure
-from sa_control.rollout.places import worker
-from sa_control.rollout.places.place import Place
 
 _TRIES = 2  # for the whole batch, and then for each episode alone
 
 
-def share(place: Place, payload: bytes, batch: Batch, parts: Callable[[Place], int]) -> tuple[list[Episode], float]:
+def share(
+    backend: Backend, payload: bytes, batch: Batch, parts: Callable[[Backend], int]
+) -> tuple[list[Episode], float]:
     """The batch's episodes, and the seconds that the workers spent on them."""
     try:
-        return _Shared(place, payload, batch).play(parts(place))
+        return _Shared(backend, payload, batch).play(parts(backend))
     except worker.Differs as error:
         raise UsageError(
             f"The workers do not have this process's environment and policy: in a worker, {error}. They import your "
@@ -27,7 +29,7 @@ def share(place: Place, payload: bytes, batch: Batch, parts: Callable[[Place], i
     except EpisodeError:
         raise
     except (Exception, CancelledError) as error:
-        message = place.outage() or f"A worker could not play: {type(error).__name__}: {error}."
+        message = backend.outage() or f"A worker could not play: {type(error).__name__}: {error}."
         if isinstance(error, ImportError | AttributeError) or isinstance(error.__cause__, ImportError):
             message += " Put the environment and controller in a module that workers can import, or set workers=1."
         raise EpisodeError(message) from error
@@ -36,8 +38,8 @@ def share(place: Place, payload: bytes, batch: Batch, parts: Callable[[Place], i
 class _Shared:
     """The episodes of one batch, as they come back."""
 
-    def __init__(self, place: Place, payload: bytes, batch: Batch) -> None:
-        self._place, self._payload, self._batch = place, payload, batch
+    def __init__(self, backend: Backend, payload: bytes, batch: Batch) -> None:
+        self._backend, self._payload, self._batch = backend, payload, batch
         self._results: dict[int, Episode] = {}
         self._seconds = 0.0
 
@@ -64,27 +66,29 @@ class _Shared:
         self._results.update(dict.fromkeys(self._missing() if self._batch.stop_on_error else [index], failed))
 
     def _attempt(self, groups: list[list[int]]) -> None:
-        place = self._place
+        backend = self._backend
         futures: list[Future[tuple[list[Episode], float]]] = []
         try:
             for group in groups:
-                futures.append(place.executor.submit(worker.play, place.run, self._payload, self._batch.part(group)))
+                futures.append(
+                    backend.executor.submit(worker.play, backend.run, self._payload, self._batch.part(group))
+                )
             for group, future in zip(groups, futures, strict=True):
-                if (error := future.exception()) is None or not place.is_death(error):
+                if (error := future.exception()) is None or not backend.is_death(error):
                     episodes, seconds = future.result()
                     self._results.update(zip(group, episodes, strict=True))
                     self._seconds += seconds
         except Exception as error:
-            if not place.is_death(error):
+            if not backend.is_death(error):
                 raise
         finally:
             for future in futures:
                 future.cancel()
         if all(index in self._results for group in groups for index in group):
             return
-        if not place.replaceable:
+        if not backend.replaceable:
             raise EpisodeError(
                 f"A worker died in an episode with seed {self._batch.seeds[self._missing()[0]]} or beside it, and "
                 "broke the executor. Resume with a new one."
             )
-        place.repair()
+        backend.repair()

@@ -1,4 +1,4 @@
-"""What every kind of policy provides. A model is a policy without its parameters: the part that workers keep."""
+"""What every kind of policy provides. A parameterisation is a policy without its numbers."""
 
 from __future__ import annotations
 
@@ -12,10 +12,12 @@ from sa_control.common.arrays import Array
 from sa_control.policies.normaliser import Moments, Normaliser
 from sa_control.policies.spaces import Spaces
 
-Team = Callable[[Array, Any], Array]  # rows of flat observations, and of masks or None, to rows of flat actions
+BatchedPolicy = Callable[
+    [Array, Any], Array
+]  # rows of flat observations, and of masks or None, to rows of flat actions
 
 
-class Searching(NamedTuple):
+class SearchDefaults(NamedTuple):
     """What a kind of policy tells the search. `optim.search.Problem` explains the numbers."""
 
     scale: float
@@ -24,20 +26,22 @@ class Searching(NamedTuple):
     narrowest: float = 0.0
     widest: float = 4.0
     least_share: float = 0.0
-    fading: float = 0.0
+    weight_decay: float = 0.0
     restarts: bool = False
 
     @classmethod
-    def for_weights(cls, scale: float, widest: float, fading: float = 0.0) -> Searching:
-        """A network's return is smooth only on average, and says little about what lies beyond the probes."""
-        return cls(scale, 2.0, uses_curvature=False, widest=widest, least_share=1.0, fading=fading, restarts=True)
+    def for_weights(cls, scale: float, widest: float, weight_decay: float = 0.0) -> SearchDefaults:
+        """Return a network's defaults. Its return is smooth only on average, and says little beyond the probes."""
+        return cls(
+            scale, 2.0, uses_curvature=False, widest=widest, least_share=1.0, weight_decay=weight_decay, restarts=True
+        )
 
 
 @dataclass(frozen=True)
 class Defaults:
     """How a kind of policy is tuned when the user says nothing."""
 
-    searching: Searching
+    search: SearchDefaults
     episode_cap: int  # steps, where the environment has no time limit
     episode_budget: int
     episode_length: Literal["auto", "full"]  # in training
@@ -50,7 +54,7 @@ class Defaults:
 
 
 class Candidate(NamedTuple):
-    """The numbers that make a model a policy."""
+    """The numbers that make a parameterisation a policy."""
 
     theta: Array
     normaliser: Normaliser | None
@@ -64,14 +68,14 @@ class Trace(NamedTuple):
 
 
 class Adjustment(NamedTuple):
-    """A change to a model, and the words that tell the user of it."""
+    """A change to a parameterisation, and the words that tell the user of it."""
 
     values: Array
     note: str
 
 
-class Actors:
-    """One model under several parameter vectors, each in its own episode, all at the same step."""
+class LockstepPolicy:
+    """Acts for several episodes of single environments, each under its own θ and all at the same step."""
 
     def see(self, index: int, observation: Any) -> None:
         """Take an episode's latest observation."""
@@ -82,16 +86,16 @@ class Actors:
         raise NotImplementedError
 
     def act(self) -> Sequence[Any]:
-        """An action for each episode."""
+        """Return an action for each episode."""
         raise NotImplementedError
 
     def finish(self, index: int) -> Moments | None:
-        """The episode's observation statistics. Raises FloatingPointError if an observation was not finite."""
+        """Return the episode's observation statistics. Raises FloatingPointError if an observation was not finite."""
         return None
 
 
-class Model:
-    """Searches work in coordinates that start at 0, in which a change of about 1 matters."""
+class Parameterisation:
+    """Maps a search's coordinates to policies. They start at 0, and a change of about 1 matters in each."""
 
     name: str
     spaces: Spaces
@@ -103,95 +107,99 @@ class Model:
     acts_theta = False  # the action is θ itself, as on a test function
 
     def theta(self, coordinates: Array) -> Array:
-        """Parameters in their own units; the last axis is the parameter."""
+        """Return parameters in their own units; the last axis is the parameter."""
         raise NotImplementedError
 
     def coordinates(self, theta: Array) -> Array:
-        """The inverse of `theta`."""
+        """Return the coordinates of θ. This is the inverse of `theta`."""
         raise NotImplementedError
 
     def bounds(self) -> tuple[Array, Array]:
-        """In coordinates."""
+        """Return the lowest and the highest coordinates."""
         return np.full(self.size, -np.inf), np.full(self.size, np.inf)
 
     def most_stretch(self) -> Array | None:
-        """The factor by which each coordinate's scale may be too small, or None if the scales are known."""
+        """Return the factor by which each coordinate's scale may be too small, or None if the scales are known."""
         return None
 
     def least_probe(self, coordinates: Array) -> Array | None:
-        """How far each coordinate must move from here to change a whole number, or None if there are none."""
+        """Return how far each coordinate must move from here to change a whole number, or None if there are none."""
         return None
 
-    def fit_to_plant(self, trace: Trace, play: Callable[[Model, bool], Trace | None]) -> Adjustment | None:
-        """What the start's first short episode shows to be wrong with the model, if anything.
+    def fit_to_plant(self, trace: Trace, play: Callable[[Parameterisation, bool], Trace | None]) -> Adjustment | None:
+        """Return the adjustment that the start's first short episode calls for, if any.
 
-        `play(model, explore)` gives that episode again under another model, or None if it fails.
+        `play(model, explore)` gives that episode again under another parameterisation, or None if it fails.
         """
         return None
 
-    def adjusted(self, values: Array) -> Model:
-        """A copy with an `Adjustment`'s values."""
+    def adjusted(self, values: Array) -> Parameterisation:
+        """Return a copy with an `Adjustment`'s values."""
         raise NotImplementedError
 
     def normaliser(self, moments: Moments | None) -> Normaliser | None:
-        """The one to use, given the observations so far."""
+        """Return the normaliser to use, given the observations so far."""
         return None
 
-    def actors(self, thetas: Array, normaliser: Normaliser | None) -> Actors:
-        """For single environments in lockstep."""
+    def lockstep_policy(self, thetas: Array, normaliser: Normaliser | None) -> LockstepPolicy:
+        """Return the policy that acts for single environments in lockstep."""
         raise NotImplementedError
 
-    def explorers(self, thetas: Array, normaliser: Normaliser | None, seeds: Sequence[int], noise: float) -> Actors:
-        """As `actors`, with drifting noise on the actions: at 1, of about their range. Only if `defaults.explores`."""
+    def exploring_lockstep_policy(
+        self, thetas: Array, normaliser: Normaliser | None, seeds: Sequence[int], noise: float
+    ) -> LockstepPolicy:
+        """Return a lockstep policy with correlated action noise, which at 1 spans the actions' range."""
         raise NotImplementedError
 
-    def exploring_team(self, thetas: Array, normaliser: Normaliser | None, seeds: Sequence[int], noise: float) -> Team:
-        """As `explorers`, for a batched simulator."""
+    def exploring_batched_policy(
+        self, thetas: Array, normaliser: Normaliser | None, seeds: Sequence[int], noise: float
+    ) -> BatchedPolicy:
+        """Return a batched policy with such noise. Both need `defaults.explores`."""
         raise NotImplementedError
 
     def features(self, observations: Array) -> Array:
-        """What the normaliser is taken over, for each row of flat observations."""
+        """Return what the normaliser is taken over, for each row of flat observations."""
         return observations
 
-    def team(self, thetas: Array, normaliser: Normaliser | None) -> Team:
-        """For a batched simulator: one row for each θ, all at the start of an episode."""
+    def batched_policy(self, thetas: Array, normaliser: Normaliser | None) -> BatchedPolicy:
+        """Return the policy that acts for a batched simulator, with one row for each θ."""
         raise NotImplementedError
 
     def player(self, theta: Array, normaliser: Normaliser | None) -> Callable[..., Any]:
-        """A function from observation to action, for one episode."""
+        """Return a function from observation to action, for one episode."""
         raise NotImplementedError
 
     def parameters(self, theta: Array) -> dict[str, Any]:
-        """By name, where they have names."""
+        """Return the parameters by name, where they have names."""
         return {}
 
     def labels(self) -> list[str]:
-        """A name for each entry of θ, if they are few gains that a person would follow."""
+        """Return a name for each entry of θ, if they are few gains that a person would follow."""
         return []
 
     def other_forms(self, theta: Array) -> dict[str, Any]:
-        """The same parameters as other tools take them, for the summary."""
+        """Return the same parameters as other tools take them, for the summary."""
         return {}
 
     def identity(self) -> list[Any]:
-        """Plain data that differs if a resumed run were given another model."""
+        """Return plain data that would differ if a resumed run were given another parameterisation."""
         return [self.name]
 
     def stored(self, candidate: Candidate) -> dict[str, Any]:
-        """Its own part of a policy file."""
+        """Return this kind's own part of a policy file."""
         raise NotImplementedError
 
 
 class PolicyParts(NamedTuple):
     """What a `Policy` is made of."""
 
-    model: Model
+    parameterisation: Parameterisation
     candidate: Candidate
     origin: Mapping[str, Any]  # the environment that it was tuned in, as far as a file can say
 
 
-class Order(NamedTuple):
-    """What a model is made from, for a new run."""
+class PolicyRequest(NamedTuple):
+    """What a parameterisation is made from, for a new run."""
 
     policy: Any  # a name or a Controller
     env: Any  # unwrapped, for what it says of itself
@@ -207,7 +215,9 @@ class Kind(NamedTuple):
 
     examples: tuple[str, ...]  # of its names
     has_name: Callable[[str], bool]
-    make: Callable[[Order], Model]
-    load: Callable[[str, Spaces, Mapping[str, Any], Any], tuple[Model, Candidate]]  # name, spaces, file, controller
+    make: Callable[[PolicyRequest], Parameterisation]
+    load: Callable[
+        [str, Spaces, Mapping[str, Any], Any], tuple[Parameterisation, Candidate]
+    ]  # name, spaces, file, controller
     takes_kwargs: bool = False
     takes_masks: bool = False

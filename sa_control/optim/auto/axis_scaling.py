@@ -9,7 +9,7 @@ import numpy as np
 
 from sa_control.common.arrays import LARGEST, Array
 
-MOST_RANGED = 100  # coordinates
+MOST_SCALED_AXES = 100  # coordinates
 _STRAIGHT = 0.01  # a second difference below this share of the first: the probe is far too short
 _STRETCH = 30.0  # of such a probe, in one round
 _OVERWHELMING = 1e3  # times the typical response: the probe is far too long
@@ -17,7 +17,7 @@ _SHRINKING = 10.0  # of such a probe, in one round
 _MOST_ROUNDS = 16
 
 
-class Ranging(NamedTuple):
+class AxisScaling(NamedTuple):
     """How far each axis has been rescaled."""
 
     axes: list[int]  # still to be probed
@@ -27,12 +27,12 @@ class Ranging(NamedTuple):
     rounds: int = 0
 
     @classmethod
-    def of(cls, size: int) -> Ranging:
-        """Before the first round."""
+    def of(cls, size: int) -> AxisScaling:
+        """Return the state before the first round."""
         return cls(list(range(size)), np.ones(size), np.zeros(size), np.zeros(size))
 
-    def after(self, probes: Array, centre: float, most_stretch: Array, ties_are_real: bool) -> Ranging:
-        """The next round, which has no axes if all is well. Noise may fake a straight line, but not twice."""
+    def after(self, probes: Array, centre: float, most_stretch: Array, ties_are_real: bool) -> AxisScaling:
+        """Return the next round, which has no axes if all is well. Noise may fake a straight line, but not twice."""
         plus, minus = np.clip(probes, -LARGEST, LARGEST).reshape(2, -1) - min(centre, LARGEST)
         factors, responses, rises = self.factors.copy(), self.responses.copy(), self.rises.copy()
         rises[self.axes] = np.where(np.minimum(plus, minus) < LARGEST / 2, np.minimum(plus, minus), 0)
@@ -51,4 +51,4 @@ class Ranging(NamedTuple):
             limit = _OVERWHELMING * median_low(responses[responses > 0])
             again = np.flatnonzero(rises > limit).tolist()
             factors[again] /= _SHRINKING
-        return Ranging(again if self.rounds + 1 < _MOST_ROUNDS else [], factors, responses, rises, self.rounds + 1)
+        return AxisScaling(again if self.rounds + 1 < _MOST_ROUNDS else [], factors, responses, rises, self.rounds + 1)

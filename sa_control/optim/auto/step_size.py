@@ -14,22 +14,22 @@ _AVERAGING = 0.3  # the answer's memory, in updates, for each reversal
 
 
 @dataclass
-class PaceState(State):
+class StepSizeState(State):
     """The recent steps."""
 
-    path: Array  # their directions in the frame, summed with fading; of length 1 on average for a random walk
+    path: Array  # their directions in the frame, summed with decay; of length 1 on average for a random walk
     mean: Array  # of the latest iterates: the answer
     share: float = 1.0  # of a step, that is taken
     reversals: float = 0.0
 
 
-class Pace:
-    """Steps that add up are taken whole. Steps that cancel are noise: they shrink, and the answer averages them."""
+class StepSizeAdaptation:
+    """Steps that add up are taken in full. Steps that cancel are noise: they shrink, and the answer averages them."""
 
     def __init__(self, start: Array, pairs: int, least_share: float) -> None:
         self._least_share = least_share
         self._rate = (pairs / 2 + 2) / (len(start) + pairs / 2 + 5)  # of the path, as in CMA-ES
-        self.state = PaceState(0 * start, start)
+        self.state = StepSizeState(0 * start, start)
 
     def follow(self, heading: Array, wins: float) -> None:
         """Take a step's direction, in the frame."""
@@ -37,10 +37,8 @@ class Pace:
         agrees = heading @ state.path > 0
         state.reversals = state.reversals * _FORGETTING**state.share if agrees else state.reversals + 1
         if heading.any():
-            is_first = not state.path.any()
-            state.path = (1 - rate) * state.path + (1 if is_first else math.sqrt(rate * (2 - rate))) * heading / length(
-                heading
-            )
+            weight = math.sqrt(rate * (2 - rate)) if state.path.any() else 1
+            state.path = (1 - rate) * state.path + weight * heading / length(heading)
         drive = length(state.path) ** 2 - 1 - _LEAN * wins**2
         state.share = min(1.0, max(self._least_share, state.share * math.exp(rate * drive)))
 

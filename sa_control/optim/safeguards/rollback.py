@@ -16,7 +16,7 @@ _BLATANT = 10  # times the spread of one update's values; it needs no knowledge 
 
 
 @dataclass
-class SetbacksState(State):
+class RollbackState(State):
     """The latest point that was about as good as any before it, and the latest around which nothing failed."""
 
     x: Array | None = None
@@ -29,25 +29,25 @@ class SetbacksState(State):
     since_failure: float = math.inf  # updates
 
 
-class Setbacks:
+class Rollback:
     """Compares each update's values with those around the last good point."""
 
     def __init__(self) -> None:
-        self.state = SetbacksState()
+        self.state = RollbackState()
 
     def forget(self) -> None:
-        """The earlier levels no longer apply."""
-        self.state.restore(SetbacksState())
+        """Forget the earlier levels, which no longer apply."""
+        self.state.restore(RollbackState())
 
     def safer_answer(self) -> Array | None:
-        """While failures are near, the latest point whose probes all worked."""
+        """Return the latest point whose probes all worked, while failures are near."""
         return self.state.safe_x if self.state.since_failure < _MEMORY else None
 
-    def refuge(self, x: Array, values: Array, objective: str) -> Array | None:
-        """Where to go back to, if even the best of these values, measured around x, is clearly worse than there."""
+    def rollback_point(self, x: Array, values: Array, objective: str) -> Array | None:
+        """Return where to go back to, if even the best of these values around x is clearly worse than there."""
         state = self.state
         if objective != state.objective:
-            state.restore(SetbacksState(objective=objective))
+            state.restore(RollbackState(objective=objective))
         usual = median_low(state.changes) if len(state.changes) >= _FEWEST else None
         good = self._without_failures(x, values, (usual or 0.0) + state.spread)
         margin = _BLATANT * state.spread if usual is None else _CLEAR * usual + state.spread
@@ -61,7 +61,7 @@ class Setbacks:
         return None
 
     def _without_failures(self, x: Array, values: Array, usual_difference: float) -> list[float]:
-        """The values that are real measurements, in order."""
+        """Return the values that are real measurements, in order."""
         state = self.state
         limit = min(LARGEST, min(state.level, values.min()) + (HUGE * usual_difference or math.inf))
         good = sorted(value for value in values.tolist() if value < limit)

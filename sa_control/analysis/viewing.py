@@ -19,7 +19,7 @@ from sa_control.common.files import write_atomically
 from sa_control.common.imports import import_extra, importable
 from sa_control.policies.policy import parts_of
 from sa_control.rollout.environments import EnvSource
-from sa_control.rollout.watcher import mask_of
+from sa_control.rollout.recorder import mask_of
 from sa_control.tuning.evaluation import Evaluator
 
 _MOST_GIF_FRAMES = 500  # a GIF is held in memory

@@ -231,11 +231,17 @@ class Decoder:
 
 
 def flat_mask(mask: Any, width: int) -> Any:
-    """Return one truth value for each choice. Gymnasium gives a MultiDiscrete's mask as a tuple of masks."""
-    allowed = np.concatenate([np.ravel(part) for part in mask]) if isinstance(mask, tuple) else np.ravel(mask)
+    """Return one truth value for each choice. A MultiDiscrete's mask may be a tuple or a list of masks."""
+    allowed = _entries(mask)
     if allowed.size != width:
         raise ValueError(f"The action mask has {allowed.size} entries, but there are {width} choices.")
     return allowed.astype(bool)
+
+
+def _entries(mask: Any) -> Any:
+    if isinstance(mask, tuple | list) or getattr(mask, "dtype", None) == np.dtype(object):
+        return np.concatenate([_entries(part) for part in mask])
+    return np.ravel(mask.tolist() if hasattr(mask, "detach") else mask)  # a tensor may be on another device
 
 
 def masked(outputs: Any, allowed: Any) -> Any:

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from sa_control.common.arrays import Array, finite_array
+from sa_control.common.arrays import Array, Mask, finite_array
 from sa_control.common.errors import UsageError
 from sa_control.common.fields import parsed, switch
 from sa_control.common.files import plain_keys
@@ -20,10 +20,12 @@ from sa_control.policies.codec import Decoder, Encoder, flat_mask, forward, mask
 from sa_control.policies.flat import Flat
 from sa_control.policies.normaliser import Moments, Normaliser, buffer_steps
 from sa_control.policies.parameterisation import (
+    ActionNoise,
     Adjustment,
     BatchedPolicy,
     Candidate,
     Defaults,
+    Fail,
     Kind,
     LockstepPolicy,
     Parameterisation,
@@ -189,13 +191,10 @@ class Network(Parameterisation):
         """Return what each row of outputs adds to the actions or logits."""
         return self.decoder.expand(outputs.T, np.zeros(outputs.shape[1]))[0].T
 
-    def lockstep_policy(self, thetas: Array, normaliser: Normaliser | None) -> LockstepPolicy:
-        return _LockstepNetwork(self, self.stacked(thetas, normaliser), None)
-
-    def exploring_lockstep_policy(
-        self, thetas: Array, normaliser: Normaliser | None, seeds: Sequence[int], noise: float
+    def lockstep_policy(
+        self, thetas: Array, normaliser: Normaliser | None, noise: ActionNoise | None
     ) -> LockstepPolicy:
-        return _LockstepNetwork(self, self.stacked(thetas, normaliser), _ActionNoise(self, seeds, noise))
+        return _LockstepNetwork(self, self.stacked(thetas, normaliser), noise and _NoiseProcess(self, *noise))
 
     def player(self, theta: Array, normaliser: Normaliser | None) -> Any:
         layers = self.stacked(theta[None], normaliser)
@@ -208,18 +207,14 @@ class Network(Parameterisation):
 
         return act
 
-    def batched_policy(self, thetas: Array, normaliser: Normaliser | None) -> BatchedPolicy:
-        return self._batched_policy(self.stacked(thetas, normaliser), None)
-
-    def exploring_batched_policy(
-        self, thetas: Array, normaliser: Normaliser | None, seeds: Sequence[int], noise: float
+    def batched_policy(
+        self, thetas: Array, normaliser: Normaliser | None, fail: Fail, noise: ActionNoise | None
     ) -> BatchedPolicy:
-        return self._batched_policy(self.stacked(thetas, normaliser), _ActionNoise(self, seeds, noise))
+        layers, process = self.stacked(thetas, normaliser), noise and _NoiseProcess(self, *noise)
 
-    def _batched_policy(self, layers: Layers, drift: _ActionNoise | None) -> BatchedPolicy:
         def act(observations: Array, masks: Any) -> Array:
             outputs = forward(layers, self.encoder.of_rows(observations))
-            outputs = outputs if drift is None else outputs + drift.next()
+            outputs = outputs if process is None else outputs + process.next()
             return self.decoder.flat(outputs if masks is None else masked(outputs, masks))
 
         return act
@@ -228,27 +223,22 @@ class Network(Parameterisation):
 class _LockstepNetwork(LockstepPolicy):
     """Features go into a buffer, whose statistics are taken only when it is full or an episode ends."""
 
-    def __init__(self, network: Network, layers: Layers, drift: _ActionNoise | None) -> None:
-        self._layers, self._drift, self._decode = layers, drift, network.decoder.decode
+    def __init__(self, network: Network, layers: Layers, process: _NoiseProcess | None) -> None:
+        self._layers, self._process, self._decode = layers, process, network.decoder.decode
         self._encode = None if network.encoder.is_identity else network.encoder
         count, size = len(layers[0][0]), network.encoder.size
         self._buffer = np.zeros((buffer_steps(size), count, size))
         self._step, self._row = 0, self._buffer[0]
         self._running: dict[int, Moments | None] = dict.fromkeys(range(count))
-        self._allowed = np.ones((count, network.decoder.width), dtype=bool) if network.uses_masks else None
 
     def see(self, index: int, observation: Any) -> None:
         self._row[index] = observation if self._encode is None else self._encode(observation)
 
-    def allow(self, index: int, mask: Any) -> None:
-        assert self._allowed is not None
-        self._allowed[index] = flat_mask(mask, self._allowed.shape[1])
-
-    def act(self) -> Sequence[Any]:
+    def act(self, masks: Mask | None) -> Sequence[Any]:
         outputs = forward(self._layers, self._row)
-        if self._drift is not None:
-            outputs += self._drift.next()
-        actions = self._decode(outputs if self._allowed is None else masked(outputs, self._allowed))
+        if self._process is not None:
+            outputs += self._process.next()
+        actions = self._decode(outputs if masks is None else masked(outputs, masks))
         if self._step + 1 == len(self._buffer):
             self._running = {index: self._moments(index) for index in self._running}
             self._step = -1
@@ -260,8 +250,6 @@ class _LockstepNetwork(LockstepPolicy):
         moments = self._moments(index)
         del self._running[index]
         self._buffer[:, index] = 0
-        if not np.isfinite(moments.squares).all():
-            raise FloatingPointError("An observation is not finite (NaN, infinite, or too large to square).")
         return moments
 
     def _moments(self, index: int) -> Moments:
@@ -269,7 +257,7 @@ class _LockstepNetwork(LockstepPolicy):
         return latest if earlier is None else earlier.merged(latest)
 
 
-class _ActionNoise:
+class _NoiseProcess:
     """Noise on a network's outputs, with one stream for each seed."""
 
     def __init__(self, network: Network, seeds: Sequence[int], size: float) -> None:

@@ -8,13 +8,22 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from sa_control.common.arrays import Array
+from sa_control.common.arrays import Array, Mask
+from sa_control.policies.codec import Decoder
 from sa_control.policies.normaliser import Moments, Normaliser
 from sa_control.policies.spaces import Spaces
 
 BatchedPolicy = Callable[
     [Array, Any], Array
 ]  # rows of flat observations, and of masks or None, to rows of flat actions
+Fail = Callable[[int, Exception], None]  # ends the episode of a row whose law has raised an error
+
+
+class ActionNoise(NamedTuple):
+    """Correlated noise on a network's outputs, with one stream for each seed."""
+
+    seeds: Sequence[int]
+    size: float  # at 1, it spans about the actions' range
 
 
 class SearchDefaults(NamedTuple):
@@ -81,16 +90,12 @@ class LockstepPolicy:
         """Take an episode's latest observation."""
         raise NotImplementedError
 
-    def allow(self, index: int, mask: Any) -> None:
-        """Take the mask of an episode's next action."""
-        raise NotImplementedError
-
-    def act(self) -> Sequence[Any]:
-        """Return an action for each episode."""
+    def act(self, masks: Mask | None) -> Sequence[Any]:
+        """Return an action for each episode, which its row of `masks` allows."""
         raise NotImplementedError
 
     def finish(self, index: int) -> Moments | None:
-        """Return the episode's observation statistics. Raises FloatingPointError if an observation was not finite."""
+        """Return the moments of the episode's observations, if a normaliser needs them."""
         return None
 
 
@@ -99,6 +104,7 @@ class Parameterisation:
 
     name: str
     spaces: Spaces
+    decoder: Decoder
     size: int
     defaults: Defaults
     needs_code = False  # a file cannot make it again
@@ -141,29 +147,21 @@ class Parameterisation:
         """Return the normaliser to use, given the observations so far."""
         return None
 
-    def lockstep_policy(self, thetas: Array, normaliser: Normaliser | None) -> LockstepPolicy:
-        """Return the policy that acts for single environments in lockstep."""
-        raise NotImplementedError
-
-    def exploring_lockstep_policy(
-        self, thetas: Array, normaliser: Normaliser | None, seeds: Sequence[int], noise: float
+    def lockstep_policy(
+        self, thetas: Array, normaliser: Normaliser | None, noise: ActionNoise | None
     ) -> LockstepPolicy:
-        """Return a lockstep policy with correlated action noise, which at 1 spans the actions' range."""
+        """Return the policy that acts for single environments in lockstep. Noise needs `defaults.explores`."""
         raise NotImplementedError
 
-    def exploring_batched_policy(
-        self, thetas: Array, normaliser: Normaliser | None, seeds: Sequence[int], noise: float
+    def batched_policy(
+        self, thetas: Array, normaliser: Normaliser | None, fail: Fail, noise: ActionNoise | None
     ) -> BatchedPolicy:
-        """Return a batched policy with such noise. Both need `defaults.explores`."""
+        """Return the policy that acts for a batched simulator or a model, with one row for each θ."""
         raise NotImplementedError
 
     def features(self, observations: Array) -> Array:
         """Return what the normaliser is taken over, for each row of flat observations."""
         return observations
-
-    def batched_policy(self, thetas: Array, normaliser: Normaliser | None) -> BatchedPolicy:
-        """Return the policy that acts for a batched simulator, with one row for each θ."""
-        raise NotImplementedError
 
     def player(self, theta: Array, normaliser: Normaliser | None) -> Callable[..., Any]:
         """Return a function from observation to action, for one episode."""

@@ -30,7 +30,7 @@ class ContractError(Exception):
 
 
 def one_number(value: Any, name: str, fatal: bool = False) -> float:
-    """Whatever is plainly one real number: an int, a Fraction, or a list, array or tensor of one element."""
+    """Return whatever is plainly one real number: an int, a Fraction, or a list, array or tensor of one element."""
     try:
         if type(value) is int:
             return float(value)
@@ -55,7 +55,7 @@ class Copy:
         self.seconds_to_start = seconds  # making, first reset and first step, where a simulator may compile itself
 
     def reset(self, seed: int) -> tuple[Any, Any]:
-        """The observation and the info."""
+        """Return the observation and the info."""
         if self.has_played:
             return self.env.reset(seed=seed, **self._options())
         self.has_played = True
@@ -113,7 +113,7 @@ class Copy:
 
 
 def _is_about_the_api(error: Exception) -> bool:
-    """Whether a call, or one of Gymnasium's wrappers, has stumbled over the old API before we could see its result."""
+    """Return whether a call or a wrapper has stumbled over the old API before we could see its result."""
     if isinstance(error, TypeError) and re.search(r"unexpected keyword argument '(seed|options)'", str(error)):
         return True
     innermost = error.__traceback__

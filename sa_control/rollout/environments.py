@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import os
+import re
 import sys
 import threading
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -48,13 +49,16 @@ class EnvSource:
         if not (self.id is not None or self.is_instance or callable(env)):
             raise UsageError(f"env must be an id such as 'CartPole-v1', a function or an environment, not {env!r}.")
         self._env: Any = env if self.id is None else _find(env)
+        self.is_only_batched = self.id is not None and self._env.entry_point is None
+        if self.is_only_batched and not vector:
+            raise UsageError(f"{self.id} exists only as a vector environment. Give its size with vector (--vector).")
 
     def reset_arguments(self) -> dict[str, Any]:
-        """The keywords of every reset, but for the seed."""
+        """Return the keywords of every reset, but for the seed."""
         return {"options": own_copy(dict(self._reset_options))} if self._reset_options else {}
 
     def make(self, **more: Any) -> Any:
-        """A new copy, with `more` laid over the kwargs. An instance is its own only copy."""
+        """Make a new copy, with `more` laid over the kwargs. An instance is its own only copy."""
         with _making:
             env = self._env if self.is_instance else self._made({**self.kwargs, **more})
         if not all(hasattr(env, name) for name in ("step", "reset", "observation_space", "action_space")):
@@ -64,10 +68,12 @@ class EnvSource:
                 f"{type(env).__name__} is a vector environment, but not Gymnasium's. Give a gymnasium.vector.VectorEnv "
                 "or a single environment."
             )
+        if is_batched(env) and self._vector and self.id is None:
+            raise UsageError("The env function already makes a vector environment. Leave vector out.")
         return env
 
     def make_copy(self) -> Any:
-        """As `make`, but quietly: MuJoCo would print a model's warnings again for every copy."""
+        """Make a copy quietly, since MuJoCo would print a model's warnings again for every copy."""
         mujoco = sys.modules.get("mujoco")
         if mujoco is None or mujoco.get_mju_user_warning() is not None:
             return self.make()
@@ -78,7 +84,7 @@ class EnvSource:
             mujoco.set_mju_user_warning(None)
 
     def origin(self, env: Any) -> dict[str, Any]:
-        """The id and kwargs that would make `env` again, as far as its spec and a file can say."""
+        """Return the id and kwargs that would make `env` again, as far as its spec and a file can say."""
         name, kwargs = self.id, self.kwargs
         if name is None:
             spec = getattr(env, "spec", None)
@@ -107,19 +113,17 @@ class EnvSource:
             raise
 
     def _call(self, kwargs: dict[str, Any]) -> Any:
+        """Without a batched simulator of its own, `vector` needs only single copies, which are played in lockstep."""
         if self.id is None:
-            if self._vector:
-                return gym.vector.SyncVectorEnv([lambda: self._env(**kwargs)] * self._vector)
             return self._env(**kwargs)
         limit: dict[str, Any] = {"max_episode_steps": self._max_episode_steps} if self._max_episode_steps else {}
         if self._vector and self._env.vector_entry_point is not None:
             return gym.make_vec(self._env, self._vector, **limit | kwargs)
-        arguments = {"disable_env_checker": True, **limit, **kwargs}
-        return gym.make_vec(self._env, self._vector, **arguments) if self._vector else gym.make(self._env, **arguments)
+        return gym.make(self._env, **{"disable_env_checker": True, **limit, **kwargs})
 
 
 def _missing_extra(error: BaseException, entry_point: str) -> str | None:
-    """The extra that would mend this error, if any would."""
+    """Return the extra that would mend this error, if any would."""
     cause = error.__cause__ if isinstance(error.__cause__, ImportError) else error
     if not isinstance(cause, ModuleNotFoundError):
         return None
@@ -130,7 +134,7 @@ def _missing_extra(error: BaseException, entry_point: str) -> str | None:
 
 
 def plain_id(name: str) -> str:
-    """An id without its `module:` prefix."""
+    """Return an id without its `module:` prefix."""
     return name.strip().rpartition(":")[2]
 
 
@@ -150,7 +154,7 @@ def _find(name: str) -> EnvSpec:
 
 
 def portable(spec: EnvSpec) -> EnvSpec:
-    """Another process cannot look a class up in this one's `__main__`, but it can be sent one."""
+    """Return a spec for another process, which cannot look a class up in this one's `__main__`."""
     if isinstance(spec.entry_point, str) and spec.entry_point.startswith("__main__:"):
         creator: Any = load_env_creator(spec.entry_point)
         return replace(spec, entry_point=creator)
@@ -158,24 +162,41 @@ def portable(spec: EnvSpec) -> EnvSpec:
 
 
 def is_batched(env: Any) -> bool:
-    """Whether it steps many sub-environments at once."""
+    """Return whether it steps many sub-environments at once."""
     return isinstance(env, gym.vector.VectorEnv) or (hasattr(env, "num_envs") and not isinstance(env, gym.Env))
 
 
 def one_of(env: Any) -> Any:
-    """The environment to ask about its time limit, `dt` and metadata: a batch's first, if it has such a thing."""
+    """Return the environment to ask about its time limit, `dt` and metadata: a batch's first, if it has one."""
     return getattr(env.unwrapped, "envs", [env])[0] if is_batched(env) and hasattr(env, "unwrapped") else env
 
 
 def spaces_in(env: Any) -> Spaces:
-    """Of one episode."""
+    """Return the spaces of one episode."""
     if is_batched(env):
         return spaces_of(env.single_observation_space, env.single_action_space)
     return spaces_of(env.observation_space, env.action_space)
 
 
+def layers_of(env: Any) -> Iterator[Any]:
+    """Yield an environment's wrappers from the outside in, and go on into a batch's first sub-environment."""
+    while env is not None:
+        yield env
+        members = getattr(env, "__dict__", {})
+        env = members["envs"][0] if is_batched(env) and members.get("envs") else members.get("env")
+
+
+def normalising_wrapper(env: Any) -> str | None:
+    """Return the name of a Normalize* wrapper of observations or rewards, if the environment has one."""
+    layers = [layer for layer in layers_of(env) if not isinstance(layer, gym.ActionWrapper)]
+    names = [type(layer).__name__ for layer in layers]
+    if isinstance(layers[-1], gym.vector.AsyncVectorEnv):  # its sub-environments are in other processes
+        names += re.findall(r"<(\w+)", layers[-1].call("__str__")[0])
+    return next((name for name in names if name.startswith("Normalize")), None)
+
+
 def time_limit(env: Any) -> int | None:
-    """The steps after which the environment truncates an episode by itself, if it says."""
+    """Return the steps after which the environment truncates an episode by itself, if it says."""
     env, limits = one_of(env), []
     if is_batched(env):
         spec = getattr(env, "spec", None)

@@ -5,15 +5,16 @@ from __future__ import annotations
 import math
 import threading
 import traceback
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Literal, NamedTuple, Protocol
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from sa_control.common.arrays import Array
 from sa_control.policies.normaliser import Moments, Normaliser
-from sa_control.policies.parameterisation import Trace
+from sa_control.policies.parameterisation import ActionNoise, Trace
 from sa_control.rollout.contract import ContractError
 from sa_control.rollout.specs import Spec
 
@@ -35,19 +36,41 @@ class Batch:
     side_by_side: bool = False  # use that many even if copies are dear
     fresh_copies: bool = False  # no copy plays twice
     timeout: float | None = None
-    explore: bool = False  # random actions instead of θ's
     script: Array | None = None  # these flat actions instead of θ's
-    action_noise: float = 0.0  # drifting noise on a network's outputs
+    action_noise: float = 0.0  # on a network's outputs
     trace: bool = False  # keep observations and actions
     stop_on_error: bool = False
+    step_limit: float = math.inf  # of all the episodes together, which must then be played at once
 
-    def of_variant(self, variant: int) -> Batch:
-        """The same episodes in another variant of the environment."""
-        return self if variant == self.variant else replace(self, variant=variant)
+    def part(self, rows: Any, **changes: Any) -> Batch:
+        """Return the episodes that a slice or some indices select."""
+        return replace(self, thetas=self.thetas[rows], seeds=np.array(self.seeds)[rows].tolist(), **changes)
 
-    def part(self, indices: list[int]) -> Batch:
-        """Some of its episodes."""
-        return replace(self, thetas=self.thetas[indices], seeds=[self.seeds[index] for index in indices])
+    def with_random_actions(self) -> Batch:
+        """Return the same episodes with nothing but noise as their actions. Only a network can play them."""
+        return replace(self, thetas=np.zeros_like(self.thetas), normaliser=None, action_noise=1.0)
+
+    def noise(self) -> ActionNoise | None:
+        """Return the noise on the episodes' actions, if there is any."""
+        return ActionNoise(self.seeds, self.action_noise) if self.action_noise else None
+
+
+@dataclass
+class Tally:
+    """What the environments have been through, for whatever purpose."""
+
+    resets: int = 0
+    steps: int = 0
+
+    def add(self, other: Tally) -> None:
+        """Add what another process has counted."""
+        self.resets += other.resets
+        self.steps += other.steps
+
+    def take(self) -> Tally:
+        """Return the counts so far, and start again from zero."""
+        taken, self.resets, self.steps = replace(self), 0, 0
+        return taken
 
 
 class Failure(NamedTuple):
@@ -59,7 +82,7 @@ class Failure(NamedTuple):
 
     @classmethod
     def of(cls, error: Exception) -> Failure:
-        """With the traceback through the user's own code."""
+        """Describe an error, with the traceback through the user's own code."""
         if isinstance(error, ContractError):
             return cls(str(error), fatal=error.fatal)
         report = traceback.TracebackException.from_exception(error)
@@ -68,7 +91,7 @@ class Failure(NamedTuple):
 
 
 def users_part(frames: traceback.StackSummary) -> list[traceback.FrameSummary]:
-    """A stack without our own frames."""
+    """Return a stack without our own frames."""
     return [frame for frame in frames if not frame.filename.startswith(_OUR_CODE)]
 
 
@@ -81,38 +104,24 @@ class Episode(NamedTuple):
     ended: Ending = "failed"
     moments: Moments | None = None
     failure: Failure | None = None
+    violations: Array = np.zeros(0)  # how far beyond each spec's limit its worst step was; NaN if never reported
+    info_keys: tuple[str, ...] = ()  # given only with specs
     trace: Trace | None = None
-    violations: Array | None = None  # by how much each spec was broken at its worst step; NaN if it was never reported
-    info_keys: tuple[str, ...] = ()  # given only when a spec was never reported
     reported: tuple[Array, ...] = ()  # with a trace: each spec's value at each step, or NaN
 
     @classmethod
     def failed(cls, failure: Failure, steps: int = 0) -> Episode:
-        """Its steps still count."""
+        """Return an episode that has failed. Its steps still count."""
         return cls(np.zeros(steps), failure=failure)
 
     def repeats(self, other: Episode) -> bool:
-        """Whether both were traced, and have the same rewards, observations and values of the specs."""
+        """Return whether both were traced, and have the same rewards, observations and values of the specs."""
         if self.trace is None or other.trace is None:
             return False
         mine, theirs = (self.rewards, self.trace[0], *self.reported), (other.rewards, other.trace[0], *other.reported)
         return all(np.array_equal(first, second, equal_nan=True) for first, second in zip(mine, theirs, strict=True))
 
 
-def checked_total(rewards: Array) -> float:
-    """An episode's return. Raises FloatingPointError if it is not finite."""
-    total = float(rewards.sum())
-    if not math.isfinite(total):
-        step = int(np.argmin(np.isfinite(rewards.cumsum())))
-        raise FloatingPointError(f"The return is not finite: the reward at step {step + 1} is {rewards[step]}.")
-    return total
-
-
-class Player(Protocol):
-    """Plays batches in this process, and keeps its environments between them."""
-
-    def play(self, batch: Batch) -> list[Episode]:
-        """An episode's result does not depend on its neighbours. A failure is returned, not raised."""
-
-    def close(self) -> None:
-        """Close the environments that it made. A later batch makes new ones."""
+def steps_of(episodes: Iterable[Episode]) -> int:
+    """Return how many steps some episodes took together."""
+    return sum(len(episode.rewards) for episode in episodes)

@@ -10,8 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sa_control.common.arrays import Array
-from sa_control.policies.parameterisation import Candidate, Parameterisation
-from sa_control.rollout.episodes import Batch, Episode, Player
+from sa_control.rollout.episodes import Episode
 
 _MOST_VALUES = 2_000  # of actions, so that a policy file stays small
 # Another processor rounds differently, and a chaotic plant magnifies that, so later steps are held less strictly.
@@ -29,21 +28,31 @@ class Fingerprint(NamedTuple):
 
     @classmethod
     def of(cls, seed: int, episode: Episode, most_steps: int) -> Fingerprint | None:
-        """From a traced episode, or None if it failed."""
+        """Return the fingerprint of a traced episode, or None if it failed."""
         if episode.trace is None:
             return None
         actions = episode.trace.actions
         steps = min(most_steps, max(1, _MOST_VALUES // max(1, actions.shape[1])))
         return cls(seed, actions[:steps], _signals(episode)[:steps])
 
+    def difference(self, replay: Episode, checks_actions: bool) -> str | None:
+        """Return in what way a traced replay is not the recorded episode, or None if it is."""
+        if replay.trace is None:
+            return f"a recorded episode now fails: {replay.failure and replay.failure.text}"
+        step, actions = _first_difference(self.signals, _signals(replay)), replay.trace.actions
+        acted = _first_difference(self.actions, actions) if checks_actions and actions.size else None
+        if acted is not None and (step is None or acted <= step):
+            return f"the policy gives another action at step {acted} of a recorded episode"
+        return None if step is None else f"a recorded episode gives another reward or observation at step {step}"
+
     def text(self) -> str:
-        """For a settings or policy file."""
+        """Return it as text, for a settings or policy file."""
         plain = json.dumps([self.seed, self.actions.tolist(), self.signals.tolist(), self.is_certain])
         return base64.b64encode(zlib.compress(plain.encode())).decode()
 
     @classmethod
     def from_text(cls, text: str) -> Fingerprint:
-        """Raises ValueError if the text is damaged."""
+        """Read it from text. Raises ValueError if the text is damaged."""
         try:
             seed, actions, signals, is_certain = json.loads(
                 zlib.decompressobj().decompress(base64.b64decode(text), _LARGEST_TEXT)
@@ -69,40 +78,3 @@ def _first_difference(expected: Array, found: Array) -> int | None:
     if differs.size:
         return int(differs[0]) + 1
     return None if len(expected) == len(found) else steps + 1
-
-
-def difference(
-    fingerprint: Fingerprint,
-    player: Player,
-    parameterisation: Parameterisation,
-    variant: int = 0,
-    recorded_policy: Candidate | None = None,
-    timeout: float | None = None,
-) -> str | None:
-    """In what way the player's environment is not the recorded one, or None if it is.
-
-    `recorded_policy` holds the parameters that chose the recorded actions. With it, the policy's code is checked too.
-    """
-    thetas = np.zeros((1, parameterisation.size)) if recorded_policy is None else recorded_policy.theta[None]
-    batch = Batch(
-        thetas,
-        [fingerprint.seed],
-        recorded_policy and recorded_policy.normaliser,
-        horizon=len(fingerprint.actions),
-        variant=variant,
-        timeout=timeout,
-        script=fingerprint.actions if recorded_policy is None else None,
-        trace=True,
-    )
-    (episode,) = player.play(batch)
-    if episode.trace is None:
-        return f"a recorded episode now fails: {episode.failure and episode.failure.text}"
-    step = _first_difference(fingerprint.signals, _signals(episode))
-    if step is not None and not fingerprint.is_certain:
-        (again,) = player.play(batch)
-        if again.trace is None or _first_difference(_signals(episode), _signals(again)) is not None:
-            return None  # it never repeats itself, so nothing can be told
-    acted = _first_difference(fingerprint.actions, episode.trace.actions) if episode.trace.actions.size else None
-    if acted is not None and (step is None or acted <= step) and recorded_policy is not None:
-        return f"the policy gives another action at step {acted} of a recorded episode"
-    return None if step is None else f"a recorded episode gives another reward or observation at step {step}"

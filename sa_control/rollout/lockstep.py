@@ -6,45 +6,49 @@ import contextlib
 import math
 import time
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from sa_control.common.arrays import Array, ceiling_division
+from sa_control.common.arrays import Array, Mask, ceiling_division
 from sa_control.policies.flat import Flat
+from sa_control.policies.normaliser import Moments
 from sa_control.policies.parameterisation import LockstepPolicy, Parameterisation
 from sa_control.rollout.contract import Copy, one_number
 from sa_control.rollout.environments import EnvSource
-from sa_control.rollout.episodes import Batch, Ending, Episode, Failure, checked_total
+from sa_control.rollout.episodes import Batch, Episode, Tally
+from sa_control.rollout.recorder import EpisodeRecorder
 from sa_control.rollout.timeout import within_timeout
-from sa_control.rollout.watcher import Watcher
 
 # Lockstep saves about a tenth of the time, so further copies may cost that, and a little more to begin with.
 _COPYING_SHARE, _COPYING_SECONDS = 0.1, 0.5
 
 
 class LockstepPlayer:
-    """The `Player` of an ordinary environment."""
+    """Plays copies of an ordinary environment."""
 
     def __init__(
-        self, source: EnvSource, parameterisation: Parameterisation, first: Any = None, expendable: bool = False
+        self, source: EnvSource, parameterisation: Parameterisation, tally: Tally, first: Any, expendable: bool
     ) -> None:
         """`first` is a copy that is already made. An `expendable` process may be killed to end a hang."""
-        self._source, self.parameterisation, self._expendable = source, parameterisation, expendable
-        self._copies = [] if first is None else [Copy(first, parameterisation, source.reset_arguments)]
+        self._source, self.parameterisation, self._tally, self._expendable = source, parameterisation, tally, expendable
+        self._copies = [Copy(first, parameterisation, source.reset_arguments)]
         self._most_copies = 1 if source.is_instance or not parameterisation.defaults.side_by_side else math.inf
         self._seconds_per_copy: float | None = None
         self._seconds_playing = 0.0
 
     def play(self, batch: Batch) -> list[Episode]:
         episodes: list[Episode] = []
+        batch = replace(batch, horizon=int(min(batch.horizon, batch.step_limit / len(batch.seeds))))
         while (done := len(episodes)) < len(batch.seeds):
             left = len(batch.seeds) - done
             if batch.fresh_copies:
                 self._discard([index for index, copy in enumerate(self._copies) if copy.has_played])
             rounds = left if batch.timeout else ceiling_division(left, batch.lockstep)
             width = self._open(ceiling_division(left, rounds), batch.side_by_side)
-            played = self._play_round(batch.part(list(range(done, done + width))))
+            played = self._play_round(batch.part(slice(done, done + width)))
             episodes += played
             self._discard([index for index, each in enumerate(played) if each.failure])
             stoppers = [each.failure for each in played if each.failure and not each.failure.diverged]
@@ -56,7 +60,7 @@ class LockstepPlayer:
         self._discard(list(range(len(self._copies))))
 
     def _open(self, wanted: int, at_any_cost: bool) -> int:
-        """How many copies there are to use, once those that pay have been made."""
+        """Make the copies that pay, and return how many there are to use."""
         while len(self._copies) < min(wanted, self._most_copies) and (at_any_cost or self._another_copy_pays()):
             started = time.perf_counter()
             try:
@@ -84,7 +88,7 @@ class LockstepPlayer:
         return self._seconds_per_copy * len(self._copies) <= _COPYING_SECONDS + _COPYING_SHARE * self._seconds_playing
 
     def _discard(self, indices: list[int]) -> None:
-        """A failed environment may be in any state, so the next episode gets a new one."""
+        """Close some copies. One that has failed may be in any state, so the next episode gets a new one."""
         for index in reversed(indices):
             copy = self._copies.pop(index)
             if not self._source.is_instance:
@@ -93,113 +97,91 @@ class LockstepPlayer:
 
     def _play_round(self, batch: Batch) -> list[Episode]:
         copies, started = self._copies[: len(batch.seeds)], time.perf_counter()
-        if batch.timeout:
-            episodes = within_timeout(
-                lambda: _side_by_side(self.parameterisation, copies, batch), batch.timeout, self._expendable
-            )
-        else:
-            episodes = _side_by_side(self.parameterisation, copies, batch)
+        self._tally.resets += len(copies)
+        play = partial(_side_by_side, self.parameterisation, copies, batch)
+        episodes = within_timeout(play, batch.timeout, self._expendable) if batch.timeout else play()
         self._seconds_playing += time.perf_counter() - started
         # The first copy may have paid for imports, or have been made before it could be timed.
         self._seconds_per_copy = min(copy.seconds_to_start for copy in self._copies[1:] or self._copies)
         return episodes
 
 
-class _Running:
-    """An episode under way."""
-
-    __slots__ = ("index", "copy", "rewards", "survival", "watcher")
-
-    def __init__(self, index: int, copy: Copy, watcher: Watcher | None) -> None:
-        self.index, self.copy, self.watcher = index, copy, watcher
-        self.rewards: list[float] = []
-        self.survival = 0.0
-
-
 class _Script(LockstepPolicy):
-    """The same recorded actions, whatever is seen."""
+    """Plays the same recorded actions, whatever is seen."""
 
-    def __init__(self, parameterisation: Parameterisation, actions: Array, count: int) -> None:
-        self._actions, self._count = map(Flat(parameterisation.spaces.action).unpack, actions), count
+    def __init__(self, parameterisation: Parameterisation, actions: Array) -> None:
+        self._actions = map(Flat(parameterisation.spaces.action).unpack, actions)
 
     def see(self, index: int, observation: Any) -> None:
         pass
 
-    def allow(self, index: int, mask: Any) -> None:
-        pass
-
-    def act(self) -> Sequence[Any]:
-        return [next(self._actions)] * self._count
-
-
-def _lockstep_policy(parameterisation: Parameterisation, batch: Batch) -> LockstepPolicy:
-    if batch.script is not None:
-        return _Script(parameterisation, batch.script, len(batch.seeds))
-    if batch.explore:
-        return parameterisation.exploring_lockstep_policy(np.zeros_like(batch.thetas), None, batch.seeds, 1.0)
-    if batch.action_noise:
-        return parameterisation.exploring_lockstep_policy(
-            batch.thetas, batch.normaliser, batch.seeds, batch.action_noise
-        )
-    return parameterisation.lockstep_policy(batch.thetas, batch.normaliser)
+    def act(self, masks: Mask | None) -> Sequence[Any]:
+        return [next(self._actions)]
 
 
 def _side_by_side(parameterisation: Parameterisation, copies: list[Copy], batch: Batch) -> list[Episode]:
-    is_watched = batch.trace or batch.specs or parameterisation.uses_masks
-    everyone = [
-        _Running(index, copy, Watcher(parameterisation, batch, copy.env, index) if is_watched else None)
-        for index, copy in enumerate(copies)
-    ]
-    results: dict[int, Episode] = {}
-    try:
-        with np.errstate(over="ignore", invalid="ignore"):  # what is not finite is reported with its seed
-            _play(_lockstep_policy(parameterisation, batch), everyone, batch, results)
-    except Exception as error:  # the policy's, which ends every episode that it serves
-        for each in everyone:
-            results.setdefault(each.index, Episode.failed(Failure.of(error), len(each.rewards)))
-    return [results[each.index] for each in everyone]
-
-
-def _play(lockstep_policy: LockstepPolicy, everyone: list[_Running], batch: Batch, results: dict[int, Episode]) -> None:
-    """The hot loop: every line in it costs a share of a cheap simulator's step."""
-    see = lockstep_policy.see
-    for each, seed in zip(everyone, batch.seeds, strict=True):
+    recorder = EpisodeRecorder(parameterisation, len(copies), batch.specs, batch.trace)
+    moments: list[Moments | None] = [None] * len(copies)
+    with np.errstate(over="ignore", invalid="ignore"):  # what is not finite is reported with its seed
         try:
-            observation, info = each.copy.reset(seed)
-            see(each.index, observation)
-            if each.watcher is not None:
-                each.watcher.after_reset(lockstep_policy, observation, info)
+            _step_until_done(parameterisation, copies, batch, recorder, moments)
+        except Exception as error:  # the policy's, which serves them all
+            recorder.fail_all(error)
+        return recorder.episodes(moments)
+
+
+def _step_until_done(
+    parameterisation: Parameterisation,
+    copies: list[Copy],
+    batch: Batch,
+    recorder: EpisodeRecorder,
+    moments: list[Moments | None],
+) -> None:
+    """This is the hot loop: every line in it costs a share of a cheap simulator's step."""
+    if batch.script is None:
+        policy = parameterisation.lockstep_policy(batch.thetas, batch.normaliser, batch.noise())
+    else:
+        policy = _Script(parameterisation, batch.script)
+    see, masks, traces = policy.see, recorder.masks, batch.trace
+    seen_flat, done_flat = map(Flat, parameterisation.spaces)
+    recorder.observations.append({})
+    for row, (copy, seed) in enumerate(zip(copies, batch.seeds, strict=True)):
+        try:
+            observation, info = copy.reset(seed)
+            see(row, observation)
+            if traces:
+                recorder.observations[-1][row] = seen_flat.pack(observation)
+            if masks is not None:
+                recorder.add_mask(row, info, copy.env)
         except Exception as error:
-            results[each.index] = Episode.failed(Failure.of(error))
-    running = [each for each in everyone if each.index not in results]
-    for steps_left in range(batch.horizon - 1, -1, -1):
+            recorder.fail(row, error)
+    running = np.flatnonzero(recorder.running).tolist()
+    for steps_left in reversed(range(batch.horizon)):
         if not running:
             break
-        actions, ended = lockstep_policy.act(), len(results)
-        for each in running:
-            index, rewards = each.index, each.rewards
+        actions, rewards, has_ended = policy.act(masks), [0.0] * len(copies), False
+        recorder.rewards.append(rewards)  # a step that raises is still a step
+        if traces:
+            recorder.actions.append({row: done_flat.pack(actions[row]) for row in running})
+            recorder.observations.append({})
+        for row in running:
             try:
-                rewards.append(0.0)  # a step that raises is still a step
-                if each.watcher is None:
-                    observation, reward, terminated, truncated, info = each.copy.step(actions[index])
-                else:
-                    observation, reward, terminated, truncated, info = each.watcher.step(
-                        each.copy, lockstep_policy, actions
-                    )
-                rewards[-1] = reward if isinstance(reward, float) else one_number(reward, "The reward")
-                see(index, observation)
-                if info and (bonus := info.get("reward_survive")) is not None:
-                    each.survival += bonus if isinstance(bonus, float) else one_number(bonus, "info['reward_survive']")
-                if terminated or truncated or not steps_left:
-                    ending: Ending = "terminated" if terminated else "truncated" if truncated else "cut"
-                    results[index] = _finish(lockstep_policy, each, ending)
+                observation, reward, terminated, truncated, info = copies[row].step(actions[row])
+                rewards[row] = reward if isinstance(reward, float) else one_number(reward, "The reward")
+                see(row, observation)
+                if traces:
+                    recorder.observations[-1][row] = seen_flat.pack(observation)
+                if info:
+                    recorder.add_info(row, info)
+                if terminated or truncated:
+                    recorder.end(row, bool(terminated))
+                    moments[row], has_ended = policy.finish(row), True
+                elif not steps_left:
+                    moments[row] = policy.finish(row)
+                elif masks is not None:
+                    recorder.add_mask(row, info, copies[row].env)
             except Exception as error:
-                results[index] = Episode.failed(Failure.of(error), len(rewards))
-        if len(results) > ended:
-            running = [each for each in running if each.index not in results]
-
-
-def _finish(lockstep_policy: LockstepPolicy, each: _Running, ending: Ending) -> Episode:
-    rewards = np.array(each.rewards, dtype=float)
-    episode = Episode(rewards, checked_total(rewards), float(each.survival), ending, lockstep_policy.finish(each.index))
-    return episode if each.watcher is None else each.watcher.added_to(episode)
+                recorder.fail(row, error)
+                has_ended = True
+        if has_ended:
+            running = np.flatnonzero(recorder.running).tolist()

@@ -4,9 +4,14 @@ from __future__ import annotations
 
 import math
 import re
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
+
+from sa_control.common.arrays import Array
 from sa_control.common.errors import UsageError
+from sa_control.policies.flat import as_numpy
+from sa_control.rollout.contract import ContractError
 
 _FORM = re.compile(
     r"\s*(?P<name>[^<>=≤≥]*[^<>=≤≥\s])\s*(?P<relation><=?|>=?|≤|≥)\s*(?P<limit>[^\s%]+)\s*(?P<percent>%?)\s*"
@@ -14,7 +19,7 @@ _FORM = re.compile(
 
 
 class Spec(NamedTuple):
-    """name <= limit, or name >= limit, at every step that reports the name."""
+    """A spec demands name <= limit, or name >= limit, at every step that reports the name."""
 
     text: str
     name: str
@@ -24,7 +29,7 @@ class Spec(NamedTuple):
 
     @classmethod
     def parse(cls, text: str) -> Spec:
-        """The text is matched against one pattern, and never evaluated."""
+        """Read a spec. The text is matched against one pattern, and never evaluated."""
         match = _FORM.fullmatch(text)
         try:
             limit = float(match["limit"]) / (100 if match["percent"] else 1) if match else math.nan
@@ -38,11 +43,19 @@ class Spec(NamedTuple):
         sign = 1.0 if match["relation"][0] in "<≤" else -1.0
         return cls(text.strip(), match["name"], sign, limit, strict=match["relation"] in ("<", ">"))
 
-    def value(self, violations: float) -> float:
-        """The reported number, from how far it lies beyond the limit."""
-        return self.threshold + self.sign * violations
+    def violations(self, reported: Any) -> Array:
+        """Return how far each reported number lies beyond the limit. NaN keeps no limit, so it is infinitely far."""
+        try:
+            beyond = self.sign * (as_numpy(reported).astype(float) - self.threshold)
+        except (TypeError, ValueError):
+            raise ContractError(f"info[{self.name!r}] is {reported!r}, but a spec needs numbers.") from None
+        return np.where(np.isnan(beyond), np.inf, beyond)
+
+    def value(self, violation: Any) -> Any:
+        """Return the reported number, from how far it lies beyond the limit."""
+        return self.threshold + self.sign * violation
 
     @property
     def threshold(self) -> float:
-        """The last value that is allowed."""
+        """Return the last value that is allowed."""
         return math.nextafter(self.limit, -self.sign * math.inf) if self.strict else self.limit

@@ -16,7 +16,7 @@ _GRACE = 2  # seconds after the timeout, before a process that cannot be interru
 
 
 def within_timeout(play: Callable[[], list[Episode]], seconds: float, expendable: bool) -> list[Episode]:
-    """One episode, played in a helper thread, or a failure that shows where it hung."""
+    """Play one episode in a helper thread, or return a failure that shows where it hung."""
     results: list[Episode] = []
 
     def play_until_stopped() -> None:

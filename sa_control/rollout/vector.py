@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,35 +11,27 @@ import numpy as np
 from sa_control.common.arrays import Array
 from sa_control.policies.flat import Flat, as_numpy
 from sa_control.policies.normaliser import BatchMoments, Moments
-from sa_control.policies.parameterisation import BatchedPolicy, Parameterisation, Trace
-from sa_control.rollout.contract import ContractError
+from sa_control.policies.parameterisation import BatchedPolicy, Parameterisation
 from sa_control.rollout.environments import EnvSource
-from sa_control.rollout.episodes import Batch, Ending, Episode, Failure, checked_total
-from sa_control.rollout.watcher import NO_MASK, violation_of
+from sa_control.rollout.episodes import Batch, Episode, Failure, Tally
+from sa_control.rollout.recorder import EpisodeRecorder
 
 
 class VectorPlayer:
-    """The `Player` of a vector environment. It plays in waves, each of which begins with a reset of them all."""
+    """Plays a vector environment in waves. Only each sub-environment's first episode after a reset counts."""
 
-    def __init__(self, source: EnvSource, parameterisation: Parameterisation, env: Any) -> None:
-        self._source, self.parameterisation, self._env = source, parameterisation, env
+    def __init__(self, source: EnvSource, parameterisation: Parameterisation, tally: Tally, env: Any) -> None:
+        self._source, self.parameterisation, self._tally, self._env = source, parameterisation, tally, env
         self._width: int = env.num_envs
-        self._takes_seed_list = True
+        inner = getattr(env, "unwrapped", env)
+        mode = getattr(inner, "autoreset_mode", None) or getattr(env, "metadata", {}).get("autoreset_mode")
+        self._autoreset = getattr(mode, "value", mode) or "NextStep"
+        self._takes_seed_list = True if hasattr(inner, "env_fns") else None  # Gymnasium's own do; others are tried
 
     def play(self, batch: Batch) -> list[Episode]:
-        episodes: list[Episode] = []
-        for first in range(0, len(batch.seeds), self._width):
-            part = batch.part(list(range(first, min(first + self._width, len(batch.seeds)))))
-            self._env = self._source.make_copy() if self._env is None else self._env
-            wave = _Wave(self._env, self.parameterisation, part)
-            try:
-                with np.errstate(over="ignore", invalid="ignore"):  # what is not finite is reported with its seed
-                    wave.play(*self._reset(part.seeds), self._source.reset_arguments)
-                    episodes += wave.episodes()
-            except Exception as error:  # one call serves them all, so they all fail
-                episodes += [Episode.failed(Failure.of(error), wave.steps)] * len(part.seeds)
-                self.close()
-        return episodes
+        waves = (batch.part(slice(first, first + self._width)) for first in range(0, len(batch.seeds), self._width))
+        with np.errstate(over="ignore", invalid="ignore"):  # what is not finite is reported with its seed
+            return [episode for wave in waves for episode in self._play_wave(wave)]
 
     def close(self) -> None:
         if self._env is not None and not self._source.is_instance:
@@ -47,142 +39,140 @@ class VectorPlayer:
             with contextlib.suppress(Exception):
                 env.close()
 
+    def _play_wave(self, batch: Batch) -> list[Episode]:
+        self._env = self._source.make_copy() if self._env is None else self._env
+        count, parameterisation = len(batch.seeds), self.parameterisation
+        recorder = EpisodeRecorder(parameterisation, self._width, batch.specs, batch.trace)
+        recorder.end(np.arange(self._width) >= count, terminated=False)
+        moments = BatchMoments(self._width, Flat(parameterisation.spaces.observation).size, parameterisation.features)
+        start = None
+        try:
+            with _exact_infos(self._env, recorder.watched_keys):
+                start = self._reset(batch.seeds)
+                self._step_until_done(batch, recorder, moments, *start)
+        except Exception as error:
+            self.close()
+            if start is None:
+                return self._after_failed_reset(batch, error)
+            recorder.fail_all(error)
+        if not parameterisation.defaults.side_by_side:  # only a network has a normaliser
+            return recorder.episodes([None] * count)
+        samples, means, squares = moments.finish(recorder.lengths)
+        return recorder.episodes([Moments(int(samples[row, 0]), means[row], squares[row]) for row in range(count)])
+
     def _reset(self, seeds: list[int]) -> tuple[Any, Any]:
-        if self._takes_seed_list:
-            try:
-                spare = [seeds[0]] * (self._width - len(seeds))
-                return self._env.reset(seed=seeds + spare, **self._source.reset_arguments())
-            except Exception:  # many batched simulators have one generator; any other error comes again below
-                self._takes_seed_list = False
-        return self._env.reset(seed=seeds[0], **self._source.reset_arguments())
+        def reset(seed: int | list[int]) -> tuple[Any, Any]:
+            return self._env.reset(seed=seed, **self._source.reset_arguments())
 
+        self._tally.resets += self._width
+        seed_list = seeds + seeds[:1] * (self._width - len(seeds))
+        if self._takes_seed_list is None:
+            with contextlib.suppress(Exception):
+                start, self._takes_seed_list = reset(seed_list), True
+                return start
+            reset(seeds[0])  # many simulators have one generator, and so take one seed
+            self._takes_seed_list = False
+            with contextlib.suppress(Exception):  # that seed is sound, so only the list can now be at fault
+                reset(seeds[:1] * self._width)
+                self._takes_seed_list = True
+        return reset(seed_list if self._takes_seed_list else seeds[0])
 
-class _Wave:
-    """The first episode of each sub-environment. What a sub-environment does after that is ignored."""
+    def _after_failed_reset(self, batch: Batch, error: Exception) -> list[Episode]:
+        """Play each half alone, so that only the episodes whose own seed fails are lost."""
+        if len(set(batch.seeds)) == 1 or not self._takes_seed_list:
+            return [Episode.failed(Failure.of(error))] * len(batch.seeds)
+        half = len(batch.seeds) // 2
+        first = self._play_wave(batch.part(slice(half)))
+        left = batch.step_limit - sum(len(episode.rewards) for episode in first)
+        return first + self._play_wave(batch.part(slice(half, None), step_limit=left))
 
-    def __init__(self, env: Any, parameterisation: Parameterisation, batch: Batch) -> None:
-        self._env, self._parameterisation, self._batch = env, parameterisation, batch
-        self._count, self._width = len(batch.seeds), env.num_envs
-        self._seen, self._done = Flat(parameterisation.spaces.observation), Flat(parameterisation.spaces.action)
-        mode = getattr(env, "metadata", {}).get("autoreset_mode")
-        self._needs_resets = getattr(mode, "value", mode) == "Disabled"
-        self.steps = 0
-        self._running = np.arange(self._width) < self._count
-        self._lengths = np.full(self._width, batch.horizon)
-        self._terminated = np.zeros(self._width, dtype=bool)
-        self._rewards: list[Array] = []
-        self._survival = np.zeros(self._width)
-        self._violations = np.full((len(batch.specs), self._width), np.nan)
-        self._info_keys: set[Any] = set()
-        self._moments = BatchMoments(self._width, self._seen.size, parameterisation.features)
-        self._broken = np.zeros(self._width, dtype=bool)  # a controller's action was NaN
-        self._observations: list[Array] = []
-        self._actions: list[Array] = []
-
-    def play(self, observations: Any, info: Any, reset_arguments: Any) -> None:
-        """From what `reset` returned, until every episode has ended."""
-        env, batch, parameterisation, running = self._env, self._batch, self._parameterisation, self._running
-        batched_policy, unpack, pack = self._batched_policy(), self._done.unpack_batch, self._seen.pack_batch
-        seen, left = pack(observations, self._width), self._count
-        self._record(seen, None)
-        while left and self.steps < batch.horizon:
-            actions = batched_policy(seen, self._masks(info) if parameterisation.uses_masks else None)
-            if parameterisation.needs_code:
-                self._broken |= running & np.isnan(actions).any(axis=1)
-                actions = np.nan_to_num(actions)
-            self.steps += 1
-            observations, rewards, terminated, truncated, info = env.step(unpack(actions))
-            self._rewards.append(as_numpy(rewards).astype(float).reshape(self._width))
-            over = np.logical_or(as_numpy(terminated), as_numpy(truncated)).reshape(self._width)
-            seen, ending = pack(observations, self._width), over & running
+    def _step_until_done(
+        self, batch: Batch, recorder: EpisodeRecorder, moments: BatchMoments, observations: Any, info: Any
+    ) -> None:
+        env, width, running, everyone = self._env, self._width, recorder.running, np.ones(self._width, dtype=bool)
+        seen_flat, done_flat = (Flat(space) for space in self.parameterisation.spaces)
+        policy, seen, info = self._policy(batch, recorder), seen_flat.pack_batch(observations, width), _columns(info)
+        over, steps_left = ~everyone, batch.step_limit
+        self._check_finite(seen, recorder)
+        while True:
+            moments.add(seen, recorder.lengths)
+            recorder.observations += [seen] if batch.trace else []
+            active = np.count_nonzero(running)
+            if len(recorder.rewards) == batch.horizon or not 0 < active <= steps_left:
+                return
+            if recorder.masks is not None:
+                recorder.add_masks(everyone, info, env)
+            if self._autoreset == "Disabled" and over.any():
+                options = {**self._source.reset_arguments().get("options", {}), "reset_mask": over}
+                fresh_info = _columns(env.reset(options=options)[1])
+                if recorder.masks is not None:
+                    recorder.add_masks(over, fresh_info, env)
+            actions, steps_left = policy(seen, recorder.masks), steps_left - active
+            recorder.actions += [actions] if batch.trace else []
+            recorder.rewards.append(np.zeros(width))  # a step that raises is still a step
+            observations, rewards, terminated, truncated, info = env.step(done_flat.unpack_batch(actions))
+            recorder.rewards[-1][:] = as_numpy(rewards).reshape(width)
+            terminated, was_over = as_numpy(terminated).reshape(width), over
+            over, info = np.logical_or(terminated, as_numpy(truncated).reshape(width)), _columns(info)
+            self._tally.resets += int(np.count_nonzero(over if self._autoreset == "SameStep" else was_over))
+            seen, ending = seen_flat.pack_batch(observations, width), over & running
+            if "final_info" in info:  # in same-step mode the rest of `info`, and `seen`, are of the next episode
+                recorder.add_infos(ending, _columns(info["final_info"]))
             if info:
-                self._read_info(info, over)
+                recorder.add_infos(running & ~ending if "final_info" in info else running, info)
+            for row in np.flatnonzero(ending) if "final_obs" in info else ():
+                seen[row] = seen_flat.pack(info["final_obs"][row])
+            self._check_finite(seen, recorder)
             if ending.any():
-                left -= self._end(ending, as_numpy(terminated).reshape(self._width), seen, info)
-            self._record(seen, actions)
-            if self._needs_resets and left and over.any():
-                options = {**reset_arguments().get("options", {}), "reset_mask": over}
-                _, fresh_info = env.reset(options=options)
-                info = info or fresh_info
+                recorder.end(ending, terminated[ending])
 
-    def _batched_policy(self) -> BatchedPolicy:
-        batch, parameterisation = self._batch, self._parameterisation
+    def _check_finite(self, seen: Array, recorder: EpisodeRecorder) -> None:
+        """End a controller's episode at an observation that is not finite. A network's moments show it later."""
+        if not self.parameterisation.defaults.side_by_side:
+            for row in np.flatnonzero(~np.isfinite(seen).all(axis=1)).tolist():
+                recorder.fail(row, FloatingPointError(f"An observation is not finite: {seen[row]}."))
+
+    def _policy(self, batch: Batch, recorder: EpisodeRecorder) -> BatchedPolicy:
         if batch.script is not None:
             rows = iter(batch.script)
             return lambda *_: np.tile(next(rows), (self._width, 1))
-        own = np.where(self._running, np.arange(self._width), 0)  # spare sub-environments follow the first
-        thetas, seeds = batch.thetas[own], [batch.seeds[index] for index in own]
-        if batch.explore:
-            return parameterisation.exploring_batched_policy(np.zeros_like(thetas), None, seeds, 1.0)
-        if batch.action_noise:
-            return parameterisation.exploring_batched_policy(thetas, batch.normaliser, seeds, batch.action_noise)
-        return parameterisation.batched_policy(thetas, batch.normaliser)
+        filled = batch.part(np.where(recorder.running, np.arange(self._width), 0))  # spare rows follow the first
+        return self.parameterisation.batched_policy(filled.thetas, filled.normaliser, recorder.fail, filled.noise())
 
-    def _record(self, seen: Array, actions: Array | None) -> None:
-        self._moments.add(seen, self._lengths)
-        if self._batch.trace:
-            self._observations.append(seen[: self._count])
-            self._actions += [] if actions is None else [actions[: self._count]]
 
-    def _end(self, ending: Any, terminated: Any, seen: Array, info: Any) -> int:
-        """Note the episodes that have just ended, and count them."""
-        self._lengths[ending], self._terminated[ending], self._running[ending] = self.steps, terminated[ending], False
-        if info and "final_obs" in info:  # in same-step mode, `seen` is already of the next episode
-            for index in np.flatnonzero(ending):
-                seen[index] = self._seen.pack(info["final_obs"][index])
-        return int(np.count_nonzero(ending))
+def _columns(info: Any) -> Mapping[str, Any]:
+    """Return a vector environment's `info` as a column for each key, also if it is a dict for each row, or None."""
+    if info is None or isinstance(info, Mapping):
+        return info or {}
+    columns: dict[str, Any] = {}
+    for row, own in enumerate(info):
+        for key, value in (own or {}).items():
+            columns.setdefault(key, np.full(len(info), None))[row] = value
+            columns.setdefault(f"_{key}", np.zeros(len(info), dtype=bool))[row] = value is not None
+    return columns
 
-    def _read_info(self, info: Mapping[str, Any], over: Any) -> None:
-        sources = [(info, self._running)]
-        if isinstance(info.get("final_info"), Mapping):  # in same-step mode, the rest of `info` is the reset's
-            sources = [(info, self._running & ~over), (info["final_info"], self._running & over)]
-        for source, wanted in sources:
-            if "reward_survive" in source:
-                reported = wanted & source.get("_reward_survive", True)
-                self._survival += np.where(reported, as_numpy(source["reward_survive"]), 0.0)
-            for worst, spec in zip(self._violations, self._batch.specs, strict=True):
-                self._info_keys.update(source)
-                if spec.name in source:
-                    reported = np.flatnonzero(wanted & source.get(f"_{spec.name}", True))
-                    violations = violation_of(spec, as_numpy(source[spec.name])[reported])
-                    worst[reported] = np.fmax(worst[reported], violations.max(axis=tuple(range(1, violations.ndim))))
 
-    def _masks(self, info: Any) -> Any:
-        inner = getattr(self._env, "unwrapped", self._env)
-        try:
-            if info and "action_mask" in info:
-                masks = info["action_mask"]
-            else:
-                masks = inner.action_masks() if hasattr(inner, "action_masks") else inner.call("action_masks")
-        except AttributeError:
-            raise ContractError(NO_MASK) from None
-        if isinstance(masks, tuple) or as_numpy(masks).dtype.kind == "O":  # a tuple of masks for each
-            known = next(np.hstack(mask) for mask in masks if mask is not None)
-            masks = [known if mask is None else np.hstack(mask) for mask in masks]
-        return as_numpy(masks).reshape(self._width, -1).astype(bool)
+@contextlib.contextmanager
+def _exact_infos(env: Any, watched_keys: Collection[str]) -> Iterator[None]:
+    """Keep Gymnasium from spoiling `info` while it gathers that of the sub-environments.
 
-    def episodes(self) -> list[Episode]:
-        """One for each θ of the batch."""
-        rewards = np.ascontiguousarray(np.array(self._rewards).T)
-        observations, actions = np.array(self._observations), np.array(self._actions)
-        keys = tuple(sorted(str(key) for key in self._info_keys if not str(key).startswith(("_", "final_"))))
-        lengths, all_moments = self._lengths.tolist(), self._moments.finish(self._lengths)
-        is_finite = np.isfinite(all_moments.squares).all(axis=1) & ~self._broken
-        episodes = []
-        for index, steps in enumerate(lengths[: self._count]):
-            own = rewards[index, :steps]
-            try:
-                total = checked_total(own)
-                if not is_finite[index]:
-                    raise FloatingPointError("An observation or a controller's action is not finite.")
-            except FloatingPointError as error:
-                episodes.append(Episode.failed(Failure.of(error), steps))
-                continue
-            ending: Ending = "cut" if self._running[index] else "terminated" if self._terminated[index] else "truncated"
-            moments = Moments(steps + 1, all_moments.mean[index], all_moments.squares[index])
-            trace = Trace(observations[: steps + 1, index], actions[:steps, index]) if self._batch.trace else None
-            violations = self._violations[:, index] if self._batch.specs else None
-            survival = float(self._survival[index])
-            used = moments if self._parameterisation.defaults.side_by_side else None
-            episodes.append(Episode(own, total, survival, ending, used, None, trace, violations, keys))
-        return episodes
+    It types each column by the first value, so an int 0 would truncate the others' 0.68, and None would become NaN.
+    """
+    inner = getattr(env, "unwrapped", env)
+    if not hasattr(inner, "env_fns") or "_add_info" in vars(inner):
+        yield
+        return
+    gather = inner._add_info
+
+    def gather_exactly(columns: Any, info: Any, row: int) -> Any:
+        given = {key: value for key, value in (info or {}).items() if value is not None}
+        for key in given.keys() & watched_keys:
+            with contextlib.suppress(TypeError, ValueError):  # the recorder names a value that is no number
+                given[key] = as_numpy(given[key]).astype(float)
+        return gather(columns, given, row)
+
+    inner._add_info = gather_exactly
+    try:
+        yield
+    finally:
+        del inner._add_info

@@ -9,7 +9,9 @@ import numpy as np
 from sa_control.common.arrays import Array
 from sa_control.policies.flat import Flat
 from sa_control.policies.normaliser import Normaliser
-from sa_control.policies.parameterisation import BatchedPolicy, Parameterisation
+from sa_control.policies.parameterisation import ActionNoise, BatchedPolicy, Parameterisation
+from sa_control.rollout.episodes import Failure
+from sa_control.rollout.recorder import EpisodeRecorder
 from sa_control.surrogate import features
 from sa_control.surrogate.plant_model import PlantModel
 from sa_control.surrogate.recordings import Recording
@@ -39,30 +41,27 @@ class ModelRollout:
                 continue
             changes, rewards = (residuals[:horizon] for residuals in plant.residuals(each))
             self._residuals[: len(rewards), index], self._reward_residuals[: len(rewards), index] = changes, rewards
-        leaves = [
-            leaf
-            for leaf in Flat(parameterisation.spaces.observation).leaves
-            if np.dtype(leaf.space["dtype"]).kind != "f"
-        ]
-        self._is_integer = [column for leaf in leaves for column in range(leaf.place.start, leaf.place.stop)]
+        leaves = Flat(parameterisation.spaces.observation).leaves
+        places = [leaf.place for leaf in leaves if np.dtype(leaf.space["dtype"]).kind != "f"]
+        self._integer_columns = [column for place in places for column in range(place.start, place.stop)]
         self.episodes = self.steps = 0
+        self.law_error: Failure | None = None  # the latest that the user's own law has raised
 
-    def returns(self, thetas: Array, normaliser: Normaliser | None) -> Array:
-        """Return a row for each θ and a column for each start; −inf where a controller has diverged."""
-        return self.returns_of(
-            self._parameterisation.batched_policy(np.repeat(thetas, len(self._first), axis=0), normaliser), len(thetas)
-        )
-
-    def returns_of(self, batched_policy: BatchedPolicy, count: int) -> Array:
-        """Return what `returns` does, for a batched policy with one row for each of `count` policies in each start."""
+    def returns(self, thetas: Array, normaliser: Normaliser | None, noise: ActionNoise | None = None) -> Array:
+        """Return a row for each θ and a column for each start, with −inf where a controller has failed."""
+        rows = np.repeat(thetas, len(self._first), axis=0)
+        recorder = EpisodeRecorder(self._parameterisation, len(rows))
+        policy = self._parameterisation.batched_policy(rows, normaliser, recorder.fail, noise)
         with np.errstate(over="ignore", invalid="ignore"):
-            observations, actions = self._roll(batched_policy, count)
+            observations, actions = self._roll(policy, len(thetas))
             rewards = self._plant.rewards(observations, actions) + self._reward_residuals[: len(actions), None]
             if (survival := self._plant.survival(observations[1:-1])) is not None:
                 rewards[1:] *= np.cumprod(survival, axis=0)
-            totals = rewards.sum(axis=0)
-        self.episodes, self.steps = self.episodes + totals.size, self.steps + rewards.size
-        return np.where(np.isfinite(totals), totals, -np.inf)
+            recorder.rewards += list(rewards.reshape(len(rewards), -1))
+            returns = recorder.returns()
+        self.episodes, self.steps = self.episodes + len(rows), self.steps + rewards.size
+        self.law_error = next((each for each in recorder.failures.values() if not each.diverged), self.law_error)
+        return returns.reshape(len(thetas), -1)
 
     def _roll(self, batched_policy: BatchedPolicy, count: int) -> tuple[Array, Array]:
         plant, shape = self._plant, (count, len(self._first))
@@ -75,11 +74,11 @@ class ModelRollout:
             actions[step] = batched_policy(now.reshape(count * shape[1], -1), None).reshape(*shape, -1)
             window = _shifted(window, plant.inputs(now, actions[step]))
             observations[step + 1] = plant.within_reason(now + plant.change(window) + self._residuals[step])
-            if self._is_integer:
-                observations[step + 1][..., self._is_integer] = np.rint(observations[step + 1][..., self._is_integer])
-            if (step + 1) % _LOOK == 0 and (
-                survival := plant.survival(observations[step + 2 - _LOOK : step + 2])
-            ) is not None:
+            if columns := self._integer_columns:
+                observations[step + 1][..., columns] = np.rint(observations[step + 1][..., columns])
+            if (step + 1) % _LOOK:
+                continue
+            if (survival := plant.survival(observations[step + 2 - _LOOK : step + 2])) is not None:
                 alive *= survival.prod(axis=0)
                 if not alive.max() > _OVER:
                     return observations[: step + 2], actions[: step + 1]

@@ -6,21 +6,23 @@ import inspect
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from sa_control.common.arrays import Array
+from sa_control.common.arrays import Array, Mask
 from sa_control.common.errors import UsageError
 from sa_control.policies.codec import Decoder
 from sa_control.policies.controllers.parameter import Parameter, restarted_at, tuned_entries, unit_of, value_for_law
 from sa_control.policies.flat import Flat
 from sa_control.policies.normaliser import Normaliser
 from sa_control.policies.parameterisation import (
+    ActionNoise,
     BatchedPolicy,
     Candidate,
     Defaults,
+    Fail,
     Kind,
     LockstepPolicy,
     Parameterisation,
@@ -162,22 +164,35 @@ class ControllerParameterisation(Parameterisation):
             raise TypeError(f"The controller's function must return a function of the observation, not {law!r}.")
         return lambda observation: self.decoder.conform(law(observation))
 
-    def lockstep_policy(self, thetas: Array, normaliser: Normaliser | None) -> LockstepPolicy:
+    def lockstep_policy(
+        self, thetas: Array, normaliser: Normaliser | None, noise: ActionNoise | None
+    ) -> LockstepPolicy:
         (theta,) = thetas
-        return _LockstepController(self.player(theta, None))
+        return _LockstepController(partial(self.player, theta, None))
 
-    def batched_policy(self, thetas: Array, normaliser: Normaliser | None) -> BatchedPolicy:
-        """The user's law takes one observation, so it is called for each row. One that diverges gives NaN."""
-        laws = [self.player(theta, None) for theta in thetas]
+    def batched_policy(
+        self, thetas: Array, normaliser: Normaliser | None, fail: Fail, noise: ActionNoise | None
+    ) -> BatchedPolicy:
+        """The user's law takes one observation, so it is called for each row. An error fails only its own row."""
         seen, done = Flat(self.spaces.observation), Flat(self.spaces.action)
+        idle_action, laws = np.clip(0.0, *done.limits()), {}
+        for row, theta in enumerate(thetas):
+            try:
+                laws[row] = self.player(theta, None)
+            except Exception as error:
+                fail(row, error)
 
         def act(observations: Array, masks: Any) -> Array:
-            actions = np.full((len(laws), done.size), np.nan)
-            for row in np.flatnonzero(np.isfinite(observations).all(axis=1)):
+            actions = np.tile(idle_action, (len(thetas), 1))
+            is_finite: Any = np.isfinite(observations).all(axis=1)
+            for row, law in list(laws.items()):
                 try:
-                    actions[row] = done.pack(laws[row](seen.unpack(observations[row])))
-                except (OverflowError, FloatingPointError):
-                    continue
+                    if not is_finite[row]:
+                        raise FloatingPointError(f"An observation is not finite: {observations[row]}.")
+                    actions[row] = done.pack(law(seen.unpack(observations[row])))
+                except Exception as error:
+                    del laws[row]
+                    fail(row, error)
             return actions
 
         return act
@@ -231,17 +246,21 @@ def _is_finite(observation: Any) -> bool:
 
 
 class _LockstepController(LockstepPolicy):
-    """One law in one episode."""
+    """Acts in one episode. Its law is made after the reset, so that an error in it fails an episode that has begun."""
 
-    def __init__(self, law: Law) -> None:
-        self._law = law
+    def __init__(self, make_law: Callable[[], Law]) -> None:
+        self._make_law = make_law
+
+    @cached_property
+    def _law(self) -> Law:
+        return self._make_law()
 
     def see(self, index: int, observation: Any) -> None:
         if not _is_finite(observation):
             raise FloatingPointError(f"An observation is not finite: {observation}.")
         self._observation = observation
 
-    def act(self) -> Sequence[Any]:
+    def act(self, masks: Mask | None) -> Sequence[Any]:
         return (self._law(self._observation),)
 
 

@@ -16,7 +16,15 @@ from sa_control.policies.controllers.controller import Controller, ControllerPar
 from sa_control.policies.controllers.parameter import Parameter
 from sa_control.policies.flat import Flat
 from sa_control.policies.normaliser import Normaliser
-from sa_control.policies.parameterisation import Adjustment, BatchedPolicy, Candidate, Parameterisation, Trace
+from sa_control.policies.parameterisation import (
+    ActionNoise,
+    Adjustment,
+    BatchedPolicy,
+    Candidate,
+    Fail,
+    Parameterisation,
+    Trace,
+)
 from sa_control.policies.spaces import Spaces
 
 FIRST_GAINS = {"kp": 1.0, "ki": 0.1, "kd": 0.1}
@@ -142,7 +150,9 @@ class Pid(ControllerParameterisation):
         values = self.parameters(theta)
         return list(zip(*(np.ravel(values[name]).astype(float).tolist() for name in FIRST_GAINS), strict=True))
 
-    def batched_policy(self, thetas: Array, normaliser: Normaliser | None) -> BatchedPolicy:
+    def batched_policy(
+        self, thetas: Array, normaliser: Normaliser | None, fail: Fail, noise: ActionNoise | None
+    ) -> BatchedPolicy:
         gains = np.array([self.gains_by_loop(theta) for theta in thetas])
         by_loop = zip(gains.transpose(1, 2, 0), self.loops, strict=True)
         laws = [pid(kp, ki, kd, loop, np.minimum, np.maximum) for (kp, ki, kd), loop in by_loop]

@@ -17,7 +17,15 @@ from sa_control.policies.controllers.controller import Controller, ControllerPar
 from sa_control.policies.controllers.parameter import Parameter
 from sa_control.policies.flat import Flat
 from sa_control.policies.normaliser import Normaliser
-from sa_control.policies.parameterisation import BatchedPolicy, Candidate, Kind, Parameterisation, PolicyRequest
+from sa_control.policies.parameterisation import (
+    ActionNoise,
+    BatchedPolicy,
+    Candidate,
+    Fail,
+    Kind,
+    Parameterisation,
+    PolicyRequest,
+)
 from sa_control.policies.spaces import Spaces, check_size
 
 _PARAMETER_ARGUMENTS = ("value", "low", "high", "log", "scale", "fixed", "integer")
@@ -38,7 +46,9 @@ class StateFeedback(ControllerParameterisation):
     name = "state-feedback"
     needs_code = False
 
-    def batched_policy(self, thetas: Array, normaliser: Normaliser | None) -> BatchedPolicy:
+    def batched_policy(
+        self, thetas: Array, normaliser: Normaliser | None, fail: Fail, noise: ActionNoise | None
+    ) -> BatchedPolicy:
         gains = np.array([self.parameters(theta)["K"] for theta in thetas], dtype=float)
         return lambda observations, _: self.decoder.flat(-np.matmul(gains, observations[:, :, None])[:, :, 0])
 

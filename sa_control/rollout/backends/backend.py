@@ -1,4 +1,4 @@
-"""What every place provides. As it stands, it serves an executor of the user's."""
+"""What every backend provides. As it stands, it serves an executor of the user's."""
 
 from __future__ import annotations
 
@@ -28,19 +28,19 @@ class Backend:
         self.run = uuid.uuid4().hex  # names this run's environments in the workers
 
     def capacity(self) -> int | None:
-        """How many batches it can play at once, if that is known."""
+        """Return how many batches it can play at once, if that is known."""
         return self._workers or getattr(self.executor, "_max_workers", None)
 
     def is_death(self, error: BaseException) -> bool:
-        """Whether the error means that a worker died."""
+        """Return whether the error means that a worker died."""
         return isinstance(error, BrokenExecutor) or type(error).__name__ == "KilledWorker"
 
     def outage(self) -> str | None:
-        """After an error: a message, if the place itself has been lost."""
+        """Return a message if an error has come from the loss of the backend itself."""
         return None
 
     def repair(self) -> None:
-        """After a worker has died."""
+        """Make the backend usable again after a worker has died."""
 
     def close(self, at_once: bool) -> None:
         """Have the workers close this run's environments."""

@@ -15,7 +15,7 @@ _CLOSING_SECONDS, _POLLING_SECONDS = 1.5, 0.01  # a worker has this long to clos
 
 
 def local_executor(workers: int) -> Any:
-    """Processes that need no `__main__` guard, use one thread each, and end with this one."""
+    """Start processes that need no `__main__` guard, use one thread each, and end with this one."""
     import loky
 
     one_thread = dict.fromkeys(_THREAD_VARIABLES, "1")
@@ -49,7 +49,7 @@ def stop_local_executor(executor: Any, at_once: bool) -> None:
 
 
 def cores() -> int:
-    """How many this process may use."""
+    """Return how many cores this process may use."""
     import loky
 
     return int(loky.cpu_count())

@@ -1,4 +1,4 @@
-"""The table of places, by the argument that asks for each."""
+"""The table of backends, by the argument that asks for each."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ BACKENDS: dict[str, Callable[[Any, int | None], Backend]] = {"executor": Backend
 
 
 def requested_backend(arguments: Mapping[str, Any]) -> Callable[[], Backend] | None:
-    """How to open the place that a run's arguments ask for, or None if they ask for none."""
+    """Return a function that opens the backend that a run's arguments ask for, or None if they ask for none."""
     named, workers = [name for name in BACKENDS if arguments.get(name) is not None], arguments.get("workers")
     if len(named) > 1:
         raise UsageError(f"Give {' or '.join(named)}, not both.")

@@ -14,7 +14,7 @@ import psutil
 
 from sa_control.policies.parameterisation import Parameterisation
 from sa_control.rollout.environments import EnvSource
-from sa_control.rollout.episodes import Batch, Episode
+from sa_control.rollout.episodes import Batch, Episode, Tally
 from sa_control.rollout.runner import ReproducibilityCheck, RolloutRunner, unpack
 from sa_control.rollout.threads import one_thread
 
@@ -36,32 +36,38 @@ class Differs(Exception):
     """The worker's environment or policy is not the main process's."""
 
 
-def prepare(run: str, payload: bytes, timeout: float | None) -> None:
-    """Make the run's environments in this thread, unless it has them, and prove that they are the right ones."""
+def prepare(run: str, payload: bytes, timeout: float | None) -> Tally:
+    """Make the run's environments in this thread, unless it has them, and check that they are the right ones.
+
+    Return what that check has played.
+    """
     thread = threading.get_ident()
     if (run, thread) in _runners:
-        return
+        return Tally()
     if not _runners:
         multiprocessing.util.Finalize(None, release, exitpriority=0)
     for old in [key for key in list(_runners) if key[1] == thread][: 1 - _RUNS_KEPT]:
         _runners.pop(old).close()
-    sources, parameterisation, reproducibility = unpack(payload)
-    runner = _runners[run, thread] = RolloutRunner(sources, parameterisation, expendable=_ours.is_set())
+    sources, parameterisation, check = unpack(payload)
+    runner = _runners[run, thread] = RolloutRunner(sources, parameterisation, None, expendable=_ours.is_set())
     try:
         with one_thread():
-            if found := runner.difference(reproducibility, timeout):
+            if found := runner.difference(check, timeout):
                 raise Differs(found)
     except BaseException:
         _runners.pop((run, thread)).close()
         raise
+    return runner.tally.take()
 
 
-def play(run: str, payload: bytes, batch: Batch) -> tuple[list[Episode], float]:
-    """The episodes, and the seconds they took."""
-    prepare(run, payload, batch.timeout)
+def play(run: str, payload: bytes, batch: Batch) -> tuple[list[Episode], float, Tally]:
+    """Return the batch's episodes, the seconds that they took, and all that was played for them."""
+    tally, runner = prepare(run, payload, batch.timeout), _runners[run, threading.get_ident()]
     started = time.perf_counter()
     with one_thread():
-        return _runners[run, threading.get_ident()].play(batch), time.perf_counter() - started
+        episodes = runner.play(batch)
+    tally.add(runner.tally.take())
+    return episodes, time.perf_counter() - started, tally
 
 
 def release(run: str | None = None) -> None:

@@ -124,15 +124,15 @@ class Calibration:
 
     def _attempt(self, seeds: tuple[int, ...], **more: Any) -> tuple[Batch, list[Episode]]:
         runner = self._meter.dispatcher.runner
+        explore = more.pop("explore", runner.parameterisation.defaults.explores)
         theta, normaliser = _probing_policy(runner.parameterisation)
         usual = {
             "horizon": self._horizon,
-            "explore": runner.parameterisation.defaults.explores,
             "trace": True,
             "side_by_side": True,
         }
         batch = self._meter.batch(np.tile(theta, (len(seeds), 1)), list(seeds), normaliser, **usual | more)
-        return batch, runner.play(batch)
+        return batch, runner.play(batch.with_random_actions() if explore else batch)
 
     def _check_repeatability(self) -> list[Episode]:
         """A new copy beside another, against a used copy alone."""

@@ -30,9 +30,7 @@ class Scores(NamedTuple):
         returns = [[-math.inf if each.failure else each.total for each in row] for row in by_seed]
         lengths = [[len(each.rewards) for each in row] for row in by_seed]
         unknown_violations = np.full(specs, np.inf)
-        violations = [
-            [unknown_violations if each.violations is None else each.violations for each in row] for row in by_seed
-        ]
+        violations = [[unknown_violations if each.failure else each.violations for each in row] for row in by_seed]
         return cls(np.reshape(returns, shape), np.reshape(lengths, shape), np.reshape(violations, (*shape, specs)))
 
     @property
@@ -113,9 +111,9 @@ class Goal:
 
     def check_names(self, episodes: Sequence[Episode]) -> None:
         """Refuse a spec that none of these episodes has reported."""
-        watched = [episode for episode in episodes if episode.violations is not None]
+        watched = [episode for episode in episodes if not episode.failure]
         for number, spec in enumerate(self.specs):
-            if watched and all(each.violations is not None and np.isnan(each.violations[number]) for each in watched):
+            if watched and all(np.isnan(each.violations[number]) for each in watched):
                 keys = sorted({key for episode in watched for key in episode.info_keys})
                 if not keys:
                     raise UsageError(f"The spec {spec.text!r} needs info[{spec.name!r}], but info is always empty.")

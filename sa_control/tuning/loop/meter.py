@@ -50,7 +50,7 @@ class Meter:
             normaliser,
             self.horizon,
             specs=self.goal.specs,
-            lockstep=self._settings.lockstep if self.state.lockstep_safe else 1,
+            lockstep=(self._settings.vector or self._settings.lockstep) if self.state.lockstep_safe else 1,
             fresh_copies=self.state.fresh_copies,
             timeout=self._settings.episode_timeout,
             stop_on_error=self._settings.on_error != "worst",

@@ -71,9 +71,7 @@ class Penalty:
         costs = np.where(np.isnan(returns), np.inf, -returns).reshape(shape).mean(axis=2)
         none = np.full(len(self._goal.specs), np.nan)
         violations = (
-            [[none if each.violations is None else each.violations for each in own] for own in by_variant]
-            if none.size
-            else []
+            [[none if each.failure else each.violations for each in own] for own in by_variant] if none.size else []
         )
         worst = np.nan_to_num(np.reshape(violations, (*shape, none.size)), nan=-LARGEST, posinf=LARGEST).max(axis=2)
         return Measured(costs, worst / self._goal.spec_units)

@@ -12,6 +12,7 @@ from sa_control.common.arrays import Array, length
 from sa_control.common.seeds import Purpose, Stream
 from sa_control.common.state import State
 from sa_control.policies.flat import Flat
+from sa_control.policies.parameterisation import ActionNoise
 from sa_control.rollout.episodes import Episode
 from sa_control.settings.settings import Settings
 from sa_control.surrogate.model_rollout import ModelRollout, predicted_observations
@@ -186,12 +187,8 @@ class Rounds:
         """The model's promise for the same start and the same noise, against what came of it."""
         state, (theta, normaliser), total = self.state, self._training.current(), float(real.rewards.sum())
         only_start = Recording(real.observations[:1], real.actions[:0], real.rewards[:0], False)
-        batched_policy = self._task.parameterisation.exploring_batched_policy(
-            theta[None], normaliser, [seed], _ACTION_NOISE
-        )
-        promised = float(
-            ModelRollout(plant, self._task.parameterisation, [only_start], horizon).returns_of(batched_policy, 1)[0, 0]
-        )
+        rollout = ModelRollout(plant, self._task.parameterisation, [only_start], horizon)
+        promised = float(rollout.returns(theta[None], normaliser, ActionNoise([seed], _ACTION_NOISE))[0, 0])
         self._note(plant, real, promised, total, on_new_seed=False)
         state.model_failures = (
             state.model_failures / 2 if total > state.best_explored else state.model_failures + _IF_EXPLORING
@@ -291,10 +288,10 @@ class Rounds:
         self.state.seeds_drawn += 1
         return self._stream.seed(_FIRST_SEED + self.state.seeds_drawn)
 
-    def _play(self, x: Array, seed: int, horizon: int, **more: float) -> Episode:
+    def _play(self, x: Array, seed: int, horizon: int, explore: bool = False, **more: float) -> Episode:
         theta, normaliser = self._task.parameterisation.theta(x), self._training.normaliser()
         batch = self._meter.batch(theta[None], [seed], normaliser, horizon=horizon, trace=True, **more)
-        return self._meter.play(f"round {self.state.rounds + 1}", batch)[0]
+        return self._meter.play(f"round {self.state.rounds + 1}", batch.with_random_actions() if explore else batch)[0]
 
 
 def _steps(episodes: list[Episode]) -> int:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -116,7 +116,7 @@ class Training:
         seeds = np.repeat(plan.seeds, replicas).tolist()
         batch = meter.batch(np.repeat(thetas, replicas, axis=0), seeds, normaliser, horizon=length, trace=trace)
         occasion = f"update {search.state.updates + 1}"
-        by_variant = [meter.play(occasion, batch.of_variant(variant)) for variant in variants]
+        by_variant = [meter.play(occasion, replace(batch, variant=variant)) for variant in variants]
         episodes = [episode for own in by_variant for episode in own]
         if not search.state.updates:
             self._task.goal.check_names(episodes)

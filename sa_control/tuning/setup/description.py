@@ -45,8 +45,8 @@ class EnvDescription:
     def _describe(self) -> None:
         env = self.first_env
         self.spaces = spaces_in(env)
-        self.width: int = env.num_envs if is_batched(env) else 1  # episodes that are played at once in any case
-        self.is_batched = is_batched(env)
+        self.width: int = env.num_envs if is_batched(env) else self._settings.vector or 1  # episodes played at once
+        self.is_batched = is_batched(env) or bool(self._settings.vector)
         self.single = one_of(env)
         self.inner = getattr(self.single, "unwrapped", self.single)
         self.metadata = dict(getattr(self.single, "metadata", None) or {})

@@ -6,15 +6,16 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import stdtrit
 
-from sa_control.common.arrays import LARGEST, Array, standard_error
+from sa_control.common.arrays import Array
+from sa_control.common.paired import FALSE_ALARM, Criterion, Scores
 from sa_control.common.seeds import Purpose, Stream
 from sa_control.functions.objective import CountedFunction
 from sa_control.functions.session import Session
 
 _SHARE, _MOST_ROUNDS = 0.02, 30  # of the budget, and measurements of each rival
 _RIVALS = 3  # the search's answer, the best point measured, and the start
-_SURE = 0.01  # the chance that noise alone overturns the search's answer
 
 
 class Verdict(NamedTuple):
@@ -76,22 +77,14 @@ class Judge:
             rows.append(self._f(np.array(rivals), [seeds[0]] * _RIVALS if shares_seeds else seeds))
             if number == 1 and np.array_equal(rows[0], rows[1]):  # there is no noise
                 break
-        values, chosen = np.array(rows).T, 0
-        for rival in range(1, _RIVALS):
-            if _clearly_lower(values[rival], values[chosen]):
-                chosen = rival
-        return rivals[chosen], float(np.sort(values[chosen])[(len(rows) - 1) // 2])
-
-
-def _clearly_lower(first: Array, second: Array) -> bool:
-    from scipy.special import stdtrit
-
-    if np.median(second) == np.inf:
-        return bool(np.median(first) < np.inf)
-    usable = np.isfinite(first) & np.isfinite(second)
-    gaps = np.clip(second[usable], -LARGEST, LARGEST) - np.clip(first[usable], -LARGEST, LARGEST)
-    if len(gaps) < 2:
-        return len(first) == 1 and bool((gaps > 0).any())
-    # Noise that multiplies f, or has heavy tails, defeats Student's test but not that of the values' order.
-    is_apart = first.max() < second.min() and 1 / math.comb(2 * len(first), len(first)) <= _SURE
-    return is_apart or bool(gaps.mean() > stdtrit(len(gaps) - 1, 1 - _SURE) * standard_error(gaps))
+        values = np.array(rows).T
+        medians = np.sort(values, axis=1)[:, (len(rows) - 1) // 2]
+        # Noise need not be shared here, so a point that fails only now and then has had bad luck. Such rounds are void.
+        mostly_works = np.median(values, axis=1) < np.inf
+        counted = np.isfinite(values[mostly_works]).all(axis=0)
+        if counted.sum() < min(2, len(rows)):
+            chosen = int(mostly_works.argmax())
+        else:
+            students_quantile = float(stdtrit(max(1, counted.sum() - 1), 1 - FALSE_ALARM))
+            chosen = Criterion().best_of([Scores.of_returns(-own[counted]) for own in values], students_quantile)
+        return rivals[chosen], float(medians[chosen])

@@ -77,6 +77,8 @@ def tables(record: ComparisonRecord) -> Comparison:
     rows = [(algo, seed, run.curve[-1][1], run.steps_to_target, run.nmse) for algo, seed, run in found]
     runs = pd.DataFrame(rows, columns=["algo", "seed", "final_return", "steps_to_target", "nmse"])
     runs = runs.astype({"steps_to_target": float, "nmse": float})
+    if record.settings.get("specs"):
+        runs["specs_met"] = pd.array([run.specs_met for _, _, run in found], dtype="boolean")
     summary = summarise(runs, record.settings["max_steps"], record.target < math.inf)
     return Comparison(summary, pd.DataFrame(points, columns=["algo", "seed", "steps", "mean_return"]), runs)
 
@@ -158,21 +160,25 @@ def _prepared(
         Tuner(**{**arguments, "algo": each, "workers": 1}).close()
     with Tuner(**{**arguments, "algo": algos[0], "workers": 1, "seed": 0}) as tuner:
         run, task = run_of(tuner), run_of(tuner).task
+        for message in task.description.warnings:
+            warnings.warn(message, TuningWarning, stacklevel=3)
         arguments.setdefault("max_steps", _STEPS_FOR_A_FUNCTION if task.horizon == 1 else _USUAL_STEPS)
         if stored is not None:
             check_identity(request.folder or "", stored.identity, task)
             require_same(run, stored.fingerprints)
             return stored._replace(algos=algos), arguments
         if "env" not in request.objects and (known := request.fingerprints.get(environment_key(checked))):
-            run.check_environment(known, "the file that names it", "Give the environment itself as env.")
+            run.check_environment(known)
         run.calibrate()
     plain, unstorable = storable(replace(checked, max_steps=arguments["max_steps"]))
     needs_code = [*unstorable, *request.objects, *(["policy"] if names_module(checked.policy) else [])]
-    fingerprints = identity(task), run.calibration.state.fingerprints
+    fingerprints = run.calibration.state.fingerprints
     seeds = list(range(_USUAL_SEEDS))
-    return ComparisonRecord(
-        task.description.name, plain, needs_code, task.target, {}, versions(), seeds, algos, *fingerprints
-    ), arguments
+    name, target = task.description.name, task.target
+    record = ComparisonRecord(
+        name, plain, needs_code, target, {}, versions(), seeds, algos, identity(task), fingerprints
+    )
+    return record, arguments
 
 
 def _play_missing(

@@ -48,7 +48,15 @@ def summarise(runs: pd.DataFrame, budget: int, has_target: bool) -> pd.DataFrame
     algos = list(runs["algo"].unique())
     returns = runs.pivot(index="seed", columns="algo", values="final_return")[algos]
     steps = runs.pivot(index="seed", columns="algo", values="steps_to_target")[algos].astype(float)
-    by_return = _verdicts(returns, interquartile_mean)
+    # A policy that breaks a spec ranks below any that keeps them, whatever its return.
+    kept = (
+        runs["final_return"].where(runs["specs_met"].fillna(True), -LARGEST)
+        if "specs_met" in runs
+        else runs["final_return"]
+    )
+    by_return = _verdicts(
+        runs.assign(kept=kept).pivot(index="seed", columns="algo", values="kept")[algos], interquartile_mean
+    )
     by_steps = _verdicts(-steps.fillna(budget + 1), lambda values: float(np.median(values)))
     rows = []
     for algo in algos:
@@ -58,6 +66,8 @@ def summarise(runs: pd.DataFrame, budget: int, has_target: bool) -> pd.DataFrame
         row["solved"] = steps[algo].notna().mean() if has_target else math.nan
         row["steps_to_target"] = steps[algo].fillna(budget).median() if has_target else math.nan
         row["steps_verdict"] = by_steps[algo] if steps.notna().any(axis=None) else ""
+        if "specs_met" in runs:
+            row["specs_met"] = runs.loc[runs["algo"] == algo, "specs_met"].astype(float).mean()
         if runs["nmse"].notna().any():
             row["nmse"] = runs.loc[runs["algo"] == algo, "nmse"].median()
         rows.append(row)

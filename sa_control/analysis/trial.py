@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sa_control.common.paired import Scores
 from sa_control.policies.policy import Policy, parts_of
 from sa_control.rollout.fingerprint import Fingerprint
 from sa_control.tuning.evaluation import evaluation_seeds
@@ -23,6 +24,7 @@ class TrialRecord(NamedTuple):
     curve: list[list[float]]  # steps and mean return
     steps_to_target: int | None
     nmse: float | None
+    specs_met: bool | None = None  # by the last policy; None without specs, or from a release that did not keep it
 
 
 def require_same(run: Run, fingerprints: list[Fingerprint]) -> None:
@@ -46,23 +48,23 @@ def trial(
     curve: list[list[float]] = []
     solved_at = None
     with Tuner(**{**arguments, "algo": algo, "seed": seed, "workers": 1}) as tuner:
-        run = run_of(tuner)
+        run, goal = run_of(tuner), run_of(tuner).task.goal
         require_same(run, fingerprints)
 
-        def score(policy: Policy, episodes: int) -> tuple[float, bool]:
-            """Return the mean return, and whether that reaches the target within the specs."""
-            with run.computing(), run.meter.uncounted():
-                scores = run.meter.scores("a scoring", parts_of(policy).candidate, seeds[:episodes])
-            mean = float(run.task.goal.returns(scores).mean())
-            return mean, mean >= target and not run.task.goal.violation(scores)
+        def score(policy: Policy, episodes: int) -> Scores:
+            with run.computing(), run.budget.apart():
+                return run.budget.scores("a scoring", parts_of(policy).candidate, seeds[:episodes])
+
+        def reaches_target(scores: Scores) -> bool:
+            return goal.compare_with_target(scores, target).gain >= 0
 
         while len(curve) < len(grid):
             held, held_since = tuner.policy, tuner.steps if curve else 0
             tuner.step()
             if passed := [steps for steps in grid[len(curve) :] if steps < tuner.steps]:
-                value, reaches = score(held, len(seeds) if passed[-1] == budget else _CURVE_EPISODES)
-                if solved_at is None and reaches:
-                    value, reaches = score(held, len(seeds))
-                    solved_at = held_since if reaches else None
-                curve += [[steps, value] for steps in passed]
-        return TrialRecord(curve, solved_at, run.task.nmse and run.task.nmse(held.theta))
+                scores = score(held, len(seeds) if passed[-1] == budget else _CURVE_EPISODES)
+                if solved_at is None and reaches_target(scores):
+                    scores = score(held, len(seeds))
+                    solved_at = held_since if reaches_target(scores) else None
+                curve += [[steps, float(goal.returns(scores).mean())] for steps in passed]
+        return TrialRecord(curve, solved_at, run.task.nmse and run.task.nmse(held.theta), goal.specs_met(scores))

@@ -40,6 +40,8 @@ def score(mean: float | None, error: float | None, episodes: int) -> str:
     """Write a mean return with its standard error."""
     if not episodes:
         return "not scored"
+    if mean is None or mean == -math.inf:
+        return f"none, since every episode failed in some variant, on {counted(episodes, 'fresh seed')}"
     spread = "" if error is None or math.isnan(error) else f" ± {number(float(f'{error:.3g}'))}"
     return f"{number(mean)}{spread} over {counted(episodes, 'fresh episode')}"
 
@@ -53,7 +55,10 @@ def verdict(found: Mapping[str, Any]) -> Rows:
         return [["Specs", "met in every fresh episode"]]
     where = "" if len({row["variant"] for row in found["specs"]}) == 1 else f" in {broken[0]['variant']}"
     more = f", and {len(broken) - 1} more" if len(broken) > 1 else ""
-    return [["Specs", f"NOT MET: {broken[0]['spec']} reached {number(broken[0]['value'])}{where}{more}"]]
+    value = broken[0]["value"]
+    has_value = value is not None and math.isfinite(value)
+    what = f"reached {number(value)}" if has_value else "has no value (it was never reported, or an episode failed)"
+    return [["Specs", f"NOT MET: {broken[0]['spec']} {what}{where}{more}"]]
 
 
 def outcome(result: Mapping[str, Any]) -> Rows:
@@ -128,6 +133,8 @@ def comparison(summary: Any) -> tuple[Rows, list[str]]:
     for each in summary.to_dict("records"):
         row = {"method": each["algo"], "final return": number(each["return_iqm"])}
         row["95% interval"] = f"{number(each['return_low'])} to {number(each['return_high'])}"
+        if "specs_met" in each:
+            row["specs met"] = "not known" if math.isnan(each["specs_met"]) else f"{each['specs_met']:.0%}"
         if not math.isnan(each["solved"]):
             row["solved"] = f"{each['solved']:.0%}"
             row["steps to target"] = f"{each['steps_to_target']:,.0f}" if each["solved"] > 0.5 else "–"
@@ -139,6 +146,10 @@ def comparison(summary: Any) -> tuple[Rows, list[str]]:
             parts += [f"the difference to {named[key]} is within the noise" for key in named.keys() & {"within noise"}]
             parts += [f"clearly behind: {named[key]}" for key in named.keys() & {"worse"}]
             lines.append(f"{measure}: {'; '.join(parts)}.")
+    if "specs_met" in summary and len(breakers := summary.loc[summary["specs_met"] < 1, "algo"]):
+        lines.insert(
+            0, f"Specs are NOT MET on some seeds by {', '.join(breakers)}. Such a run ranks last; runs.csv names it."
+        )
     if summary["seeds"].max() < FEWEST_SEEDS:
         lines.append(f"With fewer than {FEWEST_SEEDS} seeds no difference can be told from noise.")
     return [list(rows[0]), *(list(row.values()) for row in rows)], lines

@@ -9,15 +9,13 @@ from sa_control.cli.terminal import Screen
 from sa_control.tuning import remarks
 from sa_control.tuning.run import Run
 
-_MOST_GAINS = 8  # on the progress line
-
 
 class Watch:
     """Follows one run on one screen."""
 
     def __init__(self, screen: Screen, run: Run) -> None:
         self._screen, self._run = screen, run
-        self._began, self._first_steps = time.monotonic(), run.meter.state.steps
+        self._began, self._first_steps = time.monotonic(), run.budget.state.steps
         self._told: set[str] = set()
 
     def tell_notes(self) -> None:
@@ -29,12 +27,12 @@ class Watch:
 
     def done(self) -> float:
         """Return the share of the budget that is used."""
-        run, used = self._run, self._run.meter.state
-        return max(used.steps / run.budget.steps, used.episodes / run.budget.episodes, run.seconds / run.budget.seconds)
+        run, used, limits = self._run, self._run.budget.state, self._run.task.limits
+        return max(used.steps / limits.steps, used.episodes / limits.episodes, run.seconds / limits.seconds)
 
     def state(self) -> tuple[float, str]:
         """Return the share of the budget that is used, and a line about the latest update."""
-        run, row, steps = self._run, self._run.history.last(), self._run.meter.state.steps
+        run, row, steps = self._run, self._run.history.last(), self._run.budget.state.steps
         rate = (steps - self._first_steps) / (time.monotonic() - self._began or 1.0)
         words = f"return {wording.number(row['median_return'])}"
         words += "" if row["whole"] else f" in the first {row['episode_length']:,.0f} steps"
@@ -43,7 +41,7 @@ class Watch:
             words += f"  {run.rounds.state.imagined_steps:,} imagined"
         if run.task.nmse:
             words += f"\nNMSE {run.task.nmse(run.policy().theta):.3e}"
-        elif names := run.history.labels[:_MOST_GAINS]:
+        elif names := run.history.labels[: remarks.MOST_NAMES]:
             values = list(row.values())[-len(run.history.labels) :]
             words += "\n" + "  ".join(f"{name} {value:.4g}" for name, value in zip(names, values, strict=False))
         return self.done(), words

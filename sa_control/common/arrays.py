@@ -14,7 +14,6 @@ Array = NDArray[np.float64]
 Mask = NDArray[np.bool_]
 Indices = NDArray[np.intp]
 LARGEST = 1e100  # values are clipped to this, so that squares of their differences stay finite
-_CLEAR = 2  # standard errors
 
 
 def finite_array(name: str, value: Any, or_failed: bool = False) -> Array:
@@ -34,16 +33,6 @@ def finite_array(name: str, value: Any, or_failed: bool = False) -> Array:
 def ceiling_division(total: int, size: int) -> int:
     """Return how many groups of `size` it takes to hold `total`."""
     return (total + size - 1) // size
-
-
-def clearly_positive(differences: Any) -> bool:
-    """Return whether the mean of some paired differences is above zero by more than noise.
-
-    A single one is taken as exact.
-    """
-    differences = np.clip(differences, -LARGEST, LARGEST)
-    margin = _CLEAR * standard_error(differences) if len(differences) > 1 else 0.0
-    return bool(differences.mean() > margin)
 
 
 def length(vector: Array) -> float:

@@ -8,3 +8,4 @@ MAX_DENSE_HESSIAN = 2_000  # parameters in one dense matrix
 MAX_PROBE_VALUES = 100_000_000  # probes in one update times parameters
 MAX_WORKERS = 1_024
 MAX_VECTOR = 65_536  # sub-environments made from an id
+MAX_EVALUATION_EPISODES = 10**7

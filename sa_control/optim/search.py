@@ -46,6 +46,7 @@ class Objective(NamedTuple):
 
     name: str = ""  # values under different names cannot be compared
     start: float | None = None  # the start's value, if probes must not lose much of what has been gained since
+    narrowing: float = 1.0  # a factor on the problem's narrowest δ
 
 
 class Plan(NamedTuple):
@@ -83,6 +84,7 @@ class Search:
     state: SearchState
     form: str  # how it probes, in words
     takes_gradients = False
+    compares_updates = False  # it learns only from how one update's values differ from earlier ones
     most_trials = 0  # measurements of a second batch, in which a step proves itself
     objective = Objective()  # the caller may set it before each update
 

@@ -52,7 +52,7 @@ def parameterise(
     spaces: Spaces,
     kwargs: dict[str, Any] | None,
     start: PolicyParts | None,
-    uses_masks: bool,
+    action_mask: bool | None,
     rng: np.random.Generator,
 ) -> Parameterisation:
     """Make a new run's parameterisation. `policy` is a name, a Controller, or None for the kind of `start` or `env`."""
@@ -70,6 +70,7 @@ def parameterise(
     if kwargs and not kind.takes_kwargs:
         ready = ", ".join(READY_CONTROLLERS.examples)
         raise UsageError(f"policy_kwargs is for the ready controllers ({ready}). Leave it out.")
+    uses_masks = bool(start and start.parameterisation.uses_masks) if action_mask is None else action_mask
     if uses_masks and not kind.takes_masks:
         raise UsageError("action_mask is for linear and mlp policies. A Controller chooses its own actions.")
     if start is not None:

@@ -53,6 +53,8 @@ class Dispatcher:
 
     def play(self, batch: Batch) -> list[Episode]:
         """Play the batch wherever it is quickest."""
+        if batch.side_by_side:  # a test of this process's own copies
+            return self.runner.play(batch)
         if self._seconds_per_step > _SLOW_STEP:
             batch = replace(batch, lockstep=1)
         expected = len(batch.seeds) * min(batch.horizon, self._steps_per_episode) * self._seconds_per_step

@@ -33,7 +33,7 @@ class Batch:
     variant: int = 0
     specs: tuple[Spec, ...] = ()  # to watch in `info`
     lockstep: int = 1  # the most copies of the environment to use at once
-    side_by_side: bool = False  # use that many even if copies are dear
+    side_by_side: bool = False  # play them all at once and in this process, even if copies are dear
     fresh_copies: bool = False  # no copy plays twice
     timeout: float | None = None
     script: Array | None = None  # these flat actions instead of θ's

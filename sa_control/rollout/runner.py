@@ -37,6 +37,7 @@ class RolloutRunner:
         """`first_env` is a copy of the first variant that is already made, or None."""
         self.sources, self.parameterisation, self._expendable = sources, parameterisation, expendable
         self.tally = Tally()
+        self.wave_size: int = first_env.num_envs if is_batched(first_env) else 1  # episodes that share one reset
         self._players = {} if first_env is None else {0: self._player(0, first_env)}
 
     def play(self, batch: Batch) -> list[Episode]:

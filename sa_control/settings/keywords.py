@@ -58,6 +58,7 @@ class RunKeywords(OptionKeywords, total=False):
     max_episodes: int | float | str
     max_seconds: float
     target: float | Literal["none"] | None
+    stop_at_plateau: bool
     score_episodes: int
     env_kwargs: Mapping[str, Any]
     max_episode_steps: int

@@ -29,12 +29,12 @@ GROUP_ORDER = (MAIN, STOPPING, EPISODES, LIMITS, PARALLEL, AUTO)
 
 # These do not change the iterates so far, so a resumed run may change them.
 CHANGEABLE = (
-    *("max_steps", "max_episodes", "max_seconds", "target", "score_episodes", "tensorboard"),
+    *("max_steps", "max_episodes", "max_seconds", "target", "stop_at_plateau", "score_episodes", "tensorboard"),
     *("workers", "cluster", "lockstep", "on_error", "episode_timeout"),
 )
 DEFINE_ENVIRONMENT = ("env", "env_kwargs", "max_episode_steps", "reset_options", "variants")
-INHERITED = (*DEFINE_ENVIRONMENT, "aggregate", "specs")  # from the run that tuned a policy
-NOT_IN_COMPARISONS = ("seed", "max_episodes", "max_seconds", "cluster", "tensorboard")
+INHERITED = (*DEFINE_ENVIRONMENT, "aggregate", "specs", "vector")  # from the run that tuned a policy
+NOT_IN_COMPARISONS = ("seed", "max_episodes", "max_seconds", "stop_at_plateau", "cluster", "tensorboard")
 
 
 def _target(value: Any) -> float:
@@ -73,6 +73,9 @@ class Settings(Options):
     max_seconds: float | None = setting(positive, STOPPING, "budget of wall time", metavar="S")
     target: float | None = setting(
         _target, STOPPING, "stop at this return (default: reward_threshold), or none", metavar="R"
+    )
+    stop_at_plateau: bool | None = setting(
+        switch, STOPPING, "stop once it no longer gains (default: only with no target or budget)"
     )
     score_episodes: int | None = setting(
         integer(0, 10**6), STOPPING, "episodes of the final score (default: as its precision needs)", metavar="N"

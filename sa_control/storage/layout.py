@@ -12,7 +12,7 @@ START = "start.json"  # a copy of init, since the original may change before a r
 RECORDED_STEPS = "recorded_steps.npz"  # a view of what the checkpoint holds for a surrogate
 COMPARISON = "comparison.json"  # a comparison's folder has this in place of a checkpoint
 
-VERSIONS = {"policy": 2, "checkpoint": 2, "settings": 2, "result": 2, "optimizer": 2, "comparison": 2, "history": 1}
+VERSIONS = {"policy": 2, "checkpoint": 3, "settings": 2, "result": 2, "optimizer": 2, "comparison": 3, "history": 1}
 
 
 def _keys(same: str = "", **renamed: str) -> dict[str, str]:
@@ -23,7 +23,7 @@ def _keys(same: str = "", **renamed: str) -> dict[str, str]:
 # By the name of the record's class. A subclass adds its keys to its base's.
 RECORDS = {
     # The files
-    "Checkpoint": _keys("recipe columns seconds run rows_bytes rows_crc notes lost_types"),
+    "Checkpoint": _keys("recipe columns seconds run resets_seen steps_seen rows_bytes rows_crc notes lost_types"),
     "Recipe": _keys("settings identity name planned_episodes", objects="needs_code", has_start="has_init"),
     "SavedOptimizer": _keys("recipe search", asked="awaited"),
     "FunctionRecipe": _keys(
@@ -32,10 +32,10 @@ RECORDS = {
     "ComparisonRecord": _keys(
         "name settings target runs versions seeds algos identity fingerprints lost_types", objects="needs_code"
     ),
-    "TrialRecord": _keys("curve steps_to_target nmse"),
+    "TrialRecord": _keys("curve steps_to_target nmse specs_met"),
     # A run
-    "RunState": _keys("meter calibration training selection confirmation rounds"),
-    "MeterState": _keys("steps episodes failures lockstep_safe fresh_copies"),
+    "RunState": _keys("calibration training confirmation rounds", meter="budget", selection="best"),
+    "BudgetState": _keys("steps episodes failures lockstep_safe fresh_copies"),
     "CalibrationState": _keys("done repeatable fingerprints is_adjusted adjustment notes warnings"),
     "Fingerprint": _keys("seed actions signals is_certain"),
     "TrainingState": _keys(
@@ -44,17 +44,16 @@ RECORDS = {
     "TruncationState": _keys("length agreement credit first", falls="falling_is_failure"),
     "FirstProbes": _keys("total bonus length"),
     "ProgressState": _keys("episode_length first_return has_signal failed_updates", hope="promised_return"),
-    "PenaltyState": _keys("binding margins updates shortlist", prices="weights"),
-    "FeasibleCandidate": _keys("cost candidate"),
+    "PenaltyState": _keys("binding margins updates feasible is_at_edge", prices="weights"),
     "Probed": _keys("points costs"),
-    "SelectionState": _keys(
-        "best best_scores behind spent gain gained_at",
-        next_contest="next_comparison",
-        contest="comparison",
-        news="challenger_scores",
-        idle_contests="idle_comparisons",
+    "BestState": _keys(
+        "spent gain gained_at",
+        best="policy",
+        best_scores="scores",
+        behind="leads_clearly",
+        next_contest="next_check",
+        idle_contests="idle_checks",
     ),
-    "OpenComparison": _keys("challenger scores seeds"),
     "ConfirmationState": _keys("scores candidate decides_at drawn not_before spent refusals confirmed"),
     "Scores": _keys("returns lengths", excess="violations"),
     "Candidate": _keys("theta normaliser"),

@@ -69,8 +69,37 @@ def _comparison_from_1(stored: Plain) -> Plain:
     return stored | {"identity": {}, "fingerprints": [], "lost_types": True}
 
 
+def _checkpoint_from_2(stored: Plain) -> Plain:
+    """Migrate a run. Checks are no longer played in pieces, and of the feasible probes only the policies are kept."""
+    run, notes = stored["run"], list(stored.get("notes", []))
+    run["selection"].pop("news", None)
+    if run["selection"].pop("contest", None):
+        run["selection"]["next_contest"] = 0.0  # so that it is played again
+    penalty = run["training"].get("merit", {})
+    penalty["feasible"] = [each["candidate"] for each in penalty.pop("shortlist", [])]
+    penalty["is_at_edge"] = bool(penalty["feasible"])
+    run["calibration"]["fingerprints"] = _fingerprints_from_2(run["calibration"].get("fingerprints", []))
+    if stored["recipe"]["settings"].get("specs"):
+        notes.append(
+            "This run comes from sa-control 0.2, which chose under specs by another rule. It goes on from its θ."
+        )
+    run["training"]["merit"] = penalty
+    return stored | {"resets_seen": run["meter"]["episodes"], "steps_seen": run["meter"]["steps"], "notes": notes}
+
+
+def _comparison_from_2(stored: Plain) -> Plain:
+    return stored | {"fingerprints": _fingerprints_from_2(stored["fingerprints"])}
+
+
+def _fingerprints_from_2(fingerprints: list[Plain]) -> list[Plain]:
+    """Only the first variant was tested for whether a seed repeats an episode."""
+    return fingerprints[:1] + [each | {"is_certain": False} for each in fingerprints[1:]]
+
+
 _MIGRATIONS: dict[tuple[str, int], Callable[[Plain], Plain]] = {
     ("checkpoint", 1): _checkpoint_from_1,
     ("optimizer", 1): _optimizer_from_1,
     ("comparison", 1): _comparison_from_1,
+    ("checkpoint", 2): _checkpoint_from_2,
+    ("comparison", 2): _comparison_from_2,
 }

@@ -43,6 +43,8 @@ class Checkpoint(NamedTuple):
     columns: list[str]  # of the history
     seconds: float
     run: Stored
+    resets_seen: int  # by the environment, within the budget and apart from it
+    steps_seen: int
     rows_bytes: int = 0  # how much of the rows' file belongs to it
     rows_crc: int = 0
     notes: Sequence[str] = ()  # about a migration, for the user

@@ -1,1 +1,1 @@
-"""A model of the plant, fitted to recorded steps, in which episodes can be imagined."""
+"""A model of the plant, fitted to recorded steps, in which a search can probe without real episodes."""

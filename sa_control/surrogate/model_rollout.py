@@ -31,7 +31,7 @@ class ModelRollout:
     def __init__(
         self, plant: PlantModel, parameterisation: Parameterisation, starts: Sequence[Recording], horizon: int
     ) -> None:
-        self._plant, self._parameterisation, self.horizon = plant, parameterisation, horizon
+        self._plant, self.parameterisation, self.horizon = plant, parameterisation, horizon
         self._first = np.array([each.observations[0] for each in starts])
         self._actions = starts[0].actions.shape[1]
         self._residuals = np.zeros((horizon, *self._first.shape))
@@ -50,8 +50,8 @@ class ModelRollout:
     def returns(self, thetas: Array, normaliser: Normaliser | None, noise: ActionNoise | None = None) -> Array:
         """Return a row for each θ and a column for each start, with −inf where a controller has failed."""
         rows = np.repeat(thetas, len(self._first), axis=0)
-        recorder = EpisodeRecorder(self._parameterisation, len(rows))
-        policy = self._parameterisation.batched_policy(rows, normaliser, recorder.fail, noise)
+        recorder = EpisodeRecorder(self.parameterisation, len(rows))
+        policy = self.parameterisation.batched_policy(rows, normaliser, recorder.fail, noise)
         with np.errstate(over="ignore", invalid="ignore"):
             observations, actions = self._roll(policy, len(thetas))
             rewards = self._plant.rewards(observations, actions) + self._reward_residuals[: len(actions), None]

@@ -10,6 +10,7 @@ from scipy import special
 
 from sa_control.common.arrays import Array, Indices
 from sa_control.policies.flat import Flat
+from sa_control.policies.parameterisation import Parameterisation
 from sa_control.policies.spaces import Spaces
 from sa_control.surrogate import features, regression
 from sa_control.surrogate.features import Basis, Inputs
@@ -24,7 +25,20 @@ _TWIN_WEIGHT = 5.0  # of the difference of two steps, beside a step itself
 _FAR = 3.0  # standard deviations, beyond which a step counts for less
 _BEYOND = 0.3  # of the range seen, by which a curved model's imagined values may exceed it
 _LARGEST = 1e12  # times that range, for a linear model, whose instability is real
+_MOST_ENTRIES = 1_000  # of an observation and an action; a fit's cost grows with their cube
 _MOST_CHARGED = 100  # signals; a larger plant is no control loop, and its fit would be slow
+
+
+def obstacle(parameterisation: Parameterisation) -> str | None:
+    """Return why no model can be fitted for such policies, if none can."""
+    seen, done = Flat(parameterisation.spaces.observation), Flat(parameterisation.spaces.action)
+    if not seen.complete:
+        return "its observation is not numbers of a fixed size"
+    if parameterisation.uses_masks:
+        return "a model cannot predict action masks"
+    if seen.size + done.size > _MOST_ENTRIES:
+        return f"its observation and action have more than {_MOST_ENTRIES:,} entries"
+    return None if seen.size else "it has no observation"
 
 
 class PlantModel:

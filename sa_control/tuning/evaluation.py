@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import contextlib
 import math
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 from sa_control.common.arrays import standard_error
-from sa_control.common.errors import UsageError
+from sa_control.common.errors import TuningWarning, UsageError
 from sa_control.common.fields import integer, label, parsed
 from sa_control.common.files import PathLike, reading
 from sa_control.common.imports import importable
+from sa_control.common.limits import MAX_EVALUATION_EPISODES
 from sa_control.common.seeds import Purpose, Stream
 from sa_control.policies.controllers.controller import Controller
 from sa_control.policies.policy import Policy, load_policy, parts_of
@@ -22,18 +24,17 @@ from sa_control.rollout.dispatch import Dispatcher
 from sa_control.rollout.environments import plain_id
 from sa_control.rollout.fingerprint import Fingerprint
 from sa_control.rollout.runner import ReproducibilityCheck, RolloutRunner
+from sa_control.rollout.specs import Spec
 from sa_control.rollout.threads import one_thread
 from sa_control.settings.config import environment_key
 from sa_control.settings.settings import INHERITED, Settings
 from sa_control.tuning.closing.result import spec_table
-from sa_control.tuning.loop.goal import Goal, Scores, SpecRow
-from sa_control.tuning.loop.meter import Meter
+from sa_control.tuning.loop.budget import Budget, Limits
+from sa_control.tuning.loop.goal import Goal, SpecRow, refuse_unknown_keys
 from sa_control.tuning.setup.description import EnvDescription
 
 if TYPE_CHECKING:
     import pandas as pd
-
-_MOST_EPISODES = 10**7
 
 
 class _Score(NamedTuple):
@@ -55,7 +56,7 @@ class Evaluation(_Score):
 
     @property
     def specs(self) -> pd.DataFrame:
-        """Each spec's worst value, with the columns variant, spec, value and holds."""
+        """Return each spec's worst value, with the columns variant, spec, value and holds."""
         return spec_table(self.spec_rows)
 
 
@@ -83,22 +84,16 @@ class Evaluator:
         self._fingerprint = origin.get("fingerprint") if is_as_stored and not wanted.vector else None
 
     def _applicable(self, origin: Mapping[str, Any], env: Any, wanted: Settings) -> Settings:
-        """The stored settings that also describe `env`. Another environment has other arguments."""
+        """Return the stored settings that also describe `env`. Another environment has other arguments."""
         names: Sequence[str] = INHERITED
-        if (
-            env is not None
-            and "env" in origin
-            and not (isinstance(env, str) and plain_id(env) == plain_id(origin["env"]))
-        ):
-            names = () if isinstance(env, str) else ("reset_options",)
-        elif env is not None and not isinstance(env, str):
-            takes_kwargs = isinstance(env, type) or not hasattr(env, "step")
-            names = [
-                "max_episode_steps",
-                "reset_options",
-                "specs",
-                *(["variants", "aggregate"] if takes_kwargs else []),
-            ]
+        is_the_stored_id = isinstance(env, str) and plain_id(env) == plain_id(origin.get("env", env))
+        if env is not None and not is_the_stored_id:
+            if "env" in origin:
+                names = () if isinstance(env, str) else ("reset_options",)
+            else:
+                takes_kwargs = isinstance(env, type) or not hasattr(env, "step")
+                names = ["max_episode_steps", "reset_options", "specs"]
+                names += ["variants", "aggregate"] if takes_kwargs else []
         for name in origin.get("not_stored", []):
             if name in names and getattr(wanted, name) is None:
                 raise UsageError(f"{self._name}: it was tuned with {name} that a file cannot hold. Give {label(name)}.")
@@ -106,7 +101,7 @@ class Evaluator:
 
     @contextlib.contextmanager
     def open(self) -> Iterator[tuple[EnvDescription, RolloutRunner, int]]:
-        """The environment, checked against the policy's file, and the length of a whole episode."""
+        """Open the environment, checked against the policy's file. Also give the length of a full episode."""
         description = EnvDescription(self._env, self.settings)
         runner = RolloutRunner(description.sources, self._parameterisation, description.first_env)
         with contextlib.closing(runner), one_thread(), importable(description.sources[0].folder):
@@ -123,28 +118,32 @@ class Evaluator:
             yield description, runner, horizon
 
     def score(self, episodes: int, seed: int) -> Evaluation:
-        """On seeds that no run tunes on."""
+        """Score the policy on seeds that no run tunes on."""
         seeds = evaluation_seeds(episodes, seed)
         with self.open() as (description, runner, horizon):
             goal = Goal(self.settings, description.variant_names)
-            meter = Meter(Dispatcher(runner, None, False), goal, horizon, replace(self.settings, lockstep=1))
-            by_variant = meter.episodes_of("the evaluation", self._candidate, seeds)
-        goal.check_names([episode for own in by_variant for episode in own])
-        scores = Scores.of(by_variant, len(goal.specs))
+            settings = replace(self.settings, lockstep=1)
+            budget = Budget(Dispatcher(runner, None, False), goal, horizon, settings, Limits())
+            by_variant = budget.episodes_of("the evaluation", self._candidate, seeds)
+        for message in description.warnings:
+            warnings.warn(message, TuningWarning, stacklevel=3)
+        played, scores = [episode for own in by_variant for episode in own], goal.scores(by_variant)
+        # A spec that the policy was tuned under is spelt rightly, so if it is not reported it is simply not met.
+        tuned_under = {Spec.parse(text).name for text in parts_of(self.policy).origin.get("specs", [])}
+        refuse_unknown_keys([name for name in goal.unreported(played) if name not in tuned_under], played)
         returns = goal.returns(scores).tolist()
         found = Evaluation(
-            math.fsum(returns) / len(seeds), standard_error(returns), len(seeds), meter.state.steps, returns
+            math.fsum(returns) / len(seeds), standard_error(returns), len(seeds), budget.state.steps, returns
         )
-        found.spec_rows = goal.spec_rows(scores)
-        found.specs_met = all(row.holds for row in found.spec_rows) if goal.specs else None
-        found.variant_returns = goal.variant_returns(scores) if goal.has_variants else {}
+        found.spec_rows, found.specs_met = goal.spec_rows(scores), goal.specs_met(scores)
+        found.variant_returns = goal.variant_returns(scores)
         return found
 
 
 def evaluation_seeds(episodes: int, seed: int) -> list[int]:
-    """The episodes' seeds, which are apart from every run's."""
+    """Return the episodes' seeds, which are apart from every run's."""
     stream = Stream(parsed("seed", seed, integer(0)), Purpose.EVALUATION)
-    return stream.seeds(0, parsed("episodes", episodes, integer(1, _MOST_EPISODES)))
+    return stream.seeds(0, parsed("episodes", episodes, integer(1, MAX_EVALUATION_EPISODES)))
 
 
 def evaluate(
@@ -190,12 +189,6 @@ def evaluate(
         >>> sa.evaluate(policy, episodes=5).mean_return
         500.0
     """
-    given: dict[str, Any] = {"env_kwargs": env_kwargs, "max_episode_steps": max_episode_steps}
-    given |= {
-        "reset_options": reset_options,
-        "specs": specs,
-        "variants": variants,
-        "aggregate": aggregate,
-        "vector": vector,
-    }
+    given: dict[str, Any] = {"env_kwargs": env_kwargs, "max_episode_steps": max_episode_steps, "vector": vector}
+    given |= {"reset_options": reset_options, "specs": specs, "variants": variants, "aggregate": aggregate}
     return Evaluator(policy, env, controller, **given).score(episodes, seed)

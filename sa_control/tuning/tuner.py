@@ -21,16 +21,16 @@ from sa_control.settings.settings import Settings
 from sa_control.tuning import remarks
 from sa_control.tuning.closing.finish import finish
 from sa_control.tuning.closing.result import Result
+from sa_control.tuning.loop.budget import BudgetSpent, BudgetState
 from sa_control.tuning.run import Run
 from sa_control.tuning.setup.start import start
+from sa_control.tuning.stopping import check_affordable, stop_reason
 
 if TYPE_CHECKING:
     import gymnasium as gym
     import pandas as pd
 
     Environment = str | gym.Env[Any, Any] | gym.vector.VectorEnv[Any, Any, Any] | Callable[..., Any]
-
-_UPDATES_BEFORE_NO_SIGNAL = 20
 
 
 class Tuner:
@@ -66,7 +66,6 @@ class Tuner:
         self._callback = callback
         given = {"env": env, "algo": algo, "policy": policy, "seed": seed, "init": init, "out": out, **settings}
         self._run: Run = start(Request.of(given, config, resume), executor)
-        self._handed_over: Policy | None = None
         self._stop_requested = False
         self._warned: list[str] = []
         weakref.finalize(self, self._run.close, True)
@@ -79,121 +78,123 @@ class Tuner:
 
     @property
     def policy(self) -> Policy:
-        """The policy it would hand over now: the iterate, unless a check found an earlier one clearly better."""
-        return copy.copy(self._handed_over) if self._handed_over else self._run.policy()
+        """Return the policy to hand over now: the latest, unless a check found an earlier one clearly better."""
+        return copy.copy(self._run.handed_over or self._run.policy())
 
     @property
     def steps(self) -> int:
-        """Of the real environment, so far."""
-        return self._run.meter.state.steps
+        """Return the steps that tuning has taken in the real environment."""
+        return self._run.budget.state.steps
 
     @property
     def episodes(self) -> int:
-        """Of the real environment, so far."""
-        return self._run.meter.state.episodes
+        """Return the episodes that tuning has played in the real environment."""
+        return self._run.budget.state.episodes
 
     @property
     def updates(self) -> int:
-        """So far."""
+        """Return how many updates have been made."""
         return len(self._run.history)
 
     @property
     def seed(self) -> int:
-        """The run's seed, which repeats it."""
+        """Return the run's seed, which repeats it."""
         return self._run.task.seed
 
     @property
     def out(self) -> Path | None:
-        """The run's folder, if it has one."""
+        """Return the run's folder, if it has one."""
         return self._run.writer.folder.path if self._run.writer else None
 
     @property
     def history(self) -> pd.DataFrame:
-        """One row per update so far."""
+        """Return one row per update so far."""
         return self._run.history.frame()
 
     @property
     def notes(self) -> list[str]:
-        """What the run has decided or noticed: its cycle, cap, budget and warnings."""
+        """Return what the run has decided or noticed: its cycle, cap, budget and warnings."""
         return [*remarks.notes(self._run), *self._warned]
 
     def step(self) -> dict[str, float]:
-        """One update, whatever the budget and target say. Returns its row of the history."""
-        self._reopen()
-        with self._transaction():
-            self._run.update()
-        self._warn(self.updates >= _UPDATES_BEFORE_NO_SIGNAL)
-        if self._callback is not None:
-            try:
-                self._stop_requested = bool(self._callback(self))
-            except StopIteration:
-                self._stop_requested = True
-        return self._run.history.last()
+        """Make one update, whatever the budget and target say, and return its row of the history."""
+        run = self._run
+        with self._saved_on_error(), run.all_or_nothing(), run.budget.without_limits():
+            run.update()
+        self._after_update()
+        return run.history.last()
 
     def run(self) -> Result:
         """Go on to a stop, score the policy, and close the environments and workers."""
         run = self._run
-        self._reopen()
-        try:
-            while not (reason := "callback" if self._stop_requested else run.stop_reason()):
-                if run.has_check():
-                    with self._transaction():
-                        run.check()
-                else:
-                    self.step()
-            self._stop_requested = False
-            self._warn(self.updates > 1)
+        with self._saved_on_error():
+            reason, used = self._go_on()
+            self._warn(remarks.warnings(run, is_over=True))
             run.save()
             with run.computing():
-                result, last_warnings = finish(run, reason, self.notes)
-        except BaseException:
-            self._abandon()
-            raise
-        self._handed_over = result.policy
+                result, last_warnings = finish(run, reason, used, self.notes)
+        run.handed_over = result.policy
         run.close()
-        self._warn(False, *last_warnings)
+        self._warn(last_warnings)
         return result
 
     def close(self) -> None:
         """Save, and close the environments and workers. A later `step` opens them again."""
         try:
-            if self._run.is_open and self._handed_over is None:
+            if self._run.is_open:
                 self._run.save()
         finally:
             self._run.close()
 
-    def _reopen(self) -> None:
-        self._handed_over = None
-        self._run.reopen()
+    def _go_on(self) -> tuple[str, BudgetState]:
+        """Advance until the run stops, and return why it did and what it has used."""
+        run = self._run
+        try:
+            while not (reason := "callback" if self._stop_requested else stop_reason(run)):
+                run.reopen()  # the callback may have closed it
+                with run.all_or_nothing():
+                    has_updated = run.advance()
+                if has_updated:
+                    self._after_update()
+        except BudgetSpent as spent:
+            if not self.updates and spent.limit == "max_episodes":
+                check_affordable(run, spent)
+            return spent.limit, spent.used
+        self._stop_requested = False
+        return reason, run.budget.state.snapshot()
+
+    def _after_update(self) -> None:
+        self._warn(remarks.warnings(self._run))
+        if self._callback is not None:
+            try:
+                self._stop_requested = bool(self._callback(self))
+            except StopIteration:
+                self._stop_requested = True
 
     @contextlib.contextmanager
-    def _transaction(self) -> Iterator[None]:
-        """Whatever interrupts the work leaves the run, in memory and on disk, as it was before."""
+    def _saved_on_error(self) -> Iterator[None]:
+        """Open the run for some work. Whatever interrupts that leaves the run saved and closed."""
+        self._run.reopen()
         try:
-            with self._run.all_or_nothing():
-                yield
-            self._run.save(only_if_due=True)
+            yield
         except BaseException:
-            self._abandon()
+            try:
+                with contextlib.suppress(UsageError):  # the error that brought us here is the one to tell
+                    if self._run.is_open:
+                        self._run.save()
+            finally:
+                self._run.close(at_once=True)
             raise
 
-    def _abandon(self) -> None:
-        try:
-            if self._run.is_open:
-                with contextlib.suppress(UsageError):  # the error that brought us here is the one to tell
-                    self._run.save()
-        finally:
-            self._run.close(at_once=True)
-
-    def _warn(self, judge_signal: bool, *more: str) -> None:
-        for message in [*remarks.warnings(self._run, judge_signal), *more]:
+    def _warn(self, messages: list[str]) -> None:
+        for message in messages:
             if message not in self._warned:
                 self._warned.append(message)
                 warnings.warn(message, TuningWarning, stacklevel=3)
 
 
 def run_of(tuner: Tuner) -> Run:
-    """The parts behind a tuner, for the command line, comparisons and the benchmark scripts."""
+    """Return the parts behind a tuner, for the command line, comparisons and the benchmark scripts."""
     return tuner._run
 
 
@@ -239,17 +240,5 @@ def tune(
         >>> result.stop_reason, result.mean_return >= 475
         ('target', True)
     """
-    tuner = Tuner(
-        env,
-        algo,
-        policy,
-        seed,
-        init=init,
-        out=out,
-        resume=resume,
-        config=config,
-        callback=callback,
-        executor=executor,
-        **settings,
-    )
-    return tuner.run()
+    files: dict[str, Any] = {"init": init, "out": out, "resume": resume, "config": config}
+    return Tuner(env, algo, policy, seed, callback=callback, executor=executor, **files, **settings).run()

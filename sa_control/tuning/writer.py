@@ -21,11 +21,10 @@ from sa_control.storage.run_folder import Checkpoint, RunFolder
 
 _SHORTEST_INTERVAL, _LONGEST_INTERVAL = 1.0, 30.0  # seconds between checkpoints
 _WORK_PER_SAVE = 100  # so that saving takes about 1% of the time
-_LARGEST_SINGLE = 3e38  # TensorBoard stores single precision
 
 
 class RunWriter:
-    """The checkpoint, the policy, the settings, the result and TensorBoard's events."""
+    """Writes the checkpoint, the policy, the settings, the result and TensorBoard's events."""
 
     def __init__(self, folder: RunFolder, settings: Settings, history: History, not_stored: Sequence[str]) -> None:
         self.folder, self._settings, self._history, self._not_stored = folder, settings, history, not_stored
@@ -38,7 +37,7 @@ class RunWriter:
 
     @property
     def due(self) -> bool:
-        """Whether it is time for a checkpoint."""
+        """Return whether it is time for a checkpoint."""
         return time.monotonic() >= self._next_save
 
     def save(self, checkpoint: Checkpoint, policy: Policy, fingerprint: str | None) -> None:
@@ -58,7 +57,7 @@ class RunWriter:
         self._next_save = ended + min(_LONGEST_INTERVAL, max(_SHORTEST_INTERVAL, interval))
 
     def save_arrays(self, name: str, arrays: Mapping[str, Any]) -> None:
-        """As a file that `numpy.load` opens without pickle."""
+        """Write arrays as a file that `numpy.load` opens without pickle."""
         content = io.BytesIO()
         np.savez(content, **arrays)
         write_atomically(self.folder / name, content.getvalue())
@@ -78,6 +77,7 @@ class RunWriter:
     def _log(self) -> None:
         from tensorboard.summary import Writer
 
+        largest = float(np.finfo(np.float32).max)  # TensorBoard stores single precision
         with writing(self.folder / "tensorboard"):
             self._board = self._board or Writer(str(self.folder / "tensorboard"))
             for values in self._history.rows(self._logged).tolist():
@@ -85,6 +85,6 @@ class RunWriter:
                 steps = int(row.pop("steps"))
                 for name, value in row.items():
                     if not math.isnan(value):
-                        self._board.add_scalar(name, max(-_LARGEST_SINGLE, min(_LARGEST_SINGLE, value)), steps)
+                        self._board.add_scalar(name, max(-largest, min(largest, value)), steps)
             self._board.flush()
         self._logged = len(self._history)

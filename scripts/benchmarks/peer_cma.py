@@ -22,6 +22,6 @@ def run_cma(referee: Referee, seed: int, sigma: float) -> None:
         while not referee.finished(lambda: run.policy(Candidate(np.array(search.mean), training.normaliser()))):
             thetas = search.ask()
             shared = [seeds.seed(search.countiter)] * len(thetas)
-            episodes = run.meter.play("pycma", run.meter.batch(np.array(thetas), shared, training.normaliser()))
+            episodes = run.budget.play("pycma", run.budget.batch(np.array(thetas), shared, training.normaliser()))
             search.tell(thetas, (-training.truncation.returns(episodes)).tolist())
             training.observe(episodes)

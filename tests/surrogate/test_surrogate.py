@@ -24,7 +24,7 @@ def test_a_model_repeats_what_was_played_and_predicts_other_gains():
         plant = PlantModel(model.spaces, state.recordings, np.random.default_rng(0))
         thetas = tuner.policy.theta * np.array([[1, 1, 1], [0.5, 1.3, 0.4]])
         imagined = ModelRollout(plant, model, [state.reference.recording], 100).returns(thetas, None)[:, 0]
-        real = [each.total for each in run.meter.play("", run.meter.batch(thetas, [state.reference.seed] * 2, None))]
+        real = [each.total for each in run.budget.play("", run.budget.batch(thetas, [state.reference.seed] * 2, None))]
     assert imagined[0] == pytest.approx(real[0], rel=1e-6) and imagined[1] == pytest.approx(real[1], rel=0.05)
     assert real[1] < 1.2 * real[0]
 

@@ -184,7 +184,7 @@ class Auto(Search):
             return
         x, fitting = self._damped(goal, proposal.wins), math.sqrt(_GROW * distance / math.sqrt(self._pairs))
         factor = _GROW if proposal.wins > _WINS else min(_GROW, max(_SHRINK, fitting))
-        frame.resize(max(factor, self.problem.narrowest / frame.delta))
+        frame.resize(max(factor, self.problem.narrowest * self.objective.narrowing / frame.delta))
         self._end(x, averaged=True)
 
     def _step_by_ranks(self, goal: Array, wins: float, most_growth: float) -> None:

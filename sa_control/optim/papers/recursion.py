@@ -41,7 +41,7 @@ class Recursion(Search):
         super().__init__(problem, options)
         self.blocks, self.rule = blocks, rule
         self.state = RecursionState(problem.start, rule=rule.state)
-        self.takes_gradients = blocks.widest.takes_gradients
+        self.takes_gradients, self.compares_updates = blocks.widest.takes_gradients, blocks.widest.one_sided
         self.most_trials = 0 if options.max_worsening is None else 2
         self.form = blocks.widest.directions.form
         if blocks.count > 1:

@@ -1,155 +1,177 @@
-"""The end of a run: choose, score, and compare with the start. None of it enters the checkpoint, so a run can go on."""
+"""The end of a run: choose, score, and compare with the start. None of it changes the state, so a run can go on."""
 
 from __future__ import annotations
 
 import copy
 import math
-from typing import NamedTuple
+from collections.abc import Iterable
 
-import numpy as np
-
-from sa_control.common.arrays import clearly_positive, standard_error
+from sa_control.common.arrays import standard_error
 from sa_control.common.errors import counted
 from sa_control.common.files import strict_json
 from sa_control.policies.parameterisation import Candidate
-from sa_control.tuning.closing.evidence import prediction, surrogate_summary
-from sa_control.tuning.closing.final_score import FinalScore, Scorer
-from sa_control.tuning.closing.result import Result, as_json
-from sa_control.tuning.closing.sensitivity import Sensitivity, sensitivity
-from sa_control.tuning.closing.trajectories import trajectories
+from sa_control.storage.layout import RESULT
+from sa_control.tuning.closing.final_score import FinalScore, Scorer, most_seeds
+from sa_control.tuning.closing.result import Result, SurrogateSummary, as_json
+from sa_control.tuning.closing.sensitivity import most_checking_episodes, sensitivity
+from sa_control.tuning.closing.trajectories import prediction, trajectories
+from sa_control.tuning.loop.best import FEWEST_SEEDS
+from sa_control.tuning.loop.budget import BudgetState
+from sa_control.tuning.loop.penalty import MOST_FEASIBLE
 from sa_control.tuning.run import Run
+from sa_control.tuning.stopping import ends_with_check, steps_for_first_update
 
 _PLOTTED_HESSIAN = 200  # parameters
 _MUCH_SHORTER = 0.5  # of the start's episodes
-_CAUTIOUS_SHARES = 0.9, 0.7  # of the way from the start, to fall back on where the iterate breaks a spec
+_CAUTIOUS_SHARES = 0.9, 0.7  # of the way from the start, to fall back on where all else breaks a spec
 
 
-class Outcome(NamedTuple):
-    """What is handed over, beside the start."""
+def most_closing_episodes(run: Run) -> int:
+    """Return the most episodes that the final score and its comparisons take, apart from the budget."""
+    if run.settings.score_episodes == 0:
+        return 0
+    tuning_episodes = max(run.budget.state.episodes, min(run.task.limits.steps, run.task.limits.episodes))
+    contenders = 2 + MOST_FEASIBLE if run.task.goal.specs else 0
+    scored = contenders + len(_CAUTIOUS_SHARES) + 1 if contenders else 1
+    scored += run.start() is not None
+    # With specs, one more seed may go to a test of their keys.
+    seeds = bool(contenders) + contenders * FEWEST_SEEDS + scored * most_seeds(run, tuning_episodes)
+    return seeds * len(run.task.goal.variants) + most_checking_episodes(run, tuning_episodes)
 
-    chosen: Candidate
-    score: FinalScore | None
-    start: FinalScore | None
-    curvature: Sensitivity | None
-    notes: list[str]
-    warnings: list[str]
 
+def finish(run: Run, reason: str, used: BudgetState, notes: list[str]) -> tuple[Result, list[str]]:
+    """Return the result, which is also written to the run's folder, and the warnings that it calls for.
 
-def finish(run: Run, reason: str, notes: list[str]) -> tuple[Result, list[str]]:
-    """The result, which is also written to the run's folder, and the warnings that it calls for."""
-    resumable = run.state.snapshot()
+    `used` includes any work that the end of the budget has cut short.
+    """
+    task, goal, budget, resumable = run.task, run.task.goal, run.budget, run.state.snapshot()
     try:
-        candidates = _candidates(run, reason)
-        tuning = run.meter.state.snapshot()
-        outcome = _judge(run, candidates)
-        closing = run.meter.state.snapshot()
+        budget.state.restore(used)
+        chosen, scorer, score, start = _choose(run, reason), Scorer(run), None, None
+        used = budget.state.snapshot()
+        with budget.without_limits():
+            if run.settings.score_episodes != 0:
+                score, start = _score(run, scorer, [chosen] if reason == "target" else _with_fallbacks(run, chosen))
+                chosen = score.candidate
+            curvature = sensitivity(run, scorer, chosen, score)
+        scoring_episodes = budget.state.episodes - used.episodes
     finally:
         run.state.restore(resumable)
-    task, goal, score = run.task, run.task.goal, outcome.score
-    returns = np.zeros(0) if score is None else goal.returns(score.scores)
-    spec_rows = [] if score is None else goal.spec_rows(score.scores)
+    seen, scores = budget.seen(), goal.scores() if score is None else score.scores
+    is_written = run.writer is not None and (run.has_changed or not (run.writer.folder / RESULT).exists())
+    notes, warnings = [*notes, *_notes(score, start)], _warnings(run, reason, score, start)
+    if (others := seen.resets - used.episodes - scoring_episodes) > 0:
+        notes.append(
+            f"Of the episodes counted apart, {others:,} were not for this score: replays, earlier stops of the run, "
+            "or resets of sub-environments that waited."
+        )
+    if run.writer is not None and not is_written:
+        notes.append("The run has made no further update, so its folder is left as it was.")
     result = Result(
-        policy=run.policy(outcome.chosen),
-        mean_return=_mean(run, score),
-        standard_error=standard_error(returns),
-        start_return=None if outcome.start is None else _mean(run, outcome.start),
-        specs_met=all(row.holds for row in spec_rows) if spec_rows else None,
-        variant_returns=goal.variant_returns(score.scores) if score and goal.has_variants else {},
-        steps=tuning.steps,
-        episodes=tuning.episodes,
+        policy=run.policy(chosen),
+        mean_return=goal.mean_return(scores) if score else math.nan,
+        standard_error=standard_error(goal.returns(scores)) if score else math.nan,
+        start_return=goal.mean_return(start.scores) if start else None,
+        specs_met=goal.specs_met(scores),
+        variant_returns=goal.variant_returns(scores) if score else {},
+        steps=used.steps,
+        episodes=used.episodes,
         stop_reason=reason,
         seed=task.seed,
         algo=run.settings.algo,
         seconds=run.seconds,
-        failures=tuning.failures,
-        score_episodes=len(returns),
-        score_steps=closing.steps - tuning.steps,
-        closing_episodes=closing.episodes - tuning.episodes,
-        nmse=task.nmse(outcome.chosen.theta) if task.nmse else None,
+        failures=used.failures,
+        score_episodes=scores.seeds,
+        score_steps=seen.steps - used.steps,
+        closing_episodes=seen.resets - used.episodes,
+        nmse=task.nmse(chosen.theta) if task.nmse else None,
         out=run.writer.folder.path if run.writer else None,
-        notes=[*notes, *outcome.notes, *outcome.warnings],
-        sensitivity=outcome.curvature,
-        surrogate=surrogate_summary(run.rounds.state, run.training.state.steps) if run.rounds else None,
-        _spec_rows=spec_rows,
+        notes=notes + warnings,
+        sensitivity=curvature,
+        surrogate=SurrogateSummary.of(run.rounds.state, run.training.state.steps) if run.rounds else None,
+        _spec_rows=goal.spec_rows(scores) if score else [],
         _history=copy.deepcopy(run.history),
     )
-    if run.writer is not None:
-        is_a_loop = outcome.start or goal.specs or goal.has_variants
+    if run.writer is not None and is_written:
+        is_a_loop = start or goal.specs or goal.has_variants
         for_report = {
             "target": task.target,
             "hessian": run.training.search.hessian() if task.parameterisation.size <= _PLOTTED_HESSIAN else None,
-            "trajectories": trajectories(task, outcome.start, score) if score and is_a_loop else None,
+            "trajectories": trajectories(task, start, score) if score and is_a_loop else None,
             "prediction": run.rounds and prediction(task, run.rounds.state),
             "limits": [[f"info: {spec.name}", spec.limit] for spec in goal.specs],
         }
+        run.has_changed = True
+        run.save()  # with all that has been played
         run.writer.finish(result.policy, as_json(result) | strict_json(for_report))
-    return result, outcome.warnings
+        run.has_changed = False
+    return result, warnings
 
 
-def _mean(run: Run, score: FinalScore | None) -> float:
-    return math.nan if score is None else math.fsum(run.task.goal.returns(score.scores) / score.scores.seeds)
+def _choose(run: Run, reason: str) -> Candidate:
+    """Return the best policy that can be found within the budget."""
+    training, challenger = run.training.state, run.training.challenger()
+    if reason in ("max_steps", "max_episodes") and ends_with_check(run):
+        return run.best.last_check(challenger, training.steps, training.progress.episode_length)
+    return run.best.state.policy if reason == "plateau" and run.best.state.policy else run.best.choose(challenger)
 
 
-def _candidates(run: Run, reason: str) -> list[Candidate]:
-    """The policies that might be handed over, the best first."""
-    training, selection, current = run.training.state, run.selection, run.training.current()
-    if run.task.goal.specs and reason != "target":  # an iterate on the edge is as often outside as inside
-        feasible_ones = [feasible.candidate for feasible in training.penalty.shortlist]
-        x, parameterisation = run.training.search.answer, run.task.parameterisation
-        cautious = [Candidate(parameterisation.theta(share * x), current.normaliser) for share in _CAUTIOUS_SHARES]
-        return [*feasible_ones, current, *cautious, *filter(None, [selection.state.best])]
-    if reason in ("max_steps", "max_episodes") and run.ends_with_comparison():
-        return [selection.last_comparison(current, training.steps, training.progress.episode_length, run.room())]
-    return [selection.state.best if reason == "plateau" and selection.state.best else selection.choose(current)]
+def _with_fallbacks(run: Run, chosen: Candidate) -> list[Candidate]:
+    """Return the policies to score in turn until one keeps the specs. If a spec binds, the best contender is first."""
+    training, current, parameterisation = run.training, run.training.current(), run.task.parameterisation
+    contenders = _distinct([chosen, *training.state.penalty.feasible, current if training.penalty.is_active else None])
+    shares = (parameterisation.theta(share * training.search.answer) for share in _CAUTIOUS_SHARES)
+    cautious = [Candidate(theta, current.normaliser) for theta in shares]
+    return _distinct([run.best.best_of(contenders), *contenders, *cautious, run.best.state.policy])
 
 
-def _judge(run: Run, candidates: list[Candidate]) -> Outcome:
-    if run.settings.score_episodes == 0:
-        return Outcome(candidates[0], None, None, sensitivity(run, None, candidates[0], None), [], [])
-    scorer, goal, notes, warnings = Scorer(run), run.task.goal, [], []
-    score = _first_that_holds(run, scorer, candidates)
-    start = _score_start(run, scorer, score)
-    if start is not None and start is not score:
-        if clearly_positive(goal.lead(start.scores, score.scores.first(start.scores.seeds))):
-            score = start
-        else:
-            warnings += _early_endings(score, start)
-    if goal.violation(score.scores):
-        warnings.insert(
-            0, "No policy met every spec on fresh episodes, so the one that breaks them least is handed over."
-        )
-    if start is score:
+def _distinct(policies: Iterable[Candidate | None]) -> list[Candidate]:
+    by_theta: dict[bytes, Candidate] = {}
+    for policy in filter(None, policies):
+        by_theta.setdefault(policy.theta.tobytes(), policy)
+    return list(by_theta.values())
+
+
+def _score(run: Run, scorer: Scorer, candidates: list[Candidate]) -> tuple[FinalScore, FinalScore | None]:
+    """Return the score of the policy to hand over, which may be the start, and the start's."""
+    goal, scored, start = run.task.goal, [scorer.score(candidates[0])], None
+    for fallback in candidates[1:]:
+        if goal.violation(scored[-1].scores):
+            scored.append(scorer.score(fallback, scored[0].scores.seeds))
+    if (policy := run.start()) is not None:
+        start = next((each for each in scored if (each.candidate.theta == policy.theta).all()), None)
+        scored.append(start := start or scorer.score(policy, scored[0].scores.seeds))
+    return scored[goal.best_of([each.scores for each in scored])], start
+
+
+def _notes(score: FinalScore | None, start: FinalScore | None) -> list[str]:
+    notes = []
+    if score and start is score:
         notes.append("Tuning found nothing better than the start, so the start is handed back.")
-    if failed := int(np.isinf(score.scores.returns).sum()):
-        notes.append(f"{counted(failed, 'episode')} of the final score failed, and each counts as its worst.")
-    return Outcome(score.candidate, score, start, sensitivity(run, scorer, score.candidate, score), notes, warnings)
+    if score and (failed := score.scores.failures):
+        notes.append(f"{counted(failed, 'episode')} of the final score failed. Each counts as its variant's worst.")
+    return notes
 
 
-def _first_that_holds(run: Run, scorer: Scorer, candidates: list[Candidate]) -> FinalScore:
-    """The first that meets every spec on fresh episodes, or else the one that breaks them least."""
-    tried = []
-    for candidate in candidates:
-        tried.append(scorer.score(candidate))
-        if not run.task.goal.violation(tried[-1].scores):
-            break
-    return min(tried, key=lambda score: run.task.goal.violation(score.scores))
-
-
-def _score_start(run: Run, scorer: Scorer, score: FinalScore) -> FinalScore | None:
-    if (start := run.start()) is None:
-        return None
-    if np.array_equal(start.theta, score.candidate.theta):
-        return score
-    return scorer.score(start, score.scores.seeds)
-
-
-def _early_endings(score: FinalScore, start: FinalScore) -> list[str]:
-    after, before = score.scores.lengths.mean(axis=0), start.scores.lengths.mean(axis=0)
-    variant = int((after / np.maximum(before, 1)).argmin())
-    if after[variant] >= _MUCH_SHORTER * before[variant]:
-        return []
-    return [
-        f"The tuned policy ends its episodes early: after {counted(round(after[variant]), 'step')}, where the start "
-        f"took {before[variant]:,.0f}. If ending early is a failure, such as a trip, it must cost more than the steps "
-        "that it saves."
-    ]
+def _warnings(run: Run, reason: str, score: FinalScore | None, start: FinalScore | None) -> list[str]:
+    goal, warnings = run.task.goal, []
+    if reason == "max_steps" and not len(run.history):
+        steps = steps_for_first_update(run)
+        warnings.append(f"max_steps ran out before the first update, so nothing is tuned. It takes up to {steps:,}.")
+    if score is None:
+        return warnings
+    if goal.violation(score.scores):
+        warnings.append("No policy met every spec on fresh episodes, so the one that breaks them least is handed over.")
+    for variant, mean_return in goal.variant_returns(score.scores).items():
+        if mean_return == -math.inf:
+            warnings.append(f"Every episode of the final score failed in the variant {variant!r}, so it has no return.")
+    after, before = score.scores.lengths.mean(axis=0), (start or score).scores.lengths.mean(axis=0)
+    for steps_after, steps_before in zip(after, before, strict=True):
+        if steps_after < _MUCH_SHORTER * steps_before:
+            return [
+                *warnings,
+                f"The tuned policy ends its episodes early: after {counted(round(steps_after), 'step')}, where the "
+                f"start took {steps_before:,.0f}. If ending early is a failure, such as a trip, it must cost more "
+                "than the steps that it saves.",
+            ]
+    return warnings

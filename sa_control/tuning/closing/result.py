@@ -12,12 +12,28 @@ from sa_control.common.arrays import Array
 from sa_control.common.files import strict_json
 from sa_control.policies.policy import Policy, parts_of
 from sa_control.storage.history import History
-from sa_control.tuning.closing.evidence import SurrogateSummary
 from sa_control.tuning.closing.sensitivity import Sensitivity
 from sa_control.tuning.loop.goal import SpecRow
+from sa_control.tuning.loop.rounds import RoundsState
 
 if TYPE_CHECKING:
     import pandas as pd
+
+
+@dataclass(frozen=True)
+class SurrogateSummary:
+    """`rounds` holds, for each of the latest, the real `episodes` so far and the `promised` and `real` return."""
+
+    imagined_steps: int
+    imagined_episodes: int
+    probe_share: float  # of the real steps of tuning, that went to real probes
+    rounds: list[dict[str, float]]
+
+    @classmethod
+    def of(cls, state: RoundsState, training_steps: int) -> SurrogateSummary:
+        """Summarise a surrogate's rounds."""
+        rounds = [each._asdict() for each in state.promises]
+        return cls(state.imagined_steps, state.imagined_episodes, state.probe_steps / max(1, training_steps), rounds)
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,12 +42,12 @@ class Result:
 
     Attributes:
         policy: what is handed over.
-        specs_met: whether every spec held in every episode of the final score; None without specs.
-        mean_return: the final score, on seeds that served neither to tune nor to choose.
+        specs_met: whether every spec was reported, and held in every episode of the final score; None without specs.
+        mean_return: the final score, on seeds that did not serve to tune.
         standard_error: of that mean.
         start_return: a controller's or `init`'s score before tuning, on the same seeds; else None.
         variant_returns: the final score in each variant.
-        steps: all that tuning used, checks included. The final score is counted apart.
+        steps: all that tuning used, checks included. It never exceeds the budget.
         episodes: likewise.
         stop_reason: "target", "plateau", "max_steps", "max_episodes", "max_seconds" or "callback".
         seed: repeats the run.
@@ -39,8 +55,8 @@ class Result:
         seconds: of wall time.
         failures: episodes that failed.
         score_episodes: how many seeds the final score has.
-        score_steps: all steps after tuning: the final score, the start's, and the check of `sensitivity`.
-        closing_episodes: the episodes of those steps.
+        score_steps: all other steps since the run began, such as the final score's and those of earlier stops.
+        closing_episodes: all other episodes. With `episodes`, they add up to the environment's resets.
         nmse: the error on one of the papers' test functions; else None.
         out: the run's folder, if it has one.
         notes: what the run decided or noticed, in words.
@@ -79,34 +95,34 @@ class Result:
 
     @property
     def theta(self) -> Array:
-        """The tuned parameters, as one vector."""
+        """Return the tuned parameters, as one vector."""
         return self.policy.theta
 
     @property
     def parameters(self) -> dict[str, Any]:
-        """A controller's values by name, in the user's units."""
+        """Return a controller's values by name, in the user's units."""
         return self.policy.parameters
 
     @cached_property
     def history(self) -> pd.DataFrame:
-        """One row per update."""
+        """Return one row per update."""
         return self._history.frame()
 
     @cached_property
     def specs(self) -> pd.DataFrame:
-        """Each spec's worst value in the final score, with the columns variant, spec, value and holds."""
+        """Return each spec's worst value in the final score, with the columns variant, spec, value and holds."""
         return spec_table(self._spec_rows)
 
 
 def spec_table(rows: Sequence[SpecRow]) -> pd.DataFrame:
-    """The rows as a DataFrame, which has its columns even when it is empty."""
+    """Return the rows as a DataFrame, which has its columns even when it is empty."""
     import pandas as pd
 
     return pd.DataFrame(rows, columns=SpecRow._fields)
 
 
 def as_json(result: Result) -> dict[str, Any]:
-    """What `--json` prints. Whether the specs were met comes first."""
+    """Return what `--json` prints. Whether the specs were met comes first."""
     plain = {each.name: getattr(result, each.name) for each in fields(result)[1:] if not each.name.startswith("_")}
     plain |= {"out": result.out and str(result.out), "sensitivity": result.sensitivity and asdict(result.sensitivity)}
     plain["surrogate"] = result.surrogate and asdict(result.surrogate)

@@ -1,25 +1,22 @@
-"""Whether a policy has reached the target."""
+"""The test of whether a policy has reached the target."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 
-from sa_control.common.arrays import Array, standard_error
+from sa_control.common.paired import Scores
 from sa_control.common.seeds import Purpose, Stream
 from sa_control.common.state import State
 from sa_control.policies.parameterisation import Candidate
-from sa_control.tuning.loop.budget import Room
-from sa_control.tuning.loop.goal import Scores
-from sa_control.tuning.loop.meter import Meter
+from sa_control.tuning.loop.budget import Budget
+from sa_control.tuning.setup.task import Task
 
-_CERTAINTY = 3  # standard errors above the target
+_CERTAINTY = 3  # standard errors above the target, since the test is tried again and again
 _FEWEST = 8  # episodes, for a standard error to mean something
 _LONGEST_ROUND = 16  # episodes between two decisions; the first rounds double up to this
-_PATIENCE = 4  # times the fewest episodes, before a policy that stays borderline is refused
+_PATIENCE = 4  # times the usual episodes, before a policy that stays borderline is refused
 _LONGEST_WAIT = 8  # times the cost of a refused confirmation, before the next
-_OCCASION = "the target's confirmation"
 
 
 @dataclass
@@ -37,76 +34,54 @@ class ConfirmationState(State):
 
 
 class Confirmation:
-    """A sequential test on fresh episodes, which gives up early on a policy that is short."""
+    """Compares a policy with the target on fresh episodes, in rounds, and gives up early on one that is short."""
 
-    def __init__(
-        self, meter: Meter, seed: int, target: float, fewest: int, width: int, worst_probe: Callable[[], float]
-    ) -> None:
-        """`width` episodes take no longer than one, and `worst_probe()` is what a fall may score."""
-        self._worst_probe = worst_probe
-        self._meter, self._goal, self._seeds = meter, meter.goal, Stream(seed, Purpose.CONFIRMATION)
-        self._target, self._fewest, self._width = target, fewest, min(width, fewest)
-        self.state = ConfirmationState(self._goal.no_scores())
-
-    @property
-    def reached(self) -> bool:
-        """Whether this run's target has been confirmed."""
-        return self.state.confirmed >= self._target
+    def __init__(self, task: Task, budget: Budget, usual_seeds: int) -> None:
+        self._budget, self._goal, self._seeds = budget, task.goal, Stream(task.seed, Purpose.CONFIRMATION)
+        self._target, self._usual_seeds = task.target, usual_seeds
+        self._width = min(task.description.width, usual_seeds)  # that many episodes take no longer than one
+        self.state = ConfirmationState(self._goal.scores())
 
     def consider(self, candidate: Candidate, training_steps: int) -> None:
         """Open a test of the candidate, unless one is open or the last was refused too recently."""
         state = self.state
         if state.candidate is None and training_steps >= state.not_before:
-            state.candidate, state.scores, state.spent = candidate, self._goal.no_scores(), 0
+            state.candidate, state.scores, state.spent = candidate, self._goal.scores(), 0
             state.decides_at = max(2, self._width)
 
     def next_episodes(self) -> int:
-        """Until the next decision, or 0 if no test is open."""
+        """Return the episodes of the next round, or 0 if no test is open."""
         state = self.state
         return 0 if state.candidate is None else (state.decides_at - state.scores.seeds) * len(self._goal.variants)
 
-    def advance(self, training_steps: int, room: Room) -> Candidate | None:
-        """Play the next few episodes. Returns the candidate once it is confirmed."""
-        state, meter, candidate = self.state, self._meter, self.state.candidate
+    def advance(self, training_steps: int, return_of_a_fall: float) -> Candidate | None:
+        """Play the next round, and return the candidate once it is confirmed."""
+        state, budget, candidate, before = self.state, self._budget, self.state.candidate, self._budget.state.steps
         assert candidate is not None
-        before = meter.state.steps
-        count = min(state.decides_at - state.scores.seeds, room.seeds(len(self._goal.variants), meter.horizon))
-        state.scores = state.scores.joined(meter.scores(_OCCASION, candidate, self._seeds.seeds(state.drawn, count)))
-        state.drawn, state.spent = state.drawn + count, state.spent + meter.state.steps - before
-        if state.scores.seeds < state.decides_at:
-            return None
-        verdict = self._verdict(state.scores)
-        if verdict is None:
-            wanting = self._enough(self._goal.returns(state.scores)) - state.decides_at
-            usual = min(_LONGEST_ROUND, state.decides_at)
-            state.decides_at += max(self._width, min(usual, wanting) if wanting > 0 else usual)
-            return None
-        state.candidate = None
-        if verdict:
-            state.confirmed = self._target
+        seeds = self._seeds.seeds(state.drawn, state.decides_at - state.scores.seeds)
+        state.scores = state.scores.joined(budget.scores("the target's confirmation", candidate, seeds))
+        state.drawn, state.spent = state.drawn + len(seeds), state.spent + budget.state.steps - before
+        comparison, played = self._goal.compare_with_target(state.scores, self._target), state.scores.seeds
+        margin, error = comparison.gain, comparison.standard_error
+        missing = self._enough_seeds(margin, return_of_a_fall) - played
+        if margin >= _CERTAINTY * error and missing <= 0:
+            state.candidate, state.confirmed = None, self._target
             return candidate
-        state.refusals += 1
-        state.not_before = training_steps + state.spent * min(_LONGEST_WAIT, state.refusals)
+        # Go on only while the margin seen so far could be made certain within the most episodes allowed.
+        most, hopeful_margin = _PATIENCE * self._usual_seeds, margin + error if played < _LONGEST_ROUND else margin
+        if played < most and hopeful_margin >= _CERTAINTY * error * math.sqrt(played / most):
+            doubling = min(_LONGEST_ROUND, played)
+            state.decides_at += max(self._width, min(doubling, missing) if missing > 0 else doubling)
+        else:
+            state.candidate, state.refusals = None, state.refusals + 1
+            state.not_before = training_steps + state.spent * min(_LONGEST_WAIT, state.refusals)
         return None
 
-    def _enough(self, returns: Array) -> int:
-        """The fewest episodes. A rare fall would not show in their spread, unless the margin could pay for one."""
-        spread, margin = float(returns.max() - returns.min()), float(returns.mean()) - self._target
-        stake = max(spread, float(returns.mean()) - self._worst_probe())
-        return (
-            min(self._fewest, max(_FEWEST, math.ceil(min(stake / margin, self._fewest))))
-            if margin > 0
-            else self._fewest
-        )
-
-    def _verdict(self, scores: Scores) -> bool | None:
-        """None while more episodes could still decide it."""
-        if self._goal.violation(scores):
-            return False
-        returns, played, most = self._goal.returns(scores), scores.seeds, _PATIENCE * self._fewest
-        margin, error = float(returns.mean()) - self._target, standard_error(returns)
-        if margin >= _CERTAINTY * error and played >= self._enough(returns):
-            return True
-        # Go on only while the margin seen so far could be made certain within the most episodes allowed.
-        slack = error if played < _LONGEST_ROUND else 0.0
-        return None if played < most and margin + slack >= _CERTAINTY * error * math.sqrt(played / most) else False
+    def _enough_seeds(self, margin: float, return_of_a_fall: float) -> int:
+        """A rare fall would not show in a few seeds, so few will do only if the margin could pay for one."""
+        if margin <= 0:
+            return self._usual_seeds
+        returns = self._goal.returns(self.state.scores)
+        loss_in_a_fall = max(float(returns.max() - returns.min()), float(returns.mean()) - return_of_a_fall)
+        seeds_to_pay_for_it = max(_FEWEST, loss_in_a_fall / margin)
+        return math.ceil(min(self._usual_seeds, seeds_to_pay_for_it))

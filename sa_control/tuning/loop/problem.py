@@ -14,12 +14,11 @@ from sa_control.settings.settings import Settings
 from sa_control.tuning.setup.task import Task
 
 _AFFORDABLE_EPISODES = 80  # in one update; a longer cycle goes into blocks
-_FINER_WITH_SPECS = 4
 _OUTLIER_RATIO = 10.0  # returns are wild: an unstable loop's says nothing of the slope
 
 
 def problem_for(task: Task, budget: int | None = None) -> Problem:
-    """In the model's coordinates, which start at 0."""
+    """Return the problem in the parameterisation's coordinates, which start at 0."""
     parameterisation = task.parameterisation
     return Problem(
         np.zeros(parameterisation.size),
@@ -36,7 +35,7 @@ def problem_for(task: Task, budget: int | None = None) -> Problem:
 
 
 def search_for(task: Task, settings: Settings, planned_episodes: int | None) -> Search:
-    """The search that the settings name."""
+    """Return the search that the settings name."""
     if settings.algo.endswith("sg"):
         raise UsageError(
             f"{settings.algo} needs noisy gradients, and an environment gives only returns. "
@@ -44,8 +43,6 @@ def search_for(task: Task, settings: Settings, planned_episodes: int | None) -> 
         )
     takes_a_share = settings.preset or 0 < (settings.warmup or 0) < 1  # else iterates must not depend on the budget
     problem = problem_for(task, planned_episodes if takes_a_share else None)
-    if task.goal.specs:  # the optimum lies on an edge, which wide probes would blur
-        problem = replace(problem, narrowest=problem.narrowest / _FINER_WITH_SPECS)
     if settings.preset and task.iterate_bounds:
         low, high = (side - task.parameterisation.theta(problem.start) for side in task.iterate_bounds)
         problem = replace(problem, box=Box(low, high))

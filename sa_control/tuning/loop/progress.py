@@ -10,12 +10,14 @@ from statistics import fmean
 from sa_control.common.state import State
 from sa_control.rollout.episodes import Episode
 
+BARREN_UPDATES = 20  # with no signal the user is told, and with no episode that works the run stops
+
 
 @dataclass
 class ProgressState(State):
-    """Of the recent updates."""
+    """What the recent updates have shown."""
 
-    episode_length: float  # of whole episodes
+    episode_length: float  # of full episodes
     promised_return: float = -math.inf  # what the iterate might score
     first_return: float | None = None
     has_signal: bool = False
@@ -23,7 +25,7 @@ class ProgressState(State):
 
 
 def mean(values: Sequence[float]) -> float:
-    """A mean that cannot overflow; NaN of nothing."""
+    """Return a mean that cannot overflow, or NaN for no values."""
     return math.fsum(value / len(values) for value in values) if len(values) else math.nan
 
 

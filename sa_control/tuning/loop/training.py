@@ -15,20 +15,20 @@ from sa_control.policies.normaliser import Moments, Normaliser
 from sa_control.policies.parameterisation import Candidate
 from sa_control.rollout.episodes import Episode
 from sa_control.settings.settings import Settings
-from sa_control.tuning.loop.meter import Meter
+from sa_control.tuning.loop.budget import Budget
 from sa_control.tuning.loop.penalty import Measured, Penalty, PenaltyState
-from sa_control.tuning.loop.progress import Progress, ProgressState, mean
+from sa_control.tuning.loop.progress import BARREN_UPDATES, Progress, ProgressState, mean
 from sa_control.tuning.loop.truncation import Truncation, TruncationState
 from sa_control.tuning.setup.task import Task
 
 MOST_GAINS = 20  # for which probes are kept, to tell how far each can move
-_UPDATES_KEPT, _FEWEST_KEPT = 60, 4  # of those probes; otherwise the later half
+FEWEST_UPDATES_KEPT, _MOST_UPDATES_KEPT = 4, 60  # of those probes; otherwise the later half
 _REPLICAS = 4  # episodes of each probe that are aimed at, where they cannot share a seed
-_MOST_FAILED_UPDATES = 20
+_NARROWING_AT_AN_EDGE = 0.25  # of the narrowest probes, since wide ones would blur an optimum on a spec's edge
 
 
 class Probed(NamedTuple):
-    """One update's points, in the model's coordinates, and their costs."""
+    """One update's points, in the search's coordinates, and their costs."""
 
     points: Array
     costs: Array
@@ -50,98 +50,106 @@ class TrainingState(State):
 
 
 class Training:
-    """Real probes."""
+    """Updates the search with real probes."""
 
-    def __init__(self, task: Task, meter: Meter, search: Search, settings: Settings) -> None:
-        self._task, self._meter, self.search = task, meter, search
-        length = settings.episode_length or (
-            "full" if task.goal.specs else task.parameterisation.defaults.episode_length
-        )
+    def __init__(self, task: Task, budget: Budget, search: Search, settings: Settings) -> None:
+        self._task, self._budget, self.search, self._given_length = task, budget, search, settings.episode_length
+        length = settings.episode_length or task.defaults.episode_length
         self.truncation = Truncation(task.horizon, length, settings.survival_bonus)
         self._progress, self.penalty = Progress(task.horizon), Penalty(task.goal)
         self.state = TrainingState(search.state, self.truncation.state, self._progress.state, self.penalty.state)
         self.played: list[Episode] = []  # the latest update's probes
+        self.fill_batch(shares_seeds=True)
 
     def normaliser(self) -> Normaliser | None:
-        """As the observations so far have it."""
+        """Return the normaliser for the observations so far."""
         return self._task.parameterisation.normaliser(self.state.moments)
 
     def current(self) -> Candidate:
-        """The search's answer."""
+        """Return the search's answer as a policy."""
         return Candidate(self._task.parameterisation.theta(self.search.answer), self.normaliser())
 
-    def fill_batch(self, width: int, shares_seeds: bool) -> None:
+    def challenger(self) -> Candidate:
+        """Return the answer, or a feasible probe at a spec's edge, where the answer is as often outside as inside."""
+        penalty = self.state.penalty
+        return penalty.feasible[0] if penalty.is_at_edge and penalty.feasible else self.current()
+
+    def fill_batch(self, shares_seeds: bool) -> None:
         """Use all of a batched simulator: for more probes, and where they cannot share a seed, to average each."""
-        if width > 1:
+        if (width := self._task.description.width) > 1:
             self.search.expect_batch(width if shares_seeds else width // _REPLICAS)
             self.state.replicas = 1 if shares_seeds else max(1, width // len(self.search.plan().points))
 
     def next_episodes(self) -> int:
-        """At most, in the next update."""
+        """Return the most episodes that the next update can take."""
         points = len(self.search.plan().points) + self.search.most_trials
         return points * self.state.replicas * len(self.penalty.variants_to_play())
 
+    def next_length(self) -> int:
+        """Return the most steps in each of them. A spec that binds must be seen to the end."""
+        if self.penalty.is_active and not self._given_length:
+            return self._task.horizon
+        return self.truncation.next_length()
+
     def update(self, trace: bool = False) -> dict[str, float]:
-        """One update of the search, and its row of the history."""
-        search, state, meter = self.search, self.state, self._meter.state
-        updates, steps, episodes = search.state.updates, meter.steps, meter.episodes
-        length = self.truncation.next_length()
-        variants, normaliser, plan = self.penalty.variants_to_play(), self.normaliser(), search.plan()
-        measured, self.played = self._probe(plan, variants, length, trace)
+        """Make one update of the search, and return its row of the history."""
+        search, state, used, length = self.search, self.state, self._budget.state, self.next_length()
+        updates, steps, episodes, plan = search.state.updates, used.steps, used.episodes, search.plan()
+        measured, self.played = self._probe(plan, length, trace)
         probed, points = Probed(plan.points, self.penalty.costs(measured)), plan.points
         while search.state.updates == updates:  # a step that must prove itself takes a second batch
             plan = search.plan()
-            more = self._probe(plan, variants, length, trace=False)[0]
+            more, _ = self._probe(plan, length, trace=False)
             points, measured = (
                 np.vstack([points, plan.points]),
                 Measured(*map(np.hstack, zip(measured, more, strict=True))),
             )
-        self.penalty.learn(measured, variants, self._task.parameterisation.theta(points), normaliser)
+        self.penalty.learn(measured, self._task.parameterisation.theta(points), self.normaliser())
         self.observe(self.played)
         self.truncation.learn(self.played, length)
-        self._keep(probed, length)
-        state.latest_steps = meter.steps - steps
+        if 0 < len(self._task.parameterisation.labels()) <= MOST_GAINS and length == self._task.horizon:
+            kept = min(_MOST_UPDATES_KEPT, max(FEWEST_UPDATES_KEPT, search.state.updates // 2))
+            state.recent_probes = [*state.recent_probes, probed][-kept:]
+        state.latest_steps = used.steps - steps
         state.steps += state.latest_steps
         return self.summary(self.played, length) | {
-            "probes": meter.episodes - episodes,
+            "probes": used.episodes - episodes,
             "training_return": mean((-probed.costs[probed.costs < np.inf]).tolist()),
             "probe_size": search.state.probe_size,
             "step_length": search.state.step_length,
         }
 
-    def _probe(self, plan: Plan, variants: list[int], length: int, trace: bool) -> tuple[Measured, list[Episode]]:
+    def _probe(self, plan: Plan, length: int, trace: bool) -> tuple[Measured, list[Episode]]:
         """Play the plan's points, and tell the search their costs."""
-        search, meter, replicas = self.search, self._meter, self.state.replicas
-        thetas, normaliser = self._task.parameterisation.theta(plan.points), self.normaliser()
-        seeds = np.repeat(plan.seeds, replicas).tolist()
-        batch = meter.batch(np.repeat(thetas, replicas, axis=0), seeds, normaliser, horizon=length, trace=trace)
-        occasion = f"update {search.state.updates + 1}"
-        by_variant = [meter.play(occasion, replace(batch, variant=variant)) for variant in variants]
-        episodes = [episode for own in by_variant for episode in own]
-        if not search.state.updates:
-            self._task.goal.check_names(episodes)
-        measured = self.penalty.measure(by_variant, self.truncation.returns(episodes), replicas)
-        search.objective = self.truncation.objective(episodes, length)
-        if self._task.goal.specs:  # prices change, so only one update's costs can be compared
-            search.objective = Objective(occasion)
-        search.update(self.penalty.costs(measured))
+        search, budget, replicas, variants = (
+            self.search,
+            self._budget,
+            self.state.replicas,
+            self.penalty.variants_to_play(),
+        )
+        thetas = np.repeat(self._task.parameterisation.theta(plan.points), replicas, axis=0)
+        seeds, occasion = np.repeat(plan.seeds, replicas).tolist(), f"update {search.state.updates + 1}"
+        batch = budget.batch(thetas, seeds, self.normaliser(), horizon=length, trace=trace)
+        episodes = [episode for each in variants for episode in budget.play(occasion, replace(batch, variant=each))]
+        measured = self.penalty.measure(episodes, self.truncation.returns(episodes), len(variants), replicas)
+        costs, search.objective = self.penalty.costs(measured), self.truncation.objective(episodes, length)
+        if self.penalty.is_active:
+            # The weights change, so only one update's costs can be compared. A one-measurement method has no choice.
+            name = search.objective.name if search.compares_updates else occasion
+            search.objective = Objective(name, narrowing=_NARROWING_AT_AN_EDGE)
+        search.update(costs)
         return measured, episodes
 
     def observe(self, episodes: list[Episode]) -> None:
         """Add episodes to the normaliser's statistics."""
         seen = [episode.moments for episode in episodes if episode.moments is not None]
-        if seen and self._task.parameterisation.defaults.explores:
+        if seen and self._task.defaults.explores:
             with np.errstate(over="ignore"):
                 self.state.moments = (self.state.moments or seen.pop(0)).absorbing(seen)
 
     def summary(self, episodes: list[Episode], length: int) -> dict[str, float]:
-        """The history's columns about an update's true returns. Stops a run in which every episode keeps failing."""
+        """Return the history's columns about an update's true returns. Stop a run in which every episode fails."""
         row = self._progress.record(episodes, length)
-        if (failed := self.state.progress.failed_updates) >= _MOST_FAILED_UPDATES:
-            raise EpisodeError(f"Every episode of {failed} updates failed. {self._meter.last_failure}")
+        if (failed := self.state.progress.failed_updates) >= BARREN_UPDATES:
+            raise EpisodeError(f"Every episode of {failed} updates failed. {self._budget.last_failure}")
         return row
-
-    def _keep(self, probed: Probed, length: int) -> None:
-        if 0 < len(self._task.parameterisation.labels()) <= MOST_GAINS and length == self._task.horizon:
-            kept = min(_UPDATES_KEPT, max(_FEWEST_KEPT, self.search.state.updates // 2))
-            self.state.recent_probes = [*self.state.recent_probes, probed][-kept:]

@@ -14,11 +14,11 @@ from sa_control.common.state import State
 from sa_control.optim.search import Objective
 from sa_control.rollout.episodes import Episode
 
-_FIRST_SHARE, _SHORTEST_FIRST = 0.3, 150  # of a whole episode, and steps: the cut before anything is known
+_FIRST_SHARE, _SHORTEST_FIRST = 0.3, 150  # of a full episode, and steps: the cut before anything is known
 _SHORTEST = 130  # steps; cutting such an episode saves too little
 _MARK_RATIO, _MARKS = 1.5, 3  # between the lengths that an audit compares, and their number
 _ENOUGH_AGREEMENT = 0.5  # between the ranking at a mark and at the end
-_FIRST_CREDIT, _CREDIT_PER_AUDIT = 4.0, 8.0  # in updates of whole episodes that never end early
+_FIRST_CREDIT, _CREDIT_PER_AUDIT = 4.0, 8.0  # in updates of full episodes that never end early
 _NEAR_THE_CUT = 0.7  # of its length; probes that last so long need a later one
 _CLEARLY_SHORTER = 1.6  # just over one mark: a length that fits is kept unless it can shrink by two
 _ROUNDING = 1e-9  # of the bonus
@@ -37,14 +37,14 @@ class TruncationState(State):
     """The current cut, and the evidence for it."""
 
     length: int
-    agreement: Array | None = None  # with the whole episode's ranking, at each mark
+    agreement: Array | None = None  # with the full episode's ranking, at each mark
     credit: float = _FIRST_CREDIT  # what may be spent before the next audit
     falling_is_failure: bool = False  # ending early is a failure here, not a goal
     first: FirstProbes | None = None
 
 
 class Truncation:
-    """Episodes are cut where the probes' ranking is already settled. Now and then whole ones audit that choice."""
+    """Episodes are cut where the probes' ranking is already settled. Now and then full ones audit that choice."""
 
     def __init__(self, horizon: int, length: int | str, bonus: str) -> None:
         self._horizon, self._bonus = horizon, bonus
@@ -55,16 +55,16 @@ class Truncation:
         self.state = TruncationState(length if isinstance(length, int) else first)
 
     def next_length(self) -> int:
-        """Of the next update's episodes."""
+        """Return the most steps in the next update's episodes."""
         return self._horizon if self._adapts and self.state.credit <= 0 else self.state.length
 
     def returns(self, episodes: Sequence[Episode]) -> Array:
-        """NaN for an episode that failed."""
+        """Return the returns that training sees, with NaN for an episode that failed."""
         totals = np.array([episode.total for episode in episodes])
         return totals - [episode.survival for episode in episodes] if self._removes_bonus(episodes) else totals
 
     def objective(self, episodes: Sequence[Episode], length: int) -> Objective:
-        """What the returns of these episodes measure, and what the first probes would have scored by it."""
+        """Return what the returns of these episodes measure, and what the first probes would have scored by it."""
         good = [episode for episode in episodes if not episode.failure]
         if self.state.first is None and good:
             ran_on = median(episode.ended != "terminated" for episode in good) > 0.5
@@ -101,7 +101,7 @@ class Truncation:
             self.state.length = min(self._horizon, 2 * self.state.length)
 
     def _removes_bonus(self, episodes: Sequence[Episode]) -> bool:
-        """Unless the rest of the reward is only penalties, which ending early would escape."""
+        """Return True, unless the rest of the reward is only penalties, which ending early would escape."""
         if self._bonus == "keep" or not any(episode.survival for episode in episodes):
             return False
         return self._bonus == "remove" or any(
@@ -118,15 +118,13 @@ class Truncation:
             mark for mark, each in zip(self._marks, self.state.agreement, strict=True) if each >= _ENOUGH_AGREEMENT
         ]
         shortest = min(fitting, default=self._horizon)
-        if (
-            self.state.length not in fitting or _CLEARLY_SHORTER * shortest <= self.state.length
-        ):  # one audit is noisy, so it lengthens slowly
-            wanted = min(shortest, _MARK_RATIO * self.state.length)
+        if self.state.length not in fitting or _CLEARLY_SHORTER * shortest <= self.state.length:
+            wanted = min(shortest, _MARK_RATIO * self.state.length)  # one audit is noisy, so it lengthens slowly
             self.state.length = min([*self._marks, self._horizon], key=lambda mark: abs(mark - wanted))
 
 
 def _agreement(first: Array, second: Array) -> float:
-    """The correlation of two rankings, in which the worse half counts as tied."""
+    """Return the correlation of two rankings, in which the worse half counts as tied."""
     ranks = [
         np.searchsorted(np.sort(each), each) + np.searchsorted(np.sort(each), each, "right") for each in (first, second)
     ]

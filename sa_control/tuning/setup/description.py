@@ -13,7 +13,7 @@ from sa_control.common.errors import UsageError
 from sa_control.common.values import is_storable
 from sa_control.policies.parameterisation import Parameterisation
 from sa_control.policies.spaces import check_fit
-from sa_control.rollout.environments import EnvSource, is_batched, one_of, spaces_in, time_limit
+from sa_control.rollout.environments import EnvSource, is_batched, normalising_wrapper, one_of, spaces_in, time_limit
 from sa_control.settings.settings import Settings
 
 DEFAULT_VARIANT = "default"  # the name of the only one, where the user has given none
@@ -54,6 +54,7 @@ class EnvDescription:
         self._spec = getattr(self.single, "spec", None) or getattr(env, "spec", None)
         self.name: str = self.sources[0].id or getattr(self._spec, "id", None) or type(self.inner).__name__
         self.copies_lose_changes = self.sources[0].is_instance and isinstance(self.inner, EzPickle)
+        self.normalising_wrapper = normalising_wrapper(env)
 
     def _add_variant(self, name: str, kwargs: dict[str, Any]) -> None:
         self.sources.append(self._source(kwargs))
@@ -61,10 +62,20 @@ class EnvDescription:
             check_fit(self.spaces, spaces_in(env), f"The variant {name!r}")
             self._limits.append(time_limit(env))
             self._periods.add(_period(env))
+            self.normalising_wrapper = self.normalising_wrapper or normalising_wrapper(env)
+
+    @property
+    def warnings(self) -> list[str]:
+        """Return what is wrong with the environment, as far as can be told without playing it."""
+        message = (
+            f"The environment has a {self.normalising_wrapper} wrapper. It is not needed here, and its statistics are "
+            "not saved with the policy, which may then act differently without it: remove it."
+        )
+        return [message] if self.normalising_wrapper else []
 
     @contextlib.contextmanager
     def closed_on_error(self) -> Any:
-        """So that a refusal leaves nothing open."""
+        """Close the first copy on an error, so that a refusal leaves nothing open."""
         try:
             yield
         except BaseException:
@@ -73,11 +84,9 @@ class EnvDescription:
             raise
 
     def full_episode(self, parameterisation: Parameterisation) -> tuple[int, bool]:
-        """Its length, and whether that is our own cap. Also refuses a model that cannot serve every variant."""
+        """Return its length, and whether that is our own cap. Refuse a policy that cannot serve every variant."""
         if parameterisation.has_period and len(self._periods) > 1:
-            raise UsageError(
-                f"The variants differ in dt, but a {parameterisation.name} controller has one. Give them the same."
-            )
+            raise UsageError(f"The variants differ in dt, but {parameterisation.name} has one. Give them the same.")
         wanted = self._settings.max_episode_steps
         own = None if None in self._limits else max(filter(None, self._limits))
         if wanted and own and wanted > own:
@@ -85,7 +94,7 @@ class EnvDescription:
         return wanted or own or parameterisation.defaults.episode_cap, not (wanted or own)
 
     def threshold(self, horizon: int, capped: bool) -> tuple[float, bool]:
-        """The environment's `reward_threshold`, and whether it was set for episodes of this length."""
+        """Return the environment's `reward_threshold`, and whether it was set for episodes of this length."""
         threshold = getattr(self._spec, "reward_threshold", None)
         if threshold is None:
             return math.inf, True
@@ -96,7 +105,7 @@ class EnvDescription:
         return float(threshold), horizon == usual or (capped and horizon >= usual)
 
     def origin(self, horizon: int, capped: bool) -> dict[str, Any]:
-        """The settings that would make this environment again, as far as a file can say."""
+        """Return the settings that would make this environment again, as far as a file can say."""
         settings, source = self._settings, self.sources[0]
         origin = (self._source({}) if settings.variants or source.id else source).origin(self.first_env)
         if settings.variants and source.id is None:
@@ -105,6 +114,8 @@ class EnvDescription:
             origin = {"env": source.id, "env_kwargs": {}, "not_stored": ["env_kwargs"]}
         if settings.max_episode_steps or (origin and (capped or source.id is None)):
             origin["max_episode_steps"] = horizon
+        if source.is_only_batched:
+            origin["vector"] = settings.vector
         for name in ("reset_options", "variants", "aggregate", "specs"):
             value = getattr(settings, name)
             if value and is_storable(value):

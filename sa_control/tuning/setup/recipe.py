@@ -15,7 +15,7 @@ from sa_control.tuning.setup.task import Task
 
 
 def recipe(settings: Settings, task: Task, planned_episodes: int | None) -> Recipe:
-    """`planned_episodes` is the budget that the run began with, of which a warm-up may be a share."""
+    """Return the recipe. `planned_episodes` is the run's first budget, of which a warm-up may be a share."""
     plain, needs_code = storable(settings)
     if settings.env is None:
         needs_code.append("env")
@@ -25,7 +25,7 @@ def recipe(settings: Settings, task: Task, planned_episodes: int | None) -> Reci
 
 
 def identity(task: Task) -> dict[str, list[Any]]:
-    """What can be told about the environment and the policy without playing them."""
+    """Return what can be told about the environment and the policy without playing them."""
     spaces = (outline(space, True) for space in task.parameterisation.spaces)
     return {"env": [task.description.name, *spaces, task.horizon], "policy": task.unadjusted.identity()}
 

@@ -25,11 +25,12 @@ from sa_control.tuning.run import Run
 from sa_control.tuning.setup.description import EnvDescription
 from sa_control.tuning.setup.recipe import check_identity, recipe
 from sa_control.tuning.setup.task import Task
+from sa_control.tuning.stopping import check_affordable
 from sa_control.tuning.writer import RunWriter
 
 
 def start(request: Request, executor: Executor | None) -> Run:
-    """The run that the request describes, with its folder locked and its workers connected."""
+    """Return the run that the request describes, with its folder locked and its workers connected."""
     folder = None if request.folder is None else RunFolder(request.folder)
     with contextlib.ExitStack() as undo:
         if folder is not None:
@@ -56,10 +57,10 @@ def _new(request: Request, folder: RunFolder | None, executor: Executor | None, 
         settings, own_fingerprint = _inheriting(settings, init)
         fingerprint = fingerprint or own_fingerprint
     run = _assembled(request, settings, policy, init, executor, settings.max_episodes, undo)
-    run.check_affordable()
+    check_affordable(run)
     if fingerprint:
-        run.check_environment(fingerprint, "the file that names it", "Give the environment itself as env.")
-    run.meter.dispatcher.connect()
+        run.check_environment(fingerprint)
+    run.budget.dispatcher.connect()
     if folder is not None:
         not_stored = [name for name in request.objects if name != "policy" or run.task.parameterisation.needs_code]
         run.writer = RunWriter(folder, run.settings, run.history, not_stored)
@@ -79,14 +80,17 @@ def _resumed(request: Request, folder: RunFolder, executor: Executor | None, und
     check_identity(folder.path, stored.identity, run.task)
     folder.load_history(checkpoint, run.history)
     run.resume(checkpoint, folder)
-    run.meter.dispatcher.connect()
+    if (folder / layout.RESULT).exists():
+        with contextlib.suppress(UsageError):  # the checkpoint does not need that file
+            run.handed_over = load_policy(folder / layout.POLICY, None if isinstance(policy, str) else policy)
+    run.budget.dispatcher.connect()
     has_unnamed_init = stored.has_init and settings.init is None
     run.writer = RunWriter(folder, settings, run.history, [*stored.needs_code, *(["init"] if has_unnamed_init else [])])
     return run
 
 
 def _policy(request: Request, settings: Settings) -> Any:
-    """A name, a Controller or None."""
+    """Return a name, a Controller or None."""
     policy = request.objects.get("policy", settings.policy)
     return import_controller(policy) if isinstance(policy, str) and names_module(policy) else policy
 
@@ -100,7 +104,7 @@ def _init(init: Any, policy: Any) -> Policy | None:
 
 
 def _inheriting(settings: Settings, init: Policy) -> tuple[Settings, str | None]:
-    """With the environment that `init` was tuned in, unless another is named. Also its fingerprint, if that applies."""
+    """Add the environment that `init` was tuned in, unless another is named. Also return its fingerprint, or None."""
     origin = parts_of(init).origin
     if "env" not in origin or (settings.env is not None and plain_id(settings.env) != plain_id(origin["env"])):
         return settings, None
@@ -131,18 +135,15 @@ def _assembled(
     open_backend = requested_backend({**settings.given(), "executor": executor})
     description = EnvDescription(env, settings)
     with description.closed_on_error():
-        if description.is_batched and (
-            open_backend or settings.episode_timeout or settings.lockstep != Settings().lockstep
-        ):
+        places_episodes = open_backend or settings.episode_timeout or settings.lockstep != Settings().lockstep
+        if description.is_batched and places_episodes:
             raise UsageError(
                 "A vector environment plays its own batch in this process. Leave out workers, cluster, executor, "
                 "lockstep and episode_timeout."
             )
         task = Task(description, policy, parts_of(init) if init else None, settings, seed)
         runner = RolloutRunner(description.sources, task.parameterisation, description.first_env)
-        dispatcher = Dispatcher(
-            runner, open_backend, may_add_workers=settings.workers is None and not description.is_batched
-        )
+        dispatcher = Dispatcher(runner, open_backend, settings.workers is None and not description.is_batched)
     undo.callback(dispatcher.close, True)
     named_policy = settings.policy or (None if task.parameterisation.needs_code else task.parameterisation.name)
     settings = replace(settings, seed=seed, policy=named_policy)

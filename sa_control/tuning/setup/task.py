@@ -1,4 +1,4 @@
-"""What a run is to do: a scene, a model for it, and the goal."""
+"""What a run is to do: its environment, its kind of policy, its goal and its limits."""
 
 from __future__ import annotations
 
@@ -11,37 +11,53 @@ from sa_control.common.seeds import Purpose, Stream
 from sa_control.policies.kinds import names_module, parameterise
 from sa_control.policies.parameterisation import PolicyParts
 from sa_control.settings.settings import Settings
+from sa_control.surrogate.plant_model import obstacle
+from sa_control.tuning.loop.budget import Limits
 from sa_control.tuning.loop.goal import Goal
 from sa_control.tuning.setup.description import EnvDescription
 
+_DEFAULT_STEPS = 1_000_000  # for each variant; about a minute of a simulator like MuJoCo's
+
 
 class Task:
-    """Fixed for the whole run, except that calibration may adjust the model to the plant."""
+    """A task is fixed for the whole run, except that calibration may adjust its parameterisation to the plant."""
 
     def __init__(
         self, description: EnvDescription, policy: Any, start: PolicyParts | None, settings: Settings, seed: int
     ) -> None:
         self.description, self.seed, self.has_init = description, seed, start is not None
-        uses_masks = (
-            bool(start and start.parameterisation.uses_masks) if settings.action_mask is None else settings.action_mask
-        )
-        rng = Stream(seed, Purpose.CALIBRATION).generator(0)
-        self.parameterisation = parameterise(
-            policy, description.single, description.spaces, settings.policy_kwargs, start, uses_masks, rng
-        )
-        self.unadjusted = self.parameterisation
-        if not self.parameterisation.size:
-            raise UsageError("Every parameter is fixed, so there is nothing to tune. Free one.")
-        self.horizon, self.capped = description.full_episode(self.parameterisation)
+        rng, env, kwargs = Stream(seed, Purpose.CALIBRATION).generator(0), description.single, settings.policy_kwargs
+        parameterisation = parameterise(policy, env, description.spaces, kwargs, start, settings.action_mask, rng)
+        self.parameterisation = self.unadjusted = parameterisation
+        self.defaults, self.goal = parameterisation.defaults, Goal(settings, description.variant_names)
+        self.horizon, self.capped = description.full_episode(parameterisation)
+        self._refuse_contradictions(settings)
         self.origin = description.origin(self.horizon, self.capped)
-        self.goal = Goal(settings, description.variant_names)
+        self.surrogate_obstacle = obstacle(parameterisation)
+        self.has_surrogate = bool(settings.surrogate) and self.surrogate_obstacle is None
+
         threshold, applies = description.threshold(self.horizon, self.capped)
         self.dropped_threshold = threshold if settings.target is None and not applies else None
         self.target = (threshold if applies else math.inf) if settings.target is None else settings.target
+        given, variants = (settings.max_steps, settings.max_episodes, settings.max_seconds), len(self.goal.variants)
+        self.default_limits = Limits(_DEFAULT_STEPS * variants, self.defaults.episode_budget * variants)
+        self.limits = Limits(*(each or math.inf for each in given)) if any(given) else self.default_limits
+        # A budget and fixed gains are there to be run out, and a target to be reached.
+        has_an_end = any(given) or settings.preset or settings.step_size or self.target < math.inf
+        self.stops_at_plateau = not has_an_end if settings.stop_at_plateau is None else settings.stop_at_plateau
+
         # The user's modules may import their neighbours at any time.
         self.folder = os.getcwd() if names_module(settings.policy) else description.sources[0].folder
         # A test function knows its optimum, and the box in which the papers keep their iterates.
-        self.nmse = getattr(description.inner, "nmse", None) if self.parameterisation.acts_theta else None
-        self.iterate_bounds = (
-            getattr(description.inner, "iterate_bounds", None) if self.parameterisation.acts_theta else None
-        )
+        function = description.inner if parameterisation.acts_theta else None
+        self.nmse, self.iterate_bounds = getattr(function, "nmse", None), getattr(function, "iterate_bounds", None)
+
+    def _refuse_contradictions(self, settings: Settings) -> None:
+        if not self.parameterisation.size:
+            raise UsageError("Every parameter is fixed, so there is nothing to tune. Free one.")
+        if isinstance(settings.episode_length, int) and settings.episode_length > self.horizon:
+            raise UsageError(f"episode_length is longer than a full episode, {self.horizon} steps. Lower it.")
+        if settings.specs and settings.score_episodes == 0:
+            raise UsageError("specs are verified on the final score's episodes, so score_episodes cannot be 0.")
+        if settings.surrogate and (settings.specs or settings.variants):
+            raise UsageError("surrogate does not go with specs or variants, which its model cannot predict. Drop one.")

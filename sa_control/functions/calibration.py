@@ -83,7 +83,10 @@ class Calibrator:
         if found is not None:
             self._found = found
             lengthening = min(_MOST_LENGTHENING, max(1.0, found.first_step / natural))
-            search.adopt_lengths(found.reach, lengthening if is_first else 1.0)
+            has_integers = self._session.coordinates.integer_steps is not None  # whose rounding looks like curvature
+            search.adopt_lengths(
+                max(found.reach, natural) if has_integers else found.reach, lengthening if is_first else 1.0
+            )
 
 
 def _calibrate(measure: Measure, x: Array, box: Box, line: Array, reach: float, longest: float) -> Calibration | None:

@@ -20,6 +20,7 @@ from sa_control.optim.papers.methods import canonical
 from sa_control.optim.search import Plan, Problem
 
 _FIRST_PROBE, _FIRST_PROBE_OF_AUTO = 0.1, 0.2  # of a coordinate's unit; auto can shrink its probes quickly
+_FIRST_INTEGER_PROBE = 2.0  # steps, so that rounding does not hide the slope
 _MOST_STRETCH = 1e9  # of a unit that was only guessed
 _FEWEST_UPDATES = 3  # that a budget must hold before a cycle goes into blocks
 
@@ -72,6 +73,8 @@ def function_recipe(
         units, first_probe = np.ones(len(x0)), first_probe * max(1.0, length(x0) / math.sqrt(len(x0)))
     else:
         units = default_units(x0, box)
+    if algo != "auto" and not (options.probe_size or options.step_size):  # its steps follow the length of its probes
+        first_probe = max(first_probe, _FIRST_INTEGER_PROBE * float((is_integer / units).max()))
     stored = box.low, box.high, seed, budget, root, options.given(), units, first_probe, is_integer, scale is not None
     return FunctionRecipe(algo, x0, *stored)
 

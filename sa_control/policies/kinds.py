@@ -8,7 +8,12 @@ import numpy as np
 
 from sa_control.common.errors import UsageError, unknown
 from sa_control.common.imports import import_user_module
-from sa_control.policies.controllers.controller import OWN_CONTROLLERS, Controller, ControllerParameterisation
+from sa_control.policies.controllers.controller import (
+    OWN_CONTROLLERS,
+    Controller,
+    ControllerParameterisation,
+    MaskedWeights,
+)
 from sa_control.policies.controllers.ready import READY_CONTROLLERS
 from sa_control.policies.network import NETWORKS
 from sa_control.policies.parameterisation import Kind, Parameterisation, PolicyParts, PolicyRequest
@@ -71,7 +76,9 @@ def parameterise(
         ready = ", ".join(READY_CONTROLLERS.examples)
         raise UsageError(f"policy_kwargs is for the ready controllers ({ready}). Leave it out.")
     uses_masks = bool(start and start.parameterisation.uses_masks) if action_mask is None else action_mask
-    if uses_masks and not kind.takes_masks:
+    if isinstance(policy, MaskedWeights) and action_mask is False:
+        raise UsageError("This model was trained with action masks, so it is played with them. Leave action_mask out.")
+    if uses_masks and not (kind.takes_masks or isinstance(policy, MaskedWeights)):
         raise UsageError("action_mask is for linear and mlp policies. A Controller chooses its own actions.")
     if start is not None:
         check_fit(start.parameterisation.spaces, spaces, "init")

@@ -33,7 +33,7 @@ from sa_control.policies.parameterisation import (
     SearchDefaults,
     Trace,
 )
-from sa_control.policies.spaces import Spaces, check_fixed, check_size
+from sa_control.policies.spaces import Spaces, check_fixed, check_maskable, check_size
 
 Layers = list[tuple[Array, Array]]
 _OUTPUT_BIAS_UNIT = 0.2  # small, because many tasks are symmetric and need none
@@ -67,8 +67,8 @@ class Network(Parameterisation):
     def __init__(self, name: str, spaces: Spaces, uses_masks: bool, start: Candidate | None = None) -> None:
         """A `start` brings its normaliser, which then stays as it is."""
         self.name, self.spaces, self.uses_masks = name, spaces, uses_masks
-        if uses_masks and spaces.action["type"] not in ("Discrete", "MultiDiscrete"):
-            raise UsageError(f"action_mask needs a Discrete or MultiDiscrete action, not a {spaces.action['type']}.")
+        if uses_masks:
+            check_maskable(spaces.action)
         check_fixed(spaces.observation, "observation")
         check_size(spaces.observation, "observation")
         check_size(spaces.action, "action")

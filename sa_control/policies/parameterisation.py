@@ -109,6 +109,7 @@ class Parameterisation:
     defaults: Defaults
     needs_code = False  # a file cannot make it again
     uses_masks = False
+    gain_settings: Mapping[str, Any] = {}  # of a ready controller: bounds and the like, which `init` hands on
     has_period = False  # it assumes one `dt`
     acts_theta = False  # the action is θ itself, as on a test function
 

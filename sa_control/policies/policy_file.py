@@ -30,7 +30,7 @@ _ORIGIN = {
     "fingerprint": text,
 }
 _KEYS = ("format", "format_version", "policy", *_ORIGIN, "observation_space", "action_space")
-_KEYS_OF_KINDS = ("normaliser", "theta", "action_mask", "parameters", "settings")
+_KEYS_OF_KINDS = ("normaliser", "theta", "action_mask", "parameters", "settings", "gain_settings")
 
 
 def policy_path(path: PathLike) -> Path:
@@ -44,10 +44,12 @@ def write_policy(path: PathLike, parts: PolicyParts) -> None:
     spaces = {"observation_space": parameterisation.spaces.observation, "action_space": parameterisation.spaces.action}
     origin = to_plain({key: parts.origin[key] for key in _ORIGIN if key in parts.origin})
     fingerprint = {"fingerprint": origin.pop("fingerprint")} if "fingerprint" in origin else {}  # long, so last
+    gains = {"gain_settings": to_plain(parameterisation.gain_settings)} if parameterisation.gain_settings else {}
     body = {
         "policy": parameterisation.name,
         **origin,
         **strict_json(spaces | parameterisation.stored(parts.candidate)),
+        **gains,
         **fingerprint,
     }
     write_document(path, "policy", VERSIONS["policy"], body)

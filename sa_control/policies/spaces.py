@@ -76,6 +76,12 @@ def check_fixed(space: Description, role: str) -> None:
             )
 
 
+def check_maskable(action: Description) -> None:
+    """Refuse an action space for which there are no masks."""
+    if action["type"] not in ("Discrete", "MultiDiscrete"):
+        raise UsageError(f"action_mask needs a Discrete or MultiDiscrete action, not a {action['type']}.")
+
+
 def check_fit(made_for: Spaces, found: Spaces, source: object) -> None:
     """Refuse a policy from `source` in an environment with other spaces."""
     for role, own, other in zip(Spaces._fields, made_for, found, strict=True):

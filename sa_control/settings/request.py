@@ -55,7 +55,7 @@ class Request(NamedTuple):
         has lists in place of tuples and arrays, and the request may put those right.
         """
         given, folder = self.given, self.folder
-        for name in self.objects.keys() - {*needs_code, "init"}:
+        for name in self.objects.keys() - set(needs_code):
             raise UsageError(
                 f"{label(name)} contradicts the run in {folder}, which has {old.get(name)!r}. Leave it out."
             )

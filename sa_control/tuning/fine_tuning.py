@@ -20,7 +20,8 @@ def fine_tune(
     """Tune the deterministic policy of a Stable-Baselines3 model, and write the result into the model.
 
     Args:
-        model: a PPO, A2C, SAC, TD3, DDPG or DQN. If nothing better is found, it stays as it is.
+        model: a PPO, A2C, SAC, TD3, DDPG or DQN, or a MaskablePPO, which keeps to its masks. If nothing
+            better is found, it stays as it is.
         env: as for `tune`: the environment itself, without `VecNormalize`.
         vec_normalize: the `VecNormalize` whose statistics the model expects; by default the model's own, if it has
             one. They are not changed.

@@ -29,9 +29,9 @@ from sa_control.policies.parameterisation import (
     PolicyRequest,
     SearchDefaults,
 )
-from sa_control.policies.spaces import Spaces, check_size
+from sa_control.policies.spaces import Spaces, check_maskable, check_size
 
-Law = Callable[[Any], Any]
+Law = Callable[..., Any]  # from an observation, and a mask if it takes one, to an action
 
 _PROBE_LENGTH = 0.7  # in units of the gains' scales
 _NARROWEST = 0.3  # of that; shorter probes would see only the roughness of one episode
@@ -78,6 +78,10 @@ class Weights(Controller):
     """A controller whose parameters are a trained network's weights, and not gains that a person would follow."""
 
 
+class MaskedWeights(Weights):
+    """A trained network whose law takes the mask of the allowed actions as its second argument."""
+
+
 class ControllerParameterisation(Parameterisation):
     """θ holds the tuned entries of every parameter in order, in the user's units."""
 
@@ -97,6 +101,9 @@ class ControllerParameterisation(Parameterisation):
         self._units = self._gather(unit_of)
         self._log = self._gather(lambda parameter: parameter.log).astype(bool)
         self._is_integer = self._gather(lambda parameter: parameter.integer).astype(bool)
+        self.uses_masks = isinstance(controller, MaskedWeights)
+        if self.uses_masks:
+            check_maskable(spaces.action)
         self._has_gains = not isinstance(controller, Weights)
         self.defaults = _gain_defaults(self.size) if self._has_gains else _weight_defaults(self.size)
 
@@ -162,7 +169,7 @@ class ControllerParameterisation(Parameterisation):
         law = self.controller.factory(**self.parameters(theta))
         if not callable(law):
             raise TypeError(f"The controller's function must return a function of the observation, not {law!r}.")
-        return lambda observation: self.decoder.conform(law(observation))
+        return lambda observation, *mask: self.decoder.conform(law(observation, *mask))
 
     def lockstep_policy(
         self, thetas: Array, normaliser: Normaliser | None, noise: ActionNoise | None
@@ -189,7 +196,9 @@ class ControllerParameterisation(Parameterisation):
                 try:
                     if not is_finite[row]:
                         raise FloatingPointError(f"An observation is not finite: {observations[row]}.")
-                    actions[row] = done.pack(law(seen.unpack(observations[row])))
+                    actions[row] = done.pack(
+                        law(seen.unpack(observations[row]), *([] if masks is None else [masks[row]]))
+                    )
                 except Exception as error:
                     del laws[row]
                     fail(row, error)
@@ -261,7 +270,7 @@ class _LockstepController(LockstepPolicy):
         self._observation = observation
 
     def act(self, masks: Mask | None) -> Sequence[Any]:
-        return (self._law(self._observation),)
+        return (self._law(self._observation) if masks is None else self._law(self._observation, masks[0]),)
 
 
 class ControllerNeeded(UsageError):

@@ -143,7 +143,9 @@ class Pid(ControllerParameterisation):
 
     def adjusted(self, values: Array) -> Parameterisation:
         loops = [loop._replace(error_sign=sign) for loop, sign in zip(self.loops, values.tolist(), strict=True)]
-        return Pid(self.spaces, loops, self.controller.parameters, signs_are_given=True)
+        adjusted = Pid(self.spaces, loops, self.controller.parameters, signs_are_given=True)
+        adjusted.gain_settings = self.gain_settings
+        return adjusted
 
     def gains_by_loop(self, theta: Array) -> list[tuple[float, float, float]]:
         """Return kp, ki and kd of each loop."""

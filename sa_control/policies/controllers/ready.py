@@ -10,7 +10,8 @@ import numpy as np
 
 from sa_control.common.arrays import Array, finite_array
 from sa_control.common.errors import UsageError, unknown
-from sa_control.common.fields import plain_key
+from sa_control.common.fields import keywords, parsed, plain_key
+from sa_control.common.values import from_plain
 from sa_control.policies.codec import limits
 from sa_control.policies.controllers import pid
 from sa_control.policies.controllers.controller import Controller, ControllerParameterisation, Law
@@ -143,15 +144,28 @@ def _parameterisation(name: str, spaces: Spaces, given: Mapping[str, Any], env: 
     return _READY[name].make(spaces, given, env)
 
 
+def gain_settings(name: str, policy_kwargs: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+    """Return what `policy_kwargs` says of each gain besides its value, such as its bounds or that it is fixed."""
+    found = {}
+    for key, gain in _spelt(name, policy_kwargs).items():
+        if key in _READY[name].gains:
+            arguments = gain.arguments() if isinstance(gain, Parameter) else _arguments(key, gain)
+            found[key] = {each: np.asarray(value).tolist() for each, value in arguments.items() if each != "value"}
+    return {key: arguments for key, arguments in found.items() if arguments}
+
+
 def _make(request: PolicyRequest) -> Parameterisation:
     given = _spelt(request.policy, request.kwargs)
-    if request.start is not None:  # its settings and values fill in what is not given
-        saved = request.start.parameterisation.stored(request.start.candidate)
-        for key, value in {**(saved["settings"] or {}), **saved["parameters"]}.items():
-            given[key] = (
-                {"value": value, **given[key]} if isinstance(given.get(key), Mapping) else given.get(key, value)
-            )
-    return _parameterisation(request.policy, request.spaces, given, request.env)
+    if request.start is not None:  # its settings, values and bounds fill in what is not given
+        start = request.start.parameterisation
+        saved = start.stored(request.start.candidate)
+        given = (saved["settings"] or {}) | given
+        for key, value in saved["parameters"].items():
+            if not isinstance(given.get(key), Parameter):
+                given[key] = {**start.gain_settings.get(key, {}), "value": value, **_arguments(key, given.get(key))}
+    parameterisation = _parameterisation(request.policy, request.spaces, given, request.env)
+    parameterisation.gain_settings = gain_settings(request.policy, given)
+    return parameterisation
 
 
 def _load(
@@ -168,6 +182,8 @@ def _load(
     parameterisation = _parameterisation(
         name, spaces, settings | {key: finite_array(key, values[key]) for key in ready.gains}, None
     )
+    stored = parsed("gain_settings", from_plain(document.get("gain_settings", {})), keywords)
+    parameterisation.gain_settings = gain_settings(name, stored)
     return parameterisation, Candidate(parameterisation.theta(np.zeros(parameterisation.size)), None)
 
 

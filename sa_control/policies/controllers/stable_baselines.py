@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import inspect
 from collections.abc import Iterable, Mapping
 from functools import partial
 from typing import Any
@@ -10,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from sa_control.common.errors import UsageError
-from sa_control.policies.controllers.controller import Controller
+from sa_control.policies.codec import flat_mask
+from sa_control.policies.controllers.controller import Controller, MaskedWeights
 from sa_control.policies.controllers.torch_adapter import torch_controller
 
 _ACTORS = "actor", "q_net"  # where SAC, TD3 and DQN keep the network that acts; PPO and A2C have `action_net`
@@ -22,7 +24,7 @@ def model_controller(model: Any, normalizer: Any, parameters: str | Iterable[str
 
     By default the last layer is tuned.
     """
-    policy = getattr(model, "policy", None)
+    policy: Any = getattr(model, "policy", None)
     if not (hasattr(policy, "named_parameters") and hasattr(policy, "predict")):
         raise UsageError(f"fine_tune needs a Stable-Baselines3 model, not {type(model).__name__}.")
     if hasattr(policy, "lstm_actor"):
@@ -30,7 +32,9 @@ def model_controller(model: Any, normalizer: Any, parameters: str | Iterable[str
     if normalizer is not None and not hasattr(normalizer, "normalize_obs"):
         raise UsageError(f"vec_normalize must be a VecNormalize, not {type(normalizer).__name__}.")
     frozen = copy.deepcopy(normalizer)  # which leaves its environments behind
-    return torch_controller(_without_training(policy), parameters or _last_layer(policy), partial(_act, frozen))
+    controller = torch_controller(_without_training(policy), parameters or _last_layer(policy), partial(_act, frozen))
+    takes_masks = "action_masks" in inspect.signature(policy.predict).parameters
+    return MaskedWeights(controller.factory, **controller.parameters) if takes_masks else controller
 
 
 def _without_training(policy: Any) -> Any:
@@ -43,9 +47,17 @@ def _without_training(policy: Any) -> Any:
             if name == "optimizer":
                 left_out[id(value)] = None
             elif name == "action_dist":
-                left_out |= {id(each): None for each in vars(value).values() if getattr(each, "grad_fn", None)}
-                left_out[id(getattr(value, "distribution", None))] = None
+                left_out |= {id(each): None for each in vars(value).values() if _is_left_by_a_forward_pass(each)}
     return copy.deepcopy(policy, left_out)
+
+
+def _is_left_by_a_forward_pass(value: Any) -> bool:
+    """Return whether the value holds a tensor that torch cannot copy. `predict` makes each of those anew."""
+    import torch
+
+    if isinstance(value, list):
+        return any(map(_is_left_by_a_forward_pass, value))
+    return isinstance(value, torch.distributions.Distribution) or getattr(value, "grad_fn", None) is not None
 
 
 def _last_layer(policy: Any) -> str:
@@ -57,9 +69,10 @@ def _last_layer(policy: Any) -> str:
     return f"{names[-1].rpartition('.')[0]}.*"
 
 
-def _act(normalizer: Any, policy: Any, observation: Any) -> Any:
+def _act(normalizer: Any, policy: Any, observation: Any, mask: Any = None) -> Any:
     seen = observation if normalizer is None else normalizer.normalize_obs(observation)
-    return policy.predict(seen, deterministic=True)[0]
+    masks = {} if mask is None else {"action_masks": flat_mask(mask, policy.action_net.out_features)}
+    return policy.predict(seen, deterministic=True, **masks)[0]
 
 
 def write_back(model: Any, values: Mapping[str, Any]) -> None:

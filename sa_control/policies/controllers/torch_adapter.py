@@ -16,7 +16,7 @@ from sa_control.policies.controllers.parameter import Parameter
 
 
 def torch_controller(
-    module: Any, parameters: str | Iterable[str] | None = None, act: Callable[[Any, Any], Any] | None = None
+    module: Any, parameters: str | Iterable[str] | None = None, act: Callable[..., Any] | None = None
 ) -> Controller:
     """Make a controller that tunes a copy of a `torch.nn.Module`.
 
@@ -60,9 +60,12 @@ def torch_controller(
                 own.get_parameter(name).copy_(torch.as_tensor(value))
         dtype = next(own.parameters()).dtype
 
-        def law(observation: Any) -> Any:
+        def law(observation: Any, *mask: Any) -> Any:
             with torch.no_grad():
-                action = own(torch.tensor(np.array(observation), dtype=dtype)) if act is None else act(own, observation)
+                if act is None:
+                    action = own(torch.tensor(np.array(observation), dtype=dtype))
+                else:
+                    action = act(own, observation, *mask)
             return action.numpy() if isinstance(action, torch.Tensor) else action
 
         return law

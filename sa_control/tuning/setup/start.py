@@ -5,18 +5,21 @@ from __future__ import annotations
 import contextlib
 from concurrent.futures import Executor
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from sa_control.common.errors import UsageError
 from sa_control.common.fields import label, parsed, text
+from sa_control.common.files import strict_json
 from sa_control.common.seeds import draw_seed
+from sa_control.policies.controllers.ready import gain_settings
 from sa_control.policies.kinds import import_controller, names_module
 from sa_control.policies.policy import Policy, load_policy, parts_of
 from sa_control.rollout.backends.table import requested_backend
 from sa_control.rollout.dispatch import Dispatcher
 from sa_control.rollout.environments import plain_id
 from sa_control.rollout.runner import RolloutRunner
-from sa_control.settings.config import environment_key
+from sa_control.settings.config import environment_key, read_config
 from sa_control.settings.request import Request
 from sa_control.settings.settings import CHANGEABLE, INHERITED, Settings
 from sa_control.storage import layout
@@ -70,12 +73,18 @@ def _new(request: Request, folder: RunFolder | None, executor: Executor | None, 
 
 def _resumed(request: Request, folder: RunFolder, executor: Executor | None, undo: contextlib.ExitStack) -> Run:
     checkpoint: Checkpoint = folder.open()
-    stored = checkpoint.recipe
+    stored, init_again = checkpoint.recipe, request.objects.pop("init", None) or request.given.pop("init", None)
     settings = request.continuing(stored.settings, stored.needs_code, CHANGEABLE, checkpoint.lost_types)
     if "cluster" not in request.given and (executor is not None or "workers" in request.given):
         settings = replace(settings, cluster=None)  # the run moves off its cluster
     policy = _policy(request, settings)
     init = _init(folder / layout.START, policy) if stored.has_init else None  # the original may have changed
+    is_another_name = init_again is not None and str(init_again) != stored.settings.get("init")
+    if is_another_name and (init is None or _numbers(init) != _numbers(_init(init_again, policy))):
+        was = "from another policy" if init else "without init"
+        raise UsageError(
+            f"{label('init')} contradicts the run in {folder.path}, which was started {was}. Leave it out to resume."
+        )
     run = _assembled(request, settings, policy, init, executor, stored.planned_episodes, undo)
     check_identity(folder.path, stored.identity, run.task)
     folder.load_history(checkpoint, run.history)
@@ -100,7 +109,17 @@ def _init(init: Any, policy: Any) -> Policy | None:
         return init
     if hasattr(init, "predict"):
         raise UsageError("init must be an sa-control policy. For a Stable-Baselines3 model, use sa.fine_tune.")
-    return load_policy(parsed("init", init, text), None if isinstance(policy, str) else policy)
+    loaded = load_policy(path := parsed("init", init, text), None if isinstance(policy, str) else policy)
+    parameterisation = parts_of(loaded).parameterisation
+    if Path(path, layout.SETTINGS).exists() and not parameterisation.gain_settings:  # 0.2 kept them only there
+        policy_kwargs = read_config(path).settings.get("policy_kwargs")
+        parameterisation.gain_settings = gain_settings(parameterisation.name, policy_kwargs) if policy_kwargs else {}
+    return loaded
+
+
+def _numbers(policy: Policy | None) -> Any:
+    """Return plain data that is equal for two policies if they act alike."""
+    return policy and strict_json(parts_of(policy).parameterisation.stored(parts_of(policy).candidate))
 
 
 def _inheriting(settings: Settings, init: Policy) -> tuple[Settings, str | None]:

@@ -44,7 +44,7 @@ RECORDS = {
     "TruncationState": _keys("length agreement credit first", falls="falling_is_failure"),
     "FirstProbes": _keys("total bonus length"),
     "ProgressState": _keys("episode_length first_return has_signal failed_updates", hope="promised_return"),
-    "PenaltyState": _keys("binding margins updates feasible is_at_edge", prices="weights"),
+    "PenaltyState": _keys("binding margins updates feasible", prices="weights"),
     "Probed": _keys("points costs"),
     "BestState": _keys(
         "spent gain gained_at",

@@ -77,12 +77,9 @@ def _checkpoint_from_2(stored: Plain) -> Plain:
         run["selection"]["next_contest"] = 0.0  # so that it is played again
     penalty = run["training"].get("merit", {})
     penalty["feasible"] = [each["candidate"] for each in penalty.pop("shortlist", [])]
-    penalty["is_at_edge"] = bool(penalty["feasible"])
     run["calibration"]["fingerprints"] = _fingerprints_from_2(run["calibration"].get("fingerprints", []))
     if stored["recipe"]["settings"].get("specs"):
-        notes.append(
-            "This run comes from sa-control 0.2, which chose under specs by another rule. It goes on from its θ."
-        )
+        notes.append("This run comes from sa-control 0.2. Its search goes on, but a new rule chooses under its specs.")
     run["training"]["merit"] = penalty
     return stored | {"resets_seen": run["meter"]["episodes"], "steps_seen": run["meter"]["steps"], "notes": notes}
 

@@ -103,7 +103,7 @@ class Run:
             origin = {**origin, "fingerprint": fingerprint}
         elif self.settings.env is None:  # nothing could tell the id from what the user's code made of it
             origin = {name: value for name, value in origin.items() if name not in ("env", "env_kwargs")}
-        candidate = candidate or self.best.choose(self.training.challenger())
+        candidate = candidate or self.best.choose(self.training.current())
         return Policy(PolicyParts(self.task.parameterisation, candidate, origin))
 
     def fingerprint(self) -> str | None:
@@ -156,7 +156,7 @@ class Run:
         if self.due_seeds():
             self._check()
         training, used = self.training, self.budget.state
-        restarts, before = training.search.state.restarts, training.challenger()
+        restarts, before = training.search.state.restarts, training.current()
         row = training.update() if self.rounds is None else self.rounds.update()
         if training.search.state.restarts > restarts:  # so its answer is no good for now
             self.best.prefer(self.best.state.policy or before)
@@ -170,7 +170,7 @@ class Run:
         return self.best.due(self.training.state.steps, self.training.state.progress.episode_length)
 
     def _check(self) -> None:
-        scores = self.best.check(self.training.challenger(), self.due_seeds(), self.training.state.steps)
+        scores = self.best.check(self.training.current(), self.due_seeds(), self.training.state.steps)
         self.training.penalty.learn_from_check(scores)
 
     def _calibrate(self) -> None:

@@ -162,7 +162,7 @@ def test_a_full_disk_leaves_the_last_checkpoint_whole(monkeypatch, writes_left):
     with monkeypatch.context() as patch, pytest.raises(sa.UsageError, match="Cannot write.*No space"):
         patch.setattr(os, "fsync", fsync)
         tuner.run()
-    assert_same_run(sa.tune(resume="run"), sa.tune("Drift-v0", seed=0, max_steps=1500))
+    assert_same_run(sa.tune(resume="run", max_steps=1500), sa.tune("Drift-v0", seed=0, max_steps=1500))
 
 
 def test_a_folder_that_cannot_be_made():

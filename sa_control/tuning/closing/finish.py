@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Iterable
 
 from sa_control.common.arrays import standard_error
 from sa_control.common.errors import counted
@@ -31,11 +30,12 @@ def most_closing_episodes(run: Run) -> int:
     if run.settings.score_episodes == 0:
         return 0
     tuning_episodes = max(run.budget.state.episodes, min(run.task.limits.steps, run.task.limits.episodes))
-    contenders = 2 + MOST_FEASIBLE if run.task.goal.specs else 0
-    scored = contenders + len(_CAUTIOUS_SHARES) + 1 if contenders else 1
-    scored += run.start() is not None
-    # With specs, one more seed may go to a test of their keys.
-    seeds = bool(contenders) + contenders * FEWEST_SEEDS + scored * most_seeds(run, tuning_episodes)
+    each = most_seeds(run, tuning_episodes)
+    seeds = 0 if run.start() is None else each
+    if run.task.goal.specs:  # the chosen, latest and best policy, and the fallbacks; and one seed to test the keys
+        seeds += (3 + MOST_FEASIBLE + len(_CAUTIOUS_SHARES)) * (FEWEST_SEEDS + each) + 1
+    else:
+        seeds += each
     return seeds * len(run.task.goal.variants) + most_checking_episodes(run, tuning_episodes)
 
 
@@ -110,26 +110,24 @@ def finish(run: Run, reason: str, used: BudgetState, notes: list[str]) -> tuple[
 
 def _choose(run: Run, reason: str) -> Candidate:
     """Return the best policy that can be found within the budget."""
-    training, challenger = run.training.state, run.training.challenger()
+    training, challenger = run.training.state, run.training.current()
     if reason in ("max_steps", "max_episodes") and ends_with_check(run):
         return run.best.last_check(challenger, training.steps, training.progress.episode_length)
     return run.best.state.policy if reason == "plateau" and run.best.state.policy else run.best.choose(challenger)
 
 
 def _with_fallbacks(run: Run, chosen: Candidate) -> list[Candidate]:
-    """Return the policies to score in turn until one keeps the specs. If a spec binds, the best contender is first."""
+    """Return the policies to score in turn, until one keeps the specs.
+
+    At a spec's edge the search's answer is as often outside as inside, so its feasible neighbours compete with it.
+    """
     training, current, parameterisation = run.training, run.training.current(), run.task.parameterisation
-    contenders = _distinct([chosen, *training.state.penalty.feasible, current if training.penalty.is_active else None])
-    shares = (parameterisation.theta(share * training.search.answer) for share in _CAUTIOUS_SHARES)
-    cautious = [Candidate(theta, current.normaliser) for theta in shares]
-    return _distinct([run.best.best_of(contenders), *contenders, *cautious, run.best.state.policy])
-
-
-def _distinct(policies: Iterable[Candidate | None]) -> list[Candidate]:
+    thetas = (parameterisation.theta(share * training.search.answer) for share in _CAUTIOUS_SHARES)
+    cautious = [Candidate(theta, current.normaliser) for theta in thetas]
     by_theta: dict[bytes, Candidate] = {}
-    for policy in filter(None, policies):
+    for policy in filter(None, [chosen, current, *training.state.penalty.feasible, *cautious, run.best.state.policy]):
         by_theta.setdefault(policy.theta.tobytes(), policy)
-    return list(by_theta.values())
+    return run.best.ranked([*by_theta.values()]) if training.penalty.is_active else [*by_theta.values()]
 
 
 def _score(run: Run, scorer: Scorer, candidates: list[Candidate]) -> tuple[FinalScore, FinalScore | None]:

@@ -6,6 +6,8 @@ import contextlib
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cmp_to_key
+from typing import Any
 
 from sa_control.common.paired import Scores
 from sa_control.common.seeds import Purpose, Stream
@@ -105,11 +107,11 @@ class BestSoFar:
             return self.choose(challenger)
         return self._decide(challenger, scores)
 
-    def best_of(self, policies: Sequence[Candidate]) -> Candidate:
-        """Return the first policy, unless a later one is clearly better on a few seeds."""
-        if len(policies) == 1:
-            return policies[0]
-        return policies[self._goal.best_of([self._play(policy, 0, FEWEST_SEEDS) for policy in policies])]
+    def ranked(self, policies: Sequence[Candidate]) -> list[Candidate]:
+        """Return the policies with the best first, after a few episodes of each."""
+        scores = [self._play(policy, 0, FEWEST_SEEDS) for policy in policies]
+        behind: Any = cmp_to_key(lambda first, second: self._goal.compare(scores[second], scores[first]).gain)
+        return [policies[index] for index in sorted(range(len(policies)), key=behind)]
 
     def has_plateaued(self) -> bool:
         """Return whether the checks have long found no gain that matters."""

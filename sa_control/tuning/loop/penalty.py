@@ -46,7 +46,6 @@ class PenaltyState(State):
     margins: Array | None = None  # in those units
     updates: int = 0
     feasible: list[Candidate] = field(default_factory=list)  # probes that kept every spec, the newest first
-    is_at_edge: bool = False  # some probe of the latest update has broken a spec
 
 
 class Penalty:
@@ -104,7 +103,6 @@ class Penalty:
         violations, size = self._with_margins(measured), _size(costs)
         factors = np.where(violations[order[0]] > 0, _RAISE, _LOWER)
         state.weights = np.clip(state.weights * factors, size / _WEIGHT_RANGE, size * _WEIGHT_RANGE)
-        state.is_at_edge = bool((violations > 0).any())
         # Only the probes of one update share a seed, so only they are ranked here. Checks compare the others.
         if feasible := [index for index in order if (violations[index] <= 0).all() and costs[index] < np.inf]:
             state.feasible = [Candidate(thetas[feasible[0]], normaliser), *state.feasible][:MOST_FEASIBLE]

@@ -69,11 +69,6 @@ class Training:
         """Return the search's answer as a policy."""
         return Candidate(self._task.parameterisation.theta(self.search.answer), self.normaliser())
 
-    def challenger(self) -> Candidate:
-        """Return the answer, or a feasible probe at a spec's edge, where the answer is as often outside as inside."""
-        penalty = self.state.penalty
-        return penalty.feasible[0] if penalty.is_at_edge and penalty.feasible else self.current()
-
     def fill_batch(self, shares_seeds: bool) -> None:
         """Use all of a batched simulator: for more probes, and where they cannot share a seed, to average each."""
         if (width := self._task.description.width) > 1:

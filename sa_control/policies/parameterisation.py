@@ -111,6 +111,7 @@ class Parameterisation:
     uses_masks = False
     gain_settings: Mapping[str, Any] = {}  # of a ready controller: bounds and the like, which `init` hands on
     has_period = False  # it assumes one `dt`
+    most_trials = 0  # episodes that `fit_to_plant` may play
     acts_theta = False  # the action is θ itself, as on a test function
 
     def theta(self, coordinates: Array) -> Array:

@@ -18,7 +18,7 @@ from sa_control.policies.parameterisation import ActionNoise, Trace
 from sa_control.rollout.contract import ContractError
 from sa_control.rollout.specs import Spec
 
-Ending = Literal["terminated", "truncated", "cut", "failed"]  # "cut" is by the batch's horizon
+Ending = Literal["terminated", "truncated", "cut", "failed"]  # "cut" by the batch, even if it has diverged
 _OUR_CODE = (str(Path(__file__).parents[1] / "_").rstrip("_"), threading.__file__)
 
 
@@ -98,7 +98,7 @@ def users_part(frames: traceback.StackSummary) -> list[traceback.FrameSummary]:
 class Episode(NamedTuple):
     """One episode, as it was played."""
 
-    rewards: Array
+    rewards: Array  # zeros if it has failed, since its steps still count
     total: float = math.nan
     survival: float = 0.0  # the part of the total that was paid for staying alive
     ended: Ending = "failed"
@@ -110,9 +110,9 @@ class Episode(NamedTuple):
     reported: tuple[Array, ...] = ()  # with a trace: each spec's value at each step, or NaN
 
     @classmethod
-    def failed(cls, failure: Failure, steps: int = 0) -> Episode:
-        """Return an episode that has failed. Its steps still count."""
-        return cls(np.zeros(steps), failure=failure)
+    def failed(cls, failure: Failure) -> Episode:
+        """Return an episode that has failed before its first step."""
+        return cls(np.zeros(0), failure=failure)
 
     def repeats(self, other: Episode) -> bool:
         """Return whether both were traced, and have the same rewards, observations and values of the specs."""

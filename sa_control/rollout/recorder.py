@@ -113,10 +113,10 @@ class EpisodeRecorder:
         for row, own_moments in enumerate(moments):
             steps = min(len(self.rewards), int(self.lengths[row]))
             own, total = rewards[row, :steps], float(rewards[row, :steps].sum())
-            if failure := self.failures.get(row) or _not_finite(own, total, own_moments):
-                episodes.append(Episode.failed(failure, steps))
-                continue
             ending: Ending = "cut" if self.running[row] else "terminated" if self._terminated[row] else "truncated"
+            if failure := self.failures.get(row) or _not_finite(own, total, own_moments):
+                episodes.append(Episode(np.zeros(steps), ended="cut" if ending == "cut" else "failed", failure=failure))
+                continue
             episode = Episode(own, total, float(self._survival[row]), ending, own_moments, None, worst[row], keys)
             episodes.append(self._traced(episode, row, violations[row, :, :steps]) if self._trace else episode)
         return episodes

@@ -40,10 +40,13 @@ def check_affordable(run: Run, spent: BudgetSpent | None = None) -> None:
     """Refuse a budget that cannot hold the first update, also if calibration has just `spent` its episodes."""
     used, limits, probes = run.budget.state, run.task.limits, _next_probes(run)
     episodes = used.episodes + _next_episodes(run)
-    if spent is not None and spent.limit == "max_episodes":
-        episodes = spent.needed_episodes + (probes if run.needs_calibration else 0)
+    trials = run.calibration.most_trial_episodes()
+    if spent is not None:  # the test of the sign may be what has not fitted, so it is no longer in doubt
+        needed = spent.needed_episodes + (probes if run.needs_calibration else 0)
+        episodes, trials = max(needed, episodes + trials), 0
     if episodes > limits.episodes:
-        remedy = f"Raise {label('max_episodes')} to at least {episodes:,}"
+        remedy = f"Raise {label('max_episodes')} to at least {episodes + trials:,}"
+        remedy += f" ({episodes:,} if the plant's sign needs no test)" if trials else ""
     elif episodes > limits.steps:  # episodes may end early, so only this much is certain
         remedy = f"Raise {label('max_steps')} to {steps_for_first_update(run):,}, or less if episodes end early"
     else:
@@ -58,16 +61,11 @@ def check_affordable(run: Run, spent: BudgetSpent | None = None) -> None:
 
 def steps_for_first_update(run: Run) -> int:
     """Return the steps up to the end of the first update, if no episode ends early."""
-    calibration = run.calibration.usual_episodes if run.needs_calibration else 0
-    probes = _next_probes(run)
-    full_episodes = _next_episodes(run) - calibration - probes
-    length = run.task.horizon if run.next_round else run.training.next_length()
-    return (
-        run.budget.state.steps
-        + calibration * run.calibration.horizon
-        + probes * length
-        + full_episodes * run.task.horizon
-    )
+    short_episodes, probes = run.calibration.usual_episodes if run.needs_calibration else 0, _next_probes(run)
+    full_episodes = _next_episodes(run) - short_episodes - probes + run.calibration.most_trial_episodes()
+    probe_steps = probes * (run.task.horizon if run.next_round else run.training.next_length())
+    other_steps = short_episodes * run.calibration.horizon + full_episodes * run.task.horizon
+    return run.budget.state.steps + probe_steps + other_steps
 
 
 def _has_plateaued(run: Run) -> bool:

@@ -122,13 +122,13 @@ class Pid(ControllerParameterisation):
     def __init__(
         self, spaces: Spaces, loops: Sequence[Loop], gains: Mapping[str, Parameter], signs_are_given: bool
     ) -> None:
-        self.loops, self._signs_are_given = list(loops), signs_are_given
+        self.loops, self.most_trials = list(loops), 0 if signs_are_given else len(loops)
         super().__init__(Controller(partial(_all_loops, self.loops, Flat(spaces.observation)), **gains), spaces)
 
     def fit_to_plant(self, trace: Trace, play: Callable[[Parameterisation, bool], Trace | None]) -> Adjustment | None:
         """A loop whose error only grows is tried with the other sign, as a reverse-acting plant needs."""
         signs = first_signs = np.array([loop.error_sign for loop in self.loops])
-        for number in range(0 if self._signs_are_given else len(self.loops)):
+        for number in range(self.most_trials):
             errors = self.loops[number].error(trace.observations.T)
             early, late = errors[: len(errors) // 4 + 1], errors[len(errors) // 2 :]
             if abs(late.mean()) > max(_ONE_SIDED * np.abs(late).mean(), np.abs(early).mean()):

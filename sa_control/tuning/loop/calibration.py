@@ -59,6 +59,11 @@ class Calibration:
         first_variant = 4 if task.defaults.side_by_side or task.description.is_batched else 3
         self.usual_episodes = first_variant + 2 * (len(task.goal.variants) - 1)  # what it takes if all is well
 
+    def most_trial_episodes(self) -> int:
+        """Return what fitting the parameterisation to the plant may still add: its trials, and the start once more."""
+        trials = 0 if self.state.done or self.state.is_adjusted else self._task.parameterisation.most_trials
+        return trials and trials + (2 if self._task.description.is_batched else 1)
+
     def run(self) -> list[Episode]:
         """Calibrate, and return the episodes from which the normaliser starts."""
         episodes = self._check_batch() if self._task.description.is_batched else self._check_copies()

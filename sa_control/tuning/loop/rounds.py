@@ -105,9 +105,7 @@ class Rounds:
         """Return the most episodes that the next round usually takes."""
         if self._is_exploring():
             return _MOST_EPISODES if self.state.rounds else 1 + _MOST_EPISODES // 2
-        if self.state.reference:
-            return 1
-        return 2 if self.state.rounds else 3  # the first round may also test a PID's sign
+        return 1 if self.state.reference else 2
 
     def update(self) -> dict[str, float]:
         """Play a round or an update with real probes, whichever is due, and return its row of the history."""

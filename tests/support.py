@@ -86,6 +86,59 @@ if "Drift-v0" not in gym.registry:
     gym.register("Drift-v0", "support:Drift", max_episode_steps=20)
 
 
+class Counting(gym.Env):
+    """Steers a point for 4 to 8 steps. It writes R for each reset and s for each step to `log`, in any process.
+
+    With `fault`, the episodes of one seed in seven fail: in "reset", in "step", or by a "reward" that is not finite.
+    """
+
+    observation_space = spaces.Box(-np.inf, np.inf, (1,), np.float64)
+    action_space = spaces.Box(-1, 1, (1,), np.float64)
+
+    def __init__(self, gain=1.0, fault=None, log="counts"):
+        self.gain, self.fault, self.log = gain, fault, log
+
+    def _count(self, letter):
+        with open(self.log, "a") as file:
+            file.write(letter)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self._count("R")
+        self.x, self.left = self.np_random.uniform(-1, 1, 1), int(self.np_random.integers(4, 9))
+        self.broken = self.fault if seed is not None and seed % 7 == 0 else None
+        if self.broken == "reset":
+            raise RuntimeError("no start for this seed")
+        return self.x.copy(), {}
+
+    def step(self, action):
+        self._count("s")
+        if self.broken == "step":
+            raise RuntimeError("the solver gave up")
+        self.x, self.left = self.x + 0.3 * self.gain * action + 0.02 * self.np_random.normal(), self.left - 1
+        reward = -np.inf if self.broken == "reward" else -float(self.x @ self.x)
+        return self.x.copy(), reward, False, self.left == 0, {"effort": abs(action[0])}
+
+
+if "Counting-v0" not in gym.registry:
+    gym.register("Counting-v0", "support:Counting", max_episode_steps=8, disable_env_checker=True)
+
+
+def counted(log="counts"):
+    """The resets and steps that `Counting` has seen since the last call."""
+    letters = Path(log).read_text() if Path(log).exists() else ""
+    Path(log).unlink(missing_ok=True)
+    return letters.count("R"), letters.count("s")
+
+
+class Tensor:
+    """Gives up its numbers only as a tensor on a GPU does."""
+
+    def __init__(self, values):
+        self.detach = self.cpu = lambda: self
+        self.numpy = lambda: values
+
+
 class AnySpaces(gym.Env):
     """Refuses any action outside its space."""
 

@@ -4,7 +4,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium.vector import AutoresetMode, SyncVectorEnv
-from support import AnySpaces, Point, assert_same_run
+from support import AnySpaces, Point, Tensor, assert_same_run
 
 import sa_control as sa
 
@@ -70,11 +70,6 @@ def test_auto_fills_the_batch_and_averages_where_seeds_cannot_be_shared():
 
 
 def test_tensors_are_taken_as_arrays():
-    class Tensor:
-        def __init__(self, values):
-            self.detach = self.cpu = lambda: self
-            self.numpy = lambda: values
-
     class OnDevice(gym.vector.VectorWrapper):
         def step(self, actions):
             *arrays, info = self.env.step(actions)

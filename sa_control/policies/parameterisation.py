@@ -137,7 +137,7 @@ class Parameterisation:
     def fit_to_plant(self, trace: Trace, play: Callable[[Parameterisation, bool], Trace | None]) -> Adjustment | None:
         """Return the adjustment that the start's first short episode calls for, if any.
 
-        `play(model, explore)` gives that episode again under another parameterisation, or None if it fails.
+        `play(parameterisation, explore)` gives that episode again under another one, or None if it fails.
         """
         return None
 

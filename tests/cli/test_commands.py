@@ -40,12 +40,8 @@ law = sa.Controller(lambda **k: lambda obs: -k["[red]k"] * obs.sum(), **{"[red]k
 
 
 def test_evaluate_knows_the_kwargs_and_lets_them_be_overridden(capfd):
-    assert (
-        main(
-            ["tune", "--env", "Pendulum-v1", "--env-kwargs", '{"g": 3}', "--max-steps", "1", "--out", "run", "--quiet"]
-        )
-        == 0
-    )
+    flags = ["--env", "Pendulum-v1", "--env-kwargs", '{"g": 3}', "--max-steps", "3000", "--out", "run", "--quiet"]
+    assert main(["tune", *flags]) == 0
     assert capfd.readouterr() == ("", "")
     scores = []
     for more in ([], ["--env-kwargs", '{"g": 3}'], ["--env-kwargs", '{"g": 12}']):
@@ -137,7 +133,7 @@ def test_a_video_needs_no_display(name, monkeypatch):
 
 
 def test_a_mujoco_video_works_or_names_the_variable():
-    assert main(["tune", "--env", "Hopper-v5", "--max-steps", "1", "--max-episode-steps", "4", "--out", "run"]) == 0
+    assert main(["tune", "--env", "Hopper-v5", "--max-steps", "200", "--max-episode-steps", "4", "--out", "run"]) == 0
     ended = command("evaluate", "run", "--video", "out.mp4")
     assert (
         Path("out.mp4").exists()

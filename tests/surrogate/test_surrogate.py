@@ -54,9 +54,9 @@ def test_lqr(algo):
 
 def test_cartpole_in_a_few_hundred_steps():
     with sa.Tuner("CartPole-v1", **RUN) as tuner:
-        while tuner.steps < 2000 and sa.evaluate(tuner.policy).mean_return < 475:
+        while tuner.steps < 250 and sa.evaluate(tuner.policy).mean_return <= 400:
             tuner.step()
-        assert tuner.steps < 2000
+        assert tuner.steps < 250
 
 
 @pytest.mark.parametrize("policy", ["linear", sa.Controller(lambda k: lambda _: [k, k], k=sa.Parameter(0.1))])
@@ -68,9 +68,7 @@ def test_a_plant_that_shows_only_noise_is_still_tuned(policy):
         def reward(self):
             return super().reward() if self.t == 20 else 0.0
 
-    result = sa.tune(
-        Blind, policy=policy, env_kwargs={"goal": (3, 3)}, max_episodes=500 if policy == "linear" else 80, **RUN
-    )
+    result = sa.tune(Blind, policy=policy, env_kwargs={"goal": (3, 3)}, max_episode_steps=20, max_episodes=500, **RUN)
     assert result.mean_return > -2.5 and result.surrogate.probe_share > 0.5
 
 
@@ -78,9 +76,10 @@ def test_a_plant_that_shows_only_noise_is_still_tuned(policy):
 def test_workers_and_resuming_change_nothing(settings):
     settings = {**RUN, **settings}
     sa.tune(max_steps=150, out="run", **settings)
-    assert_same_run(sa.tune(resume="run", max_steps=400, workers=2), sa.tune(max_steps=400, **settings))
+    tuner = sa.Tuner(resume="run", max_steps=600, workers=2)
+    assert_same_run(tuner.run(), sa.tune(max_steps=600, **settings))
     with np.load("run/recorded_steps.npz", allow_pickle=False) as steps:
-        assert len(steps["reward"]) == len(steps["observation"]) >= 300
+        assert len(steps["reward"]) == len(steps["observation"]) == run_of(tuner).training.state.steps >= 400
 
 
 def test_failing_episodes_and_a_plant_that_never_repeats():

@@ -43,13 +43,13 @@ def test_a_budget_holds_and_a_trip_is_reported():
         result = sa.tune(
             Trip, policy=constant(k=sa.Parameter(0.5, log=True)), max_episode_steps=500, max_steps=12_000, **RUN
         )
-    assert result.steps <= 12_000 + 6 * 500
+    assert result.steps <= 12_000
 
 
 @pytest.mark.parametrize("budget", [1500, 4000, 9000])
 def test_a_confirmation_cannot_overrun_the_budget(budget):
     result = sa.tune("CartPole-v1", max_steps=budget, **RUN)
-    assert result.steps <= budget + result.history["probes"].max() * 500
+    assert result.steps <= budget
 
 
 def test_the_final_score_takes_what_its_precision_needs():

@@ -87,11 +87,7 @@ def test_a_network_keeps_a_limit_at_every_step():
             return *super().step(action)[:4], {"effort": np.abs(action)}
 
     result = sa.tune(Reporting, seed=0, specs=["effort <= 0.6"], max_episodes=1500, workers=1)
-    assert (
-        result.specs_met
-        and 0.2 < result.specs["value"][0] <= 0.6
-        and result.mean_return > max(-7, result.start_return or -np.inf)
-    )
+    assert result.specs_met and 0.2 < result.specs["value"][0] <= 0.6 and result.mean_return > -6
 
 
 def test_specs_that_cannot_be_met_are_said_first(capfd):

@@ -150,7 +150,8 @@ def test_warnings_about_the_environment():
     with pytest.warns(UserWarning, match="pairing"):
         sa.tune(Unseeded, max_episode_steps=20, **RUN)
     with pytest.warns(UserWarning, match="capped|cap of 1,000"):
-        sa.tune(next(name for name in gym.registry if name.startswith("CliffWalking-")), score_episodes=1, **RUN)
+        cliff = next(name for name in gym.registry if name.startswith("CliffWalking-"))
+        sa.tune(cliff, score_episodes=1, **RUN | {"max_steps": 20_000})
     with pytest.warns(UserWarning, match="no signal"):
         sa.tune(lambda: gym.wrappers.TransformReward(gym.make("Drift-v0"), lambda _: 0.0), **RUN)
 
@@ -200,7 +201,7 @@ def test_a_bonus_that_is_the_only_signal_is_kept():
 
 
 def test_lexicographic_blocks_run_a_large_policy():
-    result = sa.tune("HalfCheetah-v5", "2rdsa-lex-dp", score_episodes=1, **RUN)
+    result = sa.tune("HalfCheetah-v5", "2rdsa-lex-dp", score_episodes=1, **RUN | {"max_steps": 11_000})
     assert len(result.theta) == 108 and result.theta.any() and "blocks" in result.notes[0]
 
 

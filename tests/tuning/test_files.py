@@ -12,6 +12,7 @@ from support import ROOT, assert_same_run, drive
 
 import sa_control as sa
 from sa_control.settings.config import read_config
+from sa_control.storage.migrations import migrate
 from sa_control.tuning.tuner import run_of
 
 SAMPLES = ROOT / "tests/samples/version-1"
@@ -155,6 +156,20 @@ def test_samples_still_open_whole(version):
     optimizer.tell(np.arange(1, 5 if version == 1 else 6))
     assert drive(optimizer, np.sum, 1).x == pytest.approx(expected["optimizer"])
     assert sa.compare(resume="copy/comparison").summary["return_iqm"].tolist() == pytest.approx(expected["comparison"])
+
+
+@pytest.mark.parametrize("repeatable", [True, False])
+def test_a_version_1_run_remembers_whether_a_seed_repeats_an_episode(repeatable, monkeypatch):
+    def as_if_stored(kind, version, stored):
+        if version == 1:
+            stored["run"]["training"]["repeatable"] = repeatable
+        return migrate(kind, version, stored)
+
+    monkeypatch.setattr("sa_control.storage.state_files.migrate", as_if_stored)
+    shutil.copytree(SAMPLES / "pid", "run")
+    with sa.Tuner(resume="run") as tuner:
+        state = run_of(tuner).calibration.state
+        assert state.done and state.repeatable is repeatable
 
 
 def test_a_version_1_optimizer_takes_the_probes_that_it_had_asked_for_at_a_bound():

@@ -4,7 +4,7 @@ from pathlib import Path
 import gymnasium as gym
 import numpy as np
 import pytest
-from support import LAGS, Point, assert_same_run, played
+from support import LAGS, VALUE_METHODS, Point, assert_same_run, played
 
 import sa_control as sa
 from sa_control.cli.main import main
@@ -21,19 +21,25 @@ JOB = {
 
 
 class Bowl(gym.Env):
-    """The return peaks at `peak`, and `sum` is reported with `noise`."""
+    """The return peaks at `peak`, with some `luck` that depends on the seed alone. `sum` is reported with `noise`."""
 
     observation_space = action_space = gym.spaces.Box(-np.inf, np.inf, (2,), np.float64)
     metadata = {"policy": "constant"}
 
-    def __init__(self, peak=2.0, noise=0.0, plays=None):
-        self.peak, self.noise, self.plays = peak, noise, plays
+    def __init__(self, peak=2.0, noise=0.0, plays=None, luck=0.0):
+        self.peak, self.noise, self.plays, self.luck = peak, noise, plays, luck
 
     def step(self, action):
         if self.plays:
             self.plays(self.peak)
         info = {"sum": action.sum() + self.noise * self.np_random.uniform(-1, 1), "first": action[0]}
-        return np.zeros(2), -1 - np.sum((action - self.peak) ** 2), True, False, info
+        return (
+            np.zeros(2),
+            self.luck * self.np_random.normal() - 1 - np.sum((action - self.peak) ** 2),
+            True,
+            False,
+            info,
+        )
 
     def reset(self, *, seed=None, options=None):
         super().reset(seed=seed)
@@ -88,6 +94,60 @@ def test_a_network_keeps_a_limit_at_every_step():
 
     result = sa.tune(Reporting, seed=0, specs=["effort <= 0.6"], max_episodes=1500, workers=1)
     assert result.specs_met and 0.2 < result.specs["value"][0] <= 0.6 and result.mean_return > -6
+
+
+@pytest.mark.parametrize("algo", ["auto", *VALUE_METHODS])
+def test_a_spec_that_never_binds_changes_nothing_for_any_method(algo):
+    job = {"seed": 0, "workers": 1, "env_kwargs": {"luck": 30}, "max_episodes": 120}
+    assert_same_run(sa.tune(Bowl, algo, specs="sum <= 1e6", **job), sa.tune(Bowl, algo, **job))
+
+
+def test_a_one_measurement_method_goes_on_moving_under_a_spec_that_binds():
+    result = sa.tune(Bowl, "1rdsa-1c", seed=0, policy_kwargs={"theta": [3, 3]}, specs="sum <= 2", max_episodes=400)
+    assert result.specs_met and result.history["step_length"].sum() > 1
+
+
+@pytest.mark.parametrize("vector", [None, 4])
+def test_a_noisy_spec_is_verified_on_many_seeds_although_the_return_is_exact(vector):
+    result = sa.tune(Bowl, seed=0, env_kwargs={"noise": 0.2}, specs="sum <= 2", max_episodes=300, vector=vector)
+    assert result.score_episodes >= 10
+
+
+class Landing(Bowl):
+    """Reports a speed only if it lands, which it does below `edge`."""
+
+    def __init__(self, edge, speed):
+        super().__init__()
+        self.edge, self.speed = edge, speed
+
+    def step(self, action):
+        return *super().step(action)[:4], {"speed": self.speed} if action[0] < self.edge else {"height": 1}
+
+
+def test_a_policy_cannot_keep_a_spec_by_never_reporting_it():
+    job = {"seed": 0, "workers": 1, "specs": "speed <= 1", "max_episodes": 150}
+    landed = sa.tune(lambda: Landing(edge=1, speed=0.5), **job)
+    assert landed.specs_met and 0.5 < landed.theta[0] < 1
+    with pytest.warns(sa.TuningWarning, match="No policy met every spec"):
+        assert sa.tune(lambda: Landing(edge=1, speed=9), **job).specs_met is False
+    only_one_lands = {"near": {"edge": 9, "speed": 0.5}, "far": {"edge": -9, "speed": 0.5}}
+    found = sa.evaluate(landed.policy, Landing, variants=only_one_lands, specs="speed <= 1", episodes=2)
+    assert found.specs_met is False and found.specs["holds"].tolist() == [True, False]
+
+
+def test_a_variant_that_always_fails_has_no_return_and_reaches_no_target():
+    variants = {"cold": {}, "hot": {"peak": np.inf}}
+    with pytest.warns(sa.TuningWarning, match="failed in the variant 'hot'"):
+        result = sa.tune(Bowl, seed=0, workers=1, variants=variants, target=-50, max_episodes=100)
+    assert result.stop_reason == "max_episodes" and result.mean_return == result.variant_returns["hot"] == -np.inf
+    assert result.variant_returns["cold"] > -50
+
+
+def test_a_comparison_says_which_policies_break_their_specs():
+    job = {"seeds": 2, "policy_kwargs": {"theta": [2, 2]}, "max_steps": 30, "workers": 1}
+    for spec, is_met in (("sum <= -1e6", False), ("sum <= 1e6", True)):
+        found = sa.compare(Bowl, "auto", specs=spec, **job)
+        assert found.runs["specs_met"].tolist() == [is_met] * 2 and found.summary["specs_met"].tolist() == [is_met]
 
 
 def test_specs_that_cannot_be_met_are_said_first(capfd):

@@ -133,7 +133,7 @@ def test_every_wrong_value_in_a_policy_raises_only_our_error(name):
     assert refused > 100
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_samples_still_open_whole(version):
     shutil.copytree(SAMPLES.with_name(f"version-{version}"), "copy")
     expected = json.loads(Path("copy/expected.json").read_text())
@@ -151,10 +151,11 @@ def test_samples_still_open_whole(version):
             if (version, name) == (1, "network"):
                 assert iterate == pytest.approx(sa.load_policy(SAMPLES / name).theta)
             step = tuner.step()["step_length"]
-            assert step == pytest.approx(expected[name]["next_step"]) if version == 2 or name == "newton" else step > 0
-    optimizer = sa.load_optimizer("copy/optimizer.json")
-    optimizer.tell(np.arange(1, 5 if version == 1 else 6))
-    assert drive(optimizer, np.sum, 1).x == pytest.approx(expected["optimizer"])
+            assert step == pytest.approx(expected[name]["next_step"]) if version > 1 or name == "newton" else step > 0
+    if version < 3:  # the optimiser's format has no version 3
+        optimizer = sa.load_optimizer("copy/optimizer.json")
+        optimizer.tell(np.arange(1, 5 if version == 1 else 6))
+        assert drive(optimizer, np.sum, 1).x == pytest.approx(expected["optimizer"])
     assert sa.compare(resume="copy/comparison").summary["return_iqm"].tolist() == pytest.approx(expected["comparison"])
 
 

@@ -78,7 +78,7 @@ class Confirmation:
         return None
 
     def _enough_seeds(self, margin: float, return_of_a_fall: float) -> int:
-        """A rare fall would not show in a few seeds, so few will do only if the margin could pay for one."""
+        """Return the seeds needed. A rare fall hides in a few, so few do only if the margin could pay for one."""
         if margin <= 0:
             return self._usual_seeds
         returns = self._goal.returns(self.state.scores)

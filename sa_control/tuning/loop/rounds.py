@@ -136,7 +136,7 @@ class Rounds:
         return row | {"training_return": row["mean_return"], "step_length": length(training.search.answer - x)}
 
     def _is_exploring(self) -> bool:
-        """A blank network has nothing to lose, so it follows the model untested until real probes have begun."""
+        """Return whether the model is followed untested. A blank network has nothing to lose until it is probed."""
         return self._task.defaults.explores and not self.state.probe_steps
 
     def _explore(self, horizon: int) -> list[Episode]:

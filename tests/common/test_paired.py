@@ -81,6 +81,7 @@ def test_the_worst_case_is_the_variant_with_the_lowest_mean():
 def test_a_target_is_reached_only_within_the_specs():
     assert ONE_SPEC.compare_with_target(table([[5], [7]], [[0], [-1]]), 4)[:2] == pytest.approx((2, 1))
     assert ONE_SPEC.compare_with_target(table([[5], [7]], [[0], [0.01]]), 4).gain == FAILED
+    assert PLAIN.compare_with_target(table([[5, FAILED], [7, FAILED]]), 4)[:2] == (FAILED, 0)
 
 
 def test_the_earlier_contender_stands_unless_it_clearly_loses():

@@ -1,6 +1,7 @@
 """An episode comes out the same however it is played, and is what a plain loop over the environment gives."""
 
 import contextlib
+from types import SimpleNamespace
 
 import gymnasium as gym
 import numpy as np
@@ -11,6 +12,7 @@ from gymnasium.wrappers.vector import DictInfoToList
 from support import Counting, Tensor
 
 import sa_control as sa
+from sa_control.rollout.recorder import EpisodeRecorder
 from sa_control.tuning.tuner import run_of
 
 SPECS, SEEDS = ["spill <= 0.25", "landing >= 0", "levels <= 2"], list(range(1, 11))
@@ -147,3 +149,26 @@ def test_an_id_that_exists_only_as_a_batch_is_evaluated_as_one(monkeypatch):
     )
     with pytest.raises(sa.UsageError, match="vector"):
         sa.tune(spec.id)
+
+
+@pytest.fixture
+def recorder():
+    with sa.Tuner(Untidy, action_mask=True) as tuner:
+        return EpisodeRecorder(run_of(tuner).task.parameterisation, rows=2)
+
+
+def test_an_error_fails_only_an_episode_that_is_still_running(recorder):
+    recorder.rewards.append([1.0, 2.0])
+    recorder.fail(1, RuntimeError("at once"))
+    assert recorder.returns().tolist() == [1, -np.inf]
+    recorder.end(0, terminated=True)
+    recorder.fail(0, RuntimeError("while it waits"))
+    recorder.fail_all(RuntimeError("of the whole batch"))
+    assert [each.ended for each in recorder.episodes([None, None])] == ["terminated", "failed"]
+
+
+def test_masks_that_info_holds_for_only_some_rows_are_asked_for(recorder):
+    allowed = np.array([[1, 0, 0, 1, 0], [0, 1, 0, 0, 1]], dtype=bool)
+    infos = {"action_mask": allowed & [[True], [False]], "_action_mask": np.array([True, False])}
+    recorder.add_masks(np.ones(2, dtype=bool), infos, SimpleNamespace(action_masks=lambda: allowed))
+    assert np.array_equal(recorder.masks, allowed)

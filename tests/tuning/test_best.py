@@ -71,6 +71,13 @@ def test_the_last_check_takes_what_the_budget_holds(run, limits, level):
     assert run.budget.state.episodes in (4, 5)
 
 
+def test_with_no_budget_left_the_last_check_is_the_latest_one(run):
+    run.best.check(good := policy(5), 3, training_steps=0)
+    run.best.check(policy(4), 3, training_steps=0)
+    run.budget.limits = Limits(episodes=run.budget.state.episodes)
+    assert run.best.last_check(policy(9), 1000, 1.0) is good
+
+
 def test_checks_take_a_twentieth_of_the_steps_and_grow_further_apart(run):
     assert [run.best.due(steps, 1.0) for steps in (100, 200, 10**6)] == [0, 5, 100]  # the start must play too
     run.best.check(policy(1), 5, training_steps=1000)
@@ -89,3 +96,10 @@ def test_a_plateau_is_three_checks_over_half_the_run_without_a_gain_that_matters
 def test_policies_are_ranked_by_specs_and_then_by_return(run):
     ranked = run.best.ranked([policy(level) for level in (900, 1, 600, 3)])
     assert [each.theta[0] for each in ranked] == [3, 1, 600, 900]
+
+
+def test_the_confirmed_policy_is_handed_over_whatever_has_led_before():
+    def let_a_poor_policy_lead(tuner):
+        run_of(tuner).best.prefer(policy(1))
+
+    assert sa.tune(Dial, seed=0, workers=1, target=5, callback=let_a_poor_policy_lead).theta[0] >= 5

@@ -1,4 +1,5 @@
 import re
+from concurrent.futures import Future
 
 import gymnasium as gym
 import numpy as np
@@ -6,6 +7,9 @@ import pytest
 from support import Counting, assert_same_run, counted
 
 import sa_control as sa
+from sa_control.rollout.episodes import Tally
+from sa_control.tuning.loop.budget import BudgetSpent, Limits
+from sa_control.tuning.tuner import run_of
 
 RUN = {"env": "Counting-v0", "seed": 0, "workers": 1}
 PID = {"policy": "pid", "policy_kwargs": {"dt": 1}}
@@ -137,3 +141,43 @@ def test_a_budget_can_end_at_a_plateau_if_asked():
     longer = sa.tune(resume="run", stop_at_plateau=False, max_episodes=job["max_episodes"])
     assert longer.stop_reason == "max_episodes"
     assert_same_run(longer, sa.tune(**job))
+
+
+@pytest.fixture
+def budget():
+    with sa.Tuner(env_kwargs={"fault": "reward"}, on_error="worst", **RUN) as tuner:
+        yield run_of(tuner).budget
+
+
+def play(budget, *seeds, **more):
+    return budget.play("a test", budget.batch(np.zeros((len(seeds), 2)), list(seeds), None, **more))
+
+
+def test_episodes_that_must_be_played_together_are_not_begun_without_a_step_for_each(budget):
+    budget.limits = Limits(steps=2)
+    with pytest.raises(BudgetSpent):
+        play(budget, 1, 2, 3, side_by_side=True)
+    assert counted() == (0, 0)
+
+
+def test_what_is_played_apart_shows_only_in_what_was_seen(budget):
+    play(budget, 6, 7, 8)
+    budget.limits = Limits(episodes=3)
+    with budget.apart():
+        play(budget, 14, 15)
+    assert (budget.state.episodes, budget.state.failures) == (3, 1)
+    assert (budget.seen().resets, budget.seen().steps) == counted()
+
+
+def test_the_replay_of_a_worker_that_started_in_the_background_is_seen(budget):
+    started = Future()
+    started.set_result(Tally(resets=1, steps=5))
+    budget.dispatcher._starting = [started]
+    assert budget.seen() == Tally(resets=1, steps=5)
+
+
+@pytest.mark.parametrize(("limit", "sizes"), [("max_episodes", range(40, 48)), ("max_steps", range(1000, 1080, 10))])
+def test_room_is_kept_for_a_last_check(limit, sizes):
+    for size in sizes:
+        result = sa.tune("SA/Process-v0", seed=0, workers=1, max_episode_steps=10, score_episodes=0, **{limit: size})
+        assert result.episodes - result.history["episodes"].iloc[-1] >= 4  # both policies, on two seeds or more

@@ -78,3 +78,11 @@ def test_only_an_episode_that_ran_to_its_end_has_escaped_a_spec():
     measured = penalty_for("a <= 2").measure(episodes, np.array([1, 2, np.nan, 3]), variants=1, replicas=1)
     assert measured.costs.tolist() == [[-1, -2, np.inf, -3]]
     np.testing.assert_array_equal(measured.violations.ravel(), [np.inf, np.nan, np.nan, 0.5])
+
+
+def test_a_failed_episode_keeps_no_spec_and_one_report_shows_that_a_key_exists():
+    goal, reward = Goal(Settings.of({"specs": ["a <= 1", "b <= 1"]}), ["default"]), np.ones(1)
+    both, only_a = (Episode(reward, 1.0, violations=np.array([-1, b])) for b in (-1, np.nan))
+    assert goal.specs_met(goal.scores([[both, only_a]])) and not goal.unreported([both, only_a])
+    assert goal.specs_met(goal.scores([[both, Episode.failed(Failure(""))]])) is False
+    assert goal.unreported([only_a]) == ["b"]

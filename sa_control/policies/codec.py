@@ -140,7 +140,7 @@ class Levels:
         wanted = np.asarray(action, dtype=float)
         if wanted.size != self.width:
             raise ValueError(f"The controller gave {wanted.size} numbers, but an action has shape {self.shape}.")
-        if np.isnan(wanted).any():
+        if np.count_nonzero(np.isnan(wanted)):  # which is quicker than any()
             raise FloatingPointError("The controller's action is NaN.")
         return self.decode(wanted.reshape(1, self.width))[0]
 
@@ -187,7 +187,7 @@ class Choices:
     def conform(self, action: Any) -> Any:
         """Return a controller's action, brought into the space."""
         wanted = np.asarray(action, dtype=float).reshape(len(self.counts))
-        if np.isnan(wanted).any():
+        if np.count_nonzero(np.isnan(wanted)):  # which is quicker than any()
             raise FloatingPointError("The controller's action is NaN.")
         return np.clip(np.rint(wanted), self.first, self._last).astype(self.dtype).reshape(self.shape)[()]
 
@@ -216,6 +216,8 @@ class Decoder:
 
     def conform(self, action: Any) -> Any:
         """Bring a controller's action into the space."""
+        if "parts" not in self._space:
+            return self.parts[0].conform(action)
         values = (part.conform(value_at(action, path)) for path, part in zip(self._paths, self.parts, strict=True))
         return assemble(self._space, values)
 

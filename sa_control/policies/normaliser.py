@@ -89,15 +89,17 @@ class BatchMoments:
     def finish(self, lengths: Any) -> Moments:
         """Return the moments, with one row for each episode."""
         if self._buffer:
-            rows, self._buffer = np.array(self._buffer), []
+            rows, self._buffer = np.array(self._buffer, dtype=float), []
             samples = np.clip(lengths + 1 - self._steps, 0, len(rows))[:, None]
             unused = np.arange(len(rows))[:, None] >= samples.T
-            shifted = rows - rows[0]
+            first = rows[0].copy()
+            shifted = np.subtract(rows, first, out=rows)  # in place, since large new arrays are slow to get
             shifted[unused] = 0
             mean = shifted.sum(axis=0) / np.maximum(samples, 1)
             shifted -= mean
             shifted[unused] = 0
-            latest = Moments(samples, np.where(samples > 0, rows[0] + mean, 0.0), (shifted * shifted).sum(axis=0))
+            squares = np.square(shifted, out=shifted).sum(axis=0)
+            latest = Moments(samples, np.where(samples > 0, first + mean, 0.0), squares)
             self._total = self._total.merged(latest)
             self._steps += len(rows)
         return self._total

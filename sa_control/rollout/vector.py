@@ -123,7 +123,7 @@ class VectorPlayer:
             for row in np.flatnonzero(ending) if "final_obs" in info else ():
                 seen[row] = seen_flat.pack(info["final_obs"][row])
             self._check_finite(seen, recorder)
-            if ending.any():
+            if np.count_nonzero(ending):  # which is quicker than any()
                 recorder.end(ending, terminated[ending])
 
     def _check_finite(self, seen: Array, recorder: EpisodeRecorder) -> None:
@@ -142,7 +142,7 @@ class VectorPlayer:
 
 def _columns(info: Any) -> Mapping[str, Any]:
     """Return a vector environment's `info` as a column for each key, also if it is a dict for each row, or None."""
-    if info is None or isinstance(info, Mapping):
+    if info is None or isinstance(info, (dict, Mapping)):
         return info or {}
     columns: dict[str, Any] = {}
     for row, own in enumerate(info):

@@ -246,7 +246,7 @@ def _starting_at(parameters: Mapping[str, Parameter], values: Mapping[str, Any])
 
 def _is_finite(observation: Any) -> bool:
     if isinstance(observation, np.ndarray):
-        return observation.dtype.kind != "f" or bool(np.isfinite(observation).all())
+        return observation.dtype.kind != "f" or np.count_nonzero(np.isfinite(observation)) == observation.size
     if isinstance(observation, Mapping):
         return all(map(_is_finite, observation.values()))
     if isinstance(observation, tuple | list):

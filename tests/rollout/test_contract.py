@@ -113,5 +113,6 @@ def test_copies_that_are_dear_are_not_made_by_the_dozen():
             made.append(self)
             time.sleep(0.4)
 
-    assert_same_run(sa.tune(Dear, directions_per_update=8, **RUN), sa.tune(Point, directions_per_update=8, **RUN))
+    job = {**RUN, "directions_per_update": 8, "max_steps": 800}
+    assert_same_run(sa.tune(Dear, **job), sa.tune(Point, **job))
     assert len(made) <= 3

@@ -75,7 +75,7 @@ def test_a_plant_that_shows_only_noise_is_still_tuned(policy):
 @pytest.mark.parametrize("settings", [{"env": "Point-v0"}, {"env": "SA/Plant-v0", "env_kwargs": LAGS}])
 def test_workers_and_resuming_change_nothing(settings):
     settings = {**RUN, **settings}
-    sa.tune(max_steps=150, out="run", **settings)
+    sa.tune(max_steps=250, out="run", **settings)
     tuner = sa.Tuner(resume="run", max_steps=600, workers=2)
     assert_same_run(tuner.run(), sa.tune(max_steps=600, **settings))
     with np.load("run/recorded_steps.npz", allow_pickle=False) as steps:

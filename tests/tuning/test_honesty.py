@@ -61,7 +61,7 @@ def test_the_final_score_takes_what_its_precision_needs():
     with sa.Tuner("SA/Plant-v0", env_kwargs=LAGS) as untuned:
         assert exact.start_return == pytest.approx(sa.evaluate(untuned.policy, episodes=1).mean_return)
     assert exact.score_steps == 100 * exact.closing_episodes and exact.mean_return > exact.start_return
-    assert sa.tune("Point-v0", max_steps=100, **RUN).start_return is None
+    assert sa.tune("Point-v0", max_steps=400, **RUN).start_return is None
 
 
 def test_a_threshold_is_no_target_for_episodes_of_another_length():

@@ -151,14 +151,14 @@ def test_an_environment_altered_in_a_function_is_not_taken_for_the_stock_one():
         return env
 
     with pytest.raises(sa.UsageError, match="not the environment that it was tuned in"):
-        sa.evaluate(sa.tune(altered, max_steps=500, **RUN).policy)
-    assert sa.evaluate(sa.tune(lambda: gym.make("Pendulum-v1"), max_steps=500, **RUN).policy, episodes=1).steps == 200
+        sa.evaluate(sa.tune(altered, max_steps=1200, **RUN).policy)
+    assert sa.evaluate(sa.tune(lambda: gym.make("Pendulum-v1"), max_steps=1200, **RUN).policy, episodes=1).steps == 200
 
 
 @pytest.mark.parametrize("name", ["env", "policy", "init"])
 def test_settings_toml_names_what_it_could_not_hold(name):
     objects = {"env": Point, "policy": sa.Controller(lambda k: lambda seen: -k * seen, k=sa.Parameter(1.0))}
-    objects["init"] = sa.tune("Point-v0", max_steps=100, **RUN).policy
+    objects["init"] = sa.tune("Point-v0", max_steps=400, **RUN).policy
     first = sa.tune(**{"env": "Point-v0", name: objects[name]}, max_steps=400, out="run", **RUN)
     with pytest.raises(sa.UsageError, match=f"Give {name}"):
         sa.tune(config="run")

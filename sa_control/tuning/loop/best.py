@@ -6,8 +6,6 @@ import contextlib
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cmp_to_key
-from typing import Any
 
 from sa_control.common.paired import Scores
 from sa_control.common.seeds import Purpose, Stream
@@ -110,8 +108,8 @@ class BestSoFar:
     def ranked(self, policies: Sequence[Candidate]) -> list[Candidate]:
         """Return the policies with the best first, after a few episodes of each."""
         scores = [self._play(policy, 0, FEWEST_SEEDS) for policy in policies]
-        behind: Any = cmp_to_key(lambda first, second: self._goal.compare(scores[second], scores[first]).gain)
-        return [policies[index] for index in sorted(range(len(policies)), key=behind)]
+        wins = [sum(self._goal.compare(own, other).gain > 0 for other in scores) for own in scores]
+        return [policies[index] for index in sorted(range(len(policies)), key=lambda index: -wins[index])]
 
     def has_plateaued(self) -> bool:
         """Return whether the checks have long found no gain that matters."""

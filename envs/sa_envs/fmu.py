@@ -2,33 +2,37 @@
 
 from __future__ import annotations
 
+import inspect
+import math
 import os
-import shutil
-import weakref
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from sa_envs.checks import require_positive
+from sa_envs.cosimulation import CoSimulation, attribute, entry_names
+from sa_envs.step_tests import StepTests
 from sa_envs.tracking import Array, Tracking
 
 _USUAL_STEPS = 500  # where neither the user nor the model gives a step size
-_FMI_2_TYPES = {
-    "Real": "Real",
-    "Integer": "Integer",
-    "Enumeration": "Integer",
-    "Boolean": "Boolean",
-    "String": "String",
+_TEST_STEP = 0.1  # of an input's range, in the step test that sizes the load
+_OUR_NAMES = {
+    name
+    for plant in (Tracking, StepTests)
+    for name, parameter in inspect.signature(plant).parameters.items()
+    if parameter.kind is parameter.KEYWORD_ONLY
 }
 
 
 class FMU(Tracking):
     """This plant is an FMU of FMI 2 or 3.
 
-    `inputs` and `outputs` name its variables, and are by default all that it declares as such.
+    `inputs` and `outputs` name its variables, and are by default all that it declares as such. An array has one entry
+    for each element.
 
     `parameters` holds start values by name. `more` holds the arguments of `Tracking`, and further start values,
-    so that a variant can change one alone.
+    so that a variant can change one alone. If the model ends the simulation, the episode terminates.
     """
 
     def __init__(
@@ -41,90 +45,81 @@ class FMU(Tracking):
         duration: float | None = None,
         **more: Any,
     ) -> None:
-        import fmpy
-
-        if not os.path.isfile(path):
-            raise ValueError(f"There is no file {os.fspath(path)!r}.")
-        try:
-            self._description = description = fmpy.read_model_description(os.fspath(path))
-        except Exception as error:  # FMPy raises whatever its zip and XML readers do
-            raise ValueError(f"{os.fspath(path)!r} cannot be read as an FMU: {error}") from error
-        if description.coSimulation is None or description.fmiVersion.startswith("1"):
-            raise ValueError("This FMU cannot be co-simulated. Export it for co-simulation, with FMI 2 or 3.")
-        self._variables = {variable.name: variable for variable in description.modelVariables}
-        self._inputs, self._measured = self._signals("input", inputs), self._signals("output", outputs)
-        own = {name: more.pop(name) for name in list(more) if name not in (Tracking.__init__.__kwdefaults__ or {})}
-        self._start_values = {**(parameters or {}), **own}
-        settable = [
-            name for name, each in self._variables.items() if each.causality == "parameter" or each.initial == "exact"
-        ]
-        for name in self._start_values.keys() - set(settable):
-            raise ValueError(f"The FMU has no parameter {name!r}. It has: {', '.join(settable) or 'none'}.")
-        usual = description.defaultExperiment
-        self._start_time = float(getattr(usual, "startTime", None) or 0)
-        if duration is None and getattr(usual, "stopTime", None) is None:
+        own = {name: more.pop(name) for name in list(more) if name not in _OUR_NAMES}
+        self._model = model = CoSimulation(path, inputs, outputs, {**(parameters or {}), **own})
+        for name in (more.keys() & model.settable) - (parameters or {}).keys():
+            raise ValueError(
+                f"{name} is both a parameter of the FMU and an argument of this environment. Give the FMU's in "
+                f"parameters, as in parameters={{{name!r}: ...}}; then {name} beside it is the environment's."
+            )
+        duration = model.usual_duration if duration is None else duration
+        if duration is None:
             raise ValueError("The FMU does not say how long to run. Give duration.")
-        duration = float(usual.stopTime) - self._start_time if duration is None else duration
-        dt = float(getattr(usual, "stepSize", None) or duration / _USUAL_STEPS) if dt is None else dt
+        require_positive(duration=duration)
         if "limit" not in more:  # the model's own bounds
-            more.setdefault("low", [float("-inf" if each.min is None else each.min) for each in self._inputs])
-            more.setdefault("high", [float("inf" if each.max is None else each.max) for each in self._inputs])
+            more.setdefault("low", attribute(model.inputs, "min", -math.inf))
+            more.setdefault("high", attribute(model.inputs, "max", math.inf))
         super().__init__(
-            [each.name for each in self._inputs], [each.name for each in self._measured], dt, duration, **more
+            entry_names(model.inputs), entry_names(model.outputs), self._period(dt, duration), duration, **more
         )
-        self._folder = fmpy.extract(os.fspath(path))
-        self._remove_folder = weakref.finalize(self, shutil.rmtree, self._folder, ignore_errors=True)
-        self._instance: Any = None
 
-    def _signals(self, role: str, names: str | Sequence[str] | None) -> list[Any]:
-        """Return the variables behind some inputs or outputs. Any real variable can be measured."""
-        reals = {name: each for name, each in self._variables.items() if each.type in ("Real", "Float64")}
-        declared = [name for name, each in reals.items() if each.causality == role]
-        chosen = declared if names is None else [names] if isinstance(names, str) else list(names)
-        for name in chosen:
-            if name not in (declared if role == "input" else reals):
-                raise ValueError(f"The FMU has no real {role} {name!r}. It has: {', '.join(declared) or 'none'}.")
-        if not chosen:
-            raise ValueError(f"The FMU declares no real {role}.")
-        return [reals[name] for name in chosen]
+    def _period(self, dt: float | None, duration: float) -> float:
+        """Return the sampling period, which is a multiple of the model's own step if that is fixed."""
+        wanted, fixed = self._model.usual_step or duration / _USUAL_STEPS if dt is None else dt, self._model.fixed_step
+        require_positive(dt=wanted)
+        if not fixed:
+            return wanted
+        nearest = float(f"{max(1, round(wanted / fixed)) * fixed:.12g}")
+        if dt is not None and not math.isclose(dt, nearest):
+            raise ValueError(f"The FMU moves in steps of {fixed:g}, so dt must be a multiple, such as {nearest:g}.")
+        return nearest
 
-    def start(self) -> Array:
-        """Make a new instance for each episode, since many FMUs do not forget everything in their own reset."""
-        from fmpy.simulation import instantiate_fmu
+    def start(self) -> list[float]:
+        return self._model.start()
 
-        self._free()
-        self._instance = instance = instantiate_fmu(self._folder, self._description, "CoSimulation")
-        is_fmi_2 = self._description.fmiVersion.startswith("2")
-        self._write, self._read = (
-            (instance.setReal, instance.getReal) if is_fmi_2 else (instance.setFloat64, instance.getFloat64)
-        )
-        for name, value in self._start_values.items():
-            variable = self._variables[name]
-            kind = _FMI_2_TYPES[variable.type] if is_fmi_2 else variable.type.replace("Enumeration", "Int64")
-            getattr(instance, f"set{kind}")([variable.valueReference], [value])
-        if is_fmi_2:
-            instance.setupExperiment(startTime=self._start_time)
-            instance.enterInitializationMode()
-        else:
-            instance.enterInitializationMode(startTime=self._start_time)
-        instance.exitInitializationMode()
-        self._done_steps = 0
-        return self._outputs_now()
-
-    def advance(self, inputs: Array) -> Array:
-        self._write([each.valueReference for each in self._inputs], inputs.tolist())
-        self._instance.doStep(self._start_time + self._done_steps * self.dt, self.dt)
-        self._done_steps += 1
-        return self._outputs_now()
+    def advance(self, inputs: list[float]) -> list[float]:
+        outputs, self.has_stopped = self._model.step(inputs, self.dt)
+        return outputs
 
     def close(self) -> None:
-        self._free()
-        self._remove_folder()
+        self._model.close()
 
-    def _outputs_now(self) -> Array:
-        return np.array(self._read([each.valueReference for each in self._measured]), dtype=float)
 
-    def _free(self) -> None:
-        instance, self._instance = self._instance, None
-        if instance is not None:
-            instance.freeInstance()
+class FMUV1(FMU, StepTests):
+    """This FMU gets a set-point step and a load step. See `StepTests`.
+
+    To choose the load or to price chatter, it is simulated once at rest and once for each input when it is made.
+    """
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        if self._chooses_load or self._is_noisy:
+            self._fit_by_step_test()
+        if "load" in self._model.settable:  # so it could not be told from the model's
+            self.metadata["chosen_kwargs"].pop("load", None)
+
+    def _fit_by_step_test(self) -> None:
+        low, high = self.action_space.low, self.action_space.high
+        rest = np.clip(0.0, low, high)
+        sizes = np.where(
+            np.isfinite(high - low), _TEST_STEP * (high - low), attribute(self._model.inputs, "nominal", 1)
+        )
+        sizes = np.where(high - rest >= rest - low, sizes, -sizes)
+        at_rest, steady, typical, errors = self._response(rest), [], [], []
+        for index, step in enumerate(np.diag(sizes)):
+            stepped = self._response(rest + step)
+            changes = stepped[: len(at_rest)] - at_rest[: len(stepped)]
+            output = index if changes.shape[1] == len(sizes) else int(np.abs(changes).max(axis=0).argmax())
+            gain = max(changes[:, output].tolist(), key=abs) / sizes[index] or 1.0
+            errors.append(abs(self._targets[output] - at_rest[0, output]) or 1.0)
+            typical.append(errors[-1] / abs(gain))
+            steady.append(rest[index] + (self._targets[output] - at_rest[-1, output]) / gain)
+        self.fit_to_inputs(np.array(typical), np.array(steady), np.array(errors))
+
+    def _response(self, inputs: Array) -> Array:
+        """Return the outputs under constant inputs, over the time of one response."""
+        outputs, has_stopped = [self._model.start()], False
+        while not has_stopped and len(outputs) <= self._steps_in_all // 2:
+            latest, has_stopped = self._model.step(inputs.tolist(), self.dt)
+            outputs.append(latest)
+        return np.array(outputs)

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import math
+
 SETTLING_BAND = 0.02  # of the step's size, as in python-control and MATLAB
+_STAYS = 0.1  # of a response's time, that it must have spent within the band; less may be a swing through it
 
 
 class StepMetrics:
@@ -28,3 +31,14 @@ class StepMetrics:
             self.overshoot = max(self.overshoot, -error / self._size)
             if not abs(error) < SETTLING_BAND * abs(self._size):
                 self.settling_time = max(self.settling_time, (self._samples + 1) * self._dt)
+
+    def end(self) -> None:
+        """Note that the response is over. Version 0 leaves the settling time at the time so far."""
+
+
+class SettledStepMetrics(StepMetrics):
+    """A response that has not settled by its end has no settling time, which is NaN as in python-control."""
+
+    def end(self) -> None:
+        if self._size and self.settling_time > (1 - _STAYS) * self._samples * self._dt:
+            self.settling_time, self._size = math.nan, 0.0

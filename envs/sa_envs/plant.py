@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
+from operator import mul
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from sa_envs import timing
 from sa_envs.checks import one_each, require_positive
-from sa_envs.linear_systems import LinearSystem
-from sa_envs.tracking import Array, Tracking
+from sa_envs.linear_systems import LinearSystem, whole_steps
+from sa_envs.step_tests import StepTests
+from sa_envs.tracking import Tracking
+
+_SLOW = 1e-3  # radians in an episode: as good as steady, but an integrator's gain is still finite
 
 
 class Plant(Tracking):
@@ -38,10 +43,19 @@ class Plant(Tracking):
         elif given - {"C", "D"} == {"A", "B"}:
             model = LinearSystem.from_matrices(A, B, C, D, dead_time)
         elif given == {"system"}:
-            model = LinearSystem.from_control(system, dead_time)
+            model = LinearSystem.from_control(system, dead_time, dt)
         else:
             raise ValueError("Give the plant in one form: num and den, or A and B (with C and D), or system.")
-        usual_dt, settled = model.timing()
+        inputs, outputs = max(model.sources) + 1, len(model.C)
+        self._model, self._gain = model, one_each("gain", gain, inputs).tolist()
+        dt, duration = self._timing(dt, duration, more)
+        names = ["input"] if inputs == 1 else [f"input {index}" for index in range(inputs)]
+        super().__init__(names, [""] * outputs, dt, duration, **more)
+        self._step_matrix, self._taps = model.sampled(dt)
+
+    def _timing(self, dt: float | None, duration: float | None, more: dict[str, Any]) -> tuple[float, float]:
+        """Return the sampling period and the duration, and choose those that are not given."""
+        usual_dt, settled = self._model.timing()
         dt = usual_dt if dt is None else dt
         require_positive(dt=dt)
         if duration is None:  # the last event needs as long to settle as the first
@@ -49,23 +63,46 @@ class Plant(Tracking):
             if np.any(more.get("load", 0.0)):
                 last_event = max(last_event, more.get("load_time") or last_event + settled)
             duration = last_event + settled
-        inputs, outputs = max(model.sources) + 1, len(model.C)
-        names = ["input"] if inputs == 1 else [f"input {index}" for index in range(inputs)]
-        super().__init__(names, [""] * outputs, dt, duration, **more)
-        self._model, self._gain = model, one_each("gain", gain, inputs)
-        self._transition, self._newer, self._older, self._lags = model.sampled(dt)
-        self._sources = np.array(model.sources)
+        return dt, duration
 
-    def start(self) -> Array:
-        self._state = np.zeros(len(self._transition))
-        self._past = np.zeros((self._lags.max() + 2, len(self._gain)))  # a ring of the recent inputs
+    def start(self) -> list[float]:
+        self._state = [0.0] * len(self._model.A)
+        self._past = [[0.0] * len(self._gain)] * (max(steps for _, steps in self._taps) + 1)  # a ring of the inputs
         self._newest = 0
-        return np.zeros(len(self._model.C))
+        return [0.0] * len(self._model.C)
 
-    def advance(self, inputs: Array) -> Array:
-        self._newest = (self._newest + 1) % len(self._past)
-        self._past[self._newest] = self._gain * inputs
-        rows = self._newest - self._lags  # a negative one counts from the ring's end
-        newer, older = self._past[rows, self._sources], self._past[rows - 1, self._sources]
-        self._state = self._transition @ self._state + self._newer @ newer + self._older @ older
-        return self._model.C @ self._state + self._model.D @ newer
+    def advance(self, inputs: list[float]) -> list[float]:
+        past, states = self._past, len(self._state)
+        newest = self._newest = (self._newest + 1) % len(past)
+        past[newest] = list(map(mul, self._gain, inputs))
+        acting = [past[newest - steps][source] for source, steps in self._taps]  # below zero counts from the end
+        values = self._step_matrix.dot(self._state + acting).tolist()
+        self._state = values[:states]
+        return values[states:]
+
+
+class PlantV1(Plant, StepTests):
+    """This linear plant gets a set-point step and a load step, each with time to settle. See `StepTests`."""
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        found, targets = timing.crossovers(self._model, self.dt), np.array(self._targets)
+        errors, gain = np.abs(targets[found.outputs]), np.array(self._gain)
+        errors[errors == 0] = 1.0
+        slow = _SLOW / self.duration
+        steady_gains = self._model.transfer(np.array([1j * slow]))[0] @ np.eye(len(gain))[self._model.sources]
+        steady = np.linalg.lstsq(steady_gains * gain, targets)[0].real
+        effect = found.gains * np.abs(gain)
+        self.fit_to_inputs(errors / np.where(effect > 0, effect, 1.0), steady, errors)
+
+    def _timing(self, dt: float | None, duration: float | None, more: dict[str, Any]) -> tuple[float, float]:
+        dt = timing.sampling_period(self._model) if dt is None else dt
+        require_positive(dt=dt)
+        if duration is None:
+            times = one_each("set_point_time", more.get("set_point_time", 0.0), len(self._model.C), least=0)
+            has_load = more.get("load") is None or bool(np.any(more["load"]))
+            settled, last_event = timing.settling_time(self._model, dt, 1 + has_load), max(dt, float(times.max()))
+            if has_load:
+                last_event = max(last_event, more.get("load_time") or last_event + settled)
+            duration = whole_steps(last_event + settled, dt)
+        return dt, duration

@@ -21,6 +21,7 @@ from sa_control.common.fields import integer, label, parsed
 from sa_control.common.files import PathLike, reading, write_atomically, writing
 from sa_control.optim.papers.methods import canonical
 from sa_control.policies.kinds import names_module
+from sa_control.rollout.environments import versioned_id
 from sa_control.rollout.fingerprint import Fingerprint
 from sa_control.settings.config import environment_key, storable, versions
 from sa_control.settings.keywords import shows_keywords
@@ -155,6 +156,8 @@ def _prepared(
     checked = Settings.of(request.given)
     if stored is not None:
         checked = request.continuing(stored.settings, stored.needs_code, (), stored.lost_types)
+    elif checked.env is not None:
+        checked = replace(checked, env=versioned_id(checked.env))
     arguments = {**checked.given(), **request.objects}
     for each in algos[1:]:
         Tuner(**{**arguments, "algo": each, "workers": 1}).close()

@@ -54,6 +54,7 @@ def import_controller(name: str) -> Controller:
 def parameterise(
     policy: Any,
     env: Any,
+    dt: float | None,
     spaces: Spaces,
     kwargs: dict[str, Any] | None,
     start: PolicyParts | None,
@@ -85,5 +86,5 @@ def parameterise(
         if start.parameterisation.name != name:
             raise UsageError(f"init is a {start.parameterisation.name} policy, but policy is {name}. Leave policy out.")
     return kind.make(
-        PolicyRequest(policy, getattr(env, "unwrapped", env), spaces, kwargs or {}, start, uses_masks, rng)
+        PolicyRequest(policy, getattr(env, "unwrapped", env), dt, spaces, kwargs or {}, start, uses_masks, rng)
     )

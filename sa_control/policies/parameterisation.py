@@ -203,6 +203,7 @@ class PolicyRequest(NamedTuple):
 
     policy: Any  # a name or a Controller
     env: Any  # unwrapped, for what it says of itself
+    dt: float | None  # the time between two actions, if the environment states one
     spaces: Spaces
     kwargs: Mapping[str, Any]
     start: PolicyParts | None

@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 
 from sa_control.common.errors import UsageError, unknown
-from sa_control.common.fields import count, integer, keywords, parsed, text, texts
+from sa_control.common.fields import choice, count, integer, keywords, parsed, positive, text, texts
 from sa_control.common.files import PathLike, plain_keys, read_document, reading, strict_json, write_document
 from sa_control.common.values import from_plain, to_plain
 from sa_control.policies.kinds import kind_named
 from sa_control.policies.parameterisation import PolicyParts
 from sa_control.policies.spaces import Description, Spaces
 from sa_control.storage.layout import POLICY, VERSIONS
+from sa_control.storage.migrations import released_id
 
 _ORIGIN = {
     "env": text,
@@ -25,7 +26,9 @@ _ORIGIN = {
     "variants": keywords,
     "aggregate": text,
     "specs": texts,
+    "max_sensitivity": choice("none", otherwise=positive),
     "vector": count,
+    "observation_names": texts,
     "not_stored": texts,
     "fingerprint": text,
 }
@@ -67,6 +70,8 @@ def read_policy(path: PathLike, controller: Any) -> PolicyParts:
         origin = {key: parsed(key, value, _ORIGIN[key]) for key, value in stored.items()}
         if "env" in origin and "env_kwargs" not in origin:
             raise KeyError("env_kwargs")
+        if "env" in origin and document["format_version"] < 3:
+            origin["env"] = released_id(origin["env"])
         if controller is not None and name != "controller":
             raise UsageError(f"it holds a {name} policy, which needs no controller. Leave the controller out.")
         return PolicyParts(*kind_named(name).load(name, spaces, document, controller), origin)

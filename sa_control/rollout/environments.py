@@ -21,6 +21,10 @@ from sa_control.policies.spaces import Spaces, spaces_of
 
 _EXTRAS = {"Box2D": "box2d", "mujoco": "mujoco", "fmpy": "fmu"}  # by the module that is missing
 _EXTRAS_OF_FAMILIES = {"gymnasium.envs.box2d": "box2d", "gymnasium.envs.mujoco": "mujoco"}
+_REPEATING_WRAPPERS = {
+    "RepeatAction": "num_repeats",
+    "MaxAndSkipObservation": "_skip",
+}  # Gymnasium's, with their counts
 
 _making = threading.RLock()  # MuJoCo can abort the process if two threads load a model at once
 
@@ -138,6 +142,13 @@ def plain_id(name: str) -> str:
     return name.strip().rpartition(":")[2]
 
 
+def versioned_id(name: str, stored: str | None = None) -> str:
+    """Return an id with its version. A bare id takes that of the `stored` one if it is the same, or else the latest."""
+    if stored is not None and plain_id(stored).rpartition("-v")[0] == plain_id(name):
+        return name.strip() + plain_id(stored).removeprefix(plain_id(name))
+    return name.strip() + _find(name).id.removeprefix(plain_id(name))
+
+
 def _find(name: str) -> EnvSpec:
     module, _, env_id = name.strip().rpartition(":")
     if module:
@@ -195,13 +206,31 @@ def normalising_wrapper(env: Any) -> str | None:
     return next((name for name in names if name.startswith("Normalize")), None)
 
 
+def sampling_period(env: Any) -> float | None:
+    """Return the time between two of the policy's actions, if the environment or a wrapper has a `dt`."""
+    repeats = 1
+    for layer in layers_of(env):
+        dt = getattr(layer, "dt", None)
+        if dt is None and isinstance(layer, gym.vector.AsyncVectorEnv) and layer.call("has_wrapper_attr", "dt")[0]:
+            dt = layer.get_attr("dt")[0]
+        if dt is not None:
+            try:
+                return repeats * float(dt) if float(dt) > 0 else None
+            except (TypeError, ValueError):
+                return None
+        if attribute := _REPEATING_WRAPPERS.get(type(layer).__name__):
+            repeats *= getattr(layer, attribute, 1)
+    return None
+
+
 def time_limit(env: Any) -> int | None:
     """Return the steps after which the environment truncates an episode by itself, if it says."""
     env, limits = one_of(env), []
     if is_batched(env):
         spec = getattr(env, "spec", None)
         holders = getattr(env, "unwrapped", env), spec, getattr(spec, "config", None)  # the last is envpool's
-        return next((limit for each in holders if (limit := getattr(each, "max_episode_steps", None))), None)
+        declared = (getattr(env, "metadata", None) or {}).get("max_episode_steps")
+        return next((limit for each in holders if (limit := getattr(each, "max_episode_steps", None))), declared)
     while isinstance(env, gym.Wrapper):
         if isinstance(env, gym.wrappers.TimeLimit):
             limits.append(env._max_episode_steps)

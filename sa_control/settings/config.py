@@ -7,6 +7,7 @@ import json
 import platform
 import tomllib
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from importlib import metadata
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -28,6 +29,7 @@ from sa_control.common.limits import MAX_CONFIG_BYTES
 from sa_control.common.values import NotStorable, from_plain, to_plain
 from sa_control.settings.settings import DEFINE_ENVIRONMENT, Settings
 from sa_control.storage.layout import SETTINGS, VERSIONS
+from sa_control.storage.migrations import released_id
 
 _LARGEST_TOML_INTEGER = 2**63 - 1
 _ABOUT_THE_RUN = ("format_version", "history_version", "versions", "not_stored", "fingerprint")  # no settings
@@ -57,7 +59,12 @@ def read_config(path: PathLike) -> Config:
         not_stored = [str(name) for name in content.get("not_stored", [])]
         if "versions" in content and "policy" not in settings:  # a run leaves it out only for a Controller
             not_stored.append("policy")
-        return Config(settings, not_stored, dict(content.get("fingerprint", {})))
+        fingerprints = dict(content.get("fingerprint", {}))
+        if "versions" in content and content.get("format_version", 1) < 3 and checked.env:  # a release's run wrote it
+            settings["env"], fingerprint = released_id(checked.env), fingerprints.get(environment_key(checked))
+            if fingerprint:
+                fingerprints = {environment_key(replace(checked, env=settings["env"])): fingerprint}
+        return Config(settings, not_stored, fingerprints)
 
 
 def _read_toml(path: PathLike) -> dict[str, Any]:

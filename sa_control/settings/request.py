@@ -64,6 +64,10 @@ class Request(NamedTuple):
                 how = f"--policy {old[name]}" if name == "policy" and name in old else f"{name}=..."
                 raise UsageError(f"{folder}: a run folder never holds or imports your code. Give {name} again: {how}")
         stored = Settings.of(from_plain(dict(old)))
+        if isinstance(given.get("env"), str) and stored.env and stored.env.rpartition("-v")[0] == given["env"].strip():
+            given["env"] = stored.env  # an id without a version means the run's own
+        if _has_moved_files(stored.env_kwargs or {}, Settings.of(given).env_kwargs or {}):
+            changeable = [*changeable, "env_kwargs"]
         new = Settings.of({**stored.given(), **given})
         before, after = storable(stored)[0], storable(new)[0]
         for name in given.keys() - {*changeable, *needs_code}:
@@ -73,6 +77,17 @@ class Request(NamedTuple):
                 was = f"has {name} = {getattr(stored, name)!r}" if name in old else f"was started without {name}"
                 raise UsageError(f"{label(name)} contradicts the run in {folder}, which {was}. Leave it out to resume.")
         return new
+
+
+def _has_moved_files(old: Mapping[str, Any], new: Mapping[str, Any]) -> bool:
+    """Return whether arguments differ only in the paths to files of the same name. A replay then compares those."""
+
+    def plain(kwargs: Mapping[str, Any]) -> Any:
+        return storable(Settings(env_kwargs={**kwargs, **{key: Path(kwargs[key]).name for key in files}}))
+
+    is_path = [key for key in new if all(isinstance(each.get(key), str | os.PathLike) for each in (old, new))]
+    files = [key for key in is_path if os.path.isfile(new[key])]
+    return bool(files) and plain(old) == plain(new)
 
 
 def _as_lists(plain: Any) -> str:

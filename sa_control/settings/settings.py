@@ -33,12 +33,17 @@ CHANGEABLE = (
     *("workers", "cluster", "lockstep", "on_error", "episode_timeout"),
 )
 DEFINE_ENVIRONMENT = ("env", "env_kwargs", "max_episode_steps", "reset_options", "variants")
-INHERITED = (*DEFINE_ENVIRONMENT, "aggregate", "specs", "vector")  # from the run that tuned a policy
+INHERITED = (*DEFINE_ENVIRONMENT, "aggregate", "specs", "max_sensitivity", "vector")  # from the run that tuned a policy
 NOT_IN_COMPARISONS = ("seed", "max_episodes", "max_seconds", "stop_at_plateau", "cluster", "tensorboard")
 
 
 def _target(value: Any) -> float:
     found = choice("none", otherwise=real("a number", lambda number: number > -math.inf))(value)
+    return math.inf if found == "none" else found
+
+
+def _sensitivity_limit(value: Any) -> float:
+    found = choice("none", otherwise=real("a number above 1, such as 1.6", lambda number: number > 1))(value)
     return math.inf if found == "none" else found
 
 
@@ -93,6 +98,9 @@ class Settings(Options):
     tensorboard: bool | None = setting(switch, EPISODES, "log to the run folder for TensorBoard")
 
     specs: list[str] | None = setting(texts, LIMITS, 'a limit on a key of info: "overshoot <= 0.05"', metavar="LIMIT")
+    max_sensitivity: float | None = setting(
+        _sensitivity_limit, LIMITS, "a limit on a controller's sensitivity peak Ms, or none", metavar="MS"
+    )
     variants: dict[str, dict[str, Any]] | None = setting(
         _variants, LIMITS, "named sets of environment arguments to serve", metavar="JSON"
     )

@@ -12,7 +12,7 @@ START = "start.json"  # a copy of init, since the original may change before a r
 RECORDED_STEPS = "recorded_steps.npz"  # a view of what the checkpoint holds for a surrogate
 COMPARISON = "comparison.json"  # a comparison's folder has this in place of a checkpoint
 
-VERSIONS = {"policy": 3, "checkpoint": 3, "settings": 2, "result": 2, "optimizer": 2, "comparison": 3, "history": 1}
+VERSIONS = {"policy": 3, "checkpoint": 3, "settings": 3, "result": 3, "optimizer": 2, "comparison": 3, "history": 1}
 
 
 def _keys(same: str = "", **renamed: str) -> dict[str, str]:

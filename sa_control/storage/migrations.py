@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -19,6 +20,20 @@ def migrate(kind: str, version: int, stored: Plain) -> Plain:
     for each in range(int(version), VERSIONS[kind]):
         stored = _MIGRATIONS[kind, each](stored)
     return stored
+
+
+def released_id(name: str) -> str:
+    """Return what an id meant in a file before version 3, when each included environment had only a version 0."""
+    return f"{name}-v0" if re.fullmatch(r"(.*:)?SA/[A-Za-z]+", name) else name
+
+
+def _with_released_id(stored: Plain) -> None:
+    """Put the version into a recipe's or a comparison's id, wherever that stands."""
+    stored["name"] = released_id(stored["name"])
+    if "env" in stored["settings"]:
+        stored["settings"]["env"] = released_id(stored["settings"]["env"])
+    if "env" in stored["identity"]:
+        stored["identity"]["env"][0] = released_id(stored["identity"]["env"][0])
 
 
 def _take(stored: Plain, keys: str) -> Plain:
@@ -72,6 +87,7 @@ def _comparison_from_1(stored: Plain) -> Plain:
 def _checkpoint_from_2(stored: Plain) -> Plain:
     """Migrate a run. Checks are no longer played in pieces, and of the feasible probes only the policies are kept."""
     run, notes = stored["run"], list(stored.get("notes", []))
+    _with_released_id(stored["recipe"])
     run["selection"].pop("news", None)
     if run["selection"].pop("contest", None):
         run["selection"]["next_contest"] = 0.0  # so that it is played again
@@ -85,6 +101,7 @@ def _checkpoint_from_2(stored: Plain) -> Plain:
 
 
 def _comparison_from_2(stored: Plain) -> Plain:
+    _with_released_id(stored)
     return stored | {"fingerprints": _fingerprints_from_2(stored["fingerprints"])}
 
 

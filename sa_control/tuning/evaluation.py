@@ -21,7 +21,7 @@ from sa_control.policies.policy import Policy, load_policy, parts_of
 from sa_control.policies.policy_file import policy_path
 from sa_control.policies.spaces import check_fit
 from sa_control.rollout.dispatch import Dispatcher
-from sa_control.rollout.environments import plain_id
+from sa_control.rollout.environments import plain_id, versioned_id
 from sa_control.rollout.fingerprint import Fingerprint
 from sa_control.rollout.runner import ReproducibilityCheck, RolloutRunner
 from sa_control.rollout.specs import Spec
@@ -73,6 +73,7 @@ class Evaluator:
         self._parameterisation, self._candidate, origin = parts_of(self.policy)
         if env is None and "env" not in origin:
             raise UsageError(f"{self._name}: its environment was made in code, so give it again with env (--env).")
+        env = versioned_id(env, origin.get("env")) if isinstance(env, str) else env
         self._env = origin["env"] if env is None else env
         wanted = Settings.of(given)
         stored = self._applicable(origin, env, wanted)

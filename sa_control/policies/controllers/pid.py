@@ -27,6 +27,7 @@ from sa_control.policies.parameterisation import (
 )
 from sa_control.policies.spaces import Spaces
 
+REVERSE_ACTING = "The plant is reverse-acting"
 FIRST_GAINS = {"kp": 1.0, "ki": 0.1, "kd": 0.1}
 _ONE_SIDED = 0.9  # of the error's size, that its mean keeps in a loop that runs away
 _INDICES = ("error_index", "set_point_index", "measurement_index")
@@ -36,11 +37,15 @@ _NUMBERS: dict[str, Parser] = {
     "derivative_filter": non_negative,
     "output_low": finite,
     "output_high": finite,
+    "bias": finite,
+    "integral_low": finite,
+    "integral_high": finite,
     "set_point_weight": non_negative,
     "derivative_on": choice("error", "measurement"),
 }
 SETTINGS = (*_INDICES, *_NUMBERS)
 VERSION_1_SETTINGS = ("error_index", "error_sign", "dt", "derivative_filter", "output_low", "output_high")
+ADDED_IN_VERSION_3 = ("bias", "integral_low", "integral_high")
 
 
 class Loop(NamedTuple):
@@ -56,12 +61,19 @@ class Loop(NamedTuple):
     measurement_index: int | None = None  # with it, the error is the set point less the measurement
     set_point_weight: float = 1.0
     derivative_on: str = "error"
+    bias: float = 0.0  # the output at no error and no integral
+    integral_low: float | None = None  # of the integral term, in the output's units
+    integral_high: float | None = None
 
     @property
     def limits(self) -> tuple[float, float]:
         """Return the limits of the output, which are infinite where there is none."""
-        low, high = self.output_low, self.output_high
-        return -math.inf if low is None else low, math.inf if high is None else high
+        return _range(self.output_low, self.output_high)
+
+    @property
+    def integral_limits(self) -> tuple[float, float]:
+        """Return the limits of the integral term, which are infinite where there is none."""
+        return _range(self.integral_low, self.integral_high)
 
     @property
     def smoothing(self) -> float:
@@ -75,14 +87,18 @@ class Loop(NamedTuple):
         return self.error_sign * (entries[self.set_point_index] - entries[self.measurement_index])
 
 
+def _range(low: float | None, high: float | None) -> tuple[float, float]:
+    return -math.inf if low is None else low, math.inf if high is None else high
+
+
 def pid(kp: Any, ki: Any, kd: Any, loop: Loop, lesser: Any = min, greater: Any = max) -> Law:
-    """Return the law u = kp·(e − (1 − b)·r) + ki·∫e + kd·ė, for the error e and set point r, with a first-order filter
-    on ė.
+    """Return the law u = bias + kp·(e − (1 − b)·r) + ki·∫e + kd·ė, for the error e and set point r, with ė filtered.
 
     With numpy's minimum and maximum, the gains and entries may be arrays: one element for each episode of a batch.
     """
     (low, high), smoothing, dt = loop.limits, loop.smoothing, loop.dt
     unweighted, on_measurement = 1 - loop.set_point_weight, loop.derivative_on == "measurement"
+    (least_integral, most_integral), bias = loop.integral_limits, loop.bias
     integral, rate, previous = 0.0, 0.0, None
 
     def law(entries: Any) -> Any:
@@ -93,10 +109,11 @@ def pid(kp: Any, ki: Any, kd: Any, loop: Loop, lesser: Any = min, greater: Any =
         if previous is not None:
             rate = rate + smoothing * ((differentiated - previous) / dt - rate)
         previous = differentiated
-        direct = kp * (error - unweighted * set_point) + kd * rate
+        direct = kp * (error - unweighted * set_point) + kd * rate + bias
         # Anti-windup: the integral may grow only until the output reaches its limit.
         lowest, highest = lesser(integral, low - direct), greater(integral, high - direct)
         integral = lesser(greater(integral + ki * error * dt, lowest), highest)
+        integral = lesser(greater(integral, least_integral), most_integral)
         return lesser(greater(direct + integral, low), high)
 
     return law
@@ -126,20 +143,21 @@ class Pid(ControllerParameterisation):
         super().__init__(Controller(partial(_all_loops, self.loops, Flat(spaces.observation)), **gains), spaces)
 
     def fit_to_plant(self, trace: Trace, play: Callable[[Parameterisation, bool], Trace | None]) -> Adjustment | None:
-        """A loop whose error only grows is tried with the other sign, as a reverse-acting plant needs."""
+        """Try a loop with the other sign if its error only grows, or stays while its drive is off."""
         signs = first_signs = np.array([loop.error_sign for loop in self.loops])
         for number in range(self.most_trials):
             errors = self.loops[number].error(trace.observations.T)
             early, late = errors[: len(errors) // 4 + 1], errors[len(errors) // 2 :]
-            if abs(late.mean()) > max(_ONE_SIDED * np.abs(late).mean(), np.abs(early).mean()):
+            is_one_sided = abs(late.mean()) > _ONE_SIDED * np.abs(late).mean()
+            is_idle = not trace.actions[len(trace.actions) // 2 :, number].any()  # as a one-sided drive then is
+            if is_one_sided and (is_idle or abs(late.mean()) > np.abs(early).mean()):
                 other_signs = np.where(np.arange(len(signs)) == number, -signs, signs)
                 other = play(self.adjusted(other_signs), False)
                 if other and np.abs(self.loops[number].error(other.observations.T)).mean() < np.abs(errors).mean():
                     signs, trace = other_signs, other
         if (signs == first_signs).all():
             return None
-        shown = signs.astype(int).tolist() if len(signs) > 1 else int(signs[0])
-        return Adjustment(signs, f"The plant is reverse-acting, so error_sign is {shown}. Give it to skip that test.")
+        return sign_adjustment(signs)
 
     def adjusted(self, values: Array) -> Parameterisation:
         loops = [loop._replace(error_sign=sign) for loop, sign in zip(self.loops, values.tolist(), strict=True)]
@@ -161,16 +179,32 @@ class Pid(ControllerParameterisation):
         return lambda observations, _: self.decoder.flat(np.array([law(observations.T) for law in laws]).T)
 
     def other_forms(self, theta: Array) -> dict[str, Any]:
-        """Return the standard form, u = Kc·(e + ∫e/Ti + Td·ė), which PLCs take. Ti and Td are in the units of dt."""
+        """Return the standard form that PLCs take, with the derivative's filter Tf. The times are in dt's units."""
         kp, ki, kd = np.array(self.gains_by_loop(theta)).T
         with np.errstate(divide="ignore", invalid="ignore"):
             standard = {"Kc": kp, "Ti": kp / ki, "Td": kd / kp}
-        return {name: values if len(values) > 1 else float(values[0]) for name, values in standard.items()}
+        standard["Tf"], standard["period"] = np.array([(loop.derivative_filter, loop.dt) for loop in self.loops]).T
+        forms = {name: values if len(values) > 1 else float(values[0]) for name, values in standard.items()}
+        return forms | {"form": "; ".join(dict.fromkeys(map(_standard_form, self.loops)))}
 
     def stored(self, candidate: Candidate) -> dict[str, Any]:
         columns = dict(zip(Loop._fields, zip(*self.loops, strict=True), strict=True))
         settings = {key: list(values) if len(values) > 1 else values[0] for key, values in columns.items()}
         return {"parameters": self.parameters(candidate.theta), "settings": settings}
+
+
+def _standard_form(loop: Loop) -> str:
+    """Return the law as a formula in the error e and the set point r."""
+    proportional = "e" if loop.set_point_weight == 1 else f"e − {1 - loop.set_point_weight:g}·r"
+    differentiated = "e" if loop.derivative_on == "error" else "(e − r)"
+    bias, sign = f"{loop.bias:g} " if loop.bias else "", "−" if loop.error_sign < 0 else "+ " if loop.bias else ""
+    return f"u = {bias}{sign}Kc·({proportional} + e/(Ti·s) + {differentiated}·Td·s/(Tf·s + 1))"
+
+
+def sign_adjustment(signs: Array) -> Adjustment:
+    """Return the adjustment that gives the loops these signs."""
+    shown = signs.astype(int).tolist() if len(signs) > 1 else int(signs[0])
+    return Adjustment(signs, f"{REVERSE_ACTING}, so error_sign is {shown}." if (signs < 0).any() else "")
 
 
 def loops_for(spaces: Spaces, given: Mapping[str, Any], env: Any) -> list[Loop]:
@@ -185,7 +219,7 @@ def loops_for(spaces: Spaces, given: Mapping[str, Any], env: Any) -> list[Loop]:
     loops = []
     for number in range(len(low)):
         own = {key: value[number] if np.ndim(value) else value for key, value in given.items() if key in SETTINGS}
-        settings: dict[str, Any] = {"error_index": number, "error_sign": 1.0, "dt": float(getattr(env, "dt", 1.0))}
+        settings: dict[str, Any] = {"error_index": number, "error_sign": 1.0, "dt": 1.0}
         for key, limit in (("output_low", low[number]), ("output_high", high[number])):
             settings[key] = float(limit) if np.isfinite(limit) else None
         for key, value in own.items():
@@ -218,4 +252,6 @@ def _checked(loop: Loop, names: list[str], usual_set_point: int | None) -> Loop:
             raise UsageError(f"{key} is {index}, but an observation has only {len(names)} entries.")
     if loop.limits[0] >= loop.limits[1]:
         raise UsageError("output_low must be below output_high.")
+    if loop.integral_limits[0] >= loop.integral_limits[1]:
+        raise UsageError("integral_low must be below integral_high.")
     return loop

@@ -156,6 +156,9 @@ def gain_settings(name: str, policy_kwargs: Mapping[str, Any]) -> dict[str, dict
 
 def _make(request: PolicyRequest) -> Parameterisation:
     given = _spelt(request.policy, request.kwargs)
+    has_dt = "dt" in _READY[request.policy].settings and request.dt is not None
+    if has_dt and given.get("dt") is None:  # the gains are in units of time, so those of a start serve any period
+        given["dt"] = request.dt
     if request.start is not None:  # its settings, values and bounds fill in what is not given
         start = request.start.parameterisation
         saved = start.stored(request.start.candidate)
@@ -173,8 +176,8 @@ def _load(
 ) -> tuple[Parameterisation, Candidate]:
     ready = _READY[name]
     values, settings = _spelt(name, document["parameters"]), _spelt(name, document["settings"] or {})
-    required = ready.always_stored if document["format_version"] == 1 else ready.settings
-    for key in required:
+    required = set(ready.always_stored if document["format_version"] == 1 else ready.settings)
+    for key in required - set(pid.ADDED_IN_VERSION_3 if document["format_version"] < 3 else ()):
         if key not in settings or (settings[key] is None and key in ("error_index", "error_sign", "dt")):
             raise KeyError(key)
     if values.keys() != set(ready.gains):

@@ -13,14 +13,14 @@ from typing import NamedTuple
 from sa_control.common.errors import UsageError
 from sa_control.policies.codec import Choices, Decoder, Levels
 from sa_control.policies.controllers.pid import Pid
-from sa_control.policies.exports.formulas import flat_layers, signals
+from sa_control.policies.exports.formulas import constants, flat_layers, signals
 from sa_control.policies.flat import Flat
 from sa_control.policies.parameterisation import PolicyParts
 
 _LINE = 116  # characters of a table's row, after its indent
 _SYSTEM_HEADERS = ("math", "stdio", "stdlib", "string", "stddef", "stdint", "float", "limits", "features", "time")
 
-# Only the checked prefix and numbers enter these texts, and never a user's names.
+# Only the checked prefix and numbers enter these texts. A user's names enter a comment, through `_harmless`.
 _HEADER = Template("""/* A $kind policy exported by sa-control. */
 #ifndef ${PREFIX}_H
 #define ${PREFIX}_H
@@ -28,6 +28,10 @@ _HEADER = Template("""/* A $kind policy exported by sa-control. */
 #define ${PREFIX}_OBSERVATIONS $observations /* entries of an observation, flattened */
 #define ${PREFIX}_ACTIONS $actions
 $defines
+/* The entries of an observation, in this order:
+$entries
+ */
+
 #ifdef __cplusplus
 extern "C" {
 #endif
@@ -72,7 +76,7 @@ _CLIP = """static double clip(double value, double low, double high)
 """
 
 _PID = Template("""static const struct gains {
-    double kp, ki, kd, dt, smoothing, low, high;
+    double kp, ki, kd, dt, smoothing, low, high, bias, integral_low, integral_high;
 } loops[$count] = {
 $rows
 };
@@ -83,14 +87,22 @@ static double pid(${prefix}_state *state, int i, double error, double proportion
     const double integral = state->integral[i];
     double direct;
 
-    if (state->started) /* the derivative, through a first-order filter */
+    if (!isfinite(error + proportional + differentiated)) { /* a bad reading: hold the output, and forget nothing */
+        state->bad_readings++;
+        state->started[i] = 0;
+        return state->output[i];
+    }
+    if (state->started[i]) /* the derivative, through a first-order filter */
         state->rate[i] += g->smoothing * ((differentiated - state->previous[i]) / g->dt - state->rate[i]);
     state->previous[i] = differentiated;
-    direct = g->kp * proportional + g->kd * state->rate[i];
+    state->started[i] = 1;
+    direct = g->kp * proportional + g->kd * state->rate[i] + g->bias;
     /* Anti-windup: the integral may grow only until the output reaches its limit. */
     state->integral[i] = clip(integral + g->ki * error * g->dt,
                               fmin(integral, g->low - direct), fmax(integral, g->high - direct));
-    return clip(direct + state->integral[i], g->low, g->high);
+    state->integral[i] = clip(state->integral[i], g->integral_low, g->integral_high);
+    state->output[i] = clip(direct + state->integral[i], g->low, g->high);
+    return state->output[i];
 }
 """)
 
@@ -143,9 +155,21 @@ def c_files(parts: PolicyParts, path: Path) -> dict[Path, bytes]:
         "observations": str(Flat(parameterisation.spaces.observation).size),
         "actions": str(Flat(parameterisation.spaces.action).size),
     }
-    fields |= {"parts": "\n".join(code.parts), "defines": code.defines}
+    fields |= {"parts": "\n".join(code.parts), "defines": code.defines, "entries": _entries(parts)}
     fields |= {"state": _block(code.state), "reset": _block(code.reset), "act": _block(code.act)}
     return {path: _SOURCE.substitute(fields).encode(), header: _HEADER.substitute(fields).encode()}
+
+
+def _entries(parts: PolicyParts) -> str:
+    """Return the lines of a comment that name the entries. A Dict's are in the order of its sorted keys."""
+    given = parts.origin.get("observation_names", ())
+    names = Flat(parts.parameterisation.spaces.observation).names("observation", given)
+    return "\n".join(f" *   [{index}] {_harmless(name)}" for index, name in enumerate(names))
+
+
+def _harmless(name: str) -> str:
+    """Return a name with nothing that could end a comment or a line."""
+    return re.sub(r"[^\w .,:()\[\]%+-]", "_", name)
 
 
 def _block(lines: Iterable[str]) -> str:
@@ -177,19 +201,26 @@ def _pid(parameterisation: Pid, parts: PolicyParts, prefix: str) -> _Code:
     for index, (gains, loop) in enumerate(
         zip(parameterisation.gains_by_loop(parts.candidate.theta), parameterisation.loops, strict=True)
     ):
-        rows.append("{" + ", ".join(map(_number, (*gains, loop.dt, loop.smoothing, *loop.limits))) + "},")
+        rows.append("{" + ", ".join(map(_number, constants(gains, loop).values())) + "},")
         error, proportional, differentiated = signals(loop, "observation")
         act.append(f"error = {error};")
         act.append(_into_space(levels, index, f"pid(state, {index}, error, {proportional}, {differentiated})"))
     return _Code(
         parts=[_CLIP, _PID.substitute(prefix=prefix, count=count, rows=_block(rows))],
-        state=[f"double integral[{count}], rate[{count}], previous[{count}];", "int started;"],
-        reset=[
-            f"for (int i = 0; i < {count}; i++)",
-            "    state->integral[i] = state->rate[i] = state->previous[i] = 0.0;",
-            "state->started = 0;",
+        state=[
+            f"double integral[{count}], rate[{count}], previous[{count}], output[{count}];",
+            f"int started[{count}];",
+            "unsigned long bad_readings; /* that were NaN or infinite, since the reset */",
         ],
-        act=[*act, "state->started = 1;"],
+        reset=[
+            f"for (int i = 0; i < {count}; i++) {{",
+            "    state->integral[i] = state->rate[i] = state->previous[i] = 0.0;",
+            "    state->output[i] = clip(loops[i].bias, loops[i].low, loops[i].high);",
+            "    state->started[i] = 0;",
+            "}",
+            "state->bad_readings = 0;",
+        ],
+        act=act,
         defines=f"#define {prefix.upper()}_DT {parameterisation.loops[0].dt!r} "
         "/* the sampling period that the gains assume */\n",
     )

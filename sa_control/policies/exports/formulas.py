@@ -36,6 +36,13 @@ def flat_layers(parts: PolicyParts, language: str) -> Layers:
     return [(wide, bias), *rest]
 
 
+def constants(gains: tuple[float, float, float], loop: Loop) -> dict[str, float]:
+    """Return the numbers of a PID loop by the names that the exports give them."""
+    names = "kp", "ki", "kd", "dt", "smoothing", "low", "high", "bias", "integral_low", "integral_high"
+    values = *gains, loop.dt, loop.smoothing, *loop.limits, loop.bias, *loop.integral_limits
+    return dict(zip(names, values, strict=True))
+
+
 class Signals(NamedTuple):
     """Expressions that are valid in both Python and C. The last two use the variable `error`."""
 

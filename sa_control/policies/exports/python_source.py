@@ -13,7 +13,7 @@ from sa_control.common.files import strict_json
 from sa_control.policies import codec
 from sa_control.policies.controllers.pid import Pid
 from sa_control.policies.controllers.ready import StateFeedback
-from sa_control.policies.exports.formulas import signals
+from sa_control.policies.exports.formulas import constants, signals
 from sa_control.policies.flat import Flat
 from sa_control.policies.network import Network
 from sa_control.policies.parameterisation import PolicyParts
@@ -47,19 +47,26 @@ import numpy as np
 
 
 class Loop:
-    def __init__(self, kp, ki, kd, dt, smoothing, low, high):
+    def __init__(self, kp, ki, kd, dt, smoothing, low, high, bias, integral_low, integral_high):
         self.kp, self.ki, self.kd, self.dt, self.smoothing, self.low, self.high = kp, ki, kd, dt, smoothing, low, high
-        self.integral, self.rate, self.previous = 0.0, 0.0, None
+        self.bias, self.integral_low, self.integral_high = bias, integral_low, integral_high
+        self.integral, self.rate, self.previous, self.output = 0.0, 0.0, None, min(max(bias, low), high)
+        self.bad_readings = 0
 
     def step(self, error, proportional, differentiated):
+        if not np.isfinite(error + proportional + differentiated):  # a bad reading: hold the output
+            self.previous, self.bad_readings = None, self.bad_readings + 1
+            return self.output
         if self.previous is not None:
             self.rate += self.smoothing * ((differentiated - self.previous) / self.dt - self.rate)
         self.previous = differentiated
-        direct = self.kp * proportional + self.kd * self.rate
+        direct = self.kp * proportional + self.kd * self.rate + self.bias
         # Anti-windup: the integral may grow only until the output reaches its limit.
         lowest, highest = min(self.integral, self.low - direct), max(self.integral, self.high - direct)
         self.integral = min(max(self.integral + self.ki * error * self.dt, lowest), highest)
-        return min(max(direct + self.integral, self.low), self.high)
+        self.integral = min(max(self.integral, self.integral_low), self.integral_high)
+        self.output = min(max(direct + self.integral, self.low), self.high)
+        return self.output
 
 
 def reset():
@@ -137,9 +144,8 @@ def _pid(parameterisation: Pid, parts: PolicyParts) -> str:
     for number, (gains, loop) in enumerate(
         zip(parameterisation.gains_by_loop(parts.candidate.theta), parameterisation.loops, strict=True)
     ):
-        values = (*gains, loop.dt, loop.smoothing, *loop.limits)
-        named = zip(("kp", "ki", "kd", "dt", "smoothing", "low", "high"), map(_number, values), strict=True)
-        loops.append(f"Loop({', '.join(f'{name}={value}' for name, value in named)})")
+        arguments = (f"{name}={_number(value)}" for name, value in constants(gains, loop).items())
+        loops.append(f"Loop({', '.join(arguments)})")
         error, proportional, differentiated = signals(loop, "seen")
         steps += f"    error = {error}\n"
         steps += f"    action.append(loops[{number}].step(error, {proportional}, {differentiated}))\n"

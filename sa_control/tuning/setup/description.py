@@ -13,7 +13,15 @@ from sa_control.common.errors import UsageError
 from sa_control.common.values import is_storable
 from sa_control.policies.parameterisation import Parameterisation
 from sa_control.policies.spaces import check_fit
-from sa_control.rollout.environments import EnvSource, is_batched, normalising_wrapper, one_of, spaces_in, time_limit
+from sa_control.rollout.environments import (
+    EnvSource,
+    is_batched,
+    normalising_wrapper,
+    one_of,
+    sampling_period,
+    spaces_in,
+    time_limit,
+)
 from sa_control.settings.settings import Settings
 
 DEFAULT_VARIANT = "default"  # the name of the only one, where the user has given none
@@ -50,7 +58,7 @@ class EnvDescription:
         self.single = one_of(env)
         self.inner = getattr(self.single, "unwrapped", self.single)
         self.metadata = dict(getattr(self.single, "metadata", None) or {})
-        self.dt = _period(env)
+        self.dt = sampling_period(env)
         self._spec = getattr(self.single, "spec", None) or getattr(env, "spec", None)
         self.name: str = self.sources[0].id or getattr(self._spec, "id", None) or type(self.inner).__name__
         self.copies_lose_changes = self.sources[0].is_instance and isinstance(self.inner, EzPickle)
@@ -61,7 +69,7 @@ class EnvDescription:
         with contextlib.closing(self.sources[-1].make_copy()) as env:
             check_fit(self.spaces, spaces_in(env), f"The variant {name!r}")
             self._limits.append(time_limit(env))
-            self._periods.add(_period(env))
+            self._periods.add(sampling_period(env))
             self.normalising_wrapper = self.normalising_wrapper or normalising_wrapper(env)
 
     @property
@@ -114,6 +122,10 @@ class EnvDescription:
             origin = {"env": source.id, "env_kwargs": {}, "not_stored": ["env_kwargs"]}
         if settings.max_episode_steps or (origin and (capped or source.id is None)):
             origin["max_episode_steps"] = horizon
+        if names := [str(name) for name in self.metadata.get("observation_names", ())]:
+            origin["observation_names"] = names
+        if settings.max_sensitivity is not None:
+            origin["max_sensitivity"] = "none" if settings.max_sensitivity == math.inf else settings.max_sensitivity
         if source.is_only_batched:
             origin["vector"] = settings.vector
         for name in ("reset_options", "variants", "aggregate", "specs"):
@@ -123,12 +135,3 @@ class EnvDescription:
             elif value:
                 origin["not_stored"] = [*origin.get("not_stored", []), name]
         return origin
-
-
-def _period(env: Any) -> float | None:
-    single = one_of(env)
-    dt = getattr(getattr(single, "unwrapped", single), "dt", None)
-    try:
-        return float(dt) if dt is not None and float(dt) > 0 else None
-    except (TypeError, ValueError):
-        return None

@@ -17,7 +17,7 @@ from sa_control.policies.kinds import import_controller, names_module
 from sa_control.policies.policy import Policy, load_policy, parts_of
 from sa_control.rollout.backends.table import requested_backend
 from sa_control.rollout.dispatch import Dispatcher
-from sa_control.rollout.environments import plain_id
+from sa_control.rollout.environments import plain_id, versioned_id
 from sa_control.rollout.runner import RolloutRunner
 from sa_control.settings.config import environment_key, read_config
 from sa_control.settings.request import Request
@@ -56,6 +56,8 @@ def _new(request: Request, folder: RunFolder | None, executor: Executor | None, 
     policy = _policy(request, settings)
     init = _init(request.objects.get("init", settings.init), policy)
     fingerprint = request.fingerprints.get(environment_key(settings)) if "env" not in request.objects else None
+    if settings.env is not None:
+        settings = replace(settings, env=versioned_id(settings.env, init and parts_of(init).origin.get("env")))
     if init is not None and "env" not in request.objects:
         settings, own_fingerprint = _inheriting(settings, init)
         fingerprint = fingerprint or own_fingerprint

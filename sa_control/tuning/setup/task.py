@@ -27,7 +27,9 @@ class Task:
     ) -> None:
         self.description, self.seed, self.has_init = description, seed, start is not None
         rng, env, kwargs = Stream(seed, Purpose.CALIBRATION).generator(0), description.single, settings.policy_kwargs
-        parameterisation = parameterise(policy, env, description.spaces, kwargs, start, settings.action_mask, rng)
+        parameterisation = parameterise(
+            policy, env, description.dt, description.spaces, kwargs, start, settings.action_mask, rng
+        )
         self.parameterisation = self.unadjusted = parameterisation
         self.defaults, self.goal = parameterisation.defaults, Goal(settings, description.variant_names)
         self.horizon, self.capped = description.full_episode(parameterisation)

@@ -67,4 +67,5 @@ def trial(
                     scores = score(held, len(seeds))
                     solved_at = held_since if reaches_target(scores) else None
                 curve += [[steps, float(goal.returns(scores).mean())] for steps in passed]
-        return TrialRecord(curve, solved_at, run.task.nmse and run.task.nmse(held.theta), goal.specs_met(scores))
+        specs_met = goal.specs_met(scores) and (goal.limit is None or run.robustness.is_known)
+        return TrialRecord(curve, solved_at, run.task.nmse and run.task.nmse(held.theta), specs_met)

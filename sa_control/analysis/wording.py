@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from sa_control.common.errors import counted
+from sa_control.margins.margins import FRAGILE
 
 Rows = list[list[str]]
 
@@ -47,17 +48,54 @@ def score(mean: float | None, error: float | None, episodes: int) -> str:
 
 
 def verdict(found: Mapping[str, Any]) -> Rows:
-    """Return the row that says whether the specs hold, if there are any. It goes first."""
+    """Return the rows that go first: whether the specs hold, and the margins. An unstable loop comes before all."""
+    margins = found.get("margins")
+    if margins is None:
+        return _specs(found)
+    if margins["stable"] is False:
+        return [["Loop", f"UNSTABLE. {margins['note']}"], *_specs(found)]
+    if margins["stable"] is None:
+        return [*_specs(found), ["Loop", f"stability NOT KNOWN. {margins['note']}"]]
+    peak, gain, phase, delay = _margin_cells(margins)
+    return [
+        *_specs(found),
+        ["Loop", "stable, but FRAGILE" if margins["max_sensitivity"] > FRAGILE else "stable"],
+        ["Margins", f"Ms {peak}, gain {gain}, phase {phase}, delay {delay}"],
+        ["", margins["note"]],
+    ]
+
+
+def loops(found: Mapping[str, Any]) -> Rows:
+    """Return a table of each loop's margins, with its header, or nothing unless there are several."""
+    loops = (found.get("margins") or {}).get("loops", [])
+    states = {True: "stable", False: "UNSTABLE", None: "not known"}
+    rows = [[each["variant"], each["action"], states[each["stable"]], *_margin_cells(each)] for each in loops]
+    return [["variant", "action", "loop", "Ms", "gain", "phase", "delay"], *rows] if len(rows) > 1 else []
+
+
+def _margin_cells(margins: Mapping[str, Any]) -> list[str]:
+    forms = {"max_sensitivity": "{:.2f}", "gain_margin": "×{:.3g}", "phase_margin": "{:.0f}°", "delay_margin": "{:.3g}"}
+    values = {form: margins[name] for name, form in forms.items()}
+    return ["–" if value is None else "∞" if value == "inf" else form.format(value) for form, value in values.items()]
+
+
+def _specs(found: Mapping[str, Any]) -> Rows:
     if found.get("specs_met") is None:
         return []
     broken = [row for row in found["specs"] if not row["holds"]]
     if not broken:
-        return [["Specs", "met in every fresh episode"]]
+        return [
+            ["Specs", "met in every fresh episode" if found["specs_met"] else "NOT MET, since the loop is unstable"]
+        ]
     where = "" if len({row["variant"] for row in found["specs"]}) == 1 else f" in {broken[0]['variant']}"
     more = f", and {len(broken) - 1} more" if len(broken) > 1 else ""
     value = broken[0]["value"]
     has_value = value is not None and math.isfinite(value)
-    what = f"reached {number(value)}" if has_value else "has no value (it was never reported, or an episode failed)"
+    what = (
+        f"reached {number(value)}"
+        if has_value
+        else "has no value (it was not reported or measured, or an episode failed)"
+    )
     return [["Specs", f"NOT MET: {broken[0]['spec']} {what}{where}{more}"]]
 
 
@@ -84,8 +122,9 @@ def outcome(result: Mapping[str, Any]) -> Rows:
     if result["failures"]:
         rows.append(["Failed", counted(result["failures"], "episode")])
     rows += [[name, number(value)] for name, value in list(result["parameters"].items())[:_MOST_PARAMETERS]]
-    if forms := result.get("other_forms"):
-        rows.append(["For a PLC", ", ".join(f"{name} = {number(value)}" for name, value in forms.items())])
+    if forms := dict(result.get("other_forms") or {}):
+        formula = [["", forms.pop("form")]] if "form" in forms else []
+        rows += [["For a PLC", ", ".join(f"{name} = {number(value)}" for name, value in forms.items())], *formula]
     return rows
 
 

@@ -24,7 +24,7 @@ _COMMANDS = {
 }
 _EVERYDAY = (  # the settings that `--help` shows
     *("env", "algo", "policy", "seed", "max_steps", "max_episodes", "target", "env_kwargs", "policy_kwargs", "init"),
-    *("surrogate", "specs", "variants", "workers"),
+    *("surrogate", "specs", "max_sensitivity", "variants", "workers"),
 )
 _HELP_COLUMN = 26
 _USAGE = {"tune": "--env ID [flags]", "compare": "--env ID --algo A,B [flags]"}
@@ -98,6 +98,7 @@ def build_parser(shows_all: bool) -> tuple[argparse.ArgumentParser, dict[str, ar
     add("source", metavar="POLICY_OR_RUN", help="a policy file or a run folder")
     add("--episodes", metavar="N", help="how many (default 20, or 3 with --render)")
     add("--seed", metavar="N", default=0, help="chooses the episodes (default 0)")
+    add("--margins", action="store_true", help="also measure a controller's stability and margins")
     add("--video", metavar="FILE", help="record the first episode as .gif or .mp4")
     add("--render", action="store_true", help="show the episodes in a window")
     _add_output(commands["evaluate"])

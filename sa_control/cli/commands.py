@@ -74,6 +74,8 @@ def tune(screen: Screen, **arguments: Any) -> None:
     screen.facts([*wording.outcome(found), ["Policy", str(folder / POLICY)]])
     if table := wording.promises(found, _ROUNDS_SHOWN):
         screen.table(table)
+    if table := wording.loops(found):
+        screen.table(table)
     if table := wording.variants(found):
         screen.table(table)
     elif found["sensitivity"] and found["nmse"] is None:
@@ -93,12 +95,14 @@ def evaluate(
     seed: Any,
     video: str | None,
     render: bool,
+    margins: bool,
     policy: str | None,
     **env: Any,
 ) -> None:
     """Score a policy, after showing or recording it."""
     from sa_control.analysis import viewing
     from sa_control.policies.kinds import import_controller, names_module
+    from sa_control.tuning.closing.result import with_margins_in_place
     from sa_control.tuning.evaluation import Evaluator, evaluation_seeds
 
     if policy is not None and not names_module(policy):
@@ -110,9 +114,10 @@ def evaluate(
         viewing.record(evaluator, seeds[0], Path(video))
     if render:
         viewing.show(evaluator, seeds)
-    found = evaluator.score(episodes, seed)
+    found = evaluator.score(episodes, seed, margins)
     answer = {"specs_met": found.specs_met, **found._asdict(), "variant_returns": found.variant_returns}
     answer["specs"] = [row._asdict() for row in found.spec_rows]
+    answer = with_margins_in_place(answer, found.margins)
     screen.answer = answer | {"stop_reason": "max_episodes", "theta": evaluator.policy.theta}
     rows = [
         *wording.verdict(answer),
@@ -120,7 +125,7 @@ def evaluate(
     ]
     rows.append(["Range", f"{wording.number(min(found.returns))} to {wording.number(max(found.returns))}"])
     screen.facts(rows + ([["Video", video]] if video else []))
-    if table := wording.variants(answer):
+    for table in filter(None, [wording.loops(answer), wording.variants(answer)]):
         screen.table(table)
 
 

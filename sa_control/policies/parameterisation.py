@@ -10,6 +10,7 @@ import numpy as np
 
 from sa_control.common.arrays import Array, Mask
 from sa_control.policies.codec import Decoder
+from sa_control.policies.flat import Flat
 from sa_control.policies.normaliser import Moments, Normaliser
 from sa_control.policies.spaces import Spaces
 
@@ -110,7 +111,8 @@ class Parameterisation:
     needs_code = False  # a file cannot make it again
     uses_masks = False
     gain_settings: Mapping[str, Any] = {}  # of a ready controller: bounds and the like, which `init` hands on
-    has_period = False  # it assumes one `dt`
+    period: float | None = None  # the `dt` that it assumes
+    has_margins = False  # it is a feedback law with gains, whose loops can be pulsed
     most_trials = 0  # episodes that `fit_to_plant` may play
     acts_theta = False  # the action is θ itself, as on a test function
 
@@ -143,6 +145,17 @@ class Parameterisation:
 
     def adjusted(self, values: Array) -> Parameterisation:
         """Return a copy with an `Adjustment`'s values."""
+        raise NotImplementedError
+
+    def action_limits(self) -> tuple[Array, Array]:
+        """Return the lowest and highest value that it gives each entry of the flat action."""
+        return Flat(self.spaces.action).limits()
+
+    def answer_to(self, theta: Array, observations: Array, changes: Array) -> Array:
+        """Return how its flat actions would change if the last of these flat observations did, were there no limits.
+
+        The last axis of `changes` and of the result counts separate changes. It needs `has_margins`.
+        """
         raise NotImplementedError
 
     def normaliser(self, moments: Moments | None) -> Normaliser | None:

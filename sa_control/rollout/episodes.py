@@ -22,6 +22,18 @@ Ending = Literal["terminated", "truncated", "cut", "failed"]  # "cut" by the bat
 _OUR_CODE = (str(Path(__file__).parents[1] / "_").rstrip("_"), threading.__file__)
 
 
+class Pulse(NamedTuple):
+    """An amount that is added to one entry of the flat action, at one step."""
+
+    step: int
+    action: int
+    size: float
+
+    def added_to(self, actions: Array, step: int) -> Array:
+        """Return a flat action, or rows of them, as they are applied at a step."""
+        return actions + self.size * (np.arange(actions.shape[-1]) == self.action) if step == self.step else actions
+
+
 @dataclass(frozen=True)
 class Batch:
     """Episodes to play: one for each θ, with its seed."""
@@ -38,6 +50,7 @@ class Batch:
     timeout: float | None = None
     script: Array | None = None  # these flat actions instead of θ's
     action_noise: float = 0.0  # on a network's outputs
+    pulse: Pulse | None = None
     trace: bool = False  # keep observations and actions
     stop_on_error: bool = False
     step_limit: float = math.inf  # of all the episodes together, which must then be played at once

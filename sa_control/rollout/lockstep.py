@@ -142,7 +142,7 @@ def _step_until_done(
         policy = parameterisation.lockstep_policy(batch.thetas, batch.normaliser, batch.noise())
     else:
         policy = _Script(parameterisation, batch.script)
-    see, masks, traces = policy.see, recorder.masks, batch.trace
+    see, masks, traces, pulse = policy.see, recorder.masks, batch.trace, batch.pulse
     seen_flat, done_flat = map(Flat, parameterisation.spaces)
     recorder.observations.append({})
     for row, (copy, seed) in enumerate(zip(copies, batch.seeds, strict=True)):
@@ -160,6 +160,8 @@ def _step_until_done(
         if not running:
             break
         actions, rewards, has_ended = policy.act(masks), [0.0] * len(copies), False
+        if pulse is not None and pulse.step == len(recorder.rewards):
+            actions = [done_flat.unpack(pulse.added_to(done_flat.pack(each), pulse.step)) for each in actions]
         recorder.rewards.append(rewards)  # a step that raises is still a step
         if traces:
             recorder.actions.append({row: done_flat.pack(actions[row]) for row in running})

@@ -108,6 +108,7 @@ class VectorPlayer:
                 if recorder.masks is not None:
                     recorder.add_masks(over, fresh_info, env)
             actions, steps_left = policy(seen, recorder.masks), steps_left - active
+            actions = actions if batch.pulse is None else batch.pulse.added_to(actions, len(recorder.rewards))
             recorder.actions += [actions] if batch.trace else []
             recorder.rewards.append(np.zeros(width))  # a step that raises is still a step
             observations, rewards, terminated, truncated, info = env.step(done_flat.unpack_batch(actions))

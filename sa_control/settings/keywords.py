@@ -67,6 +67,7 @@ class RunKeywords(OptionKeywords, total=False):
     action_mask: bool
     vector: int
     specs: Sequence[str]
+    max_sensitivity: float | Literal["none"]
     variants: Mapping[str, Mapping[str, Any]]
     aggregate: Literal["mean", "worst"]
     tensorboard: bool

@@ -34,7 +34,7 @@ RECORDS = {
     ),
     "TrialRecord": _keys("curve steps_to_target nmse specs_met"),
     # A run
-    "RunState": _keys("calibration training confirmation rounds", meter="budget", selection="best"),
+    "RunState": _keys("calibration training confirmation robustness rounds", meter="budget", selection="best"),
     "BudgetState": _keys("steps episodes failures lockstep_safe fresh_copies"),
     "CalibrationState": _keys("done repeatable fingerprints is_adjusted adjustment notes warnings"),
     "Fingerprint": _keys("seed actions signals is_certain"),
@@ -59,6 +59,8 @@ RECORDS = {
     "Candidate": _keys("theta normaliser"),
     "Normaliser": _keys("centre gain"),
     "Moments": _keys("samples mean squares"),
+    "RobustnessState": _keys("responses next_update obstacle"),
+    "PlantResponse": _keys("actions observations baseline sizes"),
     # A surrogate
     "RoundsState": _keys(
         "radius recordings reference rounds seeds_drawn was_right best_explored exploring_steps "

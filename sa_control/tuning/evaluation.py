@@ -11,11 +11,12 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 from sa_control.common.arrays import standard_error
 from sa_control.common.errors import TuningWarning, UsageError
-from sa_control.common.fields import integer, label, parsed
+from sa_control.common.fields import integer, label, parsed, switch
 from sa_control.common.files import PathLike, reading
 from sa_control.common.imports import importable
 from sa_control.common.limits import MAX_EVALUATION_EPISODES
 from sa_control.common.seeds import Purpose, Stream
+from sa_control.margins.margins import Margins, warnings_about
 from sa_control.policies.controllers.controller import Controller
 from sa_control.policies.policy import Policy, load_policy, parts_of
 from sa_control.policies.policy_file import policy_path
@@ -31,6 +32,7 @@ from sa_control.settings.settings import INHERITED, Settings
 from sa_control.tuning.closing.result import spec_table
 from sa_control.tuning.loop.budget import Budget, Limits
 from sa_control.tuning.loop.goal import Goal, SpecRow, refuse_unknown_keys
+from sa_control.tuning.pulsing import Pulser
 from sa_control.tuning.setup.description import EnvDescription
 
 if TYPE_CHECKING:
@@ -48,8 +50,9 @@ class _Score(NamedTuple):
 
 
 class Evaluation(_Score):
-    """What `evaluate` returns. `specs_met`, `specs` and `variant_returns` are as in a `Result`."""
+    """What `evaluate` returns. `margins`, `specs_met`, `specs` and `variant_returns` are as in a `Result`."""
 
+    margins: Margins | None
     specs_met: bool | None
     variant_returns: dict[str, float]
     spec_rows: list[SpecRow]
@@ -118,7 +121,7 @@ class Evaluator:
                     )
             yield description, runner, horizon
 
-    def score(self, episodes: int, seed: int) -> Evaluation:
+    def score(self, episodes: int, seed: int, margins: bool = False) -> Evaluation:
         """Score the policy on seeds that no run tunes on."""
         seeds = evaluation_seeds(episodes, seed)
         with self.open() as (description, runner, horizon):
@@ -126,19 +129,30 @@ class Evaluator:
             settings = replace(self.settings, lockstep=1)
             budget = Budget(Dispatcher(runner, None, False), goal, horizon, settings, Limits())
             by_variant = budget.episodes_of("the evaluation", self._candidate, seeds)
-        for message in description.warnings:
+            steps, measured = budget.state.steps, None
+            if margins and self._parameterisation.has_margins:
+                baselines = [
+                    own[0] for own in budget.episodes_of("the margins", self._candidate, seeds[:1], trace=True)
+                ]
+                measured = Pulser(budget, description).margins(self._candidate, seeds[0], baselines)
+        for message in [*warnings_about(measured), *self._period_warnings(description.dt), *description.warnings]:
             warnings.warn(message, TuningWarning, stacklevel=3)
         played, scores = [episode for own in by_variant for episode in own], goal.scores(by_variant)
         # A spec that the policy was tuned under is spelt rightly, so if it is not reported it is simply not met.
         tuned_under = {Spec.parse(text).name for text in parts_of(self.policy).origin.get("specs", [])}
         refuse_unknown_keys([name for name in goal.unreported(played) if name not in tuned_under], played)
         returns = goal.returns(scores).tolist()
-        found = Evaluation(
-            math.fsum(returns) / len(seeds), standard_error(returns), len(seeds), budget.state.steps, returns
-        )
-        found.spec_rows, found.specs_met = goal.spec_rows(scores), goal.specs_met(scores)
-        found.variant_returns = goal.variant_returns(scores)
+        found = Evaluation(math.fsum(returns) / len(seeds), standard_error(returns), len(seeds), steps, returns)
+        found.spec_rows, found.specs_met = goal.spec_rows(scores), goal.specs_met(scores, measured)
+        found.variant_returns, found.margins = goal.variant_returns(scores), measured
         return found
+
+    def _period_warnings(self, dt: float | None) -> list[str]:
+        """Return a warning if the policy is played at another period than its own, in another environment."""
+        own = self._parameterisation.period
+        if self._fingerprint or not (own and dt) or math.isclose(own, dt):
+            return []
+        return [f"The policy assumes dt = {own:g}, but the environment has {dt:g}. Convert it by tuning with init."]
 
 
 def evaluation_seeds(episodes: int, seed: int) -> list[int]:
@@ -161,6 +175,7 @@ def evaluate(
     aggregate: Literal["mean", "worst"] | None = None,
     reset_options: Mapping[str, Any] | None = None,
     vector: int | None = None,
+    margins: bool = False,
 ) -> Evaluation:
     """Score a policy on seeds that no run tunes on. What is not given is as it was in tuning.
 
@@ -177,9 +192,11 @@ def evaluate(
         aggregate: how the variants' returns are combined.
         reset_options: passed to every reset.
         vector: play that many sub-environments at once.
+        margins: also measure a controller's margins, with a few more episodes for each loop and variant.
 
     Returns:
-        `mean_return`, `standard_error`, `episodes`, `steps`, `returns`, `specs_met`, `specs` and `variant_returns`.
+        `mean_return`, `standard_error`, `episodes`, `steps`, `returns`, `specs_met`, `specs`, `variant_returns` and
+        `margins`.
 
     Raises:
         UsageError: if the file cannot be read, or the environment is not the one that it describes.
@@ -192,4 +209,4 @@ def evaluate(
     """
     given: dict[str, Any] = {"env_kwargs": env_kwargs, "max_episode_steps": max_episode_steps, "vector": vector}
     given |= {"reset_options": reset_options, "specs": specs, "variants": variants, "aggregate": aggregate}
-    return Evaluator(policy, env, controller, **given).score(episodes, seed)
+    return Evaluator(policy, env, controller, **given).score(episodes, seed, parsed("margins", margins, switch))

@@ -6,6 +6,7 @@ import math
 
 from sa_control.common.errors import counted
 from sa_control.tuning.closing.finish import most_closing_episodes
+from sa_control.tuning.closing.verification import most_pulses
 from sa_control.tuning.loop.progress import BARREN_UPDATES
 from sa_control.tuning.run import Run
 
@@ -22,6 +23,14 @@ def notes(run: Run) -> list[str]:
             f"The environment's reward_threshold, {task.dropped_threshold:g}, was set for episodes of another length, "
             "so it is no target here. Give target to set one."
         )
+    if task.converted_from:
+        found.append(
+            f"init had dt = {task.converted_from:g}. Its gains now run at dt = {task.parameterisation.period:g}."
+        )
+    if task.goal.limit:
+        found.append(f"The sensitivity peak is kept to {task.goal.limit.text} (max_sensitivity).")
+    elif settings.surrogate and settings.max_sensitivity is None and "max_sensitivity" in task.description.metadata:
+        found.append("The surrogate does not keep to this plant's usual limit on Ms, so read the margins at the end.")
     found += [_when_it_stops(run), *_what_is_counted_apart(run)]
     if settings.surrogate and task.surrogate_obstacle:
         found.append(f"The run goes on without a surrogate, since {task.surrogate_obstacle}.")
@@ -55,7 +64,8 @@ def _when_it_stops(run: Run) -> str:
 def _what_is_counted_apart(run: Run) -> list[str]:
     parts = []
     if episodes := most_closing_episodes(run):
-        parts.append(f"at most {counted(episodes, 'episode')} for the final score")
+        purpose = "the final score and the margins" if most_pulses(run) else "the final score"
+        parts.append(f"at most {counted(episodes, 'episode')} for {purpose}")
     if run.budget.has_replayed or run.budget.dispatcher.uses_workers or run.budget.dispatcher.may_add_workers:
         parts.append("a short replay for each resume or worker")
     if run.budget.dispatcher.runner.wave_size > 1:

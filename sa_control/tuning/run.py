@@ -33,7 +33,9 @@ from sa_control.tuning.loop.calibration import Calibration, CalibrationState
 from sa_control.tuning.loop.confirmation import Confirmation, ConfirmationState
 from sa_control.tuning.loop.goal import refuse_unknown_keys
 from sa_control.tuning.loop.problem import search_for
+from sa_control.tuning.loop.robustness import Robustness, RobustnessState
 from sa_control.tuning.loop.rounds import Rounds, RoundsState
+from sa_control.tuning.loop.step_test import StepTest, applies
 from sa_control.tuning.loop.training import Training, TrainingState
 from sa_control.tuning.setup.task import Task
 from sa_control.tuning.writer import RunWriter
@@ -50,6 +52,7 @@ class RunState(State):
     training: TrainingState
     best: BestState
     confirmation: ConfirmationState
+    robustness: RobustnessState
     rounds: RoundsState | None
 
 
@@ -63,10 +66,12 @@ class Run:
         self.training = Training(task, budget, search_for(task, settings, recipe.planned_episodes), settings)
         self.best = BestSoFar(budget, task.seed, self.start())
         self.rounds = Rounds(task, budget, self.calibration, self.training, settings) if task.has_surrogate else None
+        self.robustness = Robustness(task, budget)
+        self._step_test = StepTest(task, budget, self.calibration, self.training, self.best, self.robustness)
         confirming_seeds = _CONFIRMING_SEEDS_WITH_SURROGATE if self.rounds else task.defaults.fewest_confirming
         self.confirmation = Confirmation(task, budget, confirming_seeds)
         parts = budget.state, self.calibration.state, self.training.state, self.best.state, self.confirmation.state
-        self.state = RunState(*parts, rounds=self.rounds.state if self.rounds else None)
+        self.state = RunState(*parts, self.robustness.state, rounds=self.rounds.state if self.rounds else None)
         self.history = History(task.parameterisation.labels())
         self.remarks: list[str] = []  # made along the way
         self.writer: RunWriter | None = None
@@ -156,14 +161,36 @@ class Run:
         if self.due_seeds():
             self._check()
         training, used = self.training, self.budget.state
-        restarts, before = training.search.state.restarts, training.current()
-        row = training.update() if self.rounds is None else self.rounds.update()
-        if training.search.state.restarts > restarts:  # so its answer is no good for now
-            self.best.prefer(self.best.state.policy or before)
+        row = (self._step_test.update() if self._begins_with_step_test() else None) or self._search()
         if not len(self.history):
             self._check_spec_keys()
         row |= {"update": len(self.history) + 1, "steps": used.steps, "episodes": used.episodes}
         self.history.append(row | {"failures": used.failures}, training.current().theta)
+
+    def next_probes(self) -> int:
+        """Return the most episodes that the next update usually takes."""
+        episodes = (self.next_round or self.training).next_episodes()
+        if self._begins_with_step_test():
+            return max(episodes, self._step_test.next_episodes())
+        return episodes + self._measuring_episodes()
+
+    def _begins_with_step_test(self) -> bool:
+        return not len(self.history) and self.calibration.state.repeatable and applies(self.task, self.settings)
+
+    def _measuring_episodes(self) -> int:
+        return self.robustness.due_episodes(len(self.history)) if self.calibration.state.repeatable else 0
+
+    def _search(self) -> dict[str, float]:
+        """Move the search by its own probes or by a surrogate's round, and return the row of the history."""
+        training = self.training
+        restarts, before = training.search.state.restarts, training.current()
+        if self._measuring_episodes():
+            self.robustness.measure(before, len(self.history))
+            self.best.forget_scores()
+        row = training.update() if self.rounds is None else self.rounds.update()
+        if training.search.state.restarts > restarts:  # so its answer is no good for now
+            self.best.prefer(self.best.state.policy or before)
+        return row
 
     def due_seeds(self) -> int:
         """Return on how many seeds a check of the policy is due, or 0."""

@@ -38,7 +38,7 @@ def ends_with_check(run: Run) -> bool:
 
 def check_affordable(run: Run, spent: BudgetSpent | None = None) -> None:
     """Refuse a budget that cannot hold the first update, also if calibration has just `spent` its episodes."""
-    used, limits, probes = run.budget.state, run.task.limits, _next_probes(run)
+    used, limits, probes = run.budget.state, run.task.limits, run.next_probes()
     episodes = used.episodes + _next_episodes(run)
     trials = run.calibration.most_trial_episodes()
     if spent is not None:  # the test of the sign may be what has not fitted, so it is no longer in doubt
@@ -61,7 +61,7 @@ def check_affordable(run: Run, spent: BudgetSpent | None = None) -> None:
 
 def steps_for_first_update(run: Run) -> int:
     """Return the steps up to the end of the first update, if no episode ends early."""
-    short_episodes, probes = run.calibration.usual_episodes if run.needs_calibration else 0, _next_probes(run)
+    short_episodes, probes = run.calibration.usual_episodes if run.needs_calibration else 0, run.next_probes()
     full_episodes = _next_episodes(run) - short_episodes - probes + run.calibration.most_trial_episodes()
     probe_steps = probes * (run.task.horizon if run.next_round else run.training.next_length())
     other_steps = short_episodes * run.calibration.horizon + full_episodes * run.task.horizon
@@ -84,15 +84,11 @@ def _reserved_steps(run: Run) -> float:
     return best.episodes_for(run.due_seeds()) * length + min(_LARGEST_RESERVE * run.task.limits.steps, reserve)
 
 
-def _next_probes(run: Run) -> int:
-    return (run.next_round or run.training).next_episodes()
-
-
 def _next_episodes(run: Run) -> int:
     """Return the episodes of the next update, with what comes before it and the last check after it."""
     if episodes := run.confirmation.next_episodes():
         return episodes
-    episodes = _next_probes(run) + run.best.episodes_for(run.due_seeds())
+    episodes = run.next_probes() + run.best.episodes_for(run.due_seeds())
     if run.needs_calibration:
         scores_init = run.task.has_init and run.rounds is None
         episodes += run.calibration.usual_episodes + scores_init * FEWEST_SEEDS * len(run.task.goal.variants)

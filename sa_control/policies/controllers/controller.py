@@ -105,6 +105,7 @@ class ControllerParameterisation(Parameterisation):
         if self.uses_masks:
             check_maskable(spaces.action)
         self._has_gains = not isinstance(controller, Weights)
+        self.has_margins = self._has_gains and not self.acts_theta
         self.defaults = _gain_defaults(self.size) if self._has_gains else _weight_defaults(self.size)
 
     def _gather(self, pick: Callable[[Parameter], Any]) -> Array:
@@ -161,6 +162,21 @@ class ControllerParameterisation(Parameterisation):
             value[tuned] = theta[at : at + count]
             values[name], at = value_for_law(parameter, value), at + count
         return values
+
+    def theta_of(self, values: Mapping[str, Any]) -> Array:
+        """Return θ from a value for each parameter. This is the inverse of `parameters`."""
+        return np.concatenate([np.reshape(values[name], tuned.shape)[tuned] for name, tuned in self._tuned.items()])
+
+    def answer_to(self, theta: Array, observations: Array, changes: Array) -> Array:
+        seen, done, first = Flat(self.spaces.observation), Flat(self.spaces.action), len(observations) - len(changes)
+
+        def replay(rows: Array) -> Array:
+            law = self.controller.factory(**self.parameters(theta))
+            return np.array([done.pack(law(seen.unpack(row))) for row in rows])[first:]
+
+        with np.errstate(over="ignore", invalid="ignore"):
+            changed = [replay(observations + np.pad(each.T, ((first, 0), (0, 0)))) for each in changes.T]
+            return np.stack(changed, axis=2) - replay(observations)[:, :, None]
 
     def stored(self, candidate: Candidate) -> dict[str, Any]:
         return {"parameters": self.parameters(candidate.theta), "settings": None if self.needs_code else {}}

@@ -30,6 +30,7 @@ from sa_control.policies.spaces import Spaces
 REVERSE_ACTING = "The plant is reverse-acting"
 FIRST_GAINS = {"kp": 1.0, "ki": 0.1, "kd": 0.1}
 _ONE_SIDED = 0.9  # of the error's size, that its mean keeps in a loop that runs away
+_FORGOTTEN = 1e-15  # of a difference, that is left in the filtered rate
 _INDICES = ("error_index", "set_point_index", "measurement_index")
 _NUMBERS: dict[str, Parser] = {
     "error_sign": real("1 or -1", lambda value: abs(value) == 1),
@@ -79,6 +80,11 @@ class Loop(NamedTuple):
     def smoothing(self) -> float:
         """Return the weight of the newest difference in the filtered rate."""
         return self.dt / (self.derivative_filter + self.dt)
+
+    def terms(self, delay: Any) -> Any:
+        """Return the transfer functions that kp, ki and kd multiply, in a column each, at some values of 1/z."""
+        rate = self.smoothing * (1 - delay) / self.dt / (1 - (1 - self.smoothing) * delay)
+        return np.stack([np.ones_like(delay), self.dt / (1 - delay), rate], axis=1)
 
     def error(self, entries: Any) -> Any:
         """Return the error, from the entries of an observation or from a row for each entry."""
@@ -134,12 +140,13 @@ class Pid(ControllerParameterisation):
     """This is the ready PID controller. With several loops, each gain is a vector."""
 
     name = "pid"
-    needs_code, has_period = False, True
+    needs_code = False
 
     def __init__(
         self, spaces: Spaces, loops: Sequence[Loop], gains: Mapping[str, Parameter], signs_are_given: bool
     ) -> None:
         self.loops, self.most_trials = list(loops), 0 if signs_are_given else len(loops)
+        self.period = self.loops[0].dt
         super().__init__(Controller(partial(_all_loops, self.loops, Flat(spaces.observation)), **gains), spaces)
 
     def fit_to_plant(self, trace: Trace, play: Callable[[Parameterisation, bool], Trace | None]) -> Adjustment | None:
@@ -164,6 +171,25 @@ class Pid(ControllerParameterisation):
         adjusted = Pid(self.spaces, loops, self.controller.parameters, signs_are_given=True)
         adjusted.gain_settings = self.gain_settings
         return adjusted
+
+    def has_positive_gains(self) -> bool:
+        """Return whether its gains start at zero or above and may rise, so that `error_sign` holds the whole sign."""
+        start = self.theta(np.zeros(self.size))
+        return bool(np.min(self.gains_by_loop(start)) >= 0 and (self.theta(self.bounds()[1]) > 0).all())
+
+    def action_limits(self) -> tuple[Array, Array]:
+        (low, high), own = super().action_limits(), np.array([loop.limits for loop in self.loops])
+        return np.maximum(low, own[:, 0]), np.minimum(high, own[:, 1])
+
+    def answer_to(self, theta: Array, observations: Array, changes: Array) -> Array:
+        """Without its limits the law is linear, so its answer is a convolution."""
+        answers, steps = [], len(changes)
+        for (kp, ki, kd), loop in zip(self.gains_by_loop(theta), self.loops, strict=True):
+            errors, fading = loop.error(changes.swapaxes(0, 1)), (1 - loop.smoothing) ** np.arange(steps)
+            kernel = np.convolve(loop.smoothing * fading[fading > _FORGOTTEN], [1, -1]) / loop.dt
+            rates = np.column_stack([np.convolve(each, kernel)[:steps] for each in errors.T])
+            answers.append(kp * errors + ki * loop.dt * np.cumsum(errors, axis=0) + kd * rates)
+        return np.stack(answers, axis=1)
 
     def gains_by_loop(self, theta: Array) -> list[tuple[float, float, float]]:
         """Return kp, ki and kd of each loop."""

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from sa_control.common.arrays import standard_error
 from sa_control.common.paired import Scores
 from sa_control.common.seeds import Purpose, Stream
+from sa_control.margins.margins import Margins
 from sa_control.policies.parameterisation import Candidate
 from sa_control.rollout.episodes import Episode
 from sa_control.tuning.loop.best import MOST_SEEDS
@@ -26,6 +27,7 @@ class FinalScore(NamedTuple):
     scores: Scores
     first_episodes: list[Episode]
     is_exact: bool  # the seed makes no difference
+    margins: Margins | None = None  # once they have been measured
 
 
 def most_seeds(run: Run, tuning_episodes: float) -> int:

@@ -8,12 +8,20 @@ import math
 from sa_control.common.arrays import standard_error
 from sa_control.common.errors import counted
 from sa_control.common.files import strict_json
+from sa_control.margins.margins import curves
 from sa_control.policies.parameterisation import Candidate
 from sa_control.storage.layout import RESULT
 from sa_control.tuning.closing.final_score import FinalScore, Scorer, most_seeds
 from sa_control.tuning.closing.result import Result, SurrogateSummary, as_json
 from sa_control.tuning.closing.sensitivity import most_checking_episodes, sensitivity
 from sa_control.tuning.closing.trajectories import prediction, trajectories
+from sa_control.tuning.closing.verification import (
+    final_margins,
+    margin_warnings,
+    most_pulses,
+    verified_scores,
+    with_margins,
+)
 from sa_control.tuning.loop.best import FEWEST_SEEDS
 from sa_control.tuning.loop.budget import BudgetState
 from sa_control.tuning.loop.penalty import MOST_FEASIBLE
@@ -23,6 +31,7 @@ from sa_control.tuning.stopping import ends_with_check, steps_for_first_update
 _PLOTTED_HESSIAN = 200  # parameters
 _MUCH_SHORTER = 0.5  # of the start's episodes
 _CAUTIOUS_SHARES = 0.9, 0.7  # of the way from the start, to fall back on where all else breaks a spec
+_MOST_CANDIDATES = 3 + MOST_FEASIBLE + len(_CAUTIOUS_SHARES)  # the chosen, latest and best policy, and the fallbacks
 
 
 def most_closing_episodes(run: Run) -> int:
@@ -32,11 +41,9 @@ def most_closing_episodes(run: Run) -> int:
     tuning_episodes = max(run.budget.state.episodes, min(run.task.limits.steps, run.task.limits.episodes))
     each = most_seeds(run, tuning_episodes)
     seeds = 0 if run.start() is None else each
-    if run.task.goal.specs:  # the chosen, latest and best policy, and the fallbacks; and one seed to test the keys
-        seeds += (3 + MOST_FEASIBLE + len(_CAUTIOUS_SHARES)) * (FEWEST_SEEDS + each) + 1
-    else:
-        seeds += each
-    return seeds * len(run.task.goal.variants) + most_checking_episodes(run, tuning_episodes)
+    seeds += _MOST_CANDIDATES * (FEWEST_SEEDS + each) + 1 if run.task.goal.specs else each  # one seed tests the keys
+    pulses = most_pulses(run) * (_MOST_CANDIDATES + 1 if run.task.goal.limit else 1)
+    return seeds * len(run.task.goal.variants) + pulses + most_checking_episodes(run, tuning_episodes)
 
 
 def finish(run: Run, reason: str, used: BudgetState, notes: list[str]) -> tuple[Result, list[str]]:
@@ -57,9 +64,13 @@ def finish(run: Run, reason: str, used: BudgetState, notes: list[str]) -> tuple[
         scoring_episodes = budget.state.episodes - used.episodes
     finally:
         run.state.restore(resumable)
-    seen, scores = budget.seen(), goal.scores() if score is None else score.scores
+    seen, scores = budget.seen(), goal.scores() if score is None else verified_scores(run, score)
+    margins = final_margins(run, score)
     is_written = run.writer is not None and (run.has_changed or not (run.writer.folder / RESULT).exists())
-    notes, warnings = [*notes, *_notes(score, start)], _warnings(run, reason, score, start)
+    notes, warnings = (
+        [*notes, *_notes(score, start)],
+        [*margin_warnings(run, margins), *_warnings(run, reason, score, start)],
+    )
     if (others := seen.resets - used.episodes - scoring_episodes) > 0:
         notes.append(
             f"Of the episodes counted apart, {others:,} were not for this score: replays, earlier stops of the run, "
@@ -72,7 +83,8 @@ def finish(run: Run, reason: str, used: BudgetState, notes: list[str]) -> tuple[
         mean_return=goal.mean_return(scores) if score else math.nan,
         standard_error=standard_error(goal.returns(scores)) if score else math.nan,
         start_return=goal.mean_return(start.scores) if start else None,
-        specs_met=goal.specs_met(scores),
+        margins=margins,
+        specs_met=goal.specs_met(scores, margins) if score else None,
         variant_returns=goal.variant_returns(scores) if score else {},
         steps=used.steps,
         episodes=used.episodes,
@@ -99,7 +111,10 @@ def finish(run: Run, reason: str, used: BudgetState, notes: list[str]) -> tuple[
             "hessian": run.training.search.hessian() if task.parameterisation.size <= _PLOTTED_HESSIAN else None,
             "trajectories": trajectories(task, start, score) if score and is_a_loop else None,
             "prediction": run.rounds and prediction(task, run.rounds.state),
-            "limits": [[f"info: {spec.name}", spec.limit] for spec in goal.specs],
+            "limits": [[f"info: {spec.name}", spec.limit] for spec in goal.info_specs],
+            "sensitivity_curves": margins and curves(margins),
+            "max_sensitivity": goal.limit and goal.limit.limit,
+            "events": task.description.metadata.get("events"),
         }
         run.has_changed = True
         run.save()  # with all that has been played
@@ -132,19 +147,22 @@ def _with_fallbacks(run: Run, chosen: Candidate) -> list[Candidate]:
 
 def _score(run: Run, scorer: Scorer, candidates: list[Candidate]) -> tuple[FinalScore, FinalScore | None]:
     """Return the score of the policy to hand over, which may be the start, and the start's."""
-    goal, scored, start = run.task.goal, [scorer.score(candidates[0])], None
-    for fallback in candidates[1:]:
-        if goal.violation(scored[-1].scores):
-            scored.append(scorer.score(fallback, scored[0].scores.seeds))
+    goal, start = run.task.goal, None
+    scored: list[FinalScore] = []
+    for candidate in candidates:
+        if not scored or goal.violation(scored[-1].scores):
+            score = scorer.score(candidate, scored[0].scores.seeds if scored else None)
+            scored.append(with_margins(run, score) if goal.limit else score)
     if (policy := run.start()) is not None:
         start = next((each for each in scored if (each.candidate.theta == policy.theta).all()), None)
         scored.append(start := start or scorer.score(policy, scored[0].scores.seeds))
-    return scored[goal.best_of([each.scores for each in scored])], start
+    best = scored[goal.best_of([each.scores for each in scored])]
+    return with_margins(run, best), start
 
 
 def _notes(score: FinalScore | None, start: FinalScore | None) -> list[str]:
     notes = []
-    if score and start is score:
+    if score and start and start.candidate is score.candidate:
         notes.append("Tuning found nothing better than the start, so the start is handed back.")
     if score and (failed := score.scores.failures):
         notes.append(f"{counted(failed, 'episode')} of the final score failed. Each counts as its variant's worst.")
@@ -158,7 +176,7 @@ def _warnings(run: Run, reason: str, score: FinalScore | None, start: FinalScore
         warnings.append(f"max_steps ran out before the first update, so nothing is tuned. It takes up to {steps:,}.")
     if score is None:
         return warnings
-    if goal.violation(score.scores):
+    if not all(row.holds for row in goal.spec_rows(score.scores) if goal.limit is None or row.spec != goal.limit.text):
         warnings.append("No policy met every spec on fresh episodes, so the one that breaks them least is handed over.")
     for variant, mean_return in goal.variant_returns(score.scores).items():
         if mean_return == -math.inf:

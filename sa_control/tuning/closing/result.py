@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from sa_control.common.arrays import Array
 from sa_control.common.files import strict_json
+from sa_control.margins.margins import Margins
 from sa_control.policies.policy import Policy, parts_of
 from sa_control.storage.history import History
 from sa_control.tuning.closing.sensitivity import Sensitivity
@@ -42,7 +43,9 @@ class Result:
 
     Attributes:
         policy: what is handed over.
-        specs_met: whether every spec was reported, and held in every episode of the final score; None without specs.
+        margins: a controller's stability and margins, for its weakest loop and variant; None for a network.
+        specs_met: whether every spec was reported and held in every episode of the final score, Ms was measured within
+            its limit, and the loop is not unstable; None without specs or a limit.
         mean_return: the final score, on seeds that did not serve to tune.
         standard_error: of that mean.
         start_return: a controller's or `init`'s score before tuning, on the same seeds; else None.
@@ -70,6 +73,7 @@ class Result:
     """
 
     policy: Policy
+    margins: Margins | None
     specs_met: bool | None
     mean_return: float
     standard_error: float
@@ -121,10 +125,17 @@ def spec_table(rows: Sequence[SpecRow]) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=SpecRow._fields)
 
 
+def with_margins_in_place(answer: dict[str, Any], margins: Margins | None) -> dict[str, Any]:
+    """Return an answer for JSON with its margins: at the front if the loop is unstable, and else at the end."""
+    entry = {"margins": margins and margins.plain()}
+    return entry | answer if margins and margins.stable is False else answer | entry
+
+
 def as_json(result: Result) -> dict[str, Any]:
-    """Return what `--json` prints. Whether the specs were met comes first."""
+    """Return what `--json` prints. An unstable loop comes first, and then whether the specs were met."""
     plain = {each.name: getattr(result, each.name) for each in fields(result)[1:] if not each.name.startswith("_")}
     plain |= {"out": result.out and str(result.out), "sensitivity": result.sensitivity and asdict(result.sensitivity)}
+    plain = with_margins_in_place(plain, plain.pop("margins"))
     plain["surrogate"] = result.surrogate and asdict(result.surrogate)
     plain["specs"] = [row._asdict() for row in result._spec_rows]
     plain["other_forms"] = parts_of(result.policy).parameterisation.other_forms(result.theta)

@@ -52,6 +52,10 @@ class BestSoFar:
             self.state.policy, self.state.scores = policy, self._goal.scores()
         self.state.leads_clearly = True
 
+    def forget_scores(self) -> None:
+        """Play the best policy anew when it is next challenged, since what it is judged by has changed."""
+        self.state.scores = self._goal.scores()
+
     def scores(self, seeds: int) -> Scores:
         """Return the best policy's scores on that many seeds, playing those that it has not seen."""
         state = self.state

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -62,6 +62,7 @@ class Budget:
         self.dispatcher, self.goal, self.horizon, self.limits = dispatcher, goal, horizon, limits
         self._settings, self.state = settings, BudgetState()
         self.last_failure = ""
+        self.predict_peak: Callable[[Array, int], float] | None = None  # Ms, from θ and the variant
         self.cut_a_full_episode = self.has_had_a_return = self.has_replayed = False
 
     def left(self) -> Limits:
@@ -80,7 +81,7 @@ class Budget:
             seeds,
             normaliser,
             self.horizon,
-            specs=self.goal.specs,
+            specs=self.goal.info_specs,
             lockstep=(self._settings.vector or self._settings.lockstep) if self.state.lockstep_safe else 1,
             fresh_copies=self.state.fresh_copies,
             timeout=self._settings.episode_timeout,
@@ -111,7 +112,7 @@ class Budget:
             if min(cut_lengths, default=batch.horizon) < batch.horizon:
                 raise BudgetSpent("max_steps", self.state)
             self.cut_a_full_episode |= self.horizon in cut_lengths
-            episodes += played
+            episodes += self._with_peaks(part, played)
         return episodes
 
     def count_failures(self, occasion: str, batch: Batch, episodes: list[Episode]) -> None:
@@ -166,6 +167,17 @@ class Budget:
                 yield
         finally:
             self.state.restore(before)
+
+    def _with_peaks(self, batch: Batch, episodes: list[Episode]) -> list[Episode]:
+        """Add to each episode by how much its policy breaks the limit on Ms, if there is one."""
+        if self.goal.limit is None or self.predict_peak is None:
+            return episodes
+        thetas, rows = np.unique(batch.thetas, axis=0, return_inverse=True)
+        violations = self.goal.limit.violations([self.predict_peak(theta, batch.variant) for theta in thetas])
+        return [
+            each._replace(violations=np.append(each.violations, violations[row]))
+            for each, row in zip(episodes, rows, strict=True)
+        ]
 
     def _affordable_part(self, batch: Batch, first: int) -> Batch:
         """Return the next episodes that are sure to fit, or else the fewest, which are cut where the steps run out.

@@ -12,7 +12,8 @@ import numpy as np
 from sa_control.common.arrays import Array
 from sa_control.common.seeds import Purpose, Stream
 from sa_control.common.state import State
-from sa_control.policies.parameterisation import Candidate, Parameterisation, Trace
+from sa_control.policies.controllers.pid import REVERSE_ACTING
+from sa_control.policies.parameterisation import Adjustment, Candidate, Parameterisation, Trace
 from sa_control.rollout.environments import layers_of
 from sa_control.rollout.episodes import Batch, Episode
 from sa_control.rollout.fingerprint import Fingerprint
@@ -95,6 +96,13 @@ class Calibration:
         state.fingerprints = list(filter(None, found)) if state.repeatable and all(found) else []
         state.done = True
         self.apply()
+
+    def readjust(self, found: Adjustment) -> None:
+        """Take a later and better adjustment in place of calibration's own."""
+        notes = [note for note in self.state.notes if not note.startswith(REVERSE_ACTING)]
+        self.state.adjustment, self.state.notes = found.values, [*notes, found.note] if found.note else notes
+        self.apply()
+        self.take_fingerprints()
 
     def apply(self) -> None:
         """Bring the parameterisation and the dispatcher into line with the state, as is also needed after a restore."""

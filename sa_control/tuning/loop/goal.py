@@ -10,6 +10,7 @@ import numpy as np
 
 from sa_control.common.errors import UsageError, unknown
 from sa_control.common.paired import Criterion, Scores
+from sa_control.margins.margins import Margins
 from sa_control.rollout.episodes import Episode
 from sa_control.rollout.specs import Spec
 from sa_control.settings.settings import Settings
@@ -27,10 +28,13 @@ class SpecRow(NamedTuple):
 class Goal(Criterion):
     """The criterion that a run's settings ask for."""
 
-    def __init__(self, settings: Settings, variant_names: Sequence[str]) -> None:
+    def __init__(self, settings: Settings, variant_names: Sequence[str], max_sensitivity: float = math.inf) -> None:
+        """A limit on Ms is the last of the specs. It is the only one that `info` does not report."""
         if settings.aggregate and not settings.variants:
             raise UsageError("aggregate says how to combine variants. Give variants too, or leave it out.")
-        self.specs = tuple(Spec.parse(text) for text in dict.fromkeys(settings.specs or ()))
+        self.info_specs = tuple(Spec.parse(text) for text in dict.fromkeys(settings.specs or ()))
+        self.limit = Spec.parse(f"Ms <= {max_sensitivity:.12g}") if max_sensitivity < math.inf else None
+        self.specs = (*self.info_specs, self.limit) if self.limit else self.info_specs
         self.variants, self.has_variants = list(variant_names), bool(settings.variants)
         super().__init__([abs(spec.limit) or 1.0 for spec in self.specs], worst_case=settings.aggregate == "worst")
 
@@ -62,15 +66,16 @@ class Goal(Criterion):
             for spec, violation in zip(self.specs, row, strict=True)
         ]
 
-    def specs_met(self, scores: Scores) -> bool | None:
-        """Return whether every spec was reported and held in every variant, or None if there are no specs."""
-        return all(row.holds for row in self.spec_rows(scores)) if self.specs else None
+    def specs_met(self, scores: Scores, margins: Margins | None = None) -> bool | None:
+        """Return whether every spec was reported and held, or None without specs. An unstable loop meets none."""
+        is_unstable = margins is not None and margins.stable is False
+        return not is_unstable and all(row.holds for row in self.spec_rows(scores)) if self.specs else None
 
     def unreported(self, episodes: Sequence[Episode]) -> list[str]:
         """Return the keys of `info` that a spec needs, and that none of these episodes has reported."""
         completed = [episode.violations for episode in episodes if not episode.failure]
         is_missing = np.isnan(np.reshape(completed, (len(completed), len(self.specs))))
-        return [spec.name for number, spec in enumerate(self.specs) if is_missing[:, number].all()]
+        return [spec.name for number, spec in enumerate(self.info_specs) if is_missing[:, number].all()]
 
 
 def refuse_unknown_keys(names: Sequence[str], episodes: Sequence[Episode]) -> None:

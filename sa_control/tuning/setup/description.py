@@ -93,7 +93,7 @@ class EnvDescription:
 
     def full_episode(self, parameterisation: Parameterisation) -> tuple[int, bool]:
         """Return its length, and whether that is our own cap. Refuse a policy that cannot serve every variant."""
-        if parameterisation.has_period and len(self._periods) > 1:
+        if parameterisation.period and len(self._periods) > 1:
             raise UsageError(f"The variants differ in dt, but {parameterisation.name} has one. Give them the same.")
         wanted = self._settings.max_episode_steps
         own = None if None in self._limits else max(filter(None, self._limits))

@@ -87,13 +87,15 @@ def _resumed(request: Request, folder: RunFolder, executor: Executor | None, und
         raise UsageError(
             f"{label('init')} contradicts the run in {folder.path}, which was started {was}. Leave it out to resume."
         )
-    run = _assembled(request, settings, policy, init, executor, stored.planned_episodes, undo)
+    saved = None
+    with contextlib.suppress(UsageError):  # the checkpoint does not need that file
+        saved = load_policy(folder / layout.POLICY, None if isinstance(policy, str) else policy)
+    period = parts_of(saved).parameterisation.period if saved else None
+    run = _assembled(request, settings, policy, init, executor, stored.planned_episodes, undo, period)
     check_identity(folder.path, stored.identity, run.task)
     folder.load_history(checkpoint, run.history)
     run.resume(checkpoint, folder)
-    if (folder / layout.RESULT).exists():
-        with contextlib.suppress(UsageError):  # the checkpoint does not need that file
-            run.handed_over = load_policy(folder / layout.POLICY, None if isinstance(policy, str) else policy)
+    run.handed_over = saved if (folder / layout.RESULT).exists() else None
     run.budget.dispatcher.connect()
     has_unnamed_init = stored.has_init and settings.init is None
     run.writer = RunWriter(folder, settings, run.history, [*stored.needs_code, *(["init"] if has_unnamed_init else [])])
@@ -148,7 +150,9 @@ def _assembled(
     executor: Executor | None,
     planned_episodes: int | None,
     undo: contextlib.ExitStack,
+    period: float | None = None,
 ) -> Run:
+    """Put a run together. A resumed one keeps its `period`, which release 0.2 did not read through wrappers."""
     env = request.objects.get("env", settings.env)
     if env is None:
         raise UsageError("No environment is given. Name one, as in --env CartPole-v1.")
@@ -162,7 +166,7 @@ def _assembled(
                 "A vector environment plays its own batch in this process. Leave out workers, cluster, executor, "
                 "lockstep and episode_timeout."
             )
-        task = Task(description, policy, parts_of(init) if init else None, settings, seed)
+        task = Task(description, policy, parts_of(init) if init else None, settings, seed, period or description.dt)
         runner = RolloutRunner(description.sources, task.parameterisation, description.first_env)
         dispatcher = Dispatcher(runner, open_backend, settings.workers is None and not description.is_batched)
     undo.callback(dispatcher.close, True)

@@ -7,7 +7,9 @@ import os
 from typing import Any
 
 from sa_control.common.errors import UsageError
+from sa_control.common.fields import label
 from sa_control.common.seeds import Purpose, Stream
+from sa_control.margins import pulse_test
 from sa_control.policies.kinds import names_module, parameterise
 from sa_control.policies.parameterisation import PolicyParts
 from sa_control.settings.settings import Settings
@@ -23,16 +25,24 @@ class Task:
     """A task is fixed for the whole run, except that calibration may adjust its parameterisation to the plant."""
 
     def __init__(
-        self, description: EnvDescription, policy: Any, start: PolicyParts | None, settings: Settings, seed: int
+        self,
+        description: EnvDescription,
+        policy: Any,
+        start: PolicyParts | None,
+        settings: Settings,
+        seed: int,
+        dt: float | None,
     ) -> None:
         self.description, self.seed, self.has_init = description, seed, start is not None
         rng, env, kwargs = Stream(seed, Purpose.CALIBRATION).generator(0), description.single, settings.policy_kwargs
-        parameterisation = parameterise(
-            policy, env, description.dt, description.spaces, kwargs, start, settings.action_mask, rng
-        )
+        parameterisation = parameterise(policy, env, dt, description.spaces, kwargs, start, settings.action_mask, rng)
+        self.converted_from = start.parameterisation.period if start else None  # the `dt` of `init`, if it had another
+        self.converted_from = None if self.converted_from == parameterisation.period else self.converted_from
         self.parameterisation = self.unadjusted = parameterisation
-        self.defaults, self.goal = parameterisation.defaults, Goal(settings, description.variant_names)
         self.horizon, self.capped = description.full_episode(parameterisation)
+        self.margins_obstacle = pulse_test.obstacle(parameterisation, self.horizon)
+        self.defaults = parameterisation.defaults
+        self.goal = Goal(settings, description.variant_names, self._max_sensitivity(settings))
         self._refuse_contradictions(settings)
         self.origin = description.origin(self.horizon, self.capped)
         self.surrogate_obstacle = obstacle(parameterisation)
@@ -53,6 +63,18 @@ class Task:
         # A test function knows its optimum, and the box in which the papers keep their iterates.
         function = description.inner if parameterisation.acts_theta else None
         self.nmse, self.iterate_bounds = getattr(function, "nmse", None), getattr(function, "iterate_bounds", None)
+
+    def _max_sensitivity(self, settings: Settings) -> float:
+        """Return the limit on Ms: the user's, or else the environment's if it can be kept."""
+        if not self.parameterisation.has_margins:
+            obstacle: str | None = "only a controller with gains has margins."
+        else:
+            obstacle = "the surrogate cannot keep to it." if settings.surrogate else self.margins_obstacle
+        if settings.max_sensitivity is None:
+            return math.inf if obstacle else self.description.metadata.get("max_sensitivity", math.inf)
+        if obstacle and settings.max_sensitivity < math.inf:
+            raise UsageError(f"{label('max_sensitivity')} does not apply, since {obstacle} Give none, or leave it out.")
+        return settings.max_sensitivity
 
     def _refuse_contradictions(self, settings: Settings) -> None:
         if not self.parameterisation.size:

@@ -1,0 +1,141 @@
+"""A PID's gains from the plant's measured response: the least integrated error under a limit on Ms.
+
+The error is that of a set-point step and of a load step at the input (Grimholt and Skogestad, J. Process Control 70,
+2018). Everything is in steps and in the plant's own gain, so the result does not depend on its units.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from sa_control.common.arrays import Array
+from sa_control.margins.contour import Contour
+from sa_control.margins.margins import spectrum
+from sa_control.margins.prediction import UNSTABLE_PEAK, PlantResponse
+from sa_control.policies.controllers.pid import Pid
+
+_CROSSOVER_LAG = 0.75 * math.pi  # the plant's phase lag at about the crossover of a good PID
+_FASTEST_CROSSOVER = 0.25  # radians for each step; a robust loop is no faster, however quick its plant
+_RADIANS_SEEN = 100.0  # at the crossover; the rest of a longer response adds nothing
+_LOAD = 0.5  # of the input that makes a set-point step at the crossover; the two steps then cost about the same
+# First guesses: kp·|G|, and ki and kd over kp, with time in radians at the crossover.
+_GUESSES = list(itertools.product((0.03, 0.1, 0.25, 0.5, 1.0, 2.0), (0.03, 0.3, 1.0), (0.1, 0.5, 1.5)))
+_REACH = 10.0  # from the best guess, in powers of e
+_BANDS = 24  # of frequencies, each with its own limit, since S may have several peaks
+_PRICE = 20.0  # of breaking the limit by a share, in shares of the error
+_MOST_ITERATIONS, _MOST_POLISHING = (
+    40,
+    150,
+)  # of SLSQP; and of Nelder–Mead, for each gain, if that has not met the limit
+
+
+def error_response(pid: Pid, plant: PlantResponse) -> Array:
+    """Return G, by how much each loop's error falls after a pulse on each action, from a response in open loop."""
+    return -np.stack([loop.error(plant.observations.swapaxes(0, 1)) for loop in pid.loops], axis=1)
+
+
+def directions(pid: Pid, plants: Sequence[PlantResponse]) -> Array:
+    """Return 1 for each loop whose action lowers its error in the end, −1 if it raises it, and 0 if that is unclear."""
+    steps = [np.cumsum(error_response(pid, plant), axis=0) for plant in plants]
+    signs = np.sign([np.diag(step[len(step) // 2 :].mean(axis=0)) for step in steps])
+    return np.where((signs == signs[0]).all(axis=0), signs[0], 0.0)
+
+
+class _Model:
+    """One variant's loops, as transforms."""
+
+    def __init__(self, pid: Pid, plant: PlantResponse, horizon: int) -> None:
+        response = error_response(pid, plant)
+        self.crossovers = _crossovers(response)
+        response = response[: math.ceil(_RADIANS_SEEN / self.crossovers.min())]
+        self._contour = contour = Contour(response)
+        self._plant, self._horizon = contour.transform(response), horizon
+        own = np.abs(np.einsum("fii->if", self._plant))
+        self.gains = np.array(
+            [np.interp(at, contour.frequencies, size) for at, size in zip(self.crossovers, own, strict=True)]
+        )
+        errors = np.array([loop.error(plant.baseline.T) for loop in pid.loops])
+        sizes = np.abs(errors).mean(axis=1)
+        set_points = np.where(sizes > 0, sizes, 1.0)
+        self._step, self._difference = 1 / (1 - contour.delay), 1 - contour.delay
+        loads = self._plant @ (_LOAD * set_points / self.gains)
+        self._disturbances = (
+            np.stack([np.broadcast_to(set_points, loads.shape), loads], axis=2) * self._step[:, None, None]
+        )
+        # A second difference leaves little but white noise, six times in variance; the median ignores steps.
+        self._noise = np.median(np.abs(np.diff(errors, 2)), axis=1) / (0.6745 * math.sqrt(6))
+        self._terms = np.stack([loop.terms(contour.delay) for loop in pid.loops], axis=1)
+        self._bands = np.unique(np.geomspace(1, len(spectrum(response)), _BANDS + 1).astype(int))[:-1] - 1
+
+    def judge(self, gains: Array) -> tuple[float, Array]:
+        """Return the cost of a row of kp, ki and kd for each loop, and the peak of |S| in each band."""
+        contour, laws = self._contour, (self._terms * gains).sum(axis=2)
+        sensitivity = contour.inverse(np.eye(len(gains)) + self._plant * laws[:, None, :])
+        if sensitivity is None:
+            return math.inf, np.full(len(self._bands), UNSTABLE_PEAK)
+        own = np.einsum("fii->fi", sensitivity)
+        errors = contour.response(np.einsum("fij,fjk->fik", sensitivity, self._disturbances))
+        # The actuator's travel in half the episode, as an error: its mean move is 0.8 standard deviations.
+        moves = np.linalg.norm(contour.response(own * laws * self._difference[:, None]), axis=0) * self._noise
+        cost = np.abs(errors).sum() + 0.8 * self._horizon / 2 * moves @ self.gains
+        return float(cost), np.maximum.reduceat(np.abs(spectrum(contour.response(own))).max(axis=1), self._bands)
+
+
+def _crossovers(response: Array) -> Array:
+    """Return about where each loop crosses over, in radians for each step."""
+    contour = Contour(response)
+    phases = np.unwrap(np.angle(np.einsum("fii->if", contour.transform(response))))
+    lags = np.maximum.accumulate(phases[:, :1] - phases, axis=1)
+    return np.minimum([np.interp(_CROSSOVER_LAG, lag, contour.frequencies) for lag in lags], _FASTEST_CROSSOVER)
+
+
+def design(pid: Pid, plants: Sequence[PlantResponse], horizon: int, limit: float, worst_case: bool) -> Array | None:
+    """Return the best θ within the bounds, or the most robust if none keeps the limit. None if no gains are stable.
+
+    `plants` holds each variant's response in open loop, and each loop's sign must be right.
+    """
+    from scipy.optimize import minimize
+
+    models = [_Model(pid, plant, horizon) for plant in plants]
+    low, high = (pid.theta(side) for side in pid.bounds())
+    judged: dict[tuple[float, ...], tuple[float, Array]] = {}
+
+    def judge(logarithms: Any) -> tuple[float, Array]:
+        """Return the logarithm of the cost, and that of how far each band is inside the limit."""
+        if (key := tuple(logarithms)) not in judged:
+            gains = np.array(pid.gains_by_loop(np.clip(np.exp(logarithms), low, high)))
+            costs, peaks = zip(*(model.judge(gains) for model in models), strict=True)
+            cost = min(max(costs) if worst_case else sum(costs), np.finfo(float).max)
+            judged[key] = math.log(cost), np.log(limit / np.minimum(np.concatenate(peaks), UNSTABLE_PEAK))
+        return judged[key]
+
+    def penalised(logarithms: Any) -> float:
+        cost, room = judge(logarithms)
+        return cost - _PRICE * min(0.0, room.min())
+
+    with np.errstate(all="ignore"):
+        first = min((np.log(np.clip(_guess(pid, models[0], *each), low, high)) for each in _GUESSES), key=penalised)
+        bounds = np.log(np.clip(np.exp(first[:, None] + [-_REACH, _REACH]), low[:, None], high[:, None]))
+        constraint: Any = {"type": "ineq", "fun": lambda logarithms: judge(logarithms)[1]}
+        options: Any = {"maxiter": _MOST_ITERATIONS, "ftol": 1e-4, "eps": 1e-4}
+        minimize(
+            lambda each: judge(each)[0], first, method="SLSQP", bounds=bounds, constraints=constraint, options=options
+        )
+        best = np.array(min(judged, key=penalised))
+        if judge(best)[1].min() < -1e-3:
+            options = {
+                "maxfev": _MOST_POLISHING * len(best),
+                "initial_simplex": np.vstack([best, best - 0.3 * np.eye(len(best))]),
+            }
+            best = minimize(penalised, best, method="Nelder-Mead", options=options).x
+    return np.clip(np.exp(best), low, high) if judge(best)[1].min() > math.log(limit / UNSTABLE_PEAK) else None
+
+
+def _guess(pid: Pid, model: _Model, gain: float, integral: float, derivative: float) -> Array:
+    kp, crossovers = gain / model.gains, model.crossovers / [loop.dt for loop in pid.loops]
+    return pid.theta_of({"kp": kp, "ki": kp * integral * crossovers, "kd": kp * derivative / crossovers})

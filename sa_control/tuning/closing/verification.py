@@ -1,0 +1,76 @@
+"""The margins of a policy that may be handed over, measured on its first episodes of the final score."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from sa_control.common.paired import Scores
+from sa_control.common.seeds import Purpose, Stream
+from sa_control.margins.margins import Margins, warnings_about
+from sa_control.margins.pulse_test import MOST_PULSES, UNREPEATED
+from sa_control.policies.flat import Flat
+from sa_control.tuning.closing.final_score import FinalScore
+from sa_control.tuning.pulsing import Pulser, not_known
+from sa_control.tuning.run import Run
+
+
+def most_pulses(run: Run) -> int:
+    """Return the most episodes that one policy's margins take."""
+    task = run.task
+    loops = Flat(task.parameterisation.spaces.action).size * len(task.goal.variants)
+    return MOST_PULSES * loops if task.parameterisation.has_margins and not task.margins_obstacle else 0
+
+
+def with_margins(run: Run, score: FinalScore) -> FinalScore:
+    """Return the score with its margins. Where Ms is measured, it replaces the predicted one."""
+    if score.margins is not None or not run.task.parameterisation.has_margins:
+        return score
+    if run.calibration.state.repeatable or run.task.description.is_batched:  # a batch may still repeat as a whole
+        seed = Stream(run.task.seed, Purpose.SCORE).seed(0)
+        margins = Pulser(run.budget, run.task.description).margins(score.candidate, seed, score.first_episodes)
+    else:
+        margins = not_known(UNREPEATED)
+    return score._replace(margins=margins, scores=_with_peaks(run, score.scores, margins, keeps_predictions=True))
+
+
+def verified_scores(run: Run, score: FinalScore) -> Scores:
+    """Return the scores to report, in which an Ms that was only predicted is not known."""
+    return _with_peaks(run, score.scores, score.margins, keeps_predictions=False) if score.margins else score.scores
+
+
+def final_margins(run: Run, score: FinalScore | None) -> Margins | None:
+    """Return the margins to report."""
+    if score is None and run.task.parameterisation.has_margins:
+        return not_known("they are measured with the final score, and score_episodes is 0.")
+    return score.margins if score else None
+
+
+def margin_warnings(run: Run, margins: Margins | None) -> list[str]:
+    """Return the warnings about a loop that is unstable or fragile, or that does not keep its limit."""
+    limit = run.task.goal.limit
+    if margins is None or limit is None or margins.stable is False:
+        return warnings_about(margins)
+    if margins.stable is None or margins.max_sensitivity is None:
+        kept = "The search kept to it by prediction" if run.robustness.is_known else "The search could not keep to it"
+        return [f"The limit on Ms is not verified. {margins.note} {kept}.", *warnings_about(margins)]
+    if margins.max_sensitivity > limit.limit:
+        return [
+            f"No gains were found that keep Ms within {limit.limit:g}. The most robust that were found are handed "
+            f"over, with Ms = {margins.max_sensitivity:.3g}."
+        ]
+    return warnings_about(margins)
+
+
+def _with_peaks(run: Run, scores: Scores, margins: Margins, keeps_predictions: bool) -> Scores:
+    goal, violations = run.task.goal, scores.violations.copy()
+    for variant, name in enumerate(goal.variants if goal.limit else ()):
+        loops = [each for (own, _), each in margins.loops.items() if own == name]
+        if any(each.stable is False for each in loops):
+            violations[:, variant, -1] = math.inf
+        elif loops and all(each.stable for each in loops):
+            violations[:, variant, -1] = goal.specs[-1].violations([each.max_sensitivity for each in loops]).max()
+        elif not keeps_predictions:
+            violations[:, variant, -1] = np.nan
+    return scores._replace(violations=violations)

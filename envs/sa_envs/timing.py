@@ -12,6 +12,7 @@ from sa_envs.linear_systems import LONGEST_RINGING, Array, LinearSystem, round_p
 _CROSSOVER_LAG = 0.75 * math.pi  # the plant's phase lag at about the crossover of a good PID
 _FASTEST_LOOP = 10.0  # times the fastest pole, for a plant that never lags so much
 _RADIANS_TO_SETTLE = 20.0  # at the crossover; a robust loop takes about half as long
+_IF_UNSTABLE = 2.0  # times as long, since a robust loop around such a plant has a slow integral
 _RADIANS_PER_SAMPLE = 0.15  # at the crossover, where holding the input then costs 4° of phase
 _MOST_RADIANS_PER_SAMPLE = 0.25  # a robust loop is no faster, however quick its plant
 _MOST_STEPS = 10_000  # of an episode; beyond them a longer period is the lesser evil
@@ -79,6 +80,9 @@ def sampling_period(model: LinearSystem) -> float:
 def settling_time(model: LinearSystem, dt: float, responses: int) -> float:
     """Return the time for each of so many responses. Together they also cover the plant's own."""
     of_loop = _RADIANS_TO_SETTLE / crossovers(model, dt).frequencies.min()
+    poles = _moving_poles(model)
+    if (poles.real > 0).any() or len(model.poles()) - len(poles) > len(model.sources):
+        of_loop *= _IF_UNSTABLE
     is_coupled = max(model.sources) > 0  # each loop then disturbs the others for as long as the plant responds
     return whole_steps(max(of_loop, response_time(model) / (1 if is_coupled else responses)), dt)
 

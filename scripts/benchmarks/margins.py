@@ -76,7 +76,7 @@ class Loop:
     def checked(self, gains: Any) -> dict[str, float]:
         loop = control.tf(*self.law(gains), self.dt) * self.plant
         sensitivity = control.feedback(1, loop)
-        peak = control.frequency_response(sensitivity, self._frequencies[:-1]).magnitude.max()
+        peak = float(control.frequency_response(sensitivity, self._frequencies[:-1]).magnitude.max())
         return {"stable": int(np.abs(sensitivity.poles()).max() < 1), "Ms": peak, "cost": self.quickly(gains)[0]}
 
     def dense_search(self, around: Any) -> tuple[float, float]:

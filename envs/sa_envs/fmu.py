@@ -88,15 +88,16 @@ class FMU(Tracking):
 class FMUV1(FMU, StepTests):
     """This FMU gets a set-point step and a load step. See `StepTests`.
 
-    To choose the load or to price chatter, it is simulated once at rest and once for each input when it is made.
+    To choose the load or to price chatter, its first reset simulates it once at rest and once for each input.
     """
 
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
-        super().__init__(*args, **kwargs)
-        if self._chooses_load or self._is_noisy:
+    _is_fitted = False
+
+    def start(self) -> list[float]:
+        if not self._is_fitted and (self._chooses_load or self._is_noisy):
             self._fit_by_step_test()
-        if "load" in self._model.settable:  # so it could not be told from the model's
-            self.metadata["chosen_kwargs"].pop("load", None)
+        self._is_fitted = True
+        return super().start()
 
     def _fit_by_step_test(self) -> None:
         low, high = self.action_space.low, self.action_space.high

@@ -94,15 +94,15 @@ class PlantV1(Plant, StepTests):
         steady = np.linalg.lstsq(steady_gains * gain, targets)[0].real
         effect = found.gains * np.abs(gain)
         self.fit_to_inputs(errors / np.where(effect > 0, effect, 1.0), steady, errors)
+        self.metadata["chosen_kwargs"]["load"] = self._load
 
     def _timing(self, dt: float | None, duration: float | None, more: dict[str, Any]) -> tuple[float, float]:
         dt = timing.sampling_period(self._model) if dt is None else dt
         require_positive(dt=dt)
         if duration is None:
             times = one_each("set_point_time", more.get("set_point_time", 0.0), len(self._model.C), least=0)
-            has_load = more.get("load") is None or bool(np.any(more["load"]))
-            settled, last_event = timing.settling_time(self._model, dt, 1 + has_load), max(dt, float(times.max()))
-            if has_load:
+            settled, last_event = timing.settling_time(self._model, dt), max(dt, float(times.max()))
+            if more.get("load") is None or np.any(more["load"]):
                 last_event = max(last_event, more.get("load_time") or last_event + settled)
             duration = whole_steps(last_event + settled, dt)
         return dt, duration

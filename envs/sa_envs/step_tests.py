@@ -73,7 +73,6 @@ class StepTests(Tracking):
             # The actuator answers a load by moving the other way: back towards zero, unless that way is too short.
             goes_down = np.where(np.minimum(below, above) >= size / _HEADROOM_SHARE, steady >= 0, below > above)
             self._load = np.where(goes_down, size, -size).tolist()
-            self.metadata["chosen_kwargs"]["load"] = self._load
 
     def _cost_of_moves(self, moves: list[float]) -> float:
         cost = super()._cost_of_moves(moves)

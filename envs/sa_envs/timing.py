@@ -15,7 +15,8 @@ _RADIANS_TO_SETTLE = 20.0  # at the crossover; a robust loop takes about half as
 _IF_UNSTABLE = 2.0  # times as long, since a robust loop around such a plant has a slow integral
 _RADIANS_PER_SAMPLE = 0.15  # at the crossover, where holding the input then costs 4° of phase
 _MOST_RADIANS_PER_SAMPLE = 0.25  # a robust loop is no faster, however quick its plant
-_MOST_STEPS = 10_000  # of an episode; beyond them a longer period is the lesser evil
+_SPREADS = 2.3  # of the impulse response, after its mean; a single lag has then come 96% of the way
+_MOST_STEPS = 10_000  # of one response; beyond them a longer period is the lesser evil
 _INTEGRATOR = 1e-7  # of the fastest pole; rounding leaves a double pole at zero about this far from it
 _FREQUENCIES = 600
 
@@ -59,14 +60,14 @@ def crossovers(model: LinearSystem, dt: float = 0.0) -> Crossovers:
 
 
 def response_time(model: LinearSystem) -> float:
-    """Return when the plant's own step response is about 95% over. An integrator has no such time, and adds none."""
+    """Return when the plant's own step response is nearly over. An integrator has no such time, and adds none."""
     poles = _moving_poles(model)
     lags = 1 / np.maximum(np.abs(poles.real), np.abs(poles) / LONGEST_RINGING)
     if model.period:  # a pole at zero is a delay of one sample
         lags = np.maximum(np.append(lags, np.zeros(len(model.A) - len(lags))), model.period)
     # Lags in a row add up in their means and in their variances, but a plant's channels lie side by side.
     longest = np.sort(lags)[::-1][: math.ceil(len(lags) / len(model.sources))]
-    return float(model.delays.max() + longest.sum() + 2 * math.sqrt(longest @ longest))
+    return float(model.delays.max() + longest.sum() + _SPREADS * math.sqrt(longest @ longest))
 
 
 def sampling_period(model: LinearSystem) -> float:
@@ -77,14 +78,13 @@ def sampling_period(model: LinearSystem) -> float:
     return round_period(max(wanted, 2 * response_time(model) / _MOST_STEPS))  # rounding may halve it
 
 
-def settling_time(model: LinearSystem, dt: float, responses: int) -> float:
-    """Return the time for each of so many responses. Together they also cover the plant's own."""
+def settling_time(model: LinearSystem, dt: float) -> float:
+    """Return the time in which both a robust loop and the plant alone settle."""
     of_loop = _RADIANS_TO_SETTLE / crossovers(model, dt).frequencies.min()
     poles = _moving_poles(model)
     if (poles.real > 0).any() or len(model.poles()) - len(poles) > len(model.sources):
         of_loop *= _IF_UNSTABLE
-    is_coupled = max(model.sources) > 0  # each loop then disturbs the others for as long as the plant responds
-    return whole_steps(max(of_loop, response_time(model) / (1 if is_coupled else responses)), dt)
+    return whole_steps(max(of_loop, response_time(model)), dt)
 
 
 def _moving_poles(model: LinearSystem) -> np.ndarray:

@@ -20,7 +20,8 @@ _LOGARITHMIC = 20  # a ratio of largest to smallest that calls for such an axis
 _MOST_TICKS = 20
 
 
-def _literal(text: str) -> str:
+def literal(text: str) -> str:
+    """Return a user's text as matplotlib will show it."""
     return text.replace("$", r"\$")  # or matplotlib would read it as mathematics
 
 
@@ -33,11 +34,13 @@ def panels(titles: Sequence[str], columns: int, height: float, across: str | Non
     ticks = import_extra("matplotlib.ticker", "A report", "plot")
     axes = [figure.add_subplot(rows, columns, index + 1) for index in range(len(titles))]
     for index, (each, title) in enumerate(zip(axes, titles, strict=True)):
-        each.set_title(_literal(title), loc="left", fontsize=11)
+        each.set_title(literal(title), loc="left", fontsize=11)
         if across:
             each.spines[["top", "right"]].set_visible(False)
             each.grid(alpha=0.25)
-            each.xaxis.set_major_formatter(ticks.ScalarFormatter() if across == "time" else ticks.EngFormatter(sep=""))
+            each.xaxis.set_major_formatter(
+                ticks.ScalarFormatter() if across.startswith("time") else ticks.EngFormatter(sep="")
+            )
             each.set_xlabel(across if index >= len(titles) - columns else "")
     return figure, axes
 
@@ -133,7 +136,7 @@ def hessian(matrix: Any, names: Sequence[str]) -> Any:
     largest = float(np.abs(np.nan_to_num(matrix)).max()) or 1.0
     figure.colorbar(axes.imshow(matrix, cmap="RdBu_r", vmin=-largest, vmax=largest))
     if len(names) == len(matrix) and len(names) <= _MOST_TICKS:
-        labels = [_literal(name) for name in names]
+        labels = [literal(name) for name in names]
         axes.set_xticks(range(len(labels)), labels, rotation=45, ha="right")
         axes.set_yticks(range(len(labels)), labels)
     return figure
@@ -152,7 +155,7 @@ def trajectories(traces: Mapping[str, Any], limits: Sequence[Sequence[Any]]) -> 
             each.plot(times[known], values[known], marker="o" if known.sum() == 1 else "", **style)
         for limit in (value for signal, value in limits if signal == name):
             each.axhline(limit, color="C3", linestyle="--", linewidth=1)
-    axes[0].legend(axes[0].lines[: len(traces)], [_literal(when) for when in traces], frameon=False)
+    axes[0].legend(axes[0].lines[: len(traces)], [literal(when) for when in traces], frameon=False)
     return figure
 
 

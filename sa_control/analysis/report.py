@@ -10,7 +10,7 @@ from html import escape
 from pathlib import Path
 from typing import Any
 
-from sa_control.analysis import plots, wording
+from sa_control.analysis import loop_plots, plots, wording
 from sa_control.analysis.comparison import read_comparison, tables
 from sa_control.common.errors import UsageError
 from sa_control.common.files import PathLike, read_document, reading, write_atomically
@@ -120,12 +120,22 @@ def _run(page: _Page, folder: Path) -> None:
     with reading(path := folder / layout.RESULT):
         result = read_document(path, "result", layout.VERSIONS["result"]) if path.exists() else {}
         page.table(wording.outcome(result) if result else [["State", "not finished; this is its last checkpoint"]])
+        if table := wording.loops(result):
+            page.text("h2", "Margins of each loop")
+            page.table(table, header=True)
         if table := wording.variants(result):
             page.text("h2", "Variants and specs")
             page.table(table, header=True)
-        page.text("p", *result.get("notes", []))
         curvature = result.get("sensitivity") or {}
         rows, lines = wording.sensitivity(curvature) if curvature else ([], [])
+    _loop(page, result)
+    if curvature:
+        page.text("h2", "How far each gain can move")
+        page.table(rows, header=True)
+        page.text("p", *lines)
+    if result.get("notes"):
+        page.text("h2", "Notes")
+        page.text("p", *result["notes"])
     page.figure("returns", "Return", plots.returns(history, result))
     if (result.get("surrogate") or {}).get("rounds"):
         page.figure("promises", "The surrogate's promises", plots.promises(result["surrogate"]["rounds"]))
@@ -135,13 +145,20 @@ def _run(page: _Page, folder: Path) -> None:
     page.figure("sizes", "Probes and steps", plots.sizes(history))
     if names:
         page.figure("parameters", "Parameters", plots.parameters(history, names))
-    if result.get("trajectories"):
-        heading = "One episode in each variant" if result.get("variant_returns") else "One episode, before and after"
-        page.figure("trajectories", heading, plots.trajectories(result["trajectories"], result.get("limits", [])))
-    if curvature:
-        page.text("h2", "How far each gain can move")
-        page.table(rows, header=True)
-        page.text("p", *lines)
     if (matrix := result.get("hessian") or curvature.get("hessian")) is not None:
         page.figure("hessian", "Curvature", plots.hessian(matrix, names))
     page.settings(checkpoint.recipe.settings)
+
+
+def _loop(page: _Page, result: Mapping[str, Any]) -> None:
+    """Add what an engineer looks for first: the responses with the actuator, and the sensitivity."""
+    traces, loops = result.get("trajectories"), result.get("loop_curves")
+    if result.get("step_responses"):
+        page.figure("responses", "Set-point and load responses", loop_plots.step_responses(result["step_responses"]))
+    if traces and (result.get("limits") or not result.get("step_responses")):  # which alone shows the specs
+        heading = "One episode in each variant" if result.get("variant_returns") else "One episode, before and after"
+        page.figure("trajectories", heading, plots.trajectories(traces, result.get("limits", [])))
+    if loops:
+        page.figure(
+            "sensitivity", "Sensitivity", loop_plots.sensitivity(loops, result["max_sensitivity"], result["dt"])
+        )

@@ -17,7 +17,7 @@ from sa_control.common.arrays import Array
 from sa_control.margins.contour import Contour
 from sa_control.margins.margins import spectrum
 from sa_control.margins.prediction import UNSTABLE_PEAK, PlantResponse
-from sa_control.policies.controllers.pid import Pid
+from sa_control.policies.controllers.pid import FIRST_GAINS, Pid
 
 _CROSSOVER_LAG = 0.75 * math.pi  # the plant's phase lag at about the crossover of a good PID
 _FASTEST_CROSSOVER = 0.25  # radians for each step; a robust loop is no faster, however quick its plant
@@ -26,6 +26,9 @@ _LOAD = 0.5  # of the input that makes a set-point step at the crossover; the tw
 # First guesses: kp·|G|, and ki and kd over kp, with time in radians at the crossover.
 _GUESSES = list(itertools.product((0.03, 0.1, 0.25, 0.5, 1.0, 2.0), (0.03, 0.3, 1.0), (0.1, 0.5, 1.5)))
 _REACH = 10.0  # from the best guess, in powers of e
+_NEAR = 12.0  # the factor within which the given gains of a working loop stay, so a guess may be ten times off
+_WORKING = 10.0  # the largest Ms of such a loop
+_BITS = 34  # of a step response, that are kept
 _BANDS = 24  # of frequencies, each with its own limit, since S may have several peaks
 _PRICE = 20.0  # of breaking the limit by a share, in shares of the error
 _MOST_ITERATIONS, _MOST_POLISHING = (
@@ -50,7 +53,7 @@ class _Model:
     """One variant's loops, as transforms."""
 
     def __init__(self, pid: Pid, plant: PlantResponse, horizon: int) -> None:
-        response = error_response(pid, plant)
+        response = _rounded(error_response(pid, plant))
         self.crossovers = _crossovers(response)
         response = response[: math.ceil(_RADIANS_SEEN / self.crossovers.min())]
         self._contour = contour = Contour(response)
@@ -86,6 +89,13 @@ class _Model:
         return float(cost), np.maximum.reduceat(np.abs(spectrum(contour.response(own))).max(axis=1), self._bands)
 
 
+def _rounded(response: Array) -> Array:
+    """Return the response without its last digits, which would otherwise show in the fourth digit of the gains."""
+    steps = np.cumsum(response, axis=0)
+    unit = np.ldexp(1.0, np.frexp(np.abs(steps[: len(steps) // 2]).max(axis=0))[1] - _BITS)
+    return np.diff(np.rint(steps / unit) * unit, axis=0, prepend=0.0)
+
+
 def _crossovers(response: Array) -> Array:
     """Return about where each loop crosses over, in radians for each step."""
     contour = Contour(response)
@@ -119,6 +129,11 @@ def design(pid: Pid, plants: Sequence[PlantResponse], horizon: int, limit: float
         return cost - _PRICE * min(0.0, room.min())
 
     with np.errstate(all="ignore"):
+        start = pid.theta(np.zeros(pid.size))
+        usual = pid.theta_of({name: np.full(len(pid.loops), first) for name, first in FIRST_GAINS.items()})
+        if (start != usual).any() and judge(np.log(start))[1].min() > math.log(limit / _WORKING):
+            low, high = np.where(start > 0, np.clip([start / _NEAR, start * _NEAR], low, high), [low, high])
+            judged.clear()
         first = min((np.log(np.clip(_guess(pid, models[0], *each), low, high)) for each in _GUESSES), key=penalised)
         bounds = np.log(np.clip(np.exp(first[:, None] + [-_REACH, _REACH]), low[:, None], high[:, None]))
         constraint: Any = {"type": "ineq", "fun": lambda logarithms: judge(logarithms)[1]}

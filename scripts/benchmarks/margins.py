@@ -153,9 +153,8 @@ def main() -> None:
     print(f"Ms was reported for {len(errors)} of {len(ours)}, at most {max(errors):.2%} from python-control's.")
     for row in ours:
         if row["stable"] != "1" or float(row["Ms"]) > 1.03 * LIMIT or float(row["excess"]) > 0.05:
-            print(
-                f"Missed: {row['plant']}, with Ms {row['Ms']} (dense search {row['dense_Ms']}), {float(row['excess']):+.1%}"
-            )
+            cost = f"{float(row['excess']):+.1%}"
+            print(f"Missed: {row['plant']}, with Ms {row['Ms']} (dense search {row['dense_Ms']}) and a cost of {cost}")
 
 
 if __name__ == "__main__":

@@ -28,7 +28,7 @@ def test_opening_a_run_changes_no_file_until_an_update_is_made():
     assert files("run") == before
     with sa.Tuner(resume="run") as tuner:
         tuner.step()
-    assert "result.json" not in files("run") and files("run")["policy.json"] != before["policy.json"]
+    assert "result.json" not in files("run") and files("run")["history.csv"] != before["history.csv"]
 
 
 @pytest.mark.parametrize("form", ["folder", "file", "object"])

@@ -50,21 +50,19 @@ class Loop:
     def __init__(self, kp, ki, kd, dt, smoothing, low, high, bias, integral_low, integral_high):
         self.kp, self.ki, self.kd, self.dt, self.smoothing, self.low, self.high = kp, ki, kd, dt, smoothing, low, high
         self.bias, self.integral_low, self.integral_high = bias, integral_low, integral_high
-        self.integral, self.rate, self.previous, self.output = 0.0, 0.0, None, min(max(bias, low), high)
-        self.bad_readings = 0
+        self.integral, self.rate, self.previous, self.output = 0.0, 0.0, np.nan, min(max(bias, low), high)
 
     def step(self, error, proportional, differentiated):
+        previous, self.previous = self.previous, differentiated
         if not np.isfinite(error + proportional + differentiated):  # a bad reading: hold the output
-            self.previous, self.bad_readings = None, self.bad_readings + 1
             return self.output
-        if self.previous is not None:
-            self.rate += self.smoothing * ((differentiated - self.previous) / self.dt - self.rate)
-        self.previous = differentiated
+        if np.isfinite(previous):
+            self.rate += self.smoothing * ((differentiated - previous) / self.dt - self.rate)
         direct = self.kp * proportional + self.kd * self.rate + self.bias
         # Anti-windup: the integral may grow only until the output reaches its limit.
         lowest, highest = min(self.integral, self.low - direct), max(self.integral, self.high - direct)
-        self.integral = min(max(self.integral + self.ki * error * self.dt, lowest), highest)
-        self.integral = min(max(self.integral, self.integral_low), self.integral_high)
+        integral = min(max(self.integral + self.ki * error * self.dt, lowest), highest)
+        self.integral = min(max(integral, self.integral_low), self.integral_high)
         self.output = min(max(direct + self.integral, self.low), self.high)
         return self.output
 

@@ -14,7 +14,7 @@ from sa_control.storage.layout import RESULT
 from sa_control.tuning.closing.final_score import FinalScore, Scorer, most_seeds
 from sa_control.tuning.closing.result import Result, SurrogateSummary, as_json
 from sa_control.tuning.closing.sensitivity import most_checking_episodes, sensitivity
-from sa_control.tuning.closing.trajectories import prediction, trajectories
+from sa_control.tuning.closing.trajectories import prediction, step_responses, trajectories
 from sa_control.tuning.closing.verification import (
     final_margins,
     margin_warnings,
@@ -112,9 +112,10 @@ def finish(run: Run, reason: str, used: BudgetState, notes: list[str]) -> tuple[
             "trajectories": trajectories(task, start, score) if score and is_a_loop else None,
             "prediction": run.rounds and prediction(task, run.rounds.state),
             "limits": [[f"info: {spec.name}", spec.limit] for spec in goal.info_specs],
-            "sensitivity_curves": margins and curves(margins),
+            "loop_curves": margins and curves(margins),
             "max_sensitivity": goal.limit and goal.limit.limit,
-            "events": task.description.metadata.get("events"),
+            "step_responses": score and step_responses(task, score),
+            "dt": task.description.dt,
         }
         run.has_changed = True
         run.save()  # with all that has been played

@@ -52,6 +52,12 @@ class BestSoFar:
             self.state.policy, self.state.scores = policy, self._goal.scores()
         self.state.leads_clearly = True
 
+    def check_early(self, training_steps: int, episode_length: float) -> None:
+        """Make the checks of a plateau from these training steps on, before they are earned. Little gain is left."""
+        seeds = (_IDLE_CHECKS + 1) * FEWEST_SEEDS * len(self._goal.variants)
+        self.state.spent -= int(seeds * episode_length - _SHARE * training_steps)
+        self.state.next_check = training_steps
+
     def forget_scores(self) -> None:
         """Play the best policy anew when it is next challenged, since what it is judged by has changed."""
         self.state.scores = self._goal.scores()

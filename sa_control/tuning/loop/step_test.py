@@ -21,6 +21,7 @@ from sa_control.tuning.loop.training import Training
 from sa_control.tuning.setup.task import Task
 
 _STEP = 0.1  # of an action's range
+_FIRST_CHECK = 9  # updates, by which the search has shown whether it can beat the design
 _OCCASION = "the step test"
 
 
@@ -71,6 +72,7 @@ class StepTest:
             training.search.move_to(x)
         if goal.compare(scores, starts).gain > 0:
             self._best.prefer(designed)
+            self._best.check_early(_FIRST_CHECK * training.next_episodes() * task.horizon, task.horizon)
         training.played = [episode for each in played for (episode,) in each]
         training.state.steps += used.steps - steps
         row = training.summary(training.played, task.horizon)

@@ -50,7 +50,7 @@ class CoSimulation:
             self._instantiate()
         except Exception as error:  # FMPy raises nothing narrower
             self.close()
-            raise ValueError(_why_it_does_not_load(path, str(error).replace(self._folder + os.sep, ""))) from error
+            raise ValueError(_why_it_does_not_load(path, str(error).replace(f"{self._folder}{os.sep}", ""))) from error
 
     def start(self) -> list[float]:
         """Start at the first state, and return the outputs.

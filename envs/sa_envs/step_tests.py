@@ -13,6 +13,7 @@ from sa_envs.metrics import SettledStepMetrics
 from sa_envs.tracking import Array, Tracking
 
 MAX_SENSITIVITY = 1.6  # the middle of the limits on Ms that the field uses, 1.4 to 2
+_CHATTER_COST = 2.0  # with a noise of 3% of the step, a third less travel is then worth about a tenth more error
 _LOAD_SHARE = 0.5  # of a typical input; the two steps then cost a good loop about the same
 _HEADROOM_SHARE = 0.5  # of what the actuator has left, so that it can answer the load
 
@@ -37,7 +38,7 @@ class StepTests(Tracking):
         set_point_time: ArrayLike = 0.0,
         load: ArrayLike | None = None,
         load_time: float | None = None,
-        chatter_cost: float = 1.0,
+        chatter_cost: float = _CHATTER_COST,
         **more: Any,
     ) -> None:
         require_positive(dt=dt, duration=duration)

@@ -83,9 +83,9 @@ class _Model:
             return math.inf, np.full(len(self._bands), UNSTABLE_PEAK)
         own = np.einsum("fii->fi", sensitivity)
         errors = contour.response(np.einsum("fij,fjk->fik", sensitivity, self._disturbances))
-        # The actuator's travel in half the episode, as an error: its mean move is 0.8 standard deviations.
+        # The actuator's travel, as the error that it would cause. Its mean move is 0.8 standard deviations.
         moves = np.linalg.norm(contour.response(own * laws * self._difference[:, None]), axis=0) * self._noise
-        cost = np.abs(errors).sum() + 0.8 * self._horizon / 2 * moves @ self.gains
+        cost = np.abs(errors).sum() + 0.8 * self._horizon * moves @ self.gains
         return float(cost), np.maximum.reduceat(np.abs(spectrum(contour.response(own))).max(axis=1), self._bands)
 
 

@@ -158,3 +158,82 @@ def test_fine_tuning_goes_back_into_the_model(name, env):
         assert model.predict(normalizer.normalize_obs(seen), deterministic=True)[0] == pytest.approx(
             result.policy(seen)
         )
+
+
+def pid_policy(env="SA/Plant-v0", **settings):
+    kwargs = {"env_kwargs": LAGS} if isinstance(env, str) else {}
+    with sa.Tuner(env, policy="pid", policy_kwargs=settings, **kwargs) as tuner:
+        return tuner.policy
+
+
+def as_exported(policy):
+    sa.export(policy, "loop.c"), sa.export(policy, "loop.py")
+    compiled = Compiled("loop", gym.spaces.Box(-np.inf, np.inf, (1,), np.float64))
+    compiled.reset()
+    return compiled, runpy.run_path("loop.py")["act"]
+
+
+def test_the_bias_and_the_integrals_limits_hold_in_the_policy_and_its_exports():
+    policy = pid_policy(kp=2, ki=4, kd=0, bias=40, integral_low=-1, integral_high=5)
+    policy.save("policy.json")
+    errors = [0, 1, 1, 1, -1, -1, -1, -1]
+    for act in (sa.load_policy("policy.json"), *as_exported(policy)):
+        assert [act(np.array([error, 0.0, 0.0]))[0] for error in errors] == [40, 44, 46, 47, 41, 39, 37, 37]
+    with pytest.raises(sa.UsageError, match="integral_low must be below"):
+        pid_policy(integral_low=1, integral_high=1)
+
+
+@pytest.mark.parametrize("bad", [np.nan, np.inf])
+def test_the_exports_hold_their_output_through_a_bad_reading(bad):
+    for act in as_exported(pid_policy(kp=2, ki=2, kd=1)):
+        assert [act(np.array([error, 0.0, 0.0]))[0] for error in (bad, 1, bad, 3, 3)] == [0, 3, 3, 10, 13]
+
+
+def test_the_header_names_the_entries_as_harmless_text():
+    def named():
+        env = gym.make("SA/Plant-v0", **LAGS)
+        env.unwrapped.metadata["observation_names"] = ["error", "level */ x\n#error", "wanted??/"]
+        return env
+
+    as_exported(pid_policy(named))
+    assert "[0] error\n" in Path("loop.h").read_text() and "[1] level __ x__error\n" in Path("loop.h").read_text()
+
+
+class Slower(gym.Wrapper):
+    dt = 2.0
+
+
+def short_plant():
+    return gym.make("SA/Plant-v0", **LAGS)
+
+
+@pytest.mark.parametrize(
+    ("make", "period"),
+    [
+        (lambda: gym.wrappers.ClipAction(Slower(short_plant())), 2.0),
+        (lambda: gym.wrappers.MaxAndSkipObservation(short_plant(), 3), 1.5),
+        (lambda: gym.vector.SyncVectorEnv([lambda: Slower(short_plant())] * 2), 2.0),
+        (lambda: gym.vector.AsyncVectorEnv([lambda: Slower(short_plant())] * 2), 2.0),
+    ],
+)
+def test_the_period_is_that_of_the_environment_as_it_was_given(make, period):
+    sa.export(pid_policy(make), "loop.c")
+    assert f"LOOP_DT {period} " in Path("loop.h").read_text()
+
+
+def test_an_init_with_another_period_is_converted_and_evaluating_one_is_warned_about():
+    coarse, finer = pid_policy(kp=1, ki=0.1, kd=1), {**LAGS, "dt": 0.1}
+    with sa.Tuner("SA/Plant-v0", env_kwargs=finer, init=coarse) as tuner:
+        assert "init had dt = 0.5" in " ".join(tuner.notes) and tuner.policy.parameters == coarse.parameters
+        assert sa.evaluate(tuner.policy, episodes=1)[0] == pytest.approx(sa.evaluate(coarse, episodes=1)[0], rel=0.05)
+    with pytest.warns(sa.TuningWarning, match="assumes dt = 0.5"):
+        sa.evaluate(coarse, env_kwargs=finer, episodes=1)
+
+
+def test_the_line_for_a_plc_gives_the_form_the_filter_and_the_period():
+    sa.tune("SA/Plant-v0", env_kwargs=LAGS, policy_kwargs={"derivative_filter": 2, "bias": 1}, out="run", **RUN)
+    page = sa.report("run").read_text()
+    assert "Tf = 2, period = 0.5" in page and "u = 1 + Kc·(e + e/(Ti·s) + e·Td·s/(Tf·s + 1))" in page
+    assert (
+        page.index("Margins") < page.index("<h2>One episode") < page.index("<h2>Sensitivity") < page.index("<h2>Return")
+    )

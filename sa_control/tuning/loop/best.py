@@ -52,8 +52,10 @@ class BestSoFar:
             self.state.policy, self.state.scores = policy, self._goal.scores()
         self.state.leads_clearly = True
 
-    def check_early(self, training_steps: int, episode_length: float) -> None:
-        """Make the checks of a plateau from these training steps on, before they are earned. Little gain is left."""
+    def begin_with(self, policy: Candidate, training_steps: int, episode_length: float) -> None:
+        """Take a policy that may leave little to gain, so the checks of a plateau are due from these steps on."""
+        self.prefer(policy)
+        self.state.leads_clearly = bool(self._goal.specs)  # which an iterate may break
         seeds = (_IDLE_CHECKS + 1) * FEWEST_SEEDS * len(self._goal.variants)
         self.state.spent -= int(seeds * episode_length - _SHARE * training_steps)
         self.state.next_check = training_steps

@@ -71,8 +71,7 @@ class StepTest:
         if goal.compare(scores, starts).gain > 0 or goal.mean_return(scores) > goal.mean_return(starts):
             training.search.move_to(x)
         if goal.compare(scores, starts).gain > 0:
-            self._best.prefer(designed)
-            self._best.check_early(_FIRST_CHECK * training.next_episodes() * task.horizon, task.horizon)
+            self._best.begin_with(designed, _FIRST_CHECK * training.next_episodes() * task.horizon, task.horizon)
         training.played = [episode for each in played for (episode,) in each]
         training.state.steps += used.steps - steps
         row = training.summary(training.played, task.horizon)

@@ -88,7 +88,8 @@ class LinearSystem(NamedTuple):
     def transfer(self, s: NDArray[np.complex128]) -> NDArray[np.complex128]:
         """Return the gain from each channel to each output at each complex frequency, without the dead times."""
         points = np.exp(s * self.period) if self.period else s
-        return self.C @ np.linalg.solve(points[:, None, None] * np.eye(len(self.A)) - self.A, self.B) + self.D
+        states = np.linalg.solve(points[:, None, None] * np.eye(len(self.A)) - self.A, self.B)
+        return np.asarray(self.C @ states + self.D, complex)
 
     def timing(self) -> tuple[float, float]:
         """Return version 0's `dt`, which resolves the fastest lag, and its duration, which follows the slowest."""

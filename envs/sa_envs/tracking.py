@@ -27,7 +27,7 @@ class Tracking(gym.Env[Array, Array]):
     """
 
     metrics_type = StepMetrics
-    action_space: gym.spaces.Box
+    action_space: Any  # a Box
 
     def __init__(
         self,

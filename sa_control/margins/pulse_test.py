@@ -178,7 +178,7 @@ def _trace_of(episode: Episode) -> Trace:
 def _longest_free_stretch(trace: Trace, low: Array, high: Array) -> tuple[int, int]:
     """Return the first step and the end of the longest stretch in which no action is at a limit."""
     actions, observations = trace.actions, trace.observations[:-1]
-    is_limited = ((actions < low) | (actions > high)).any(axis=1)
+    is_limited = np.asarray(((actions < low) | (actions > high)).any(axis=1))
     # A limit within the law shows as an action that stays at its extreme while the observation moves.
     is_extreme = (actions == actions.max(axis=0)) | (actions == actions.min(axis=0))
     moves = ~np.isclose(

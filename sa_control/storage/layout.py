@@ -47,7 +47,7 @@ RECORDS = {
     "PenaltyState": _keys("binding margins updates feasible", prices="weights"),
     "Probed": _keys("points costs"),
     "BestState": _keys(
-        "spent gain gained_at",
+        "spent gain gained_at early_checks",
         best="policy",
         best_scores="scores",
         behind="leads_clearly",
@@ -59,7 +59,7 @@ RECORDS = {
     "Candidate": _keys("theta normaliser"),
     "Normaliser": _keys("centre gain"),
     "Moments": _keys("samples mean squares"),
-    "RobustnessState": _keys("responses next_update obstacle"),
+    "RobustnessState": _keys("responses next_update"),
     "PlantResponse": _keys("actions observations baseline sizes"),
     # A surrogate
     "RoundsState": _keys(

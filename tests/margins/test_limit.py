@@ -135,6 +135,18 @@ def test_the_sign_is_found(make, more, is_reverse):
     assert sa.tune(make, resume="run").parameters == result.parameters
 
 
+def test_a_given_sign_that_the_step_test_contradicts_is_kept_and_warned_about():
+    with pytest.warns(sa.TuningWarning) as caught:
+        result = tuned(FOUR_LAGS, policy_kwargs={"error_sign": -1})
+    assert any("Check the sign" in str(each.message) for each in caught)
+    assert result.policy([1.0, 0.0, 1.0])[0] < 0
+
+
+def test_a_design_that_the_search_cannot_beat_ends_at_an_early_plateau():
+    result = sa.tune("SA/Plant-v1", env_kwargs={"num": [2], "den": [30, 13, 1], "dead_time": 2}, **RUN)
+    assert result.stop_reason == "plateau" and result.episodes < 200
+
+
 def test_the_design_keeps_to_bounds_and_fixed_gains():
     result = tuned(FOUR_LAGS, policy_kwargs={"kp": {"value": 0.1, "high": 0.3}, "kd": {"value": 0, "fixed": True}})
     assert result.history["kp"].iloc[0] == pytest.approx(0.3) and result.parameters["kd"] == 0 and result.specs_met

@@ -33,6 +33,7 @@ class BestState(State):
     gain: float = 0.0  # of the best policy, since the latest that mattered
     gained_at: int = 0  # the episodes so far, at that time
     idle_checks: int = 0  # since then
+    early_checks: int = 0  # that are still to be made before their share of the steps has been earned
 
 
 class BestSoFar:
@@ -52,13 +53,11 @@ class BestSoFar:
             self.state.policy, self.state.scores = policy, self._goal.scores()
         self.state.leads_clearly = True
 
-    def begin_with(self, policy: Candidate, training_steps: int, episode_length: float) -> None:
+    def begin_with(self, policy: Candidate, training_steps: int) -> None:
         """Take a policy that may leave little to gain, so the checks of a plateau are due from these steps on."""
         self.prefer(policy)
         self.state.leads_clearly = bool(self._goal.specs)  # which an iterate may break
-        seeds = (_IDLE_CHECKS + 1) * FEWEST_SEEDS * len(self._goal.variants)
-        self.state.spent -= int(seeds * episode_length - _SHARE * training_steps)
-        self.state.next_check = training_steps
+        self.state.next_check, self.state.early_checks = training_steps, _IDLE_CHECKS
 
     def forget_scores(self) -> None:
         """Play the best policy anew when it is next challenged, since what it is judged by has changed."""
@@ -87,7 +86,7 @@ class BestSoFar:
         earned = (_SHARE * training_steps - state.spent) / steps_per_seed
         if state.policy is not None:  # which must play the seeds that it has not seen
             earned = min(earned, (earned + state.scores.seeds) / 2)
-        seeds = min(MOST_SEEDS, int(earned))
+        seeds = FEWEST_SEEDS if state.early_checks else min(MOST_SEEDS, int(earned))
         return seeds if training_steps >= state.next_check and seeds >= FEWEST_SEEDS else 0
 
     def check(self, challenger: Candidate, seeds: int, training_steps: int) -> Scores:
@@ -95,7 +94,10 @@ class BestSoFar:
         before = self._budget.state.steps
         scores = self._play(challenger, 0, seeds)
         self._decide(challenger, scores)
-        self.state.spent += self._budget.state.steps - before
+        if self.state.early_checks:
+            self.state.early_checks -= 1
+        else:
+            self.state.spent += self._budget.state.steps - before
         self.state.next_check = _SPACING * training_steps
         return scores
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from dataclasses import dataclass, field
 
 from sa_control.common.arrays import Array
@@ -26,7 +27,6 @@ class RobustnessState(State):
 
     responses: dict[int, PlantResponse] = field(default_factory=dict)
     next_update: int = 0  # before which it is measured again
-    obstacle: str = ""  # why the latest measurement gave nothing
 
 
 class Robustness:
@@ -53,10 +53,8 @@ class Robustness:
         """Pulse the policy's loops. A variant in which that tells nothing keeps its earlier response."""
         responses = {}
         for variant, (baseline,) in enumerate(self._budget.episodes_of(_OCCASION, policy, self._seeds, trace=True)):
-            try:
+            with contextlib.suppress(NotKnown):
                 responses[variant] = self._pulser.test(policy, self._seeds[0], variant, baseline).plant_response()
-            except NotKnown as reason:
-                self.state.obstacle = str(reason)
         self.take(responses, updates)
 
     def take(self, responses: dict[int, PlantResponse], updates: int) -> None:

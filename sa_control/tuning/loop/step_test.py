@@ -23,6 +23,10 @@ from sa_control.tuning.setup.task import Task
 _STEP = 0.1  # of an action's range
 _FIRST_CHECK = 9  # updates, by which the search has shown whether it can beat the design
 _OCCASION = "the step test"
+_WRONG_SIGN = (
+    "With the error_sign that was given, a loop's action makes its error grow in a step test. Check the sign, or leave "
+    "it out to have it found."
+)
 
 
 def applies(task: Task, settings: Settings) -> bool:
@@ -71,7 +75,7 @@ class StepTest:
         if goal.compare(scores, starts).gain > 0 or goal.mean_return(scores) > goal.mean_return(starts):
             training.search.move_to(x)
         if goal.compare(scores, starts).gain > 0:
-            self._best.begin_with(designed, _FIRST_CHECK * training.next_episodes() * task.horizon, task.horizon)
+            self._best.begin_with(designed, _FIRST_CHECK * training.next_episodes() * task.horizon)
         training.played = [episode for each in played for (episode,) in each]
         training.state.steps += used.steps - steps
         row = training.summary(training.played, task.horizon)
@@ -111,8 +115,10 @@ class StepTest:
     def _correct_signs(self, plants: list[PlantResponse]) -> bool:
         """Turn each loop that acts the wrong way, unless its sign was given. Return whether all are now right."""
         directions = pid_design.directions(self._pid(), plants)
-        if (directions < 0).any() and self._task.unadjusted.most_trials:
+        if (directions < 0).any():
+            if not self._task.unadjusted.most_trials:
+                self._calibration.state.warnings = [*self._calibration.state.warnings, _WRONG_SIGN]
+                return False
             signs = np.array([loop.error_sign for loop in self._pid().loops])
             self._calibration.readjust(sign_adjustment(np.where(directions < 0, -signs, signs)))
-            return bool(directions.all())
-        return bool((directions > 0).all())
+        return bool(directions.all())

@@ -57,7 +57,8 @@ def _new(request: Request, folder: RunFolder | None, executor: Executor | None, 
     init = _init(request.objects.get("init", settings.init), policy)
     fingerprint = request.fingerprints.get(environment_key(settings)) if "env" not in request.objects else None
     if settings.env is not None:
-        settings = replace(settings, env=versioned_id(settings.env, init and parts_of(init).origin.get("env")))
+        stored_id = None if init is None else parts_of(init).origin.get("env")
+        settings = replace(settings, env=versioned_id(settings.env, stored_id))
     if init is not None and "env" not in request.objects:
         settings, own_fingerprint = _inheriting(settings, init)
         fingerprint = fingerprint or own_fingerprint

@@ -71,7 +71,7 @@ def test_links_lead_somewhere(page):
 
 def test_the_tutorial_runs():
     printed = printed_by(sys.executable, "-c", "\n".join(blocks(ROOT / "docs/tutorial.md", "python")))
-    assert "limit held: True" in printed and "tank_act" in Path("tank.h").read_text()
+    assert "limits held: True" in printed and "stable: True" in printed and "tank_act" in Path("tank.h").read_text()
 
 
 def test_the_manual_quotes_its_job_file():

@@ -55,6 +55,7 @@ def simc(kwargs: dict[str, Any], dt: float) -> tuple[float, float, float]:
     poles, zeros = np.roots(kwargs["den"]), np.roots(kwargs["num"])
     lags = sorted((1 / abs(pole) if pole else np.inf for pole in poles), reverse=True) + [0, 0]
     delay = kwargs["dead_time"] + lags[2] / 2 + sum(lags[3:]) + sum(1 / zeros.real) + dt / 2
+    delay += 1.5 * dt if lags[1] else 0  # by which the derivative's difference and filter lag
     gain = kwargs["num"][-1] / np.trim_zeros(kwargs["den"], "b")[-1]
     kc = (1 if lags[0] == np.inf else lags[0]) / gain / (2 * delay)
     ti, td = min(lags[0], 8 * delay), lags[1] + lags[2] / 2

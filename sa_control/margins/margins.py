@@ -124,10 +124,16 @@ def warnings_about(margins: Margins | None) -> list[str]:
     peaks = [each.max_sensitivity or 0.0 for each in margins.loops.values()] if margins else []
     if max(peaks, default=0.0) > FRAGILE:
         return [
-            f"The loop is fragile: its sensitivity peak Ms is {max(peaks):.3g}, above the usual {FRAGILE:g}, so a "
-            "small change in the plant can make it ring or go unstable. Tune with a limit, such as max_sensitivity=1.6."
+            f"The loop is fragile: its sensitivity peak Ms is {rounded_up(max(peaks))}, above the usual {FRAGILE:g}, "
+            "so a small change in the plant can make it ring or go unstable. Tune with a limit, such as "
+            "max_sensitivity=1.6."
         ]
     return []
+
+
+def rounded_up(peak: float) -> str:
+    """Return Ms with two decimals, so that one just above a limit does not read as equal to it."""
+    return f"{math.ceil(100 * peak) / 100:.2f}"
 
 
 def _distance_from_1(factor: float) -> float:

@@ -90,7 +90,7 @@ def test_a_report_is_self_contained_and_keeps_names_as_text():
     sa.tune("Drift-v0", policy=own, seed=0, max_episodes=100, out="run")
     page = sa.report("run").read_text()
     assert "<b>" not in page and "&lt;b&gt;[red]" in page
-    assert page.count('src="data:') == page.count("src=") == len(list(Path("run").glob("*.png"))) == 5
+    assert page.count('src="data:') == page.count("src=") == len(list(Path("run").glob("*.png"))) == 6
     assert f",'{name}," in Path("run/history.csv").read_text()
 
 

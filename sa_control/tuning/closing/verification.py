@@ -8,7 +8,7 @@ import numpy as np
 
 from sa_control.common.paired import Scores
 from sa_control.common.seeds import Purpose, Stream
-from sa_control.margins.margins import Margins, warnings_about
+from sa_control.margins.margins import Margins, rounded_up, warnings_about
 from sa_control.margins.pulse_test import MOST_PULSES, UNREPEATED
 from sa_control.policies.flat import Flat
 from sa_control.tuning.closing.final_score import FinalScore
@@ -58,7 +58,7 @@ def margin_warnings(run: Run, margins: Margins | None) -> list[str]:
     if margins.max_sensitivity > limit.limit:
         return [
             f"No gains were found that keep Ms within {limit.limit:g}. The most robust that were found are handed "
-            f"over, with Ms = {margins.max_sensitivity:.3g}."
+            f"over, with Ms = {rounded_up(margins.max_sensitivity)}."
         ]
     return warnings_about(margins)
 

@@ -3,6 +3,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from support import Drift
 
 import sa_control as sa
 from sa_control.analysis import reproduction
@@ -87,7 +88,7 @@ def test_a_report_is_self_contained_and_keeps_names_as_text():
         lambda **gains: lambda obs: -gains[name] * obs[0] - gains["d"] * obs[1],
         **{name: sa.Parameter(1.0), "d": sa.Parameter(1.0)},
     )
-    sa.tune("Drift-v0", policy=own, seed=0, max_episodes=100, out="run")
+    sa.tune(Drift, policy=own, seed=0, max_episodes=100, max_episode_steps=20, out="run")
     page = sa.report("run").read_text()
     assert "<b>" not in page and "&lt;b&gt;[red]" in page
     assert page.count('src="data:') == page.count("src=") == len(list(Path("run").glob("*.png"))) == 6

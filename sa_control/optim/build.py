@@ -24,11 +24,16 @@ from sa_control.optim.papers.recursion import Recursion
 from sa_control.optim.papers.warmup import WarmedUp
 from sa_control.optim.safeguards.default_rule import DefaultRule
 from sa_control.optim.search import Problem, Search
+from sa_control.optim.weights.patterns import NewtonInSubspace, RankedPairs
+from sa_control.optim.weights.search import WeightSearch
 
 _EVERY = ("probe_size", "paired", "average_iterates")
 _PAPERS = ("probe_decay", "trust_radius", "step_size", "step_offset", "step_decay", "preset", "repeats", "block")
 _BLOCKING = ("max_move", "max_worsening")
 _NEWTON = ("warmup", "prior_hessian", "hessian_map", "hessian_floor", "hessian_weight", "hessian_decay", "feedback")
+_ESTIMATOR = ("jacobi", "eta", "epsilon", "second_probe_size")
+_MOST_AVERAGED = 5  # weights; the Hessian of more is out of date before its average has settled
+_SUBSPACE_PROBES, _WIDEST_SUBSPACE = 17, 6  # the first is Lex-DP's cycle in three directions, and the centre
 _AUTO = ("adapt_probe", "directions_per_update", "restarts", "max_move")
 _LONGEST_DEFAULT_LEXICOGRAPHIC = 2 * 243 + 1  # measurements: the orthogonal array for up to 11 coordinates
 BUDGET_PER_COORDINATE = 200  # measurements of a function, unless the user says; as in the papers' tables
@@ -47,9 +52,16 @@ def build(algo: str, problem: Problem, options: Options) -> Search:
     if canonical(algo) == "auto":
         _refuse_others("auto", options, (*_EVERY, *_AUTO), "Name a method with algo.")
         _check_size(algo, 2 * (options.directions_per_update or 1), size, "Lower directions_per_update.")
-        return Auto(problem, options)
+        return WeightSearch(problem, options, RankedPairs()) if problem.is_network else Auto(problem, options)
     method = METHODS[canonical(algo)]
     _check(method, options, size)
+    if (
+        problem.is_network
+        and method.twin
+        and size > _MOST_AVERAGED
+        and options.given().keys() <= {*_EVERY, *_ESTIMATOR}
+    ):
+        return WeightSearch(problem, options, _in_subspace(method, problem, options))
     search = _recursion(method, problem, options, Purpose.DIRECTIONS)
     warmup = _PAPERS_WARMUP if options.warmup is None and options.preset and problem.budget else options.warmup
     if not (method.twin and warmup):
@@ -150,6 +162,15 @@ def _recursion(method: Method, problem: Problem, options: Options, purpose: Purp
         )
     blocks = Blocks(size, ceiling_division(size, width), make, options.repeats or 1)
     return Recursion(problem, options, blocks, _step_rule(problem, options, blocks))
+
+
+def _in_subspace(method: Method, problem: Problem, options: Options) -> NewtonInSubspace:
+    """Return the method in the widest subspace whose cycle is short. Random directions are drawn several times."""
+    stream, size = Stream(problem.seed, Purpose.WARMUP_DIRECTIONS), len(problem.start)
+    every_width = (Parts(width, stream, options, False) for width in range(min(size, _WIDEST_SUBSPACE), 0, -1))
+    estimators = (method.estimator(method.directions(parts), parts) for parts in every_width)
+    estimator = next(each for each in estimators if each.count <= _SUBSPACE_PROBES)
+    return NewtonInSubspace(estimator, 1 if estimator.directions.is_full_cycle else _SUBSPACE_PROBES // estimator.count)
 
 
 def _step_rule(problem: Problem, options: Options, blocks: Blocks) -> StepRule:

@@ -29,24 +29,24 @@ class Problem:
     longest_step: float | None = None  # in probe lengths, where values say little of what lies beyond the probes
     avoids_failures: bool = True  # while measurements fail, the answer is a point around which none did
     # What `auto` may do
-    uses_curvature: bool = True  # take Newton steps, and shape its frame
-    narrowest: float = 0.0  # δ, to which Newton steps may shrink the probes
+    narrowest: float = 0.0  # δ, to which the probes may shrink
     widest: float = 4.0  # times the first δ, until x has moved further than that
-    least_share: float = 0.0  # of a step, that it takes however weak the signal
-    weight_decay: float = 0.0  # how strongly it draws x back to the start
-    restarts: bool = False  # start again after stalls, since the caller keeps the best point
     most_stretch: Array | None = None  # by which each coordinate's scale may be too small; None if scales are known
     least_probe: Callable[[Array], Array | None] | None = None  # along each coordinate at a point, for whole numbers
     units: Array | float = 1.0  # of each coordinate, in the units of `max_move`
     root: bool = False  # the measurements are a system to solve, not a gradient
+    # Where the coordinates are a network's weights
+    is_network: bool = False
+    layers: tuple[int, ...] = ()  # the number of weights in each, if the caller can give Jacobians
+    weight_decay: float = 0.0  # how strongly x is drawn back to the start
+    restarts: bool = False  # stalls are looked for, and may end in a new start, since the caller keeps the best point
 
 
 class Objective(NamedTuple):
     """What one update's values measure."""
 
     name: str = ""  # values under different names cannot be compared
-    start: float | None = None  # the start's value, if probes must not lose much of what has been gained since
-    narrowing: float = 1.0  # a factor on the problem's narrowest δ
+    narrowing: float = 1.0  # a factor on the problem's narrowest δ, and on a network's widest
 
 
 class Plan(NamedTuple):
@@ -87,6 +87,8 @@ class Search:
     compares_updates = False  # it learns only from how one update's values differ from earlier ones
     most_trials = 0  # measurements of a second batch, in which a step proves itself
     objective = Objective()  # the caller may set it before each update
+    takes_jacobians = False
+    jacobian: Array | None = None  # likewise: of a network's outputs at x, on some of that update's observations
 
     def __init__(self, problem: Problem, options: Options) -> None:
         self.problem, self.options = problem, options
@@ -133,6 +135,13 @@ class Search:
 
     def _too_long(self, step: Array) -> bool:
         return self.options.max_move is not None and length(step * self.problem.units) > self.options.max_move
+
+    def _within_reach(self, x: Array) -> Array:
+        """Return the nearest point to x that the bounds and `max_move` allow."""
+        old, x, most = self.state.x, self.problem.box.clip(x), self.options.max_move
+        if most and self._too_long(x - old):
+            return old + (x - old) * (most / length((x - old) * self.problem.units))
+        return x
 
     def _finish(self, x: Array) -> None:
         """End an update at `x`."""

@@ -18,7 +18,7 @@ from sa_control.common.files import plain_keys
 from sa_control.common.limits import MAX_PARAMETERS
 from sa_control.policies.codec import Decoder, Encoder, flat_mask, forward, masked
 from sa_control.policies.flat import Flat
-from sa_control.policies.normaliser import Moments, Normaliser, buffer_steps
+from sa_control.policies.normaliser import MOST_SAMPLED_FEATURES, Moments, Normaliser, Observed, buffer_steps
 from sa_control.policies.parameterisation import (
     ActionNoise,
     Adjustment,
@@ -41,6 +41,8 @@ _HIDDEN_START = 2.0  # enough to bend the tanh from the first update
 _FIRST_PROBE = 0.6  # of a lone action's half-range; several actions share it
 _FIRST_PROBE_OF_MLP = 1.2  # its hidden layers must be shaken too
 _WIDEST = 1.5  # times that probe; wider ones only saturate the actions
+_NARROWEST = 0.36  # probe; with narrower ones a policy drifts to the edge of failing, and no probe shows it
+_MOST_OUTPUTS = 32  # for which a Jacobian is quick to take
 _GENTLER = 4  # a policy that already works is disturbed that much less
 _WEIGHT_DECAY = 0.1  # a linear policy's unused weights would otherwise wander until every action saturates
 _WIDE_ACTION = 10  # a range beyond this may be only a safety limit
@@ -95,11 +97,15 @@ class Network(Parameterisation):
         self.action_share = 1.0  # of the action's range, that an output of 1 reaches
         self.start: Array = start[0] if start else np.zeros(self.size)
         self._saved_normaliser = start[1] if start else None
-        probe = (_FIRST_PROBE if name == "linear" else _FIRST_PROBE_OF_MLP) / max(1, self.decoder.size) ** 0.25
+        per_action = max(1, self.decoder.size) ** -0.25
+        probe = per_action * (_FIRST_PROBE if name == "linear" else _FIRST_PROBE_OF_MLP)
         gentler = 1 if start is None else _GENTLER
+        has_jacobian = self.size <= MOST_SAMPLED_FEATURES and widths[-1] <= _MOST_OUTPUTS
         self.defaults = Defaults(
-            search=SearchDefaults.for_weights(
-                probe / gentler, _WIDEST * gentler, _WEIGHT_DECAY if name == "linear" else 0.0
+            search=SearchDefaults.for_weights(probe / gentler, _WIDEST * gentler)._replace(
+                narrowest=per_action * _NARROWEST if start is None else 0.0,
+                layers=tuple(map(len, spread)) if has_jacobian else (),
+                weight_decay=_WEIGHT_DECAY if name == "linear" else 0.0,
             ),
             episode_cap=1_000,
             episode_budget=20_000,
@@ -167,14 +173,32 @@ class Network(Parameterisation):
     def features(self, observations: Array) -> Array:
         return self.encoder.of_rows(observations)
 
-    def stacked(self, thetas: Array, normaliser: Normaliser | None) -> Layers:
-        """Return the layers of each θ, with the normaliser folded into the first and the action space into the last."""
+    def jacobian(self, theta: Array, normaliser: Normaliser | None, features: Array) -> Array:
+        layers = [(weights[0], bias[0]) for weights, bias in self._layers(theta[None])]
+        inputs = [features if normaliser is None else (features - normaliser.centre) * normaliser.gain]
+        for weights, bias in layers[:-1]:
+            inputs.append(np.tanh(inputs[-1] @ weights.T + bias))
+        rows, outputs = len(features), self._shapes[-1][0]
+        slopes = np.tile(np.eye(outputs), (rows, 1, 1))  # of the outputs, by the sums of one layer after another
+        columns: list[Array] = []
+        for (weights, _), seen, (_, _, biases) in reversed(list(zip(layers, inputs, self._shapes, strict=True))):
+            by_weights = (slopes[..., None] * seen[:, None, None, :]).reshape(rows, outputs, -1)
+            columns = [by_weights, slopes[..., :biases], *columns]
+            slopes = slopes @ weights * (1 - seen**2)[:, None, :]
+        return np.concatenate(columns, axis=2) * self._units
+
+    def _layers(self, thetas: Array) -> Layers:
         layers, at, count = [], 0, len(thetas)
         for outputs, inputs, biases in self._shapes:
             end = at + outputs * inputs
             bias = thetas[:, end : end + biases] if biases else np.zeros((count, outputs))
             layers.append((thetas[:, at:end].reshape(count, outputs, inputs), bias))
             at = end + biases
+        return layers
+
+    def stacked(self, thetas: Array, normaliser: Normaliser | None) -> Layers:
+        """Return the layers of each θ, with the normaliser folded into the first and the action space into the last."""
+        layers, count = self._layers(thetas), len(thetas)
         if normaliser is not None:
             weights = layers[0][0] * normaliser.gain
             layers[0] = weights, layers[0][1] - (weights * normaliser.centre).sum(axis=2)
@@ -229,7 +253,7 @@ class _LockstepNetwork(LockstepPolicy):
         count, size = len(layers[0][0]), network.encoder.size
         self._buffer = np.zeros((buffer_steps(size), count, size))
         self._step, self._row = 0, self._buffer[0]
-        self._running: dict[int, Moments | None] = dict.fromkeys(range(count))
+        self._running: dict[int, Observed | None] = dict.fromkeys(range(count))
 
     def see(self, index: int, observation: Any) -> None:
         self._row[index] = observation if self._encode is None else self._encode(observation)
@@ -240,20 +264,20 @@ class _LockstepNetwork(LockstepPolicy):
             outputs += self._process.next()
         actions = self._decode(outputs if masks is None else masked(outputs, masks))
         if self._step + 1 == len(self._buffer):
-            self._running = {index: self._moments(index) for index in self._running}
+            self._running = {index: self._observed(index) for index in self._running}
             self._step = -1
         self._step += 1
         self._row = self._buffer[self._step]
         return actions
 
-    def finish(self, index: int) -> Moments:
-        moments = self._moments(index)
+    def finish(self, index: int) -> Observed:
+        observed = self._observed(index)
         del self._running[index]
         self._buffer[:, index] = 0
-        return moments
+        return observed
 
-    def _moments(self, index: int) -> Moments:
-        latest, earlier = Moments.of(self._buffer[: self._step + 1, index]), self._running[index]
+    def _observed(self, index: int) -> Observed:
+        latest, earlier = Observed.of(self._buffer[: self._step + 1, index]), self._running[index]
         return latest if earlier is None else earlier.merged(latest)
 
 

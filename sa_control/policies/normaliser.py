@@ -8,11 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sa_control.common.arrays import Array
+from sa_control.common.arrays import Array, Indices
 
 _BLOWN_UP = 1e3  # times the usual variance
 _ROUNDING = 1e-12  # of a mean; a smaller spread is no variation
 _BUFFER_STEPS, _BUFFER_VALUES = 256, 2**16  # of one episode's features, before their statistics are taken
+_SAMPLED_STEPS = 16  # of each such buffer
+MOST_SAMPLED_FEATURES = 1024  # more would not be worth their memory
 
 
 class Normaliser(NamedTuple):
@@ -66,32 +68,66 @@ class Moments(NamedTuple):
         return Normaliser(np.where(varies, self.mean - left_in, 0.0), gain)
 
 
+class Observed(NamedTuple):
+    """What is kept of an episode's features."""
+
+    moments: Moments
+    sample: Array  # some rows, spread over the episode
+
+    @classmethod
+    def of(cls, rows: Array) -> Observed:
+        """Return what is kept of some rows, one for each step."""
+        return cls(Moments.of(rows), rows[_sampled_steps(len(rows), rows.shape[1])])
+
+    def merged(self, later: Observed) -> Observed:
+        """Return this part of an episode together with the next."""
+        return Observed(self.moments.merged(later.moments), np.concatenate([self.sample, later.sample]))
+
+
+def _sampled_steps(steps: Any, features: int) -> Indices:
+    """Return evenly spaced steps, with a row for each episode if `steps` is a column."""
+    count = _SAMPLED_STEPS if features <= MOST_SAMPLED_FEATURES else 0
+    return np.asarray((2 * np.arange(count) + 1) * steps // (2 * _SAMPLED_STEPS))
+
+
 def buffer_steps(features: int) -> int:
     """Return how many steps to collect at a time. Every player uses the same number, so that they all round alike."""
     return min(_BUFFER_STEPS, max(1, _BUFFER_VALUES // max(1, features)))
 
 
-class BatchMoments:
-    """The moments of many episodes that run in step, but end at different times."""
+class BatchObserver:
+    """Keeps the moments and samples of many episodes that run in step, but end at different times."""
 
     def __init__(self, count: int, size: int, features: Callable[[Array], Array]) -> None:
         self._features, self._size = features, features(np.zeros((0, size))).shape[1]
         self._buffer: list[Array] = []
         self._capacity, self._steps = buffer_steps(self._size), 0
         self._total = Moments(np.zeros((count, 1)), np.zeros((count, self._size)), np.zeros((count, self._size)))
+        self._samples: list[list[Array]] = [[np.zeros((0, self._size))] for _ in range(count)]
 
     def add(self, observations: Array, lengths: Any) -> None:
         """Take one flat observation of each episode. `lengths` holds the steps of those that have ended."""
         self._buffer.append(self._features(observations))
         if len(self._buffer) == self._capacity:
-            self.finish(lengths)
+            self._flush(lengths)
 
-    def finish(self, lengths: Any) -> Moments:
-        """Return the moments, with one row for each episode."""
+    def finish(self, lengths: Any, count: int) -> list[Observed]:
+        """Return what the first `count` episodes have observed."""
+        self._flush(lengths)
+        samples, means, squares = self._total
+        return [
+            Observed(Moments(int(samples[row, 0]), means[row], squares[row]), np.concatenate(self._samples[row]))
+            for row in range(count)
+        ]
+
+    def _flush(self, lengths: Any) -> None:
         if self._buffer:
             rows, self._buffer = np.array(self._buffer, dtype=float), []
             samples = np.clip(lengths + 1 - self._steps, 0, len(rows))[:, None]
             unused = np.arange(len(rows))[:, None] >= samples.T
+            sampled = rows[_sampled_steps(samples, self._size), np.arange(len(samples))[:, None]]
+            for row in np.flatnonzero(samples).tolist():
+                self._samples[row].append(sampled[row])
             first = rows[0].copy()
             shifted = np.subtract(rows, first, out=rows)  # in place, since large new arrays are slow to get
             shifted[unused] = 0
@@ -102,4 +138,3 @@ class BatchMoments:
             latest = Moments(samples, np.where(samples > 0, first + mean, 0.0), squares)
             self._total = self._total.merged(latest)
             self._steps += len(rows)
-        return self._total

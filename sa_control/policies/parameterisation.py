@@ -11,7 +11,7 @@ import numpy as np
 from sa_control.common.arrays import Array, Mask
 from sa_control.policies.codec import Decoder
 from sa_control.policies.flat import Flat
-from sa_control.policies.normaliser import Moments, Normaliser
+from sa_control.policies.normaliser import Moments, Normaliser, Observed
 from sa_control.policies.spaces import Spaces
 
 BatchedPolicy = Callable[
@@ -32,19 +32,17 @@ class SearchDefaults(NamedTuple):
 
     scale: float
     longest_step: float | None = None
-    uses_curvature: bool = True
     narrowest: float = 0.0
     widest: float = 4.0
-    least_share: float = 0.0
+    is_network: bool = False
+    layers: tuple[int, ...] = ()
     weight_decay: float = 0.0
     restarts: bool = False
 
     @classmethod
-    def for_weights(cls, scale: float, widest: float, weight_decay: float = 0.0) -> SearchDefaults:
+    def for_weights(cls, scale: float, widest: float) -> SearchDefaults:
         """Return a network's defaults. Its return is smooth only on average, and says little beyond the probes."""
-        return cls(
-            scale, 2.0, uses_curvature=False, widest=widest, least_share=1.0, weight_decay=weight_decay, restarts=True
-        )
+        return cls(scale, 2.0, widest=widest, is_network=True, restarts=True)
 
 
 @dataclass(frozen=True)
@@ -95,8 +93,8 @@ class LockstepPolicy:
         """Return an action for each episode, which its row of `masks` allows."""
         raise NotImplementedError
 
-    def finish(self, index: int) -> Moments | None:
-        """Return the moments of the episode's observations, if a normaliser needs them."""
+    def finish(self, index: int) -> Observed | None:
+        """Return what the episode has observed, if a normaliser needs it."""
         return None
 
 
@@ -177,6 +175,10 @@ class Parameterisation:
     def features(self, observations: Array) -> Array:
         """Return what the normaliser is taken over, for each row of flat observations."""
         return observations
+
+    def jacobian(self, theta: Array, normaliser: Normaliser | None, features: Array) -> Array:
+        """Return how each output changes with each coordinate, for each row of features. It needs `layers`."""
+        raise NotImplementedError
 
     def player(self, theta: Array, normaliser: Normaliser | None) -> Callable[..., Any]:
         """Return a function from observation to action, for one episode."""

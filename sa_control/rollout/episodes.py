@@ -13,7 +13,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from sa_control.common.arrays import Array
-from sa_control.policies.normaliser import Moments, Normaliser
+from sa_control.policies.normaliser import Normaliser, Observed
 from sa_control.policies.parameterisation import ActionNoise, Trace
 from sa_control.rollout.contract import ContractError
 from sa_control.rollout.specs import Spec
@@ -115,7 +115,7 @@ class Episode(NamedTuple):
     total: float = math.nan
     survival: float = 0.0  # the part of the total that was paid for staying alive
     ended: Ending = "failed"
-    moments: Moments | None = None
+    observed: Observed | None = None
     failure: Failure | None = None
     violations: Array = np.zeros(0)  # how far beyond each spec's limit its worst step was; NaN if never reported
     info_keys: tuple[str, ...] = ()  # given only with specs

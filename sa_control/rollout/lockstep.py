@@ -14,7 +14,7 @@ import numpy as np
 
 from sa_control.common.arrays import Array, Mask, ceiling_division
 from sa_control.policies.flat import Flat
-from sa_control.policies.normaliser import Moments
+from sa_control.policies.normaliser import Observed
 from sa_control.policies.parameterisation import LockstepPolicy, Parameterisation
 from sa_control.rollout.contract import Copy, one_number
 from sa_control.rollout.environments import EnvSource
@@ -121,13 +121,13 @@ class _Script(LockstepPolicy):
 
 def _side_by_side(parameterisation: Parameterisation, copies: list[Copy], batch: Batch) -> list[Episode]:
     recorder = EpisodeRecorder(parameterisation, len(copies), batch.specs, batch.trace)
-    moments: list[Moments | None] = [None] * len(copies)
+    observed: list[Observed | None] = [None] * len(copies)
     with np.errstate(over="ignore", invalid="ignore"):  # what is not finite is reported with its seed
         try:
-            _step_until_done(parameterisation, copies, batch, recorder, moments)
+            _step_until_done(parameterisation, copies, batch, recorder, observed)
         except Exception as error:  # the policy's, which serves them all
             recorder.fail_all(error)
-        return recorder.episodes(moments)
+        return recorder.episodes(observed)
 
 
 def _step_until_done(
@@ -135,7 +135,7 @@ def _step_until_done(
     copies: list[Copy],
     batch: Batch,
     recorder: EpisodeRecorder,
-    moments: list[Moments | None],
+    observed: list[Observed | None],
 ) -> None:
     """This is the hot loop: every line in it costs a share of a cheap simulator's step."""
     if batch.script is None:
@@ -177,9 +177,9 @@ def _step_until_done(
                     recorder.add_info(row, info)
                 if terminated or truncated:
                     recorder.end(row, bool(terminated))
-                    moments[row], has_ended = policy.finish(row), True
+                    observed[row], has_ended = policy.finish(row), True
                 elif not steps_left:
-                    moments[row] = policy.finish(row)
+                    observed[row] = policy.finish(row)
                 elif masks is not None:
                     recorder.add_mask(row, info, copies[row].env)
             except Exception as error:

@@ -11,7 +11,7 @@ import numpy as np
 from sa_control.common.arrays import Array, Mask
 from sa_control.policies.codec import flat_mask
 from sa_control.policies.flat import as_numpy
-from sa_control.policies.normaliser import Moments
+from sa_control.policies.normaliser import Observed
 from sa_control.policies.parameterisation import Parameterisation, Trace
 from sa_control.rollout.contract import ContractError, one_number
 from sa_control.rollout.episodes import Ending, Episode, Failure
@@ -102,22 +102,22 @@ class EpisodeRecorder:
         totals = np.sum(self.rewards, axis=0)
         return np.where(self.running & np.isfinite(totals), totals, -np.inf)
 
-    def episodes(self, moments: Sequence[Moments | None]) -> list[Episode]:
-        """Return the episodes of the first rows, given the moments of each one's observations."""
+    def episodes(self, observed: Sequence[Observed | None]) -> list[Episode]:
+        """Return the episodes of the first rows, given what each has observed."""
         rewards = np.array(self.rewards, dtype=float).reshape(-1, self._rows).T.copy()
         violations = np.full((self._rows, len(self._specs), len(self.rewards)), np.nan)
         for step, of_step in self._violations.items():
             violations[:, :, step] = of_step.T
         worst = np.fmax.reduce(violations, axis=2, initial=np.nan)
         keys, episodes = tuple(sorted(map(str, self._info_keys))), []
-        for row, own_moments in enumerate(moments):
+        for row, seen in enumerate(observed):
             steps = min(len(self.rewards), int(self.lengths[row]))
             own, total = rewards[row, :steps], float(rewards[row, :steps].sum())
             ending: Ending = "cut" if self.running[row] else "terminated" if self._terminated[row] else "truncated"
-            if failure := self.failures.get(row) or _not_finite(own, total, own_moments):
+            if failure := self.failures.get(row) or _not_finite(own, total, seen):
                 episodes.append(Episode(np.zeros(steps), ended="cut" if ending == "cut" else "failed", failure=failure))
                 continue
-            episode = Episode(own, total, float(self._survival[row]), ending, own_moments, None, worst[row], keys)
+            episode = Episode(own, total, float(self._survival[row]), ending, seen, None, worst[row], keys)
             episodes.append(self._traced(episode, row, violations[row, :, :steps]) if self._trace else episode)
         return episodes
 
@@ -151,10 +151,10 @@ def _ask_for_masks(env: Any) -> Any:
         raise ContractError(_NO_MASK) from None
 
 
-def _not_finite(rewards: Array, total: float, moments: Moments | None) -> Failure | None:
+def _not_finite(rewards: Array, total: float, observed: Observed | None) -> Failure | None:
     if not math.isfinite(total):
         step = int(np.argmin(np.isfinite(rewards.cumsum())))
         return Failure(f"The return is not finite: the reward at step {step + 1} is {rewards[step]}.", diverged=True)
-    if moments is not None and not np.isfinite(moments.squares).all():
+    if observed is not None and not np.isfinite(observed.moments.squares).all():
         return Failure("An observation is not finite (NaN, infinite, or too large to square).", diverged=True)
     return None

@@ -10,7 +10,7 @@ import numpy as np
 
 from sa_control.common.arrays import Array
 from sa_control.policies.flat import Flat, as_numpy
-from sa_control.policies.normaliser import BatchMoments, Moments
+from sa_control.policies.normaliser import BatchObserver
 from sa_control.policies.parameterisation import BatchedPolicy, Parameterisation
 from sa_control.rollout.environments import EnvSource
 from sa_control.rollout.episodes import Batch, Episode, Failure, Tally
@@ -44,12 +44,12 @@ class VectorPlayer:
         count, parameterisation = len(batch.seeds), self.parameterisation
         recorder = EpisodeRecorder(parameterisation, self._width, batch.specs, batch.trace)
         recorder.end(np.arange(self._width) >= count, terminated=False)
-        moments = BatchMoments(self._width, Flat(parameterisation.spaces.observation).size, parameterisation.features)
+        observer = BatchObserver(self._width, Flat(parameterisation.spaces.observation).size, parameterisation.features)
         start = None
         try:
             with _exact_infos(self._env, recorder.watched_keys):
                 start = self._reset(batch.seeds)
-                self._step_until_done(batch, recorder, moments, *start)
+                self._step_until_done(batch, recorder, observer, *start)
         except Exception as error:
             self.close()
             if start is None:
@@ -57,8 +57,7 @@ class VectorPlayer:
             recorder.fail_all(error)
         if not parameterisation.defaults.side_by_side:  # only a network has a normaliser
             return recorder.episodes([None] * count)
-        samples, means, squares = moments.finish(recorder.lengths)
-        return recorder.episodes([Moments(int(samples[row, 0]), means[row], squares[row]) for row in range(count)])
+        return recorder.episodes(observer.finish(recorder.lengths, count))
 
     def _reset(self, seeds: list[int]) -> tuple[Any, Any]:
         def reset(seed: int | list[int]) -> tuple[Any, Any]:
@@ -87,7 +86,7 @@ class VectorPlayer:
         return first + self._play_wave(batch.part(slice(half, None), step_limit=left))
 
     def _step_until_done(
-        self, batch: Batch, recorder: EpisodeRecorder, moments: BatchMoments, observations: Any, info: Any
+        self, batch: Batch, recorder: EpisodeRecorder, observer: BatchObserver, observations: Any, info: Any
     ) -> None:
         env, width, running, everyone = self._env, self._width, recorder.running, np.ones(self._width, dtype=bool)
         seen_flat, done_flat = (Flat(space) for space in self.parameterisation.spaces)
@@ -95,7 +94,7 @@ class VectorPlayer:
         over, steps_left = ~everyone, batch.step_limit
         self._check_finite(seen, recorder)
         while True:
-            moments.add(seen, recorder.lengths)
+            observer.add(seen, recorder.lengths)
             recorder.observations += [seen] if batch.trace else []
             active = np.count_nonzero(running)
             if len(recorder.rewards) == batch.horizon or not 0 < active <= steps_left:

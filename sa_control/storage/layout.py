@@ -12,7 +12,7 @@ START = "start.json"  # a copy of init, since the original may change before a r
 RECORDED_STEPS = "recorded_steps.npz"  # a view of what the checkpoint holds for a surrogate
 COMPARISON = "comparison.json"  # a comparison's folder has this in place of a checkpoint
 
-VERSIONS = {"policy": 3, "checkpoint": 3, "settings": 3, "result": 3, "optimizer": 2, "comparison": 3, "history": 1}
+VERSIONS = {"policy": 3, "checkpoint": 3, "settings": 3, "result": 3, "optimizer": 3, "comparison": 3, "history": 1}
 
 
 def _keys(same: str = "", **renamed: str) -> dict[str, str]:
@@ -41,8 +41,7 @@ RECORDS = {
     "TrainingState": _keys(
         "search progress moments steps latest_steps replicas recent_probes", shaping="truncation", merit="penalty"
     ),
-    "TruncationState": _keys("length agreement credit first", falls="falling_is_failure"),
-    "FirstProbes": _keys("total bonus length"),
+    "TruncationState": _keys("length agreement credit has_seen_bonus", falls="falling_is_failure"),
     "ProgressState": _keys("episode_length first_return has_signal failed_updates", hope="promised_return"),
     "PenaltyState": _keys("binding margins updates feasible", prices="weights"),
     "Probed": _keys("points costs"),
@@ -92,7 +91,7 @@ RECORDS = {
     "OutliersState": _keys("spreads"),
     "RollbackState": _keys("x level spread objective latest_level changes safe_x since_failure"),
     "AutoState": _keys(
-        "frame quadratics stalls proposal row trust value noise noise_is_shared batch",
+        "frame quadratics proposal row trust value noise noise_is_shared batch",
         pace="step_size",
         setbacks="rollback",
         ranging="axis_scaling",
@@ -100,7 +99,9 @@ RECORDS = {
     "FrameState": _keys("matrix widest"),
     "StepSizeState": _keys("path mean share reversals"),
     "QuadraticsState": _keys("points values groups radius misfits hessian"),
-    "StallsState": _keys("levels age count last"),
     "AxisScaling": _keys("axes factors responses rises rounds"),
     "Proposal": _keys("point seed to_beat otherwise otherwise_value wins error"),
+    "WeightSearchState": _keys("delta widest safe_x metric stalls row batch"),
+    "MetricState": _keys("matrix updates"),
+    "StallsState": _keys("rival due age count costs"),
 }

@@ -27,6 +27,21 @@ def released_id(name: str) -> str:
     return f"{name}-v0" if re.fullmatch(r"(.*:)?SA/[A-Za-z]+", name) else name
 
 
+def with_weight_search(run: Plain) -> Plain | None:
+    """Return a run whose search for a network's weights goes on from an earlier kind's answer, or None if it has none.
+
+    A file does not say whether its policy is a network, so this waits until the policy has been made.
+    """
+    search = run["training"]["search"]
+    if "delta" in search:
+        return None
+    x = search["pace"]["mean"] if "pace" in search else search["x"]
+    kept = {key: search[key] for key in ("updates", "measurements", "recent", "restarts") if key in search}
+    if "frame" in search:
+        kept["delta"] = math.sqrt(np.mean(decode(np.ndarray, search["frame"]["matrix"]) ** 2))
+    return run | {"training": run["training"] | {"search": kept | {"x": x, "safe_x": x, "stalls": {"rival": x}}}}
+
+
 def _with_released_id(stored: Plain) -> None:
     """Put the version into a recipe's or a comparison's id, wherever that stands."""
     stored["name"] = released_id(stored["name"])
@@ -97,7 +112,15 @@ def _checkpoint_from_2(stored: Plain) -> Plain:
     if stored["recipe"]["settings"].get("specs"):
         notes.append("This run comes from sa-control 0.2. Its search goes on, but a new rule chooses under its specs.")
     run["training"]["merit"] = penalty
+    run["training"]["shaping"].pop("first", None)  # the next update shows again whether there is a survival bonus
+    run["training"]["search"].pop("stalls", None)
     return stored | {"resets_seen": run["meter"]["episodes"], "steps_seen": run["meter"]["steps"], "notes": notes}
+
+
+def _optimizer_from_2(stored: Plain) -> Plain:
+    """Migrate an optimiser. Only a network's search looks for stalls."""
+    stored["search"].pop("stalls", None)
+    return stored
 
 
 def _comparison_from_2(stored: Plain) -> Plain:
@@ -115,5 +138,6 @@ _MIGRATIONS: dict[tuple[str, int], Callable[[Plain], Plain]] = {
     ("optimizer", 1): _optimizer_from_1,
     ("comparison", 1): _comparison_from_1,
     ("checkpoint", 2): _checkpoint_from_2,
+    ("optimizer", 2): _optimizer_from_2,
     ("comparison", 2): _comparison_from_2,
 }

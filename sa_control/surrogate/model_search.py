@@ -47,10 +47,11 @@ def model_search(
     one_step = parameterisation.least_probe(x)
     reach = radius if one_step is None else np.maximum(radius, one_step)
     box = Box(np.maximum(problem.box.low, x - reach), np.minimum(problem.box.high, x + reach))
-    fewest = _FEWEST_UPDATES if problem.uses_curvature else _UPDATES_BY_RANKS
-    scale = problem.scale if problem.uses_curvature else _REFINING * problem.scale
+    fewest = _UPDATES_BY_RANKS if problem.is_network else _FEWEST_UPDATES
+    scale = _REFINING * problem.scale if problem.is_network else problem.scale
+    narrowest = 0.0 if problem.is_network else problem.narrowest
     problem = replace(problem, box=box, scale=min(scale, radius / 2), affordable=_LONGEST_CYCLE)
-    problem = replace(problem, most_stretch=None, restarts=False, weight_decay=0.0)
+    problem = replace(problem, most_stretch=None, narrowest=narrowest, restarts=False, weight_decay=0.0)
     search = build(algo, problem, replace(options, max_move=None, warmup=0 if options.warmup else None))
     if not parameterisation.needs_code:
         search.expect_batch(_BATCH)
@@ -65,7 +66,7 @@ def model_search(
         search.update(-returns)
         if returns.max() > best_return:
             best, best_return = points[returns.argmax()], returns.max()
-    rivals = box.clip(np.array([x, search.answer, best] if problem.uses_curvature else [x, search.answer]))
+    rivals = box.clip(np.array([x, search.answer] if problem.is_network else [x, search.answer, best]))
     if options.max_move:
         rivals = x + (rivals - x) * [[min(1.0, options.max_move / (length(each - x) or 1.0))] for each in rivals]
     returns = mean_returns(rivals)

@@ -84,8 +84,7 @@ def warnings(run: Run, is_over: bool = False) -> list[str]:
         found.append(f"An episode reached the cap of {task.horizon:,} steps. Set max_episode_steps to change it.")
     if task.description.copies_lose_changes and run.budget.dispatcher.uses_workers:
         found.append("Workers rebuild this environment from its arguments and miss later changes. Give a function.")
-    first = training.truncation.first
-    if run.settings.survival_bonus == "remove" and first and not first.bonus:
+    if run.settings.survival_bonus == "remove" and training.truncation.has_seen_bonus is False:
         found.append("survival_bonus is 'remove', but the environment has reported no info['reward_survive'].")
     if len(run.history) >= (2 if is_over else BARREN_UPDATES) and not training.progress.has_signal:
         found.append(

@@ -14,6 +14,7 @@ from sa_control.common.errors import UsageError
 from sa_control.common.files import reading
 from sa_control.common.imports import importable
 from sa_control.common.state import State
+from sa_control.optim.weights.search import WeightSearch
 from sa_control.policies.parameterisation import Candidate, PolicyParts
 from sa_control.policies.policy import Policy
 from sa_control.rollout.dispatch import Dispatcher
@@ -24,6 +25,7 @@ from sa_control.rollout.threads import one_thread
 from sa_control.settings.settings import Settings
 from sa_control.storage import layout
 from sa_control.storage.history import History
+from sa_control.storage.migrations import with_weight_search
 from sa_control.storage.records import encode, load_into
 from sa_control.storage.run_folder import Checkpoint, Recipe, RunFolder
 from sa_control.surrogate.recordings import as_arrays
@@ -248,11 +250,14 @@ class Run:
     def resume(self, checkpoint: Checkpoint, folder: RunFolder) -> None:
         """Take a checkpoint's state, once the environment and the policy have proved to be the same."""
         with reading(folder / layout.CHECKPOINT):
-            load_into(self.state, checkpoint.run)
+            migrated = with_weight_search(checkpoint.run) if isinstance(self.training.search, WeightSearch) else None
+            load_into(self.state, migrated or checkpoint.run)
         self._earlier_seconds, self.has_changed = checkpoint.seconds, False
         self.budget.dispatcher.runner.tally.add(Tally(checkpoint.resets_seen, checkpoint.steps_seen))
         self.budget.has_had_a_return = self.budget.state.episodes > self.budget.state.failures
         self.remarks += checkpoint.notes
+        if migrated and not checkpoint.lost_types:  # the first release's runs have said so already
+            self.remarks.append("The search for a network's weights has been improved. This run goes on from its θ.")
         self.calibration.apply()
         complaint = f"The environment or the policy is not the one that the run in {folder.path} was started with"
         remedy = "Give that one, or start a new run from this one with init."

@@ -125,3 +125,19 @@ import numpy, policy; numpy.save("actions.npy", [policy.act(each) for each in nu
 def test_toy_text_environments_run(env, algo):
     result = sa.tune(env, algo, seed=0, max_steps=11_000)
     assert len(result.history) and np.isfinite(result.mean_return)
+
+
+@pytest.mark.parametrize("kind", ["linear", "mlp:4", "mlp:3,2"])
+def test_the_jacobian_equals_finite_differences_of_the_actions(kind):
+    network, (theta, normaliser), _ = parts_of(tuned(BOX, spaces.Box(-1, 1, (2,), np.float64), kind))
+    x = network.coordinates(theta) + 0.01  # a start's output layer is zero, and would hide the others
+    x[-2 * (4 if kind == "mlp:4" else 2 if kind == "mlp:3,2" else 3) - 2 :] = 0.05  # so that no action saturates
+    observations = np.random.default_rng(0).uniform(-1, 1, (5, 3))
+
+    def actions(x):
+        act = network.player(network.theta(x), normaliser)
+        return np.array([act(each) for each in observations])
+
+    differences = [(actions(x + move) - actions(x - move)) / 2e-6 for move in 1e-6 * np.eye(len(x))]
+    jacobian = network.jacobian(network.theta(x), normaliser, observations)
+    assert jacobian.any(axis=(0, 1)).all() and np.allclose(jacobian, np.stack(differences, axis=2), atol=1e-7)

@@ -7,6 +7,7 @@ from gymnasium.vector import AutoresetMode, SyncVectorEnv
 from support import AnySpaces, Point, Tensor, assert_same_run
 
 import sa_control as sa
+from sa_control.tuning.tuner import run_of
 
 RUN = {"seed": 0, "score_episodes": 3, "target": "none", "callback": lambda tuner: tuner.updates == 5}
 SCORED = ["mean_return", "median_return", "training_return", "step_length"]
@@ -125,3 +126,18 @@ def test_a_missing_mask_is_named():
 def test_reset_options_reach_every_reset_and_are_saved(vector):
     result = sa.tune("Point-v0", reset_options={"shift": 100}, vector=vector, out="run", **RUN)
     assert max(result.history["upper_quartile"].max(), result.mean_return, sa.evaluate("run").mean_return) < -1e5
+
+
+def test_a_batch_samples_the_same_steps_of_an_episode_as_a_single_environment():
+    def samples(**settings):
+        job = {"seed": 0, "workers": 1, "episode_length": "full", "directions_per_update": 3}
+        with sa.Tuner(lambda: gym.make("CartPole-v1"), **job, **settings) as tuner:
+            found = []
+            while not found or max(map(len, found)) <= 16:  # until an episode has outlasted one buffer
+                tuner.step()
+                found += [episode.observed.sample for episode in run_of(tuner).training.played]
+            return found
+
+    single = samples()
+    assert all(np.array_equal(*pair) for pair in zip(single, samples(vector=8), strict=True))
+    assert len(np.unique(single[0], axis=0)) > 5

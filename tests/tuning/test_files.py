@@ -13,6 +13,7 @@ from support import ROOT, assert_same_run, drive
 import sa_control as sa
 from sa_control.settings.config import read_config
 from sa_control.storage.migrations import migrate
+from sa_control.storage.records import decode
 from sa_control.tuning.tuner import run_of
 
 SAMPLES = ROOT / "tests/samples/version-1"
@@ -144,18 +145,22 @@ def test_samples_still_open_whole(version):
         last_row = pd.read_csv(f"copy/{name}/history.csv").iloc[-1]
         with sa.Tuner(resume=f"copy/{name}") as tuner:
             assert tuner.history["steps"].tolist() == expected[name]["steps"]
-            assert any("goes on from its θ" in note for note in tuner.notes) == (version == 1)
+            has_changed = version == 1 or (version, name) == (2, "network")
+            assert sum("goes on from its θ" in note for note in tuner.notes) == has_changed
             run = run_of(tuner)
             iterate = run.training.current().theta
             assert last_row[run.history.labels].tolist() == pytest.approx(iterate[: len(run.history.labels)])
             if (version, name) == (1, "network"):
                 assert iterate == pytest.approx(sa.load_policy(SAMPLES / name).theta)
+            if (version, name) == (2, "network"):
+                stored = json.loads((SAMPLES.with_name("version-2") / name / "checkpoint.json").read_text())
+                answer = decode(np.ndarray, stored["state"]["run"]["training"]["search"]["pace"]["mean"])
+                assert answer.any() and np.array_equal(run.training.search.answer, answer)
             step = tuner.step()["step_length"]
-            assert step == pytest.approx(expected[name]["next_step"]) if version > 1 or name == "newton" else step > 0
-    if version < 3:  # the optimiser's format has no version 3
-        optimizer = sa.load_optimizer("copy/optimizer.json")
-        optimizer.tell(np.arange(1, 5 if version == 1 else 6))
-        assert drive(optimizer, np.sum, 1).x == pytest.approx(expected["optimizer"])
+            assert step > 0 if has_changed and name != "newton" else step == pytest.approx(expected[name]["next_step"])
+    optimizer = sa.load_optimizer("copy/optimizer.json")
+    optimizer.tell(np.arange(1, 5 if version == 1 else 6))
+    assert drive(optimizer, np.sum, 1).x == pytest.approx(expected["optimizer"])
     assert sa.compare(resume="copy/comparison").summary["return_iqm"].tolist() == pytest.approx(expected["comparison"])
 
 

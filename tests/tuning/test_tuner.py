@@ -200,9 +200,10 @@ def test_a_bonus_that_is_the_only_signal_is_kept():
     assert history["training_return"].to_numpy() == pytest.approx(history["mean_return"])
 
 
-def test_lexicographic_blocks_run_a_large_policy():
-    result = sa.tune("HalfCheetah-v5", "2rdsa-lex-dp", score_episodes=1, **RUN | {"max_steps": 11_000})
-    assert len(result.theta) == 108 and result.theta.any() and "blocks" in result.notes[0]
+@pytest.mark.parametrize(("given", "form"), [({}, "subspace of 3"), ({"block": 5}, "22 blocks")])
+def test_the_lexicographic_cycle_runs_a_large_policy(given, form):
+    result = sa.tune("HalfCheetah-v5", "2rdsa-lex-dp", score_episodes=1, **RUN | {"max_steps": 11_000} | given)
+    assert len(result.theta) == 108 and result.theta.any() and form in result.notes[0]
 
 
 @pytest.mark.parametrize(

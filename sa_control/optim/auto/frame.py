@@ -37,14 +37,9 @@ class Frame:
         self._range = problem.box.high - problem.box.low
         in_box = np.maximum(self.first_delta, _WIDEST_IN_BOX * self._range)
         widest = np.where(np.isfinite(self._range), in_box, problem.widest * self.first_delta)
-        self.state = FrameState(np.zeros(0), widest)
-        self.start_again()
-
-    def start_again(self) -> None:
-        """Make it round, and of its first size."""
-        is_shaped = self._problem.uses_curvature and self._size <= _MOST_SHAPED
-        self.state.matrix = self.first_delta * (np.eye(self._size) if is_shaped else np.ones(self._size))
-        self.limit(self._problem.start)
+        shape = np.eye(self._size) if self._size <= _MOST_SHAPED else np.ones(self._size)
+        self.state = FrameState(self.first_delta * shape, widest)
+        self.limit(problem.start)
 
     @property
     def delta(self) -> float:

@@ -54,7 +54,7 @@ class Quadratics:
 
     def __init__(self, problem: Problem) -> None:
         self._box, self._size = problem.box, len(problem.start)
-        self._is_on = problem.uses_curvature and self._size <= _MOST_FITTED
+        self._is_on = self._size <= _MOST_FITTED
         self._needed = math.ceil(_SPARE * (self._size + 1) * (self._size + 2) / 2) + 2
         self.state = QuadraticsState(np.zeros((0, self._size)), np.zeros(0))
 

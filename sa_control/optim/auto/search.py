@@ -11,28 +11,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sa_control.common.arrays import LARGEST, Array, length
+from sa_control.common.arrays import LARGEST, Array
 from sa_control.common.seeds import Purpose, Stream
 from sa_control.optim.auto.axis_scaling import MOST_SCALED_AXES, AxisScaling
 from sa_control.optim.auto.frame import Frame, FrameState
 from sa_control.optim.auto.quadratic import Quadratics, QuadraticsState
-from sa_control.optim.auto.stalls import Stalls, StallsState
 from sa_control.optim.auto.step_size import StepSizeAdaptation, StepSizeState
-from sa_control.optim.auto.steps import Parabolas, rank_step
+from sa_control.optim.auto.steps import WINS, Parabolas, pairs_for, probe_growth, rank_step, share_of_wins
 from sa_control.optim.options import Options
 from sa_control.optim.papers.directions import RotatingFrame
 from sa_control.optim.safeguards.rollback import Rollback, RollbackState
 from sa_control.optim.search import Plan, Problem, Search, SearchState
 
-_WINS, _WINS_RATE = 0.22, 1.4  # δ follows this share of probes that beat the centre; noise pushes it towards a half
-_WANTED_LOSS, _LOSS_RATE = 0.33, 0.1  # of what has been gained, that a typical probe may lose
 _SHRINK, _GROW = 0.6, 1.3  # the most that a Newton step changes δ
 _SHAPE_RATE, _NEWTON_SHAPE_RATE = 0.3, 0.6  # how much of the measured curvature an update takes into the frame
 _TRUST = 0.4  # the share of Newton points that must beat every probe
 _TRUST_RATE, _RETRY = 0.25, 8  # how fast that share is learnt, and every how many updates it is tested otherwise
 _NOISE_MEMORY, _NOISE_ALONE = 0.85, 4  # a fit whose error is within that many noises has no bias to speak of
-_SMALL, _UPDATES_PER_PAIR = 20, 5  # so few coordinates start with two pairs, and gain one every few updates
-_PATIENCE = 3  # stalls before a restart
 
 
 class Proposal(NamedTuple):
@@ -55,7 +50,6 @@ class AutoState(SearchState):
     step_size: StepSizeState
     quadratics: QuadraticsState
     rollback: RollbackState
-    stalls: StallsState
     axis_scaling: AxisScaling | None = None
     proposal: Proposal | None = None
     row: int = 0  # of the cycle
@@ -67,30 +61,25 @@ class AutoState(SearchState):
 
 
 class Auto(Search):
-    """The default search, for functions, gains and weights."""
+    """The default search, for functions and gains."""
 
     state: AutoState
     form = "the axes of a rotating frame"
+    most_trials = 1
 
     def __init__(self, problem: Problem, options: Options) -> None:
         super().__init__(problem, options)
         self._size = size = len(problem.start)
-        self._pairs = int(2 + 1.5 * math.log(size))  # half of CMA-ES's population
+        self._pairs = pairs_for(size)
         self._cycle = RotatingFrame(size, Stream(problem.seed, Purpose.DIRECTIONS))
-        self._frame, self._step_size = (
-            Frame(problem, options),
-            StepSizeAdaptation(problem.start, self._pairs, problem.least_share),
-        )
+        self._frame, self._step_size = Frame(problem, options), StepSizeAdaptation(problem.start, self._pairs)
         self._quadratics, self._rollback = Quadratics(problem), Rollback()
-        self.most_trials = 1 if problem.uses_curvature else 0
-        self._stalls = Stalls(size / self._pairs)
         self.state = AutoState(
             problem.start,
             frame=self._frame.state,
             step_size=self._step_size.state,
             quadratics=self._quadratics.state,
             rollback=self._rollback.state,
-            stalls=self._stalls.state,
         )
         is_free = options.adapt_probe is not False and not (options.probe_size or options.directions_per_update)
         is_affordable = size <= MOST_SCALED_AXES and 2 * size < (problem.affordable or math.inf)
@@ -139,34 +128,32 @@ class Auto(Search):
         """Propose a Newton point, from the quadratic or from this update's parabolas, or else step by ranks."""
         state, frame, x = self.state, self._frame, self.state.x
         probes, centre, least = values[:-1], float(values[-1]), float(values.min())
-        wins, best = float(np.mean(probes < centre) + np.mean(probes == centre) / 2), plan.points[values.argmin()]
+        wins, best = share_of_wins(probes, centre), plan.points[values.argmin()]
         seed = plan.seeds[0] if self.options.paired is not False else self._seeds.seed(state.measurements)
         if fit := self._quadratics.newton_step(x, frame, state.updates, _NEWTON_SHAPE_RATE):
             state.gradient, slack = fit.gradient, min(fit.error, state.noise)
             otherwise, value = (best, least) if least < centre - slack else (x, centre)
             state.proposal = Proposal(
-                self._allowed(x + fit.step), seed, centre + slack, otherwise, value, wins, fit.error
+                self._within_reach(x + fit.step), seed, centre + slack, otherwise, value, wins, fit.error
             )
             return
         parabolas, by_ranks = Parabolas.through(probes, centre), x + frame.offsets(rank_step(probes) @ rows)
         state.gradient = frame.gradient(rows, probes)
-        if self.problem.uses_curvature and (self._trusts_newton() or state.updates % _RETRY == 0):
+        if self._trusts_newton() or state.updates % _RETRY == 0:
             cycles = max(1, len(rows) / self._size)
-            point = self._allowed(x + frame.offsets(parabolas.newton_step() @ rows / cycles))
+            point = self._within_reach(x + frame.offsets(parabolas.newton_step() @ rows / cycles))
             otherwise = best if self._trusts_newton() else by_ranks
             state.proposal = Proposal(point, seed, to_beat=least, otherwise=otherwise, otherwise_value=least, wins=wins)
             frame.reshape(rows, parabolas.bends(), _NEWTON_SHAPE_RATE if self._trusts_newton() else 0.0)
             return
         frame.reshape(rows, parabolas.curvatures, _SHAPE_RATE * state.step_size.share)
-        self._step_by_ranks(by_ranks, wins, self._most_growth(probes, centre))
-        if self.problem.restarts and self.options.restarts is not False:
-            self._restart_if_stalled(float(np.sort(np.minimum(probes, LARGEST))[len(probes) // 4]))
+        self._step_by_ranks(by_ranks, wins)
 
     def _settle(self, proposal: Proposal, value: float) -> None:
         """Go to the Newton point if its value bears it out. Either way, the outcome adapts what comes next."""
         state, frame, holds = self.state, self._frame, value < proposal.to_beat
         state.proposal = None
-        goal = self._allowed(proposal.point if holds else proposal.otherwise)
+        goal = self._within_reach(proposal.point if holds else proposal.otherwise)
         distance = frame.distance(goal - state.x)
         if proposal.error is not None:
             self._quadratics.judge(frame.distance(proposal.point - state.x), holds)
@@ -180,46 +167,24 @@ class Auto(Search):
         was_trusted = self._trusts_newton()
         state.trust += _TRUST_RATE * (holds - state.trust)
         if not was_trusted:
-            self._step_by_ranks(proposal.otherwise, proposal.wins, math.inf)
+            self._step_by_ranks(proposal.otherwise, proposal.wins)
             return
         x, fitting = self._damped(goal, proposal.wins), math.sqrt(_GROW * distance / math.sqrt(self._pairs))
-        factor = _GROW if proposal.wins > _WINS else min(_GROW, max(_SHRINK, fitting))
+        factor = _GROW if proposal.wins > WINS else min(_GROW, max(_SHRINK, fitting))
         frame.resize(max(factor, self.problem.narrowest * self.objective.narrowing / frame.delta))
         self._end(x, averaged=True)
 
-    def _step_by_ranks(self, goal: Array, wins: float, most_growth: float) -> None:
+    def _step_by_ranks(self, goal: Array, wins: float) -> None:
         share, x = self.state.step_size.share, self._damped(goal, wins)
         self._frame.stretch(self.state.step_size.path, share, self._pairs)
-        change = _WINS_RATE * math.sqrt(share * min(1, 5 / self._size)) * (wins - _WINS)  # slower in many dimensions
-        self._frame.resize(math.exp(min(change, most_growth)))
+        self._frame.resize(probe_growth(wins - WINS, self._size, share))
         self._end(x, averaged=True)
-
-    def _most_growth(self, probes: Array, centre: float) -> float:
-        """Return the most that log δ may grow.
-
-        Probes that wreck what x has learnt rank by luck, however often one wins.
-        """
-        if self.objective.start is None or centre == np.inf:
-            return math.inf
-        low, middle, high = np.quantile(np.minimum(probes, LARGEST), [0.25, 0.5, 0.75])
-        at_stake = max(self.objective.start - centre, high - low)
-        return _LOSS_RATE * max(-1.0, 1 - (middle - centre) / at_stake / _WANTED_LOSS) if at_stake > 0 else math.inf
 
     def _damped(self, goal: Array, wins: float) -> Array:
         """Return the share of the way to the goal that recent steps have earned."""
         x, share, frame = self.state.x, self.state.step_size.share, self._frame
-        weight_decay = (
-            self.problem.weight_decay * (frame.distance(goal - x) * min(2.0, frame.delta / frame.first_delta)) ** 2
-        )
         self._step_size.follow(frame.directions(goal - x), wins)
-        return self._allowed(x + share * (goal - x - weight_decay * (x - self.problem.start)))
-
-    def _allowed(self, x: Array) -> Array:
-        """Return the nearest point to x that the bounds and `max_move` allow."""
-        old, x, most = self.state.x, self.problem.box.clip(x), self.options.max_move
-        if most and self._too_long(x - old):
-            return old + (x - old) * (most / length((x - old) * self.problem.units))
-        return x
+        return self._within_reach(x + share * (goal - x))
 
     def _end(self, x: Array, averaged: bool = False) -> None:
         if averaged:
@@ -232,10 +197,8 @@ class Auto(Search):
         state = self.state
         if state.axis_scaling is not None:
             return math.sqrt(self._size) * np.eye(self._size)[state.axis_scaling.axes]
-        pairs = self._pairs
-        if not self.problem.uses_curvature and self._size <= _SMALL:  # an easy task ends before more pairs would pay
-            pairs = min(pairs, 2 + state.updates // _UPDATES_PER_PAIR)
-        return self._cycle.rows(state.row, self.options.directions_per_update or max(pairs, (state.batch - 1) // 2))
+        pairs = self.options.directions_per_update or max(self._pairs, (state.batch - 1) // 2)
+        return self._cycle.rows(state.row, pairs)
 
     def _scale_axes(self, before: AxisScaling, values: Array) -> bool:
         """Rescale the axes. True if these values are then of no further use."""
@@ -254,14 +217,6 @@ class Auto(Search):
     def _group(self) -> str:
         """Return a name that is equal for values that can be compared."""
         return f"update {self.state.updates}" if self.state.noise_is_shared else self.objective.name
-
-    def _restart_if_stalled(self, level: float) -> None:
-        state = self.state
-        if self._stalls.has_stalled(self.objective.name, level) and state.stalls.count >= _PATIENCE:
-            state.restarts += 1
-            state.stalls.restore(StallsState())
-            self._frame.start_again()
-            self.move_to(self.problem.start)
 
     @property
     def answer(self) -> Array:

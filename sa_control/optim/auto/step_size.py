@@ -26,8 +26,7 @@ class StepSizeState(State):
 class StepSizeAdaptation:
     """Steps that add up are taken in full. Steps that cancel are noise: they shrink, and the answer averages them."""
 
-    def __init__(self, start: Array, pairs: int, least_share: float) -> None:
-        self._least_share = least_share
+    def __init__(self, start: Array, pairs: int) -> None:
         self._rate = (pairs / 2 + 2) / (len(start) + pairs / 2 + 5)  # of the path, as in CMA-ES
         self.state = StepSizeState(0 * start, start)
 
@@ -40,7 +39,7 @@ class StepSizeAdaptation:
             weight = math.sqrt(rate * (2 - rate)) if state.path.any() else 1
             state.path = (1 - rate) * state.path + weight * heading / length(heading)
         drive = length(state.path) ** 2 - 1 - _LEAN * wins**2
-        state.share = min(1.0, max(self._least_share, state.share * math.exp(rate * drive)))
+        state.share = min(1.0, state.share * math.exp(rate * drive))
 
     def average(self, x: Array, is_far: bool) -> None:
         """Take the new iterate. If it `is_far` from the answer, the older ones count for less."""

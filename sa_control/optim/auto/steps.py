@@ -1,7 +1,8 @@
-"""Steps from one update's own probes, as a weight for each direction."""
+"""What one update's own probes say: a step, as a weight for each direction, and the size of the next probes."""
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from sa_control.common.arrays import LARGEST, Array, length
 
 _SELECTED = 0.45  # the share of probes that pull a rank step
 _LONGEST = 2.5  # Newton step, in probe lengths
+WINS, _WINS_RATE = 0.22, 1.4  # δ follows this share of probes that beat the centre; noise pushes it towards a half
 
 
 class Parabolas(NamedTuple):
@@ -34,6 +36,24 @@ class Parabolas(NamedTuple):
         bend = self.bends()
         step = -self.slopes / np.where(bend > 0, bend, 1.0)
         return step * _LONGEST / max(_LONGEST, length(step))
+
+
+def pairs_for(size: int) -> int:
+    """Return the pairs of probes in an update, which are half of CMA-ES's population."""
+    return int(2 + 1.5 * math.log(size))
+
+
+def share_of_wins(probes: Array, centre: float) -> float:
+    """Return the share of the probes that beat the centre. A tie counts half."""
+    return float(np.mean(probes < centre) + np.mean(probes == centre) / 2)
+
+
+def probe_growth(excess_wins: float, size: int, step_share: float = 1.0) -> float:
+    """Return the factor for δ, from the share of wins less the share that is wanted.
+
+    It changes more slowly in many dimensions, and with short steps.
+    """
+    return math.exp(_WINS_RATE * math.sqrt(step_share * min(1, 5 / size)) * excess_wins)
 
 
 def compressed(values: Array) -> Array:

@@ -23,8 +23,10 @@ from sa_control.tuning.setup.task import Task
 
 MOST_GAINS = 20  # for which probes are kept, to tell how far each can move
 FEWEST_UPDATES_KEPT, _MOST_UPDATES_KEPT = 4, 60  # of those probes; otherwise the later half
+_JACOBIAN_STEPS = 64  # of an update's episodes
+_BLOWN_UP = 10  # times the usual size of a step's Jacobian; such a step would drown all the others
 _REPLICAS = 4  # episodes of each probe that are aimed at, where they cannot share a seed
-_NARROWING_AT_AN_EDGE = 0.25  # of the narrowest probes, since wide ones would blur an optimum on a spec's edge
+_NARROWING_AT_AN_EDGE = 0.25  # of the probes' limits, since wide ones would blur an optimum on a spec's edge
 
 
 class Probed(NamedTuple):
@@ -132,12 +134,26 @@ class Training:
             # The weights change, so only one update's costs can be compared. A one-measurement method has no choice.
             name = search.objective.name if search.compares_updates else occasion
             search.objective = Objective(name, narrowing=_NARROWING_AT_AN_EDGE)
+        search.jacobian = self._jacobian(episodes) if search.takes_jacobians else None
         search.update(costs)
         return measured, episodes
 
+    def _jacobian(self, episodes: list[Episode]) -> Array | None:
+        """Return the Jacobian of the iterate's outputs, with a row for each output on a sample of the observations."""
+        samples = [episode.observed.sample for episode in episodes if episode.observed is not None]
+        if not samples:
+            return None
+        parameterisation, features = self._task.parameterisation, np.concatenate(samples)
+        features = features[np.linspace(0, len(features) - 1, _JACOBIAN_STEPS).astype(int)]
+        with np.errstate(over="ignore", invalid="ignore"):
+            slopes = parameterisation.jacobian(parameterisation.theta(self.search.state.x), self.normaliser(), features)
+            sizes = np.sqrt(np.square(slopes).sum(axis=(1, 2)))
+        is_usual = sizes < _BLOWN_UP * np.median(sizes)
+        return slopes[is_usual].reshape(-1, parameterisation.size) if is_usual.any() else None
+
     def observe(self, episodes: list[Episode]) -> None:
         """Add episodes to the normaliser's statistics."""
-        seen = [episode.moments for episode in episodes if episode.moments is not None]
+        seen = [episode.observed.moments for episode in episodes if episode.observed is not None]
         if seen and self._task.defaults.explores:
             with np.errstate(over="ignore"):
                 self.state.moments = (self.state.moments or seen.pop(0)).absorbing(seen)

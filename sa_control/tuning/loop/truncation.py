@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from statistics import median
-from typing import NamedTuple
 
 import numpy as np
 
@@ -24,14 +23,6 @@ _CLEARLY_SHORTER = 1.6  # just over one mark: a length that fits is kept unless 
 _ROUNDING = 1e-9  # of the bonus
 
 
-class FirstProbes(NamedTuple):
-    """The medians of the first update's episodes, which stand for the start."""
-
-    total: float
-    bonus: float
-    length: int  # 0 if they ended by themselves
-
-
 @dataclass
 class TruncationState(State):
     """The current cut, and the evidence for it."""
@@ -40,7 +31,7 @@ class TruncationState(State):
     agreement: Array | None = None  # with the full episode's ranking, at each mark
     credit: float = _FIRST_CREDIT  # what may be spent before the next audit
     falling_is_failure: bool = False  # ending early is a failure here, not a goal
-    first: FirstProbes | None = None
+    has_seen_bonus: bool | None = None  # for survival; None until an episode has a return
 
 
 class Truncation:
@@ -64,23 +55,16 @@ class Truncation:
         return totals - [episode.survival for episode in episodes] if self._removes_bonus(episodes) else totals
 
     def objective(self, episodes: Sequence[Episode], length: int) -> Objective:
-        """Return what the returns of these episodes measure, and what the first probes would have scored by it."""
+        """Return what the returns of these episodes measure."""
         good = [episode for episode in episodes if not episode.failure]
-        if self.state.first is None and good:
-            ran_on = median(episode.ended != "terminated" for episode in good) > 0.5
-            total, bonus = median(each.total for each in good), median(each.survival for each in good)
-            self.state.first = FirstProbes(total, bonus, length if ran_on else 0)
-        first, removed = self.state.first or FirstProbes(0.0, 0.0, 0), self._removes_bonus(episodes)
-        start = (first.total - first.bonus if removed else first.total) * (length / first.length if first.length else 1)
         steps = length if any(episode.ended == "cut" for episode in good) else self._horizon
-        return Objective(
-            f"{steps} steps without bonus" if removed else f"{steps} steps",
-            -start if self.state.falling_is_failure else None,
-        )
+        return Objective(f"{steps} steps without bonus" if self._removes_bonus(episodes) else f"{steps} steps")
 
     def learn(self, episodes: Sequence[Episode], length: int) -> None:
         """Move the cut, from an update whose episodes had at most `length` steps."""
         played, episodes = len(episodes), [episode for episode in episodes if not episode.failure]
+        if episodes:
+            self.state.has_seen_bonus = self.state.has_seen_bonus or any(episode.survival for episode in episodes)
         if not self._adapts or not episodes:
             return
         lengths = [len(episode.rewards) for episode in episodes]

@@ -1,0 +1,1 @@
+"""The search for a network's weights, under `auto` and the Newton methods."""

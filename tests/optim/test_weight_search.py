@@ -1,0 +1,150 @@
+"""The search for a network's weights, on functions whose answers are known."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from support import VALUE_METHODS
+
+from sa_control.optim.box import Box
+from sa_control.optim.build import build
+from sa_control.optim.options import Options
+from sa_control.optim.papers.methods import METHODS
+from sa_control.optim.search import Objective, Problem
+from sa_control.optim.weights.metric import Metric
+
+NEWTON_METHODS = [name for name in VALUE_METHODS if METHODS[name].twin]
+
+
+def search_for(size, algo="auto", options=None, **changes):
+    problem = Problem(np.zeros(size), Box.of(None, size), 0, 1.0, widest=1.5, is_network=True, restarts=True)
+    return build(algo, replace(problem, **changes), options or Options())
+
+
+def run(search, f, updates):
+    for _ in range(updates):
+        search.update(np.array([f(point) for point in search.plan().points], dtype=float))
+    return search.state
+
+
+def distance_to(goal):
+    return lambda x: float(np.sum((x - goal) ** 2))
+
+
+@given(st.integers(0, 1000))
+def test_whitened_directions_move_the_outputs_as_much_but_alike_in_every_way(seed):
+    rng = np.random.default_rng(seed)
+    inputs = rng.normal(size=(200, 4))
+    inputs[:, 1] = inputs[:, 0] + 0.3 * inputs[:, 1]  # nearly equal, as two frames are
+    metric, matrix = Metric((4,)), inputs.T @ inputs
+    metric.include(matrix)
+    whitener = metric.whitened(np.eye(4))
+    moves = np.linalg.eigvalsh(whitener @ matrix @ whitener.T)
+    assert moves.sum() == pytest.approx(np.trace(matrix))
+    assert moves.max() / moves.min() < 1.25 and np.linalg.cond(matrix) > 25
+
+
+def test_a_layer_that_changes_nothing_yet_keeps_its_directions():
+    metric, rows = Metric((2, 2)), np.arange(8.0).reshape(2, 4)
+    metric.include(np.diag([0.0, 0.0, 1.0, 100.0]))
+    assert np.array_equal(metric.whitened(rows)[:, :2], rows[:, :2]) and metric.whitened(rows)[0, 2] > rows[0, 2]
+
+
+def test_a_step_is_kept_where_it_was_judged_and_mostly_dropped_elsewhere():
+    here, elsewhere = np.diag([1.0, 1.0, 0.0, 0.0]), np.diag([0.0, 0.0, 1.0, 1.0])
+    for layers, kept_elsewhere in (((2, 2), pytest.approx(0, abs=0.06)), ((4,), 1)):
+        metric = Metric(layers)
+        metric.include(here + elsewhere)
+        step = metric.localised(np.ones(4), here)
+        assert step[0] == pytest.approx(1, abs=0.02) and step[3] == kept_elsewhere
+
+
+@pytest.mark.parametrize("algo", ["auto", "2rdsa-lex-dp"])
+def test_jacobians_let_it_find_the_difference_of_two_nearly_equal_inputs(algo):
+    inputs = np.random.default_rng(0).normal(size=(100, 8))
+    inputs[:, 1] = inputs[:, 0] + 0.03 * inputs[:, 1]
+    goal = 30 * (inputs[:, 1] - inputs[:, 0])
+
+    def error(jacobian):
+        search = search_for(8, algo, layers=(8,), restarts=False)
+        search.jacobian = jacobian
+        x = run(search, lambda x: np.mean((inputs @ x - goal) ** 2), 200).x
+        return np.mean((inputs @ x - goal) ** 2) / np.mean(goal**2)
+
+    assert error(inputs) < 0.1 and error(None) > 0.5
+
+
+@pytest.mark.parametrize("algo", ["auto", *NEWTON_METHODS])
+def test_it_descends_in_forty_weights_whatever_the_values_scale(algo):
+    f = distance_to(2.0)
+    plain, scaled = run(search_for(40, algo), f, 150), run(search_for(40, algo), lambda x: 1024 * f(x), 150)
+    assert f(plain.x) < 0.05 * f(np.zeros(40)) and np.allclose(plain.x, scaled.x)
+
+
+def test_the_lexicographic_cycle_is_the_papers_in_three_orthogonal_directions():
+    search = search_for(30, "2rdsa-lex-dp")
+    points = search.plan().points
+    forward = points[:8]
+    directions = (forward[[4, 2, 1]] - forward[0]) / 3  # from a component of −1 to one of 2
+    assert len(points) == 17 and not points[-1].any() and np.allclose(points[8:16], -forward)
+    assert np.allclose(directions @ directions.T, np.eye(3) * 30 / 6)
+    components = np.linalg.lstsq(directions.T, forward.T)[0].T.round(9)
+    assert sorted(map(tuple, components)) == [(a, b, c) for a in (-1, 2) for b in (-1, 2) for c in (-1, 2)]
+
+
+def test_a_few_weights_or_a_setting_of_the_recursion_keep_the_papers_own_coordinates():
+    assert search_for(5, "2rdsa-lex-dp").form == "the 2^5 distinct rows"
+    assert "blocks" in search_for(30, "2rdsa-lex-dp", Options(block=3)).form
+    assert "subspace" not in search_for(30, "2spsa", Options(step_size=0.1)).form
+
+
+def test_noise_that_the_probes_share_is_no_stall():
+    rng, search = np.random.default_rng(0), search_for(10)
+    for _ in range(150):
+        search.update(1e6 * rng.normal() - search.plan().points.sum(axis=1))
+    assert search.state.stalls.count == 0 and search.state.stalls.due > 100
+
+
+@pytest.mark.parametrize("restarts", [None, False])
+def test_stalls_shorten_the_steps_before_the_search_starts_again(restarts):
+    rng, search, shares = np.random.default_rng(0), search_for(10, options=Options(restarts=restarts)), []
+    while not search.state.restarts and search.state.updates < 600:
+        shares.append(search.gains()["step_share"])
+        run(search, lambda x: rng.normal(), 1)
+    assert shares == sorted(shares, reverse=True) and sorted(set(shares))[::-1][:5] == [0.7**k for k in range(5)]
+    if restarts is False:
+        assert search.state.restarts == 0 and search.state.x.any()
+    else:
+        assert search.state.restarts == 1 and not search.state.x.any() and search.gains()["step_share"] == 1
+
+
+def test_probes_stay_wide_until_hardly_any_wins():
+    def delta_after(wins, **changes):
+        search = search_for(10, options=Options(directions_per_update=5), restarts=False, **changes)
+        for _ in range(60):
+            search.update(np.append(np.arange(10.0), wins - 0.5))
+        return search.state.delta
+
+    assert 0.4 < delta_after(1, narrowest=0.5) < 0.6
+    assert delta_after(1) < 0.01 and delta_after(0, narrowest=0.5) < 0.1
+
+
+@pytest.mark.parametrize("narrowing", [1.0, 0.25])
+def test_ties_widen_the_probes_beyond_their_usual_limit(narrowing):
+    search = search_for(10)
+    search.objective = Objective(narrowing=narrowing)
+    assert run(search, lambda x: 0, 4).delta == pytest.approx(1.5**4) and not search.state.x.any()
+
+
+def test_it_goes_back_from_where_every_episode_fails():
+    search, f = search_for(10), distance_to(2.0)
+    before = run(search, f, 3).x
+    assert not np.array_equal(run(search, f, 1).x, before)
+    assert np.array_equal(run(search, lambda x: np.inf, 1).x, before)
+
+
+def test_max_move_limits_each_step():
+    search = search_for(10, options=Options(max_move=0.01))
+    assert [run(search, distance_to(2.0), 1).step_length for _ in range(5)] == pytest.approx([0.01] * 5)

@@ -26,6 +26,7 @@ from sa_control.optim.papers.methods import canonical
 from sa_control.settings.keywords import OptionKeywords, shows_keywords
 
 _LEAST_BUDGET = 2000  # by default
+_SWEEPS_PER_COORDINATE = 2  # a function that is no quadratic needs many steps more than it needs an exact Hessian
 _STOPPED_BY_CALLBACK = 99  # SciPy's status
 
 
@@ -111,7 +112,8 @@ def minimize(
         if jac is not None and canonical(algo) == "auto":
             algo = for_plain_function(len(start), budget, settings, gradients=True)
         root = root or objective is None
-        session = Session(function_recipe(algo, start, box, seed, budget, root, settings, scale, is_integer))
+        recipe = function_recipe(algo, start, box, seed, budget, root, settings, scale, is_integer)
+        session = Session(recipe, _SWEEPS_PER_COORDINATE * (len(start) + 1))
         _check_gradients(session, jac is not None)
         result = _Descent(session, objective, measure, budget).run(callback, maxiter, tol)
     if disp:

@@ -82,7 +82,7 @@ def function_recipe(
 class Session:
     """Translates between the caller's points and the search's."""
 
-    def __init__(self, recipe: FunctionRecipe) -> None:
+    def __init__(self, recipe: FunctionRecipe, fewest_sweeps: int = 0) -> None:
         self.recipe = recipe
         coordinates = Coordinates(recipe.x0, Box(recipe.low, recipe.high), recipe.units, recipe.is_integer)
         self.coordinates = coordinates
@@ -93,6 +93,7 @@ class Session:
             recipe.first_probe,
             budget=recipe.budget,
             affordable=recipe.budget and max(1, recipe.budget // _FEWEST_UPDATES),
+            fewest_sweeps=fewest_sweeps,
             most_stretch=None if recipe.has_scale else np.full(len(coordinates.start), _MOST_STRETCH),
             least_probe=lambda _: coordinates.integer_steps,
             units=coordinates.units,

@@ -39,6 +39,7 @@ _LONGEST_DEFAULT_LEXICOGRAPHIC = 2 * 243 + 1  # measurements: the orthogonal arr
 BUDGET_PER_COORDINATE = 200  # measurements of a function, unless the user says; as in the papers' tables
 _MOST_FOR_2SG = 50  # coordinates, beyond which its Hessian takes too long to settle
 _PAPERS_WARMUP = 0.2  # of the budget, in RDSA's and DP's experiments
+_SMALL_BLOCK = 3  # coordinates; a lexicographic cycle of fewer costs hardly less for each
 _SMALLEST_CYCLE = 4  # measurements; blocks cannot make such an update cheaper
 _DEFAULT_PROBE_VALUES = MAX_PROBE_VALUES / 10  # an update that nobody asked to be large stays well under the limit
 
@@ -196,4 +197,8 @@ def _affordable_width(make: Callable[[int], Estimator], method: Method, problem:
         widest = min(size, MAX_DENSE_HESSIAN**2 // size)
     while width < widest and make(width + 1).count <= limit:
         width += 1
+    if "cycle" in method.takes and problem.budget and problem.fewest_sweeps:
+        sweep = problem.budget / problem.fewest_sweeps / repeats
+        while width > _SMALL_BLOCK and make(width).count * ceiling_division(size, width) > sweep:
+            width -= 1
     return width

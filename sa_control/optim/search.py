@@ -25,6 +25,7 @@ class Problem:
     scale: float  # a change of about this much in each coordinate is worth measuring
     budget: int | None = None  # measurements
     affordable: int | None = None  # measurements per update, above which a cycle goes into blocks
+    fewest_sweeps: int = 0  # over all coordinates, that the budget must hold if a lexicographic cycle is to be long
     outlier_ratio: float = 1e8  # a value this many times further from the best than is usual is drawn in
     longest_step: float | None = None  # in probe lengths, where values say little of what lies beyond the probes
     avoids_failures: bool = True  # while measurements fail, the answer is a point around which none did

@@ -27,14 +27,14 @@ def released_id(name: str) -> str:
     return f"{name}-v0" if re.fullmatch(r"(.*:)?SA/[A-Za-z]+", name) else name
 
 
-def with_weight_search(run: Plain) -> Plain | None:
-    """Return a run whose search for a network's weights goes on from an earlier kind's answer, or None if it has none.
+def with_weight_search(run: Plain) -> Plain:
+    """Return a run whose search is that for a network's weights. It goes on from any earlier kind's answer.
 
     A file does not say whether its policy is a network, so this waits until the policy has been made.
     """
     search = run["training"]["search"]
     if "delta" in search:
-        return None
+        return run
     x = search["pace"]["mean"] if "pace" in search else search["x"]
     kept = {key: search[key] for key in ("updates", "measurements", "recent", "restarts") if key in search}
     if "frame" in search:
@@ -109,8 +109,10 @@ def _checkpoint_from_2(stored: Plain) -> Plain:
     penalty = run["training"].get("merit", {})
     penalty["feasible"] = [each["candidate"] for each in penalty.pop("shortlist", [])]
     run["calibration"]["fingerprints"] = _fingerprints_from_2(run["calibration"].get("fingerprints", []))
+    if not (notes or stored["recipe"]["settings"].keys() & {"step_size", "preset"}):
+        notes.append("This run comes from sa-control 0.2, whose search has since been improved. It goes on from its θ.")
     if stored["recipe"]["settings"].get("specs"):
-        notes.append("This run comes from sa-control 0.2. Its search goes on, but a new rule chooses under its specs.")
+        notes.append("Since sa-control 0.2, a new rule chooses the policy under this run's specs.")
     run["training"]["merit"] = penalty
     run["training"]["shaping"].pop("first", None)  # the next update shows again whether there is a survival bonus
     run["training"]["search"].pop("stalls", None)

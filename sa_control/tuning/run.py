@@ -250,14 +250,12 @@ class Run:
     def resume(self, checkpoint: Checkpoint, folder: RunFolder) -> None:
         """Take a checkpoint's state, once the environment and the policy have proved to be the same."""
         with reading(folder / layout.CHECKPOINT):
-            migrated = with_weight_search(checkpoint.run) if isinstance(self.training.search, WeightSearch) else None
-            load_into(self.state, migrated or checkpoint.run)
+            has_weights = isinstance(self.training.search, WeightSearch)
+            load_into(self.state, with_weight_search(checkpoint.run) if has_weights else checkpoint.run)
         self._earlier_seconds, self.has_changed = checkpoint.seconds, False
         self.budget.dispatcher.runner.tally.add(Tally(checkpoint.resets_seen, checkpoint.steps_seen))
         self.budget.has_had_a_return = self.budget.state.episodes > self.budget.state.failures
         self.remarks += checkpoint.notes
-        if migrated and not checkpoint.lost_types:  # the first release's runs have said so already
-            self.remarks.append("The search for a network's weights has been improved. This run goes on from its θ.")
         self.calibration.apply()
         complaint = f"The environment or the policy is not the one that the run in {folder.path} was started with"
         remedy = "Give that one, or start a new run from this one with init."

@@ -86,7 +86,9 @@ class TrustRadius:
         if is_newton and state.damping * norm < state.radius * state.widening:
             most = 1.0 if geometry.full_gradient else _LARGEST_DAMPING / span
             state.damping = min(most, max(state.damping * factor, 1 / (span * (2 + block.sweep))))
-            factor = min(1.0, max(_FASTEST_SHRINKING, _RADIUS_LEAD * state.damping * norm / state.radius))
+            # One direction may happen to see no slope, which says nothing of how far there is to go.
+            usual = norm if geometry.full_gradient else max(state.norms)
+            factor = min(1.0, max(_FASTEST_SHRINKING, _RADIUS_LEAD * state.damping * usual / state.radius))
         if block.sweep > 0:
             longest = max(self._first_radius, state.reach * geometry.longest)
             state.radius = min(longest, max(state.reach * geometry.shortest, state.radius * factor))

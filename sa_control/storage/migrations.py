@@ -13,6 +13,7 @@ from sa_control.storage.layout import VERSIONS
 from sa_control.storage.records import decode, encode
 
 Plain = dict[str, Any]
+SEARCH_HAS_CHANGED = "This run comes from sa-control 0.2, whose search has since been improved. It goes on from its θ."
 
 
 def migrate(kind: str, version: int, stored: Plain) -> Plain:
@@ -103,19 +104,21 @@ def _checkpoint_from_2(stored: Plain) -> Plain:
     """Migrate a run. Checks are no longer played in pieces, and of the feasible probes only the policies are kept."""
     run, notes = stored["run"], list(stored.get("notes", []))
     _with_released_id(stored["recipe"])
+    run["training"]["shaping"].pop("first", None)  # the next update shows again whether there is a survival bonus
+    search = run["training"]["search"]
+    search.pop("stalls", None)
     run["selection"].pop("news", None)
     if run["selection"].pop("contest", None):
         run["selection"]["next_contest"] = 0.0  # so that it is played again
     penalty = run["training"].get("merit", {})
     penalty["feasible"] = [each["candidate"] for each in penalty.pop("shortlist", [])]
     run["calibration"]["fingerprints"] = _fingerprints_from_2(run["calibration"].get("fingerprints", []))
-    if not (notes or stored["recipe"]["settings"].keys() & {"step_size", "preset"}):
-        notes.append("This run comes from sa-control 0.2, whose search has since been improved. It goes on from its θ.")
-    if stored["recipe"]["settings"].get("specs"):
-        notes.append("Since sa-control 0.2, a new rule chooses the policy under this run's specs.")
+    settings, has_default_rule = stored["recipe"]["settings"], "trust" in search.get("newton", search).get("rule", {})
+    if settings.get("algo") in ("2spsa", "2rdsa-unif", "2rdsa-asymber") and has_default_rule and not notes:
+        notes.append(SEARCH_HAS_CHANGED)
+    if settings.get("specs"):
+        notes.append("This run comes from sa-control 0.2. Its search goes on, but a new rule chooses under its specs.")
     run["training"]["merit"] = penalty
-    run["training"]["shaping"].pop("first", None)  # the next update shows again whether there is a survival bonus
-    run["training"]["search"].pop("stalls", None)
     return stored | {"resets_seen": run["meter"]["episodes"], "steps_seen": run["meter"]["steps"], "notes": notes}
 
 

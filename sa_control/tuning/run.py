@@ -25,7 +25,7 @@ from sa_control.rollout.threads import one_thread
 from sa_control.settings.settings import Settings
 from sa_control.storage import layout
 from sa_control.storage.history import History
-from sa_control.storage.migrations import with_weight_search
+from sa_control.storage.migrations import SEARCH_HAS_CHANGED, with_weight_search
 from sa_control.storage.records import encode, load_into
 from sa_control.storage.run_folder import Checkpoint, Recipe, RunFolder
 from sa_control.surrogate.recordings import as_arrays
@@ -251,11 +251,14 @@ class Run:
         """Take a checkpoint's state, once the environment and the policy have proved to be the same."""
         with reading(folder / layout.CHECKPOINT):
             has_weights = isinstance(self.training.search, WeightSearch)
-            load_into(self.state, with_weight_search(checkpoint.run) if has_weights else checkpoint.run)
+            stored = with_weight_search(checkpoint.run) if has_weights else checkpoint.run
+            load_into(self.state, stored)
         self._earlier_seconds, self.has_changed = checkpoint.seconds, False
         self.budget.dispatcher.runner.tally.add(Tally(checkpoint.resets_seen, checkpoint.steps_seen))
         self.budget.has_had_a_return = self.budget.state.episodes > self.budget.state.failures
         self.remarks += checkpoint.notes
+        if stored is not checkpoint.run and not checkpoint.lost_types and SEARCH_HAS_CHANGED not in self.remarks:
+            self.remarks.append(SEARCH_HAS_CHANGED)
         self.calibration.apply()
         complaint = f"The environment or the policy is not the one that the run in {folder.path} was started with"
         remedy = "Give that one, or start a new run from this one with init."

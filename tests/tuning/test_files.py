@@ -145,7 +145,8 @@ def test_samples_still_open_whole(version):
         last_row = pd.read_csv(f"copy/{name}/history.csv").iloc[-1]
         with sa.Tuner(resume=f"copy/{name}") as tuner:
             assert tuner.history["steps"].tolist() == expected[name]["steps"]
-            assert sum("goes on from its θ" in note for note in tuner.notes) == (version < 3)
+            has_changed = version == 1 or (version == 2 and name in ("network", "newton"))
+            assert sum("goes on from its θ" in note for note in tuner.notes) == has_changed
             run = run_of(tuner)
             iterate = run.training.current().theta
             assert last_row[run.history.labels].tolist() == pytest.approx(iterate[: len(run.history.labels)])
@@ -156,7 +157,7 @@ def test_samples_still_open_whole(version):
                 answer = decode(np.ndarray, stored["state"]["run"]["training"]["search"]["pace"]["mean"])
                 assert answer.any() and np.array_equal(run.training.search.answer, answer)
             step = tuner.step()["step_length"]
-            is_the_same_step = version == 3 or name == "newton" or (version == 2 and name != "network")
+            is_the_same_step = name == "newton" or not has_changed
             assert step == pytest.approx(expected[name]["next_step"]) if is_the_same_step else step > 0
     optimizer = sa.load_optimizer("copy/optimizer.json")
     optimizer.tell(np.arange(1, 5 if version == 1 else 6))

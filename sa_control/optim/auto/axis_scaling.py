@@ -11,8 +11,9 @@ from sa_control.common.arrays import LARGEST, Array
 
 MOST_SCALED_AXES = 100  # coordinates
 _STRAIGHT = 0.01  # a second difference below this share of the first: the probe is far too short
+_STRETCH = 30.0  # of such a probe, in one round
 _OVERWHELMING = 1e3  # times the typical response: the probe is far too long
-_STRETCH = 30.0  # by which either kind of probe changes in one round
+_SHRINKING = 10.0  # of such a probe, in one round
 _MOST_ROUNDS = 16
 
 
@@ -49,5 +50,5 @@ class AxisScaling(NamedTuple):
         if not again and responses.any():  # one side alone may be a cliff, which says nothing of the scale
             limit = _OVERWHELMING * median_low(responses[responses > 0])
             again = np.flatnonzero(rises > limit).tolist()
-            factors[again] /= _STRETCH
+            factors[again] /= _SHRINKING
         return AxisScaling(again if self.rounds + 1 < _MOST_ROUNDS else [], factors, responses, rises, self.rounds + 1)

@@ -14,6 +14,7 @@ from sa_control.optim.safeguards.trust_radius import MOST_WIDENING, WIDENING
 from sa_control.optim.search import Problem
 
 _MOST_SHAPED = 40  # coordinates; beyond, a frame is only its diagonal, since its shape would take too long to learn
+_MOST_CONTRAST = math.log(10)  # between one direction's curvature and the typical one, in one update
 _WIDEST_IN_BOX, _WIDEST_OF_WAY = 0.15, 0.5  # of a coordinate's range, and of how far it has come
 _ROUNDING = 1e-14  # of x; shorter probes would all be the same point
 
@@ -96,6 +97,7 @@ class Frame:
         matrix = self.state.matrix
         if matrix.ndim == 2 and (curvatures > 0).any():
             contrast = np.log(np.maximum(curvatures, curvatures[curvatures > 0].min()))
+            contrast = np.clip(contrast - np.median(contrast), -_MOST_CONTRAST, _MOST_CONTRAST)
             factors = np.exp(-rate / 2 * (contrast - contrast.mean()) / max(1, len(rows) / self._size))
             self.state.matrix = matrix + matrix @ (rows.T * (factors - 1)) @ rows / self._size
 

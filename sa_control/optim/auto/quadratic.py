@@ -18,7 +18,7 @@ _SPARE = 1.5  # measurements for each coefficient; twice as many are tried as we
 _TRUSTED_ERROR = 0.2  # of the values' height above the best, when each is predicted from the others
 _MISFITS_PER_WAIT = 10  # after that many in a row, a fit is tried one update less often
 _LEAST_RADIUS, _RADIUS_GROWTH = 0.5, 1.5  # in probe lengths, and times a step that has held
-_RIDGE = 1e-12  # beside 1, this is lost in rounding
+_RIDGE, _BISECTIONS = 1e-12, 40  # for the numerics
 
 
 class Fit(NamedTuple):
@@ -129,8 +129,7 @@ def _lowest(gradient: Array, hessian: Array, radius: float) -> Array:
         return -axes @ (slopes / curvatures)
     low = max(0.0, -curvatures[0])
     high = low + length(slopes) / radius or 1.0
-    precision = _RIDGE * high
-    while high - low > precision:  # bisect for the shift of the eigenvalues that puts the step on the ball
+    for _ in range(_BISECTIONS):  # on the shift of the eigenvalues that puts the step on the ball
         shift = (low + high) / 2
         if length(slopes / np.maximum(curvatures + shift, _RIDGE * high)) > radius:
             low = shift

@@ -16,7 +16,7 @@ from sa_control.common.seeds import Purpose, Stream
 from sa_control.optim.auto.axis_scaling import MOST_SCALED_AXES, AxisScaling
 from sa_control.optim.auto.frame import Frame, FrameState
 from sa_control.optim.auto.quadratic import Quadratics, QuadraticsState
-from sa_control.optim.auto.step_size import MEMORY, StepSizeAdaptation, StepSizeState
+from sa_control.optim.auto.step_size import StepSizeAdaptation, StepSizeState
 from sa_control.optim.auto.steps import WINS, Parabolas, pairs_for, probe_growth, rank_step, share_of_wins
 from sa_control.optim.options import Options
 from sa_control.optim.papers.directions import RotatingFrame
@@ -24,9 +24,10 @@ from sa_control.optim.safeguards.rollback import Rollback, RollbackState
 from sa_control.optim.search import Plan, Problem, Search, SearchState
 
 _SHRINK, _GROW = 0.6, 1.3  # the most that a Newton step changes δ
-_SHAPE_RATE = 0.6  # how much of the measured curvature an update takes into the frame
+_SHAPE_RATE, _NEWTON_SHAPE_RATE = 0.3, 0.6  # how much of the measured curvature an update takes into the frame
 _TRUST = 0.4  # the share of Newton points that must beat every probe
-_NOISE_ALONE = 4  # a fit whose error is within that many noises has no bias to speak of
+_TRUST_RATE, _RETRY = 0.25, 8  # how fast that share is learnt, and every how many updates it is tested otherwise
+_NOISE_MEMORY, _NOISE_ALONE = 0.85, 4  # a fit whose error is within that many noises has no bias to speak of
 
 
 class Proposal(NamedTuple):
@@ -103,7 +104,7 @@ class Auto(Search):
         rows = self._rows()
         state.row, state.probe_size = state.row + len(rows), self._frame.delta
         if state.value is not None and max(state.value, values[-1]) < LARGEST and not state.noise_is_shared:
-            state.noise = max(abs(values[-1] - state.value), MEMORY * state.noise)
+            state.noise = max(abs(values[-1] - state.value), _NOISE_MEMORY * state.noise)
         state.value = None
         if state.axis_scaling is not None and self._scale_axes(state.axis_scaling, values):
             self._end(x)
@@ -129,7 +130,7 @@ class Auto(Search):
         probes, centre, least = values[:-1], float(values[-1]), float(values.min())
         wins, best = share_of_wins(probes, centre), plan.points[values.argmin()]
         seed = plan.seeds[0] if self.options.paired is not False else self._seeds.seed(state.measurements)
-        if fit := self._quadratics.newton_step(x, frame, state.updates, _SHAPE_RATE):
+        if fit := self._quadratics.newton_step(x, frame, state.updates, _NEWTON_SHAPE_RATE):
             state.gradient, slack = fit.gradient, min(fit.error, state.noise)
             otherwise, value = (best, least) if least < centre - slack else (x, centre)
             state.proposal = Proposal(
@@ -138,12 +139,12 @@ class Auto(Search):
             return
         parabolas, by_ranks = Parabolas.through(probes, centre), x + frame.offsets(rank_step(probes) @ rows)
         state.gradient = frame.gradient(rows, probes)
-        if self._trusts_newton() or state.updates % (2 * self._pairs) == 0:  # trust can be earned again
+        if self._trusts_newton() or state.updates % _RETRY == 0:
             cycles = max(1, len(rows) / self._size)
             point = self._within_reach(x + frame.offsets(parabolas.newton_step() @ rows / cycles))
             otherwise = best if self._trusts_newton() else by_ranks
             state.proposal = Proposal(point, seed, to_beat=least, otherwise=otherwise, otherwise_value=least, wins=wins)
-            frame.reshape(rows, parabolas.bends(), _SHAPE_RATE if self._trusts_newton() else 0.0)
+            frame.reshape(rows, parabolas.bends(), _NEWTON_SHAPE_RATE if self._trusts_newton() else 0.0)
             return
         frame.reshape(rows, parabolas.curvatures, _SHAPE_RATE * state.step_size.share)
         self._step_by_ranks(by_ranks, wins)
@@ -164,7 +165,7 @@ class Auto(Search):
             self._end(goal, averaged=True)
             return
         was_trusted = self._trusts_newton()
-        state.trust += (1 - MEMORY) * (holds - state.trust)
+        state.trust += _TRUST_RATE * (holds - state.trust)
         if not was_trusted:
             self._step_by_ranks(proposal.otherwise, proposal.wins)
             return

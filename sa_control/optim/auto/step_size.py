@@ -9,7 +9,7 @@ from sa_control.common.arrays import Array, length
 from sa_control.common.state import State
 
 _LEAN = 0.4  # slows a random walk to a halt, in proportion to the squared share of probes that beat the centre
-MEMORY = 0.85  # from one update to the next: of reversals, of the noise, and of how Newton steps have fared
+_FORGETTING = 0.8  # of the averaged iterates, at a full step that goes on in the same direction
 _AVERAGING = 0.3  # the answer's memory, in updates, for each reversal
 
 
@@ -34,7 +34,7 @@ class StepSizeAdaptation:
         """Take a step's direction, in the frame."""
         state, rate = self.state, self._rate * self.state.share
         agrees = heading @ state.path > 0
-        state.reversals = state.reversals * MEMORY**state.share if agrees else state.reversals + 1
+        state.reversals = state.reversals * _FORGETTING**state.share if agrees else state.reversals + 1
         if heading.any():
             weight = math.sqrt(rate * (2 - rate)) if state.path.any() else 1
             state.path = (1 - rate) * state.path + weight * heading / length(heading)

@@ -18,9 +18,8 @@ from sa_control.common.state import State
 _MEMORY = 20  # updates in F's running mean
 # Of F's mean eigenvalue: directions that move the outputs less are not stretched any further. Hidden layers have many
 # such directions, along which they are far from linear.
-_DAMPING, _DAMPING_WITH_HIDDEN_LAYERS = 0.005, 0.3
+_DAMPING, _DAMPING_WITH_HIDDEN_LAYERS = 0.005, 0.2
 _ELSEWHERE = 0.5  # what a change of the outputs costs on other observations, beside a miss on this update's
-_RIDGE = 0.1  # of F's mean eigenvalue: what a change of the weights themselves costs
 _UNSEEN_SHARE = 0.4  # that is kept of a step which changes no output as yet, as behind an output layer of zeros
 
 
@@ -71,7 +70,7 @@ class Metric:
         usual = self.state.matrix
         if usual is None or not self._has_hidden_layers:
             return step
-        ridge = _RIDGE * np.trace(usual) / len(step)
+        ridge = _DAMPING_WITH_HIDDEN_LAYERS * np.trace(usual) / len(step)  # what moving the weights themselves costs
         cost = latest + _ELSEWHERE * (usual + ridge * np.eye(len(step)))
         return (1 + _ELSEWHERE) * np.linalg.solve(cost, latest @ step + _UNSEEN_SHARE * _ELSEWHERE * ridge * step)
 

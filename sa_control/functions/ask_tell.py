@@ -160,9 +160,9 @@ def optimizer(
     budget = None if budget is None else parsed("budget", budget, count)
     root, is_integer = parsed("root", root, switch), integer_coordinates(integrality, len(start))
     start, box = on_integers(start, Box.around(start, bounds), is_integer)
-    return Optimizer(
-        Session(function_recipe(algo, start, box, seed, budget, root, Options.of(options), scale, is_integer))
-    )
+    session = Session(function_recipe(algo, start, box, seed, budget, root, Options.of(options), scale, is_integer))
+    session.warn_of_size()
+    return Optimizer(session)
 
 
 def load_optimizer(path: PathLike) -> Optimizer:

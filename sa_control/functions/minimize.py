@@ -115,6 +115,7 @@ def minimize(
         recipe = function_recipe(algo, start, box, seed, budget, root, settings, scale, is_integer)
         session = Session(recipe, _SWEEPS_PER_COORDINATE * (len(start) + 1))
         _check_gradients(session, jac is not None)
+        session.warn_of_size()
         result = _Descent(session, objective, measure, budget).run(callback, maxiter, tol)
     if disp:
         print(f"{result.message} f = {result.fun:.6g} after {result.nit:,} updates and {result.nfev:,} values of f.")

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import math
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from sa_control.common.arrays import Array, length
-from sa_control.common.errors import UsageError
+from sa_control.common.errors import TuningWarning, UsageError
 from sa_control.common.fields import integer, parsed
 from sa_control.common.seeds import draw_seed
 from sa_control.functions.coordinates import Coordinates, default_units, given_units
+from sa_control.optim.advice import size_advice
 from sa_control.optim.box import Box
 from sa_control.optim.build import build, for_plain_function
 from sa_control.optim.options import Options
@@ -102,6 +104,11 @@ class Session:
         self.search = build(recipe.algo, problem, Options.of(recipe.options))
         if recipe.root and not self.search.takes_gradients:
             raise UsageError(f"Root finding needs algo '1sg' or '2sg', not {recipe.algo!r}.")
+
+    def warn_of_size(self) -> None:
+        """Warn the caller of a public function if the method does not suit the problem's size."""
+        if advice := size_advice(self.recipe.algo, self.search, self.recipe.budget or math.inf):
+            warnings.warn(advice, TuningWarning, stacklevel=3)
 
     def answer(self) -> Array:
         """Return the best guess at the minimum."""

@@ -13,6 +13,7 @@ from sa_control.common.errors import UsageError
 from sa_control.common.fields import label
 from sa_control.common.limits import MAX_DENSE_HESSIAN, MAX_PARAMETERS, MAX_PROBE_VALUES
 from sa_control.common.seeds import Purpose, Stream
+from sa_control.optim.advice import MOST_AVERAGED
 from sa_control.optim.auto.search import Auto
 from sa_control.optim.options import Options
 from sa_control.optim.papers.directions import UserCycle
@@ -32,7 +33,6 @@ _PAPERS = ("probe_decay", "trust_radius", "step_size", "step_offset", "step_deca
 _BLOCKING = ("max_move", "max_worsening")
 _NEWTON = ("warmup", "prior_hessian", "hessian_map", "hessian_floor", "hessian_weight", "hessian_decay", "feedback")
 _ESTIMATOR = ("jacobi", "eta", "epsilon", "second_probe_size")
-_MOST_AVERAGED = 5  # weights; the Hessian of more is out of date before its average has settled
 _SUBSPACE_PROBES, _WIDEST_SUBSPACE = 17, 6  # the first is Lex-DP's cycle in three directions, and the centre
 _AUTO = ("adapt_probe", "directions_per_update", "restarts", "max_move")
 _LONGEST_DEFAULT_LEXICOGRAPHIC = 2 * 243 + 1  # measurements: the orthogonal array for up to 11 coordinates
@@ -53,15 +53,10 @@ def build(algo: str, problem: Problem, options: Options) -> Search:
     if canonical(algo) == "auto":
         _refuse_others("auto", options, (*_EVERY, *_AUTO), "Name a method with algo.")
         _check_size(algo, 2 * (options.directions_per_update or 1), size, "Lower directions_per_update.")
-        return WeightSearch(problem, options, RankedPairs()) if problem.is_network else Auto(problem, options)
+        return WeightSearch(problem, options, RankedPairs(size)) if problem.is_network else Auto(problem, options)
     method = METHODS[canonical(algo)]
     _check(method, options, size)
-    if (
-        problem.is_network
-        and method.twin
-        and size > _MOST_AVERAGED
-        and options.given().keys() <= {*_EVERY, *_ESTIMATOR}
-    ):
+    if problem.is_network and method.twin and size > MOST_AVERAGED and options.given().keys() <= {*_EVERY, *_ESTIMATOR}:
         return WeightSearch(problem, options, _in_subspace(method, problem, options))
     search = _recursion(method, problem, options, Purpose.DIRECTIONS)
     warmup = _PAPERS_WARMUP if options.warmup is None and options.preset and problem.budget else options.warmup

@@ -72,16 +72,17 @@ class Observed(NamedTuple):
     """What is kept of an episode's features."""
 
     moments: Moments
+    first: Array  # the row of the reset
     sample: Array  # some rows, spread over the episode
 
     @classmethod
     def of(cls, rows: Array) -> Observed:
         """Return what is kept of some rows, one for each step."""
-        return cls(Moments.of(rows), rows[_sampled_steps(len(rows), rows.shape[1])])
+        return cls(Moments.of(rows), rows[0].copy(), rows[_sampled_steps(len(rows), rows.shape[1])])
 
     def merged(self, later: Observed) -> Observed:
         """Return this part of an episode together with the next."""
-        return Observed(self.moments.merged(later.moments), np.concatenate([self.sample, later.sample]))
+        return Observed(self.moments.merged(later.moments), self.first, np.concatenate([self.sample, later.sample]))
 
 
 def _sampled_steps(steps: Any, features: int) -> Indices:
@@ -103,6 +104,7 @@ class BatchObserver:
         self._buffer: list[Array] = []
         self._capacity, self._steps = buffer_steps(self._size), 0
         self._total = Moments(np.zeros((count, 1)), np.zeros((count, self._size)), np.zeros((count, self._size)))
+        self._first = np.zeros((count, self._size))
         self._samples: list[list[Array]] = [[np.zeros((0, self._size))] for _ in range(count)]
 
     def add(self, observations: Array, lengths: Any) -> None:
@@ -115,10 +117,8 @@ class BatchObserver:
         """Return what the first `count` episodes have observed."""
         self._flush(lengths)
         samples, means, squares = self._total
-        return [
-            Observed(Moments(int(samples[row, 0]), means[row], squares[row]), np.concatenate(self._samples[row]))
-            for row in range(count)
-        ]
+        moments = map(Moments, samples[:count, 0].astype(int).tolist(), means, squares)
+        return list(map(Observed, moments, self._first, map(np.concatenate, self._samples)))
 
     def _flush(self, lengths: Any) -> None:
         if self._buffer:
@@ -129,6 +129,7 @@ class BatchObserver:
             for row in np.flatnonzero(samples).tolist():
                 self._samples[row].append(sampled[row])
             first = rows[0].copy()
+            self._first = self._first if self._steps else first
             shifted = np.subtract(rows, first, out=rows)  # in place, since large new arrays are slow to get
             shifted[unused] = 0
             mean = shifted.sum(axis=0) / np.maximum(samples, 1)

@@ -14,6 +14,7 @@ from sa_control.policies.normaliser import BatchObserver
 from sa_control.policies.parameterisation import BatchedPolicy, Parameterisation
 from sa_control.rollout.environments import EnvSource
 from sa_control.rollout.episodes import Batch, Episode, Failure, Tally
+from sa_control.rollout.partial_steps import partial_step, takes_partial_steps
 from sa_control.rollout.recorder import EpisodeRecorder
 
 
@@ -27,6 +28,7 @@ class VectorPlayer:
         mode = getattr(inner, "autoreset_mode", None) or getattr(env, "metadata", {}).get("autoreset_mode")
         self._autoreset = getattr(mode, "value", mode) or "NextStep"
         self._takes_seed_list = True if hasattr(inner, "env_fns") else None  # Gymnasium's own do; others are tried
+        self._steps_partially = takes_partial_steps(env)
 
     def play(self, batch: Batch) -> list[Episode]:
         waves = (batch.part(slice(first, first + self._width)) for first in range(0, len(batch.seeds), self._width))
@@ -89,7 +91,7 @@ class VectorPlayer:
         self, batch: Batch, recorder: EpisodeRecorder, observer: BatchObserver, observations: Any, info: Any
     ) -> None:
         env, width, running, everyone = self._env, self._width, recorder.running, np.ones(self._width, dtype=bool)
-        seen_flat, done_flat = (Flat(space) for space in self.parameterisation.spaces)
+        flats = seen_flat, done_flat = Flat(self.parameterisation.spaces[0]), Flat(self.parameterisation.spaces[1])
         policy, seen, info = self._policy(batch, recorder), seen_flat.pack_batch(observations, width), _columns(info)
         over, steps_left = ~everyone, batch.step_limit
         self._check_finite(seen, recorder)
@@ -110,12 +112,17 @@ class VectorPlayer:
             actions = actions if batch.pulse is None else batch.pulse.added_to(actions, len(recorder.rewards))
             recorder.actions += [actions] if batch.trace else []
             recorder.rewards.append(np.zeros(width))  # a step that raises is still a step
-            observations, rewards, terminated, truncated, info = env.step(done_flat.unpack_batch(actions))
+            if self._steps_partially and active < width:
+                seen, rewards, terminated, truncated, info = partial_step(env, flats, seen, actions, running)
+                over = over & running  # the others are not stepped, and so not reset
+            else:
+                observations, rewards, terminated, truncated, info = env.step(done_flat.unpack_batch(actions))
+                seen = seen_flat.pack_batch(observations, width)
             recorder.rewards[-1][:] = as_numpy(rewards).reshape(width)
             terminated, was_over = as_numpy(terminated).reshape(width), over
             over, info = np.logical_or(terminated, as_numpy(truncated).reshape(width)), _columns(info)
             self._tally.resets += int(np.count_nonzero(over if self._autoreset == "SameStep" else was_over))
-            seen, ending = seen_flat.pack_batch(observations, width), over & running
+            ending = over & running
             if "final_info" in info:  # in same-step mode the rest of `info`, and `seen`, are of the next episode
                 recorder.add_infos(ending, _columns(info["final_info"]))
             if info:

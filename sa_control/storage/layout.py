@@ -39,7 +39,9 @@ RECORDS = {
     "CalibrationState": _keys("done repeatable fingerprints is_adjusted adjustment notes warnings"),
     "Fingerprint": _keys("seed actions signals is_certain"),
     "TrainingState": _keys(
-        "search progress moments steps latest_steps replicas recent_probes", shaping="truncation", merit="penalty"
+        "search progress moments steps latest_steps replicas noise_share recent_probes",
+        shaping="truncation",
+        merit="penalty",
     ),
     "TruncationState": _keys("length agreement credit has_seen_bonus", falls="falling_is_failure"),
     "ProgressState": _keys("episode_length first_return has_signal failed_updates", hope="promised_return"),

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 
 from sa_control.common.errors import counted
+from sa_control.optim.advice import size_advice
 from sa_control.tuning.closing.finish import most_closing_episodes
 from sa_control.tuning.closing.verification import most_pulses
 from sa_control.tuning.loop.progress import BARREN_UPDATES
@@ -71,6 +72,12 @@ def _what_is_counted_apart(run: Run) -> list[str]:
     if run.budget.dispatcher.runner.wave_size > 1:
         parts.append("the resets of sub-environments that wait")
     return [f"Counted apart from the budget: {'; '.join(parts)}."] if parts else []
+
+
+def advice(run: Run) -> list[str]:
+    """Return a warning if the method does not suit the problem's size. In a model, probes are nearly free."""
+    found = None if run.rounds else size_advice(run.settings.algo, run.training.search, run.task.limits.episodes)
+    return [found] if found else []
 
 
 def warnings(run: Run, is_over: bool = False) -> list[str]:

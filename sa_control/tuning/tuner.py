@@ -69,6 +69,7 @@ class Tuner:
         self._stop_requested = False
         self._warned: list[str] = []
         weakref.finalize(self, self._run.close, True)
+        self._warn(remarks.advice(self._run))
 
     def __enter__(self) -> Self:
         return self

@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from support import drive, quadratic
 
 import sa_control as sa
+from sa_envs.functions import FourthOrder, Quadratic
 
 DEFAULTS = ["auto", "1spsa", "2spsa", "2rdsa-lex-dp"]
 
@@ -166,3 +167,16 @@ def test_a_directions_curvature_is_not_taken_for_a_bad_step():
         return (x @ x + x.sum() ** 2) / 20 + x.sum() + rng.normal(0, 0.001)
 
     assert sa.minimize(bowl, np.ones(10), "1spsa", budget=2000, seed=0).x == pytest.approx([-10 / 11] * 10, abs=0.02)
+
+
+@pytest.mark.parametrize(
+    ("algo", "function", "published"),
+    [("2spsa", Quadratic, 3.6e-6), ("2spsa", FourthOrder, 3.2e-2), ("2rdsa-lex-dp", FourthOrder, 1.48e-2)],
+)
+def test_the_default_rule_reaches_the_papers_figures(algo, function, published):
+    errors = []
+    for seed in range(5):
+        env = function(10, 0.001)
+        env.reset(seed=seed)
+        errors.append(env.nmse(sa.minimize(env.measure, env.x0, algo, budget=2000, seed=seed).x))
+    assert np.mean(errors) < published

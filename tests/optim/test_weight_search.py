@@ -54,11 +54,11 @@ def test_a_layer_that_changes_nothing_yet_keeps_its_directions():
 
 def test_a_step_is_kept_where_it_was_judged_and_mostly_dropped_elsewhere():
     here, elsewhere = np.diag([1.0, 1.0, 0.0, 0.0]), np.diag([0.0, 0.0, 1.0, 1.0])
-    for layers, kept_elsewhere in (((2, 2), pytest.approx(0, abs=0.06)), ((4,), 1)):
+    # With a ridge of 0.2, the shares that are kept are 1.5·(1 + 0.04) / 1.6 and 1.5·0.04 / 0.6.
+    for layers, kept in (((2, 2), [0.975, 0.975, 0.1, 0.1]), ((4,), [1, 1, 1, 1])):
         metric = Metric(layers)
         metric.include(here + elsewhere)
-        step = metric.localised(np.ones(4), here)
-        assert step[0] == pytest.approx(1, abs=0.02) and step[3] == kept_elsewhere
+        assert metric.localised(np.ones(4), here) == pytest.approx(kept)
 
 
 @pytest.mark.parametrize("algo", ["auto", "2rdsa-lex-dp"])

@@ -25,7 +25,7 @@ class WarmedUp(Search):
 
     def __init__(self, twin: Recursion, newton: Recursion, allowance: int) -> None:
         super().__init__(newton.problem, newton.options)
-        self._twin, self._newton = twin, newton
+        self._twin, self.newton = twin, newton
         self.state = WarmedUpState(newton.problem.start, twin=twin.state, newton=newton.state, allowance=allowance)
         self.takes_gradients, self.most_trials = newton.takes_gradients, newton.most_trials
         self.form = f"{newton.form}, after a first-order warm-up of {allowance:,} measurements"
@@ -34,11 +34,11 @@ class WarmedUp(Search):
     def _active(self) -> Recursion:
         twin = self.state.twin
         warming = twin.proposal is not None or twin.measurements + self._twin.blocks.cost <= self.state.allowance
-        return self._twin if warming else self._newton
+        return self._twin if warming else self.newton
 
     @property
     def answer(self) -> Array:
-        return self._newton.answer if self.state.newton.updates else self._twin.answer
+        return self.newton.answer if self.state.newton.updates else self._twin.answer
 
     def plan(self) -> Plan:
         return self._active.plan()
@@ -54,23 +54,23 @@ class WarmedUp(Search):
         state.updates = state.twin.updates + state.newton.updates
 
     def hessian(self) -> Array | None:
-        return self._newton.hessian()
+        return self.newton.hessian()
 
     def gains(self) -> dict[str, float]:
-        return self._newton.gains() | {"warmup": self.state.allowance}
+        return self.newton.gains() | {"warmup": self.state.allowance}
 
     def expect_shared_noise(self) -> None:
         self._twin.expect_shared_noise()
-        self._newton.expect_shared_noise()
+        self.newton.expect_shared_noise()
 
     def move_to(self, x: Array) -> None:
         super().move_to(x)
         self._twin.move_to(x)
-        self._newton.move_to(x)
+        self.newton.move_to(x)
 
     def adopt_lengths(self, probe: float, step_factor: float) -> None:
         self._twin.adopt_lengths(probe, step_factor)
-        self._newton.adopt_lengths(probe, step_factor)
+        self.newton.adopt_lengths(probe, step_factor)
 
     def probing(self) -> Probing | None:
-        return self._newton.probing()
+        return self.newton.probing()

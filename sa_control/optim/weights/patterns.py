@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from sa_control.common.arrays import Array, length
-from sa_control.optim.auto.steps import compressed, rank_step
+from sa_control.optim.auto.steps import compressed, pairs_for, rank_step
 from sa_control.optim.papers.estimators import Estimator
 from sa_control.optim.papers.hessian import newton_direction
 from sa_control.optim.papers.probes import Block, Probes
@@ -34,11 +34,16 @@ class RankedPairs(Pattern):
 
     form = "the axes of a rotating frame"
 
+    def __init__(self, size: int) -> None:
+        self._size = size
+
     def offsets(self, update: int, most_pairs: int) -> Array:
         return np.concatenate([np.eye(most_pairs), -np.eye(most_pairs)])
 
     def step(self, update: int, values: Array, centre: float) -> Array:
-        return rank_step(values)
+        # The mean of more probes is nearer to the centre, but a wide batch should buy a surer step, not a shorter one.
+        independent = min(len(values) / 2, self._size)
+        return rank_step(values) * math.sqrt(max(1, independent / pairs_for(self._size)))
 
 
 class NewtonInSubspace(Pattern):

@@ -87,17 +87,20 @@ class BestSoFar:
         if state.policy is not None:  # which must play the seeds that it has not seen
             earned = min(earned, (earned + state.scores.seeds) / 2)
         seeds = FEWEST_SEEDS if state.early_checks else min(MOST_SEEDS, int(earned))
-        return seeds if training_steps >= state.next_check and seeds >= FEWEST_SEEDS else 0
+        is_earned = state.early_checks or earned >= max(FEWEST_SEEDS, self._budget.dispatcher.runner.wave_size)
+        return seeds if training_steps >= state.next_check and is_earned else 0
 
     def check(self, challenger: Candidate, seeds: int, training_steps: int) -> Scores:
         """Let a challenger meet the best policy, and return the challenger's scores."""
-        before = self._budget.state.steps
+        before, played = self._budget.state.steps, self._budget.state.episodes
         scores = self._play(challenger, 0, seeds)
         self._decide(challenger, scores)
         if self.state.early_checks:
             self.state.early_checks -= 1
         else:
-            self.state.spent += self._budget.state.steps - before
+            used, width = self._budget.state, self._budget.dispatcher.runner.wave_size
+            # In a batched simulator a few episodes take as long as a whole wave, so they are charged as one.
+            self.state.spent += round((used.steps - before) * max(1, width / (used.episodes - played)))
         self.state.next_check = _SPACING * training_steps
         return scores
 

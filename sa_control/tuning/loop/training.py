@@ -18,6 +18,7 @@ from sa_control.settings.settings import Settings
 from sa_control.tuning.loop.budget import Budget
 from sa_control.tuning.loop.penalty import Measured, Penalty, PenaltyState
 from sa_control.tuning.loop.progress import BARREN_UPDATES, Progress, ProgressState, mean
+from sa_control.tuning.loop.replicas import noise_share, wanted_replicas, without_luck_of_the_start
 from sa_control.tuning.loop.truncation import Truncation, TruncationState
 from sa_control.tuning.setup.task import Task
 
@@ -25,7 +26,6 @@ MOST_GAINS = 20  # for which probes are kept, to tell how far each can move
 FEWEST_UPDATES_KEPT, _MOST_UPDATES_KEPT = 4, 60  # of those probes; otherwise the later half
 _JACOBIAN_STEPS = 64  # of an update's episodes
 _BLOWN_UP = 10  # times the usual size of a step's Jacobian; such a step would drown all the others
-_REPLICAS = 4  # episodes of each probe that are aimed at, where they cannot share a seed
 _NARROWING_AT_AN_EDGE = 0.25  # of the probes' limits, since wide ones would blur an optimum on a spec's edge
 
 
@@ -48,6 +48,7 @@ class TrainingState(State):
     steps: int = 0  # of the probes alone
     latest_steps: int = 0  # of the latest update
     replicas: int = 1  # episodes of each probe
+    noise_share: float | None = None  # of their variance, once replicas have shown it
     recent_probes: list[Probed] = field(default_factory=list)
 
 
@@ -74,7 +75,7 @@ class Training:
     def fill_batch(self, shares_seeds: bool) -> None:
         """Use all of a batched simulator: for more probes, and where they cannot share a seed, to average each."""
         if (width := self._task.description.width) > 1:
-            self.search.expect_batch(width if shares_seeds else width // _REPLICAS)
+            self.search.expect_batch(width if shares_seeds else int(width / wanted_replicas(self.state.noise_share)))
             self.state.replicas = 1 if shares_seeds else max(1, width // len(self.search.plan().points))
 
     def next_episodes(self) -> int:
@@ -107,6 +108,8 @@ class Training:
         if 0 < len(self._task.parameterisation.labels()) <= MOST_GAINS and length == self._task.horizon:
             kept = min(_MOST_UPDATES_KEPT, max(FEWEST_UPDATES_KEPT, search.state.updates // 2))
             state.recent_probes = [*state.recent_probes, probed][-kept:]
+        if state.replicas > 1:
+            self.fill_batch(shares_seeds=False)
         state.latest_steps = used.steps - steps
         state.steps += state.latest_steps
         return self.summary(self.played, length) | {
@@ -128,7 +131,10 @@ class Training:
         seeds, occasion = np.repeat(plan.seeds, replicas).tolist(), f"update {search.state.updates + 1}"
         batch = budget.batch(thetas, seeds, self.normaliser(), horizon=length, trace=trace)
         episodes = [episode for each in variants for episode in budget.play(occasion, replace(batch, variant=each))]
-        measured = self.penalty.measure(episodes, self.truncation.returns(episodes), len(variants), replicas)
+        returns = self.truncation.returns(episodes)
+        if replicas > 1:
+            returns = self._with_less_noise(returns, episodes, len(variants))
+        measured = self.penalty.measure(episodes, returns, len(variants), replicas)
         costs, search.objective = self.penalty.costs(measured), self.truncation.objective(episodes, length)
         if self.penalty.is_active:
             # The weights change, so only one update's costs can be compared. A one-measurement method has no choice.
@@ -137,6 +143,14 @@ class Training:
         search.jacobian = self._jacobian(episodes) if search.takes_jacobians else None
         search.update(costs)
         return measured, episodes
+
+    def _with_less_noise(self, returns: Array, episodes: list[Episode], variants: int) -> Array:
+        """Return the returns of replicas without the luck of their starts, and measure the noise that is left."""
+        state, each = self.state, len(episodes) // variants
+        parts = [slice(first, first + each) for first in range(0, len(episodes), each)]
+        by_variant = [without_luck_of_the_start(returns[part], episodes[part]) for part in parts]
+        state.noise_share = noise_share(by_variant[0].reshape(-1, state.replicas), state.noise_share)
+        return np.concatenate(by_variant)
 
     def _jacobian(self, episodes: list[Episode]) -> Array | None:
         """Return the Jacobian of the iterate's outputs, with a row for each output on a sample of the observations."""

@@ -113,6 +113,10 @@ class Search:
     def expect_batch(self, points: int) -> None:
         """Take note that the caller can measure that many points in the time of one."""
 
+    def has_stalled(self) -> bool:
+        """Return whether it has found, since its start, that it had stopped gaining."""
+        return False
+
     def gains(self) -> dict[str, float]:
         """Return the numbers in use, by the names of their options."""
         return {"probe_size": self.state.probe_size}

@@ -7,6 +7,7 @@ import pytest
 from support import Drift, assert_same_run
 
 import sa_control as sa
+from sa_control.tuning.tuner import run_of
 
 RUN = {"seed": 0, "max_steps": 3000, "workers": 1}
 
@@ -227,3 +228,11 @@ def test_mistakes_are_refused_before_anything_is_written(settings, words):
     with pytest.raises(sa.UsageError, match=words):
         sa.tune("Drift-v0", out="run", **settings)
     assert not list(Path().iterdir())
+
+
+@pytest.mark.parametrize(("given", "length"), [({}, 200), ({"episode_length": 50}, 50)])
+def test_episodes_are_whole_after_a_stall_unless_their_length_was_given(given, length):
+    with sa.Tuner("Pendulum-v1", seed=0, workers=1, **given) as tuner:
+        assert tuner.step()["episode_length"] < 200
+        run_of(tuner).training.search.state.stalls.count = 1
+        assert tuner.step()["episode_length"] == length

@@ -137,6 +137,9 @@ class WeightSearch(Search):
         rows[whitened] = self._metric.whitened(rows[whitened])
         return rows
 
+    def has_stalled(self) -> bool:
+        return self.state.stalls.count > 0
+
     def gains(self) -> dict[str, float]:
         return {"probe_size": self.state.delta, "step_share": self._step_share()}
 

@@ -84,8 +84,11 @@ class Training:
         return points * self.state.replicas * len(self.penalty.variants_to_play())
 
     def next_length(self) -> int:
-        """Return the most steps in each of them. A spec that binds must be seen to the end."""
-        if self.penalty.is_active and not self._given_length:
+        """Return the most steps in each of them.
+
+        A spec that binds must be seen to the end. So must a search that has stalled, since the cut may be the cause.
+        """
+        if (self.penalty.is_active or self.search.has_stalled()) and not self._given_length:
             return self._task.horizon
         return self.truncation.next_length()
 

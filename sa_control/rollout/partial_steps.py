@@ -11,6 +11,8 @@ import numpy as np
 from sa_control.common.arrays import Array, Mask
 from sa_control.policies.flat import Flat
 
+PARTIAL_SHARE = 0.8  # of the sub-environments; to pick out more would cost more than it saves
+
 
 def takes_partial_steps(env: Any) -> bool:
     """Return whether `step` takes the indices of some sub-environments, and answers for exactly those."""

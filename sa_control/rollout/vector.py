@@ -14,7 +14,7 @@ from sa_control.policies.normaliser import BatchObserver
 from sa_control.policies.parameterisation import BatchedPolicy, Parameterisation
 from sa_control.rollout.environments import EnvSource
 from sa_control.rollout.episodes import Batch, Episode, Failure, Tally
-from sa_control.rollout.partial_steps import partial_step, takes_partial_steps
+from sa_control.rollout.partial_steps import PARTIAL_SHARE, partial_step, takes_partial_steps
 from sa_control.rollout.recorder import EpisodeRecorder
 
 
@@ -112,7 +112,7 @@ class VectorPlayer:
             actions = actions if batch.pulse is None else batch.pulse.added_to(actions, len(recorder.rewards))
             recorder.actions += [actions] if batch.trace else []
             recorder.rewards.append(np.zeros(width))  # a step that raises is still a step
-            if self._steps_partially and active < width:
+            if self._steps_partially and active < PARTIAL_SHARE * width:
                 seen, rewards, terminated, truncated, info = partial_step(env, flats, seen, actions, running)
                 over = over & running  # the others are not stepped, and so not reset
             else:

@@ -34,16 +34,15 @@ def distance_to(goal):
 
 
 @given(st.integers(0, 1000))
-def test_whitened_directions_move_the_outputs_as_much_but_alike_in_every_way(seed):
+def test_whitened_directions_move_the_outputs_as_much_but_are_stretched_only_where_they_do_little(seed):
     rng = np.random.default_rng(seed)
-    inputs = rng.normal(size=(200, 4))
-    inputs[:, 1] = inputs[:, 0] + 0.3 * inputs[:, 1]  # nearly equal, as two frames are
-    metric, matrix = Metric((4,)), inputs.T @ inputs
+    axes, values = np.linalg.qr(rng.normal(size=(5, 5)))[0], np.array([0.001, 0.02, 0.05, 0.929, 4.0])
+    metric, matrix = Metric((5,)), 7 * (axes * values) @ axes.T
     metric.include(matrix)
-    whitener = metric.whitened(np.eye(4))
-    moves = np.linalg.eigvalsh(whitener @ matrix @ whitener.T)
-    assert moves.sum() == pytest.approx(np.trace(matrix))
-    assert moves.max() / moves.min() < 1.25 and np.linalg.cond(matrix) > 25
+    whitener = metric.whitened(np.eye(5))
+    assert np.trace(whitener @ matrix @ whitener.T) == pytest.approx(np.trace(matrix))
+    variances = np.square(whitener @ axes).sum(axis=0)
+    assert variances / variances[-1] == pytest.approx([20, 5, 2, 1, 1])
 
 
 def test_a_layer_that_changes_nothing_yet_keeps_its_directions():

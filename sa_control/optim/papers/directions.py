@@ -205,6 +205,7 @@ class RotatingFrame(Directions):
     def __init__(self, size: int, stream: Stream) -> None:
         self.size, self._stream = size, stream
         self._cycle, self._frame = -1, np.empty(0)
+        self._latest_rows = range(0), np.empty((0, size))  # an update asks for the same ones several times
 
     def draw(self, index: int) -> Rows:
         cycle, row = divmod(index, self.size)
@@ -217,7 +218,9 @@ class RotatingFrame(Directions):
 
     def rows(self, first: int, count: int) -> Array:
         """Return the directions of `count` draws."""
-        return np.concatenate([self.draw(index).vectors for index in range(first, first + count)])
+        if (draws := range(first, first + count)) != self._latest_rows[0]:
+            self._latest_rows = draws, np.concatenate([self.draw(index).vectors for index in draws])
+        return self._latest_rows[1].copy()
 
     def _rotation(self, rng: np.random.Generator) -> Array:
         if self.size <= self._LARGEST_DENSE:

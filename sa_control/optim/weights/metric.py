@@ -6,7 +6,6 @@ matrix, which is the Fisher matrix of a Gaussian policy.
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
 
@@ -19,6 +18,7 @@ _MEMORY = 20  # updates in F's running mean
 # Of F's mean eigenvalue: directions that move the outputs less are not stretched any further. Hidden layers have many
 # such directions, along which they are far from linear.
 _DAMPING, _DAMPING_WITH_HIDDEN_LAYERS = 0.005, 0.2
+_STRETCHED_RANGE = 20  # of eigenvalues, from the damping up; levelling the larger ones too slows the search for a gait
 _ELSEWHERE = 0.5  # what a change of the outputs costs on other observations, beside a miss on this update's
 _UNSEEN_SHARE = 0.4  # that is kept of a step which changes no output as yet, as behind an output layer of zeros
 
@@ -42,7 +42,7 @@ class Metric:
         self.state = MetricState()
 
     def whitened(self, rows: Array) -> Array:
-        """Return directions that change the outputs as much as the rows do, but alike in each way that they can change.
+        """Return directions that change the outputs as much as the rows do, but are stretched where they do little.
 
         Plain directions hardly try the difference of two nearly equal inputs, such as stacked frames.
         """
@@ -76,10 +76,10 @@ class Metric:
 
 
 def _whitener(matrix: Array, damping: float) -> Array:
-    """Return W with WᵀW in proportion to the damped inverse of F, which keeps the mean of dᵀFd."""
-    total, identity = float(np.trace(matrix)), np.eye(len(matrix))
+    """Return F^(−½), with F's eigenvalues clipped to the stretched range, and scaled to keep the mean of dᵀFd."""
+    total = float(np.trace(matrix))
     if not total > 0:  # behind an output layer of zeros, a layer changes nothing
-        return identity
-    scaled = matrix * (len(matrix) / total)
-    root = np.linalg.inv(np.linalg.cholesky(scaled + damping * identity))
-    return root * math.sqrt(len(matrix) / np.vdot(root @ scaled, root))
+        return np.eye(len(matrix))
+    values, vectors = np.linalg.eigh(matrix * (len(matrix) / total))
+    variances = 1 / np.clip(values, damping, _STRETCHED_RANGE * damping)
+    return (vectors * np.sqrt(variances / np.mean(variances * values))) @ vectors.T

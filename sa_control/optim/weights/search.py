@@ -103,7 +103,7 @@ class WeightSearch(Search):
         self._finish(self._within_reach(state.x + step))
 
     def _step_share(self) -> float:
-        """Return the share of each step that is taken. One stall may be bad luck, and changes nothing."""
+        """Return the share of each step that is taken. The first stall may be bad luck, and does not shorten them."""
         return _SHORTENING ** max(0, min(_PATIENCE, self.state.stalls.count) - 1)
 
     def _restart(self) -> None:

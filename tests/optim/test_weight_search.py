@@ -36,13 +36,13 @@ def distance_to(goal):
 @given(st.integers(0, 1000))
 def test_whitened_directions_move_the_outputs_as_much_but_are_stretched_only_where_they_do_little(seed):
     rng = np.random.default_rng(seed)
-    axes, values = np.linalg.qr(rng.normal(size=(5, 5)))[0], np.array([0.001, 0.02, 0.05, 0.929, 4.0])
+    axes, values = np.linalg.qr(rng.normal(size=(5, 5)))[0], np.array([0.0001, 0.02, 0.05, 0.9299, 4.0])
     metric, matrix = Metric((5,)), 7 * (axes * values) @ axes.T
     metric.include(matrix)
     whitener = metric.whitened(np.eye(5))
     assert np.trace(whitener @ matrix @ whitener.T) == pytest.approx(np.trace(matrix))
     variances = np.square(whitener @ axes).sum(axis=0)
-    assert variances / variances[-1] == pytest.approx([20, 5, 2, 1, 1])
+    assert variances / variances[-1] == pytest.approx([500, 5, 2, 1, 1])
 
 
 def test_a_layer_that_changes_nothing_yet_keeps_its_directions():

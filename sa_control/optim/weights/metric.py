@@ -17,8 +17,8 @@ from sa_control.common.state import State
 _MEMORY = 20  # updates in F's running mean
 # Of F's mean eigenvalue: directions that move the outputs less are not stretched any further. Hidden layers have many
 # such directions, along which they are far from linear.
-_DAMPING, _DAMPING_WITH_HIDDEN_LAYERS = 0.005, 0.2
-_STRETCHED_RANGE = 20  # of eigenvalues, from the damping up; levelling the larger ones too slows the search for a gait
+_DAMPING, _DAMPING_WITH_HIDDEN_LAYERS = 0.0002, 0.2
+_STRETCHED_RANGE = 500  # of eigenvalues, from the damping up; levelling the larger ones too slows the search for a gait
 _ELSEWHERE = 0.5  # what a change of the outputs costs on other observations, beside a miss on this update's
 _UNSEEN_SHARE = 0.4  # that is kept of a step which changes no output as yet, as behind an output layer of zeros
 

@@ -51,8 +51,8 @@ def noise_share(returns: Array, before: float | None) -> float | None:
     return share if before is None else _MEMORY * before + (1 - _MEMORY) * share
 
 
-def wanted_replicas(share_of_noise: float | None) -> float:
+def wanted_replicas(share_of_noise: float | None) -> int:
     """Return how many make a probe's noise as small as the differences between probes. Two still measure it."""
     if share_of_noise is None:
         return _FIRST_REPLICAS
-    return max(2.0, share_of_noise / max(1 - share_of_noise, 1 / LARGEST))
+    return max(2, round(share_of_noise / max(1 - share_of_noise, 1 / LARGEST)))

@@ -75,7 +75,7 @@ class Training:
     def fill_batch(self, shares_seeds: bool) -> None:
         """Use all of a batched simulator: for more probes, and where they cannot share a seed, to average each."""
         if (width := self._task.description.width) > 1:
-            self.search.expect_batch(width if shares_seeds else int(width / wanted_replicas(self.state.noise_share)))
+            self.search.expect_batch(width if shares_seeds else width // wanted_replicas(self.state.noise_share))
             self.state.replicas = 1 if shares_seeds else max(1, width // len(self.search.plan().points))
 
     def next_episodes(self) -> int:

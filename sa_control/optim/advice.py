@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from sa_control.optim.papers.methods import METHODS, canonical
 from sa_control.optim.papers.recursion import Recursion
 from sa_control.optim.papers.warmup import WarmedUp
 from sa_control.optim.search import Search
@@ -16,7 +17,7 @@ def size_advice(algo: str, search: Search, budget: float) -> str | None:
     if not isinstance(recursion, Recursion) or search.options.preset or search.takes_gradients:
         return None
     blocks, size = recursion.blocks, recursion.blocks.size
-    estimator, is_newton = blocks.widest, algo.startswith("2")
+    estimator, is_newton = blocks.widest, METHODS[canonical(algo)].twin is not None
     if search.problem.is_network and size > MOST_AVERAGED:
         if is_newton:
             return (

@@ -122,18 +122,17 @@ class Rounds:
         return row
 
     def _round(self) -> dict[str, float]:
-        state, training, used = self.state, self._training, self._budget.state
-        steps, episodes, x = used.steps, used.episodes, training.search.answer
+        state, training = self.state, self._training
+        before, x = self._budget.state.snapshot(), training.search.answer
         horizon = (
             min(self._task.horizon, _EXPLORING_STEPS) if self._is_exploring() else training.truncation.state.length
         )
         played = self._explore(horizon) if self._is_exploring() else self._try(horizon)
         state.rounds += 1
-        training.state.steps += used.steps - steps
         if state.model_failures >= _PATIENCE:  # each further disappointment doubles the real probes' turn
             state.fallback_steps, state.model_failures = max(1, state.probe_steps), _PATIENCE
-        row = training.summary(played, horizon) | {"probes": used.episodes - episodes, "probe_size": state.radius}
-        return row | {"training_return": row["mean_return"], "step_length": length(training.search.answer - x)}
+        row = training.end_update(played, horizon, before, length(training.search.answer - x))
+        return row | {"probe_size": state.radius}
 
     def _is_exploring(self) -> bool:
         """Return whether the model is followed untested. A blank network has nothing to lose until it is probed."""

@@ -57,8 +57,8 @@ class StepTest:
 
     def update(self) -> dict[str, float] | None:
         """Return the update's row of the history, or None if the test has shown nothing to go by."""
-        task, goal, training, used = self._task, self._task.goal, self._training, self._budget.state
-        steps, episodes, before = used.steps, used.episodes, training.search.answer
+        task, goal, training = self._task, self._task.goal, self._training
+        before, start = self._budget.state.snapshot(), training.search.answer
         plants = [plant for variant in range(len(goal.variants)) if (plant := self._response(variant))]
         if len(plants) < len(goal.variants) or not self._correct_signs(plants):
             return None
@@ -77,13 +77,7 @@ class StepTest:
         if goal.compare(scores, starts).gain > 0:
             self._best.begin_with(designed, _FIRST_CHECK * training.next_episodes() * task.horizon)
         training.played = [episode for each in played for (episode,) in each]
-        training.state.steps += used.steps - steps
-        row = training.summary(training.played, task.horizon)
-        row |= {"training_return": row["mean_return"], "probes": used.episodes - episodes}
-        return row | {
-            "probe_size": training.search.state.probe_size,
-            "step_length": length(training.search.answer - before),
-        }
+        return training.end_update(training.played, task.horizon, before, length(training.search.answer - start))
 
     def _pid(self) -> Pid:
         assert isinstance(self._task.parameterisation, Pid)

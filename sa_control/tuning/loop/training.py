@@ -15,7 +15,7 @@ from sa_control.policies.normaliser import Moments, Normaliser
 from sa_control.policies.parameterisation import Candidate
 from sa_control.rollout.episodes import Episode
 from sa_control.settings.settings import Settings
-from sa_control.tuning.loop.budget import Budget
+from sa_control.tuning.loop.budget import Budget, BudgetState
 from sa_control.tuning.loop.penalty import Measured, Penalty, PenaltyState
 from sa_control.tuning.loop.progress import BARREN_UPDATES, Progress, ProgressState, mean
 from sa_control.tuning.loop.replicas import noise_share, wanted_replicas, without_luck_of_the_start
@@ -94,8 +94,8 @@ class Training:
 
     def update(self, trace: bool = False) -> dict[str, float]:
         """Make one update of the search, and return its row of the history."""
-        search, state, used, length = self.search, self.state, self._budget.state, self.next_length()
-        updates, steps, episodes, plan = search.state.updates, used.steps, used.episodes, search.plan()
+        search, state, length = self.search, self.state, self.next_length()
+        updates, before, plan = search.state.updates, self._budget.state.snapshot(), search.plan()
         measured, self.played = self._probe(plan, length, trace)
         probed, points = Probed(plan.points, self.penalty.costs(measured)), plan.points
         while search.state.updates == updates:  # a step that must prove itself takes a second batch
@@ -113,14 +113,9 @@ class Training:
             state.recent_probes = [*state.recent_probes, probed][-kept:]
         if state.replicas > 1:
             self.fill_batch(shares_seeds=False)
-        state.latest_steps = used.steps - steps
-        state.steps += state.latest_steps
-        return self.summary(self.played, length) | {
-            "probes": used.episodes - episodes,
-            "training_return": mean((-probed.costs[probed.costs < np.inf]).tolist()),
-            "probe_size": search.state.probe_size,
-            "step_length": search.state.step_length,
-        }
+        state.latest_steps = self._budget.state.steps - before.steps
+        row = self.end_update(self.played, length, before, search.state.step_length)
+        return row | {"training_return": mean((-probed.costs[probed.costs < np.inf]).tolist())}
 
     def _probe(self, plan: Plan, length: int, trace: bool) -> tuple[Measured, list[Episode]]:
         """Play the plan's points, and tell the search their costs."""
@@ -175,9 +170,11 @@ class Training:
             with np.errstate(over="ignore"):
                 self.state.moments = (self.state.moments or seen.pop(0)).absorbing(seen)
 
-    def summary(self, episodes: list[Episode], length: int) -> dict[str, float]:
-        """Return the history's columns about an update's true returns. Stop a run in which every episode fails."""
-        row = self._progress.record(episodes, length)
+    def end_update(self, episodes: list[Episode], length: int, before: BudgetState, step: float) -> dict[str, float]:
+        """Count an update of any kind, and return its row of the history. Stop a run in which every episode fails."""
+        row, used = self._progress.record(episodes, length), self._budget.state
         if (failed := self.state.progress.failed_updates) >= BARREN_UPDATES:
             raise EpisodeError(f"Every episode of {failed} updates failed. {self._budget.last_failure}")
-        return row
+        self.state.steps += used.steps - before.steps
+        row |= {"probes": used.episodes - before.episodes, "training_return": row["mean_return"]}
+        return row | {"probe_size": self.search.state.probe_size, "step_length": step}

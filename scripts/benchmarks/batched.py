@@ -18,7 +18,7 @@ from harness import TASKS, Referee
 import sa_control as sa
 
 WIDTH, TURNS, STEPS_PER_TURN = 256, 9, 1_000
-SEEDS = range(100, 105)
+SEEDS = range(200, 210)
 
 
 def pool(env_id: str, seed: int = 0) -> Any:

@@ -8,7 +8,7 @@ import sys
 import tempfile
 import time
 from pathlib import Path
-from statistics import fmean, median
+from statistics import median
 from typing import Any
 
 import gymnasium as gym
@@ -16,7 +16,7 @@ import records
 
 import sa_control as sa
 
-ALGO, SEEDS = "2rdsa-lex-dp", range(100, 120)
+ALGO, SEEDS = "2rdsa-lex-dp", range(200, 220)
 TUNE = Path(__file__).parents[1] / "tune.py"
 
 
@@ -63,13 +63,6 @@ def main() -> None:
         passed = f"{sum(score >= 475 for score in scores)}/{len(scores)}"
         rows.append([name, passed, f"{min(scores):.1f}", f"{median(steps):,.0f}", f"{median(seconds):.1f}"])
     records.print_table(["CartPole-v1", "At least 475", "Lowest score", "Median steps", "Median seconds"], rows)
-
-    rows = []
-    for env in ("Acrobot-v1", "HalfCheetah-v5"):
-        tuners = [sa.Tuner(env, ALGO, seed=seed, max_steps=300_000) for seed in SEEDS[:3]]
-        before = fmean(sa.evaluate(tuner.policy, episodes=3).mean_return for tuner in tuners)
-        rows.append([env, f"{before:.0f}", ", ".join(f"{tuner.run().mean_return:.0f}" for tuner in tuners)])
-    records.print_table(["Up to 300,000 steps", "Before", "After, three seeds"], rows)
 
 
 if __name__ == "__main__":

@@ -20,7 +20,6 @@ class Task:
     env_id: str
     target: float
     cap: int
-    seeds: int
     scoring_episodes: int
     policy: str = "linear"
     held_out: bool = False  # only published: no default was chosen on it
@@ -29,20 +28,22 @@ class Task:
 TASKS = {
     task.env_id: task
     for task in (
-        Task("CartPole-v1", 475, 100_000, 10, 100),
-        Task("InvertedPendulum-v5", 950, 100_000, 10, 20),
-        Task("MountainCarContinuous-v0", 90, 200_000, 10, 100),
-        Task("Acrobot-v1", -100, 200_000, 10, 100),
-        Task("MountainCar-v0", -110, 500_000, 5, 100),
-        Task("Pendulum-v1", -250, 1_000_000, 5, 100, "mlp:16"),
-        Task("LunarLander-v3", 200, 600_000, 5, 20),
-        Task("Swimmer-v5", 325, 600_000, 5, 20),
-        Task("Hopper-v5", 3000, 1_000_000, 5, 20),
-        Task("HalfCheetah-v5", 3430, 1_500_000, 5, 20),
-        Task("InvertedDoublePendulum-v5", 9100, 300_000, 10, 20),
-        Task("Walker2d-v5", 2000, 1_000_000, 3, 20, held_out=True),
-        Task("Reacher-v5", -6, 400_000, 3, 20, "mlp:16", held_out=True),
-        Task("LunarLanderContinuous-v3", 200, 600_000, 3, 20, held_out=True),
+        Task("CartPole-v1", 475, 100_000, 100),
+        Task("InvertedPendulum-v5", 950, 100_000, 20),
+        Task("MountainCarContinuous-v0", 90, 200_000, 100),
+        Task("Acrobot-v1", -100, 200_000, 100),
+        Task("MountainCar-v0", -110, 500_000, 100),
+        Task("Pendulum-v1", -250, 1_000_000, 100, "mlp:16"),
+        Task("LunarLander-v3", 200, 600_000, 20),
+        Task("Swimmer-v5", 325, 600_000, 20),
+        Task("Hopper-v5", 3000, 1_000_000, 20),
+        Task("HalfCheetah-v5", 3430, 1_500_000, 20),
+        Task("InvertedDoublePendulum-v5", 9100, 300_000, 20),
+        Task("Reacher-v5", -6, 400_000, 20, "mlp:16"),
+        Task("LunarLanderContinuous-v3", 200, 600_000, 20),
+        Task("Walker2d-v5", 2000, 1_000_000, 20, held_out=True),
+        Task("Pusher-v5", -40, 400_000, 20, held_out=True),
+        Task("FrozenLake-v1", 0.7, 200_000, 100, held_out=True),
     )
 }
 
@@ -92,7 +93,7 @@ class Referee:
             started = time.process_time()
             self._next_scoring = self.steps * GROWTH
             score = self._score(policy())
-            self.curve.append((self.steps, round(score, 1)))
+            self.curve.append((self.steps, float(f"{score:.4g}")))
             self.solved = score >= self.task.target
             self._scoring_seconds += time.process_time() - started
         return self.solved

@@ -14,7 +14,8 @@ from sa_control.tuning.tuner import run_of
 def run_cma(referee: Referee, seed: int, sigma: float) -> None:
     import cma
 
-    with sa.Tuner(referee.make_env, policy=referee.task.policy, seed=seed, workers=1) as tuner:
+    task = referee.task
+    with sa.Tuner(referee.make_env, policy=task.policy, seed=seed, workers=1, max_steps=2 * task.cap) as tuner:
         run, seeds = run_of(tuner), Stream(seed, Purpose.PROBES)
         training = run.training
         run.calibrate()

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import argparse
 import json
+import sys
 import warnings
 from functools import partial
 from pathlib import Path
@@ -24,8 +25,9 @@ import sa_control as sa
 from sa_control.analysis import plots
 from sa_control.analysis.parallel import completed
 
-FIRST_SEED = 100  # defaults were chosen with seeds below 100
-FEW_SEEDS = 3  # for what is slow: the gradient methods, and the runs to the end
+FIRST_SEED, SEEDS = 200, 10  # neither our defaults nor pycma's σ0 were chosen on these
+FEW_SEEDS = 3  # for the gradient methods, which are slow, and for the trials of σ0
+FIRST_TRIAL_SEED, SIGMAS = 100, (0.5, 0.1)
 Runs = list[dict[str, str]]
 
 
@@ -35,17 +37,17 @@ def run_ours(referee: Referee, seed: int, **settings: Any) -> None:
             tuner.step()
 
 
-def run_to_the_end(referee: Referee, seed: int) -> None:
+def run_to_the_end(referee: Referee, seed: int, algo: str = "auto") -> None:
     """What a user pays: until the run stops by itself, with its confirmation and its final score."""
     task = referee.task
-    result = sa.tune(referee.make_env, policy=task.policy, seed=seed, workers=1, target=task.target, max_steps=task.cap)
+    result = sa.tune(referee.make_env, algo, task.policy, seed, workers=1, target=task.target, max_steps=task.cap)
     referee.solved = result.stop_reason == "target"
 
 
 PEERS = {
     "ars": (run_ars, "sb3-contrib"),
-    "cma-0.1": (partial(run_cma, sigma=0.1), "cma"),
-    "cma-0.5": (partial(run_cma, sigma=0.5), "cma"),
+    **{f"cma-{sigma}": (partial(run_cma, sigma=sigma), "cma") for sigma in SIGMAS},
+    "cma": (run_cma, "cma"),  # with the σ0 that those trials choose
 }
 ABLATIONS: dict[str, dict[str, Any]] = {
     "full-episodes": {"episode_length": "full"},
@@ -56,6 +58,7 @@ ABLATIONS: dict[str, dict[str, Any]] = {
 METHODS: dict[str, tuple[Any, ...]] = {
     "auto": (run_ours,),
     "paid": (run_to_the_end,),
+    "lex-dp": (partial(run_to_the_end, algo="2rdsa-lex-dp"),),
     "surrogate": (partial(run_ours, surrogate=True),),
     **{name: (partial(run_ours, **settings),) for name, settings in ABLATIONS.items()},
     **PEERS,
@@ -64,10 +67,10 @@ METHODS: dict[str, tuple[Any, ...]] = {
 }
 
 
-def one_run(method: str, env_id: str, seed: int) -> dict[str, Any]:
+def one_run(method: str, env_id: str, seed: int, folder: Path) -> dict[str, Any]:
     warnings.simplefilter("ignore")
     referee, (run, *libraries) = Referee(TASKS[env_id]), METHODS[method]
-    run(referee, seed)
+    run(referee, seed, **({"sigma": chosen_sigma(folder, env_id)} if method == "cma" else {}))
     row = {"task": env_id, "seed": seed, "steps": min(referee.steps, referee.task.cap), "solved": int(referee.solved)}
     row |= {"seconds": round(referee.seconds, 2), "versions": records.library_versions(*libraries)}
     return row | {"curve": json.dumps(referee.curve, separators=(",", ":"))}
@@ -75,57 +78,59 @@ def one_run(method: str, env_id: str, seed: int) -> dict[str, Any]:
 
 def load(folder: Path, method: str) -> dict[str, Runs]:
     """By task. A later row for the same seed replaces an earlier one."""
-    if method == "cma":  # the better σ0 for each task
-        both = [load(folder, name) for name in ("cma-0.1", "cma-0.5")]
-        return {
-            task: min(own, key=figure_of) for task in TASKS if (own := [each[task] for each in both if task in each])
-        }
     latest = {(row["task"], row["seed"]): row for row in records.read(folder / f"{method}.csv")}
     return {task: rows for task in TASKS if (rows := [row for row in latest.values() if row["task"] == task])}
 
 
+def log_steps(rows: Runs) -> np.ndarray:
+    """A run that did not reach the target counts as twice the cap."""
+    return np.log([int(row["steps"]) if int(row["solved"]) else 2 * TASKS[row["task"]].cap for row in rows])
+
+
 def figure_of(rows: Runs) -> float:
-    """The median steps. A run that did not reach the target counts as the cap."""
-    return median(int(row["steps"]) if int(row["solved"]) else TASKS[row["task"]].cap for row in rows)
+    """The geometric mean of the steps."""
+    return float(np.exp(log_steps(rows).mean()))
+
+
+def chosen_sigma(folder: Path, task: str) -> float:
+    """The better σ0 in pycma's trials, and 0.5 on a tie."""
+    trials = {sigma: load(folder, f"cma-{sigma}").get(task) for sigma in SIGMAS}
+    return min(trials, key=lambda sigma: figure_of(trials[sigma] or sys.exit(f"Run --method cma-{sigma} first.")))
 
 
 def cell(rows: Runs | None, with_seconds: bool = False) -> str:
     if not rows:
         return "–"
-    steps = figure_of(rows)
-    words = (
-        "cap"
-        if steps >= TASKS[rows[0]["task"]].cap
-        else f"{steps / 1e3:.3g}k"
-        if steps < 1e6
-        else f"{steps / 1e6:.3g}M"
-    )
+    steps, solved = figure_of(rows), sum(int(row["solved"]) for row in rows)
+    words = "never" if not solved else f"{steps / 1e3:.3g}k" if steps < 999_500 else f"{steps / 1e6:.3g}M"
     if with_seconds:
         words += f", {median(float(row['seconds']) for row in rows):.3g} s"
-    return f"{words} ({sum(int(row['solved']) for row in rows)}/{len(rows)})"
+    return f"{words} ({solved}/{len(rows)})"
 
 
 def print_against_peers(found: dict[str, dict[str, Runs]], ours: str, beside: str, with_seconds: bool) -> None:
     rows = []
-    for held_out, title in ((False, "tasks that defaults were chosen on"), (True, "tasks kept for publishing")):
+    for held_out, title in ((False, "tasks that defaults were chosen on"), (True, "tasks kept aside")):
         tasks = [task for task in found[ours] if TASKS[task].held_out == held_out]
-        tasks = [task for task in tasks if task in found["ars"] and task in found["cma"]]
-        gains = [
-            min(figure_of(found[peer][task]) for peer in ("ars", "cma")) / figure_of(found[ours][task])
-            for task in tasks
-        ]
-        for task, gain in zip(tasks, gains, strict=True):
+        pairs = []
+        for task in (task for task in tasks if task in found["ars"] and task in found["cma"]):
+            peer = min(found["ars"][task], found["cma"][task], key=figure_of)
+            pairs.append((log_steps(peer), log_steps(found[ours][task])))
             others = (cell(found[each].get(task)) for each in (beside, "ars", "cma"))
-            rows.append([task, cell(found[ours][task], with_seconds), *others, f"{gain:.2f}"])
-        if gains:
-            rows.append([f"Geometric mean, {title}", "", "", "", "", f"**{geometric_mean(gains):.2f}**"])
+            rows.append([task, cell(found[ours][task], with_seconds), *others, records.ratio(pairs[-1:])])
+        if pairs:
+            rows.append([f"Geometric mean, {title}", "", "", "", "", f"**{records.ratio(pairs)}**"])
     records.print_table(["Task", ours, beside, "ARS", "pycma", f"Better peer / {ours}"], rows)
 
 
 def print_tables(folder: Path) -> None:
-    found = {method: load(folder, method) for method in (*METHODS, "cma")}
+    found = {method: load(folder, method) for method in METHODS}
     print_against_peers(found, "auto", "paid", with_seconds=False)
     print_against_peers(found, "surrogate", "auto", with_seconds=True)
+    records.print_table(
+        ["Paid steps", "2rdsa-lex-dp", "auto"],
+        [[task, cell(rows), cell(found["paid"].get(task))] for task, rows in found["lex-dp"].items()],
+    )
     timed = ("auto", "ppo", "sac")
     records.print_table(
         ["Task", *timed], [[task, *(cell(found[each].get(task), True) for each in timed)] for task in TASKS]
@@ -149,37 +154,45 @@ def plot(folder: Path, out: Path) -> None:
                 grid = np.geomspace(task.cap / 3000, task.cap, 200)
                 scores = np.median([np.interp(grid, *curve) for curve in curves], axis=0)
                 first = median(curve[0][0] for curve in curves)
-                shown = (first <= grid) & (grid <= figure_of(found[task.env_id]) * 1.05)
+                shown = (first <= grid) & (grid <= 1.05 * median(curve[0][-1] for curve in curves))
                 each.semilogx(grid[shown], scores[shown], f"C{number}-o", markevery=[-1], markersize=4, label=name)
     for each, task in zip(axes, TASKS.values(), strict=True):
         each.axhline(task.target, color="0.4", linestyle=":", label="target")
         each.set_title(task.env_id, loc="left", fontsize=9)
         each.tick_params(labelsize=8)
         each.tick_params(which="minor", labelbottom=False)
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="center", bbox_to_anchor=(0.75, 0.13), frameon=False)
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False)
     figure.savefig(out)
+
+
+def missing_seeds(method: str, done: Runs, most: int | None) -> list[int]:
+    """The seeds that bring a task's runs up to their number."""
+    is_trial = method.startswith("cma-")
+    count = most or (FEW_SEEDS if is_trial or method in ("ppo", "sac") else SEEDS)
+    first, played = FIRST_TRIAL_SEED if is_trial else FIRST_SEED, {int(row["seed"]) for row in done}
+    return [seed for seed in range(first, first + count) if seed not in played][: max(0, count - len(done))]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--task", nargs="+", choices=TASKS, default=list(TASKS), metavar="ID")
     parser.add_argument("--method", nargs="*", choices=METHODS, default=["auto", *PEERS])
-    parser.add_argument("--seeds", type=int, help="at most this many for each task")
+    parser.add_argument("--seeds", type=int, help="for each task")
     records.add_flags(parser)
     parser.add_argument("--plot", type=Path, metavar="PNG")
     arguments = parser.parse_args()
-    jobs = []
     for method in arguments.method:
         done = {} if arguments.rerun else load(arguments.results, method)
-        for task in arguments.task:
-            count = min(TASKS[task].seeds, arguments.seeds or (FEW_SEEDS if method in ("ppo", "sac", "paid") else 100))
-            seeds = set(range(FIRST_SEED, FIRST_SEED + count)) - {int(row["seed"]) for row in done.get(task, [])}
-            jobs += [(method, task, seed) for seed in sorted(seeds)]
-    jobs.sort(key=lambda job: job[2])  # so that a run that is cut short has covered every task
-    with completed(one_run, jobs, arguments.workers) as results:
-        for job, row in results:
-            records.append(arguments.results / f"{job[0]}.csv", row)
-            print(*job, f"{row['steps']:,} steps", "solved" if row["solved"] else "not solved", flush=True)
+        jobs = [
+            (method, task, seed, arguments.results)
+            for task in arguments.task
+            for seed in missing_seeds(method, done.get(task, []), arguments.seeds)
+        ]
+        jobs.sort(key=lambda job: job[2])  # so that a run that is cut short has covered every task
+        with completed(one_run, jobs, arguments.workers) as results:
+            for job, row in results:
+                records.append(arguments.results / f"{method}.csv", row)
+                print(*job[:3], f"{row['steps']:,} steps", "solved" if row["solved"] else "not solved", flush=True)
     print_tables(arguments.results)
     if arguments.plot:
         plot(arguments.results, arguments.plot)

@@ -8,9 +8,12 @@ import os
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from sa_control.settings.config import versions
 
 RESULTS = Path(__file__).parent / "results"
+RESAMPLES = 10_000
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
@@ -38,6 +41,21 @@ def append(path: Path, row: dict[str, Any]) -> None:
 
 def library_versions(*more: str) -> str:
     return " ".join(f"{name}=={version}" for name, version in versions(*more).items())
+
+
+def ratio(pairs: list[tuple[np.ndarray, np.ndarray]]) -> str:
+    """The geometric mean over tasks of one side over the other, from the logarithms of each task's runs.
+
+    Its 95% interval is a bootstrap over the runs, so it holds for these tasks and not for others.
+    """
+    generator = np.random.default_rng(0)
+
+    def resampled(logs: np.ndarray) -> np.ndarray:
+        return generator.choice(logs, (RESAMPLES, len(logs))).mean(axis=1)
+
+    mean = np.exp(np.mean([above.mean() - below.mean() for above, below in pairs]))
+    draws = np.exp(np.mean([resampled(above) - resampled(below) for above, below in pairs], axis=0))
+    return "{:.2f} ({:.2f}–{:.2f})".format(mean, *np.quantile(draws, [0.025, 0.975]))
 
 
 def print_table(header: list[str], rows: list[list[Any]]) -> None:

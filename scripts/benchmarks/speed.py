@@ -79,7 +79,7 @@ def wall_time() -> None:
     """One process each, without the referee's own time.
 
     ARS needs minutes for each HalfCheetah run, so there both are timed over 100,000 steps, and that rate is applied
-    to the control benchmark's median steps.
+    to the control benchmark's mean steps.
     """
     import sb3_contrib  # noqa: F401  (so that its import is not timed)
 

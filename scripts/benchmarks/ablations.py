@@ -1,0 +1,82 @@
+"""`auto` for a network's weights, with one rule at a time taken out, on the tasks that the rule is there for."""
+
+from __future__ import annotations
+
+import argparse
+import warnings
+from contextlib import nullcontext
+from typing import Any, NamedTuple
+from unittest.mock import patch
+
+import gymnasium as gym
+import numpy as np
+import records
+from harness import TASKS, Referee, Task
+from policies import FIRST_SEED, SEEDS, run_ours
+
+from sa_control.analysis.parallel import completed
+
+STACKED = Task("StackedCartPole-v0", 475, 200_000, 20)
+EASY = "CartPole-v1", "InvertedPendulum-v5", "MountainCarContinuous-v0", "Acrobot-v1"
+DOUBLE, REACHER = "InvertedDoublePendulum-v5", "Reacher-v5"
+
+
+class Ablation(NamedTuple):
+    target: str  # in sa_control
+    replacement: Any
+    tasks: tuple[str, ...]
+
+
+ABLATIONS = {
+    "few pairs at first": Ablation("optim.weights.search._SMALL", 0, EASY),
+    "whitened directions": Ablation("optim.weights.metric.Metric.whitened", lambda _, rows: rows, (STACKED.env_id,)),
+    "local steps": Ablation("optim.weights.metric.Metric.localised", lambda _, step, latest: step, (REACHER,)),
+    "weight decay": Ablation("policies.network._WEIGHT_DECAY", 0.0, (DOUBLE,)),
+    "the narrowest probe": Ablation("policies.network._NARROWEST", 0.0, (DOUBLE,)),
+    "answers to a stall": Ablation("optim.weights.stalls.Stalls.rivals", lambda _: [], (REACHER,)),
+}
+
+
+def stacked_cartpole() -> gym.Env[Any, Any]:
+    """CartPole without its velocities, which must be read from the difference of two frames."""
+    positions = gym.spaces.Box(-np.inf, np.inf, (2,))
+    env = gym.wrappers.TransformObservation(gym.make("CartPole-v1"), lambda seen: seen[::2], positions)
+    return gym.wrappers.FrameStackObservation(env, 2)
+
+
+def one_run(without: str, env_id: str, seed: int) -> dict[str, Any]:
+    warnings.simplefilter("ignore")
+    gym.register(STACKED.env_id, stacked_cartpole, max_episode_steps=500)
+    referee, ablation = Referee(TASKS.get(env_id, STACKED)), ABLATIONS.get(without)
+    with patch(f"sa_control.{ablation.target}", ablation.replacement) if ablation else nullcontext():
+        run_ours(referee, seed)
+    row = {"without": without, "task": env_id, "seed": seed}
+    return row | {"steps": referee.steps if referee.solved else 2 * referee.task.cap, "solved": int(referee.solved)}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    records.add_flags(parser)
+    arguments = parser.parse_args()
+    path, seeds = arguments.results / "ablations.csv", range(FIRST_SEED, FIRST_SEED + SEEDS)
+
+    def kept() -> dict[tuple[str, str, int], dict[str, str]]:
+        return {(row["without"], row["task"], int(row["seed"])): row for row in records.read(path)}
+
+    pairs = {(side, task) for name, each in ABLATIONS.items() for side in (name, "nothing") for task in each.tasks}
+    jobs = [(*pair, seed) for seed in seeds for pair in sorted(pairs)]
+    jobs = jobs if arguments.rerun else [job for job in jobs if job not in kept()]
+    with completed(one_run, jobs, arguments.workers) as results:
+        for _, row in results:
+            records.append(path, row)
+    found, rows = kept(), []
+    for name, (_, _, tasks) in ABLATIONS.items():
+        sides = [[[found[side, task, seed] for seed in seeds] for task in tasks] for side in (name, "nothing")]
+        logs = [[np.log([int(row["steps"]) for row in runs]) for runs in side] for side in sides]
+        solved = [f"{sum(int(row['solved']) for runs in side for row in runs)}/{SEEDS * len(tasks)}" for side in sides]
+        rows.append([name, ", ".join(tasks), records.ratio(list(zip(*logs, strict=True))), *solved])
+    records.print_table(["Rule", "Tasks", "Steps without it / with it", "Solved without", "Solved with"], rows)
+
+
+if __name__ == "__main__":
+    main()

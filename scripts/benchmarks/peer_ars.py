@@ -86,7 +86,7 @@ def run_ars(referee: Referee, seed: int, hurry: bool = True) -> None:
 
     def act(observation: Any) -> Any:
         seen = env.normalize_obs(observation) if zoo.normalise else observation
-        return model.predict(seen, deterministic=True)[0]
+        return model.predict(seen, deterministic=True)[0][()]  # a number, where the action is one
 
     class Ask(BaseCallback):
         def _on_step(self) -> bool:

@@ -98,11 +98,18 @@ def chosen_sigma(folder: Path, task: str) -> float:
     return min(trials, key=lambda sigma: figure_of(trials[sigma] or sys.exit(f"Run --method cma-{sigma} first.")))
 
 
+def in_short(number: float) -> str:
+    """Three digits, as in 86, 2.71k or 1.12M."""
+    rounded = float(f"{number:.3g}")
+    unit, letter = (1e6, "M") if rounded >= 1e6 else (1e3, "k") if rounded >= 1e3 else (1, "")
+    return f"{rounded / unit:g}{letter}"
+
+
 def cell(rows: Runs | None, with_seconds: bool = False) -> str:
     if not rows:
         return "–"
     steps, solved = figure_of(rows), sum(int(row["solved"]) for row in rows)
-    words = "never" if not solved else f"{steps / 1e3:.3g}k" if steps < 999_500 else f"{steps / 1e6:.3g}M"
+    words = in_short(steps) if solved else "never"
     if with_seconds:
         words += f", {median(float(row['seconds']) for row in rows):.3g} s"
     return f"{words} ({solved}/{len(rows)})"

@@ -30,7 +30,8 @@ from sa_control.tuning.stopping import ends_with_check, steps_for_first_update
 
 _PLOTTED_HESSIAN = 200  # parameters
 _MUCH_SHORTER = 0.5  # of the start's episodes
-_CAUTIOUS_SHARES = 0.9, 0.7  # of the way from the start, to fall back on where all else breaks a spec
+# Of the way from the start, to fall back on where all else breaks a spec. The small ones undo saturated actions.
+_CAUTIOUS_SHARES = 0.9, 0.7, 0.4, 0.2, 0.1
 _MOST_CANDIDATES = 3 + MOST_FEASIBLE + len(_CAUTIOUS_SHARES)  # the chosen, latest and best policy, and the fallbacks
 
 

@@ -38,6 +38,10 @@ class Diverged(NotKnown):
     """Its numbers have overflowed."""
 
 
+class TooSlow(NotKnown):
+    """Its response has not died away."""
+
+
 class _Difference(NamedTuple):
     """What a pulse of size 1 changes, from its own step on."""
 
@@ -120,7 +124,7 @@ class PulseTest:
             )
         if not has_died_away(response, error):
             until = "the actuator saturates" if self._end < len(self._baseline.actions) else "the episode ends"
-            raise NotKnown(
+            raise TooSlow(
                 f"the response to a pulse has not died away when {until}, so the loop may be barely stable or "
                 "unstable. A longer episode would tell."
             )

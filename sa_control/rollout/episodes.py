@@ -121,6 +121,8 @@ class Episode(NamedTuple):
     info_keys: tuple[str, ...] = ()  # given only with specs
     trace: Trace | None = None
     reported: tuple[Array, ...] = ()  # with a trace: each spec's value at each step, or NaN
+    seed: int | None = None  # likewise with a trace, once it has passed the budget
+    variant: int = 0
 
     @classmethod
     def failed(cls, failure: Failure) -> Episode:

@@ -63,14 +63,14 @@ RECORDS = {
     "RobustnessState": _keys("responses next_update"),
     "PlantResponse": _keys("actions observations baseline sizes"),
     # A surrogate
-    "RoundsState": _keys(
-        "radius recordings reference rounds seeds_drawn was_right best_explored exploring_steps "
-        "probe_steps imagined_episodes imagined_steps promises prediction",
-        doubt="model_failures",
-        debt="fallback_steps",
+    "ModellingState": _keys(
+        "radius recordings rounds seeds_drawn probe_steps imagined_episodes imagined_steps promises prediction"
     ),
-    "Recording": _keys("observations actions rewards terminated"),
-    "Reference": _keys("seed total recording"),
+    "RoundsState": _keys(
+        "references was_right best_explored exploring_steps", doubt="model_failures", debt="fallback_steps"
+    ),
+    "Recording": _keys("observations actions rewards terminated truncated reported seed variant"),
+    "Reference": _keys("seed total recording violations"),
     "Round": _keys("episodes promised real on_new_seed"),
     "Prediction": _keys("real predicted"),
     # The searches

@@ -116,6 +116,10 @@ def _checkpoint_from_2(stored: Plain) -> Plain:
     settings, has_default_rule = stored["recipe"]["settings"], "trust" in search.get("newton", search).get("rule", {})
     if settings.get("algo") in ("2spsa", "2rdsa-unif", "2rdsa-asymber") and has_default_rule and not notes:
         notes.append(SEARCH_HAS_CHANGED)
+    if run.get("rounds"):  # which had one variant, and fitted no transfer functions
+        reference = run["rounds"].pop("reference", None)
+        run["rounds"]["references"] = [reference] if reference else []
+        notes += [] if notes else [SEARCH_HAS_CHANGED]
     if settings.get("specs"):
         notes.append("This run comes from sa-control 0.2. Its search goes on, but a new rule chooses under its specs.")
     run["training"]["merit"] = penalty

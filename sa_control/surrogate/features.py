@@ -49,6 +49,10 @@ class Inputs:
     def __call__(self, observations: Array, actions: Array) -> Array:
         return (self._joined(observations, actions) - self._centre) * self._gain
 
+    def before(self, first: Array, actions: int) -> Array:
+        """Return the inputs that stand for the time before a reset: the first observation, and no action."""
+        return self(first, np.zeros((*first.shape[:-1], actions)))
+
     def _joined(self, observations: Array, actions: Array) -> Array:
         row = np.concatenate([observations, actions], axis=-1)
         return np.concatenate([row, row[..., self._columns] == self._values], axis=-1) if self._columns.size else row

@@ -2,23 +2,35 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import contextlib
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from sa_control.common.arrays import Array
 from sa_control.policies.flat import Flat
 from sa_control.policies.normaliser import Normaliser
-from sa_control.policies.parameterisation import ActionNoise, BatchedPolicy, Parameterisation
-from sa_control.rollout.episodes import Failure
+from sa_control.policies.parameterisation import ActionNoise, BatchedPolicy, Fail, Parameterisation
+from sa_control.rollout.episodes import Failure, Pulse
 from sa_control.rollout.recorder import EpisodeRecorder
-from sa_control.surrogate import features
+from sa_control.surrogate import own_laws
 from sa_control.surrogate.plant_model import PlantModel
 from sa_control.surrogate.recordings import Recording
 
 _OVER = 1e-4  # a chance of survival at which an episode adds nothing more
 _LOOK = 20  # steps between two looks at that chance
-_STEPS_AHEAD = 10  # in the prediction that the user is shown
+
+_MakePolicy = Callable[[Array, Fail], BatchedPolicy]
+
+
+class Imagined(NamedTuple):
+    """Episodes in the model, with an axis for θ and one for the start. The signals have the step before those."""
+
+    returns: Array  # −inf where a controller has failed
+    observations: Array
+    actions: Array
 
 
 class ModelRollout:
@@ -31,16 +43,15 @@ class ModelRollout:
     def __init__(
         self, plant: PlantModel, parameterisation: Parameterisation, starts: Sequence[Recording], horizon: int
     ) -> None:
-        self._plant, self.parameterisation, self.horizon = plant, parameterisation, horizon
+        self.plant, self.parameterisation, self.starts, self.horizon = plant, parameterisation, starts, horizon
         self._first = np.array([each.observations[0] for each in starts])
         self._actions = starts[0].actions.shape[1]
-        self._residuals = np.zeros((horizon, *self._first.shape))
+        self._residuals = np.stack([plant.dynamics.residuals(each, horizon) for each in starts], axis=1)
         self._reward_residuals = np.zeros((horizon, len(starts)))
         for index, each in enumerate(starts):
-            if not len(each.rewards):
-                continue
-            changes, rewards = (residuals[:horizon] for residuals in plant.residuals(each))
-            self._residuals[: len(rewards), index], self._reward_residuals[: len(rewards), index] = changes, rewards
+            if len(each.rewards):
+                errors = (each.rewards - plant.rewards(each.observations, each.actions))[:horizon]
+                self._reward_residuals[: len(errors), index] = errors
         leaves = Flat(parameterisation.spaces.observation).leaves
         places = [leaf.place for leaf in leaves if np.dtype(leaf.space["dtype"]).kind != "f"]
         self._integer_columns = [column for place in places for column in range(place.start, place.stop)]
@@ -49,31 +60,54 @@ class ModelRollout:
 
     def returns(self, thetas: Array, normaliser: Normaliser | None, noise: ActionNoise | None = None) -> Array:
         """Return a row for each θ and a column for each start, with −inf where a controller has failed."""
+        return self.play(thetas, normaliser, noise).returns
+
+    def play(
+        self,
+        thetas: Array,
+        normaliser: Normaliser | None = None,
+        noise: ActionNoise | None = None,
+        pulse: Pulse | None = None,
+        on_columns: bool = False,
+    ) -> Imagined:
+        """Play each θ from each start. `on_columns` is for a user's law that has passed the test."""
+        own = own_laws.controller_of(self.parameterisation)
+        if own and on_columns:
+            with contextlib.suppress(Exception):  # from a branch of the law that the test did not reach
+                return self._play(partial(own_laws.by_columns, own), thetas, pulse)
+        if own:
+            return self._play(partial(own_laws.by_rows, own), thetas, pulse)
+        batched = self.parameterisation.batched_policy
+        return self._play(lambda rows, fail: batched(rows, normaliser, fail, noise), thetas, pulse)
+
+    def _play(self, make_policy: _MakePolicy, thetas: Array, pulse: Pulse | None) -> Imagined:
         rows = np.repeat(thetas, len(self._first), axis=0)
         recorder = EpisodeRecorder(self.parameterisation, len(rows))
-        policy = self.parameterisation.batched_policy(rows, normaliser, recorder.fail, noise)
-        with np.errstate(over="ignore", invalid="ignore"):
-            observations, actions = self._roll(policy, len(thetas))
-            rewards = self._plant.rewards(observations, actions) + self._reward_residuals[: len(actions), None]
-            if (survival := self._plant.survival(observations[1:-1])) is not None:
+        with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+            observations, actions = self._roll(make_policy(rows, recorder.fail), len(thetas), pulse)
+            rewards = self.plant.rewards(observations, actions) + self._reward_residuals[: len(actions), None]
+            if (survival := self.plant.survival(observations[1:-1])) is not None:
                 rewards[1:] *= np.cumprod(survival, axis=0)
             recorder.rewards += list(rewards.reshape(len(rewards), -1))
             returns = recorder.returns()
         self.episodes, self.steps = self.episodes + len(rows), self.steps + rewards.size
         self.law_error = next((each for each in recorder.failures.values() if not each.diverged), self.law_error)
-        return returns.reshape(len(thetas), -1)
+        return Imagined(returns.reshape(len(thetas), -1), observations, actions)
 
-    def _roll(self, batched_policy: BatchedPolicy, count: int) -> tuple[Array, Array]:
-        plant, shape = self._plant, (count, len(self._first))
-        observations = np.empty((self.horizon + 1, *shape, self._first.shape[1]))
-        actions = np.empty((self.horizon, *shape, self._actions))
-        observations[0] = self._first
-        window, alive = np.tile(plant.before(observations[0], self._actions), plant.basis.lags), np.ones(shape)
+    def _roll(self, batched_policy: BatchedPolicy, count: int, pulse: Pulse | None) -> tuple[Array, Array]:
+        plant, shape = self.plant, (count, len(self._first))
+        residuals = np.broadcast_to(self._residuals[:, None], (self.horizon, *shape, self._first.shape[1]))
+        observations = np.empty((self.horizon + 1, count * shape[1], self._first.shape[1]))
+        actions = np.empty((self.horizon, count * shape[1], self._actions))
+        observations[0] = np.tile(self._first, (count, 1))
+        state, alive, steps = plant.dynamics.first_state(observations[0]), np.ones(count * shape[1]), self.horizon
         for step in range(self.horizon):
             now = observations[step]
-            actions[step] = batched_policy(now.reshape(count * shape[1], -1), None).reshape(*shape, -1)
-            window = _shifted(window, plant.inputs(now, actions[step]))
-            observations[step + 1] = plant.within_reason(now + plant.change(window) + self._residuals[step])
+            actions[step] = batched_policy(now, None)
+            if pulse is not None:
+                actions[step] = pulse.added_to(actions[step], step)
+            change, state = plant.dynamics.step(state, now, actions[: step + 1])
+            observations[step + 1] = plant.within_reason(now + change + residuals[step].reshape(now.shape))
             if columns := self._integer_columns:
                 observations[step + 1][..., columns] = np.rint(observations[step + 1][..., columns])
             if (step + 1) % _LOOK:
@@ -81,25 +115,6 @@ class ModelRollout:
             if (survival := plant.survival(observations[step + 2 - _LOOK : step + 2])) is not None:
                 alive *= survival.prod(axis=0)
                 if not alive.max() > _OVER:
-                    return observations[: step + 2], actions[: step + 1]
-        return observations, actions
-
-
-def _shifted(window: Array, newest: Array) -> Array:
-    size = newest.shape[-1]
-    return newest if window.shape[-1] == size else np.concatenate([newest, window[..., :-size]], axis=-1)
-
-
-def predicted_observations(plant: PlantModel, recording: Recording) -> Array:
-    """Predict the observations under the recorded actions, starting again from the real one every few steps."""
-    observations, actions = recording.observations, recording.actions
-    before = plant.before(observations[0], actions.shape[1])
-    real_windows = features.windows(plant.inputs(observations[:-1], actions), before, plant.basis.lags)
-    predicted, steps = observations.copy(), np.arange(0, len(actions), _STEPS_AHEAD)
-    now, window = observations[steps], real_windows[steps]
-    for _ in range(_STEPS_AHEAD):
-        now = predicted[steps + 1] = plant.within_reason(now + plant.change(window))
-        goes_on = steps + 1 < len(actions)
-        steps, now = steps[goes_on] + 1, now[goes_on]
-        window = _shifted(window[goes_on], plant.inputs(now, actions[steps]))
-    return predicted
+                    steps = step + 1
+                    break
+        return observations[: steps + 1].reshape(steps + 1, *shape, -1), actions[:steps].reshape(steps, *shape, -1)

@@ -2,34 +2,29 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
-from sa_control.common.arrays import Array, length
+from sa_control.common.arrays import Array, Mask, length
 from sa_control.optim.box import Box
 from sa_control.optim.build import build
 from sa_control.optim.options import Options
 from sa_control.optim.search import Problem
-from sa_control.policies.normaliser import Normaliser
 from sa_control.policies.parameterisation import Parameterisation
-from sa_control.surrogate.model_rollout import ModelRollout
 from sa_control.surrogate.recordings import Recording
 
 _FEWEST_UPDATES, _MOST_UPDATES, _PROBES = 12, 60, 300  # a method with few probes in an update gets more updates
 _LONGEST_CYCLE = 500  # probes; in a model they are nearly free, so a full cycle seldom needs blocks
 _UPDATES_BY_RANKS, _REFINING = 20, 0.5  # without curvature a search needs more updates; and it starts from a fair point
-STARTS, _STARTS_OF_READY = 4, 12  # recorded episodes that each probe replays; more where that is cheap
+_SETTLED, _IDLE_UPDATES, _IDLE_PROBES = 1e-3, 3, 10  # gains are found once so many probes of each gain so little
+STARTS, _STARTS_OF_READY = 4, 8  # recorded episodes that each probe replays; more where that is cheap
 _BATCH = 25  # probes that take little longer than one, where no user's code runs for each
+_POPULATION, _GENERATIONS = 12, 12  # along the limits: probes for each gain, and the most batches of them
+_ELITE, _LEARNING = 4, 0.7  # one in so many probes steers the next batch, which takes this share of their covariance
 
-
-class Suggestion(NamedTuple):
-    """The best point that the search has found in the model, in the search's coordinates."""
-
-    x: Array
-    promised: float  # its mean return
-    gain: float  # over the point that the search began from
+Judge = Callable[[Array], tuple[Array, Mask]]  # from points to their costs, and to whether each is near a limit
 
 
 def latest_starts(parameterisation: Parameterisation, recordings: list[Recording]) -> list[Recording]:
@@ -39,37 +34,60 @@ def latest_starts(parameterisation: Parameterisation, recordings: list[Recording
     return list(newest.values())[-count:] if len(newest) > 1 else recordings[-2:]
 
 
-def model_search(
-    algo: str, problem: Problem, options: Options, rollout: ModelRollout, normaliser: Normaliser | None, radius: float
-) -> Suggestion:
-    """Search from the problem's start. No coordinate moves beyond `radius`, and the step not beyond `max_move`."""
-    parameterisation, x = rollout.parameterisation, problem.start
-    one_step = parameterisation.least_probe(x)
+def model_search(algo: str, problem: Problem, options: Options, judge: Judge, radius: float, is_batched: bool) -> Array:
+    """Return the problem's start, and the points that a search from it has found.
+
+    No coordinate moves beyond `radius`, and the step not beyond `max_move`.
+    """
+    x = problem.start
+    one_step = problem.least_probe(x) if problem.least_probe else None
     reach = radius if one_step is None else np.maximum(radius, one_step)
     box = Box(np.maximum(problem.box.low, x - reach), np.minimum(problem.box.high, x + reach))
     fewest = _UPDATES_BY_RANKS if problem.is_network else _FEWEST_UPDATES
     scale = _REFINING * problem.scale if problem.is_network else problem.scale
-    narrowest = 0.0 if problem.is_network else problem.narrowest
     problem = replace(problem, box=box, scale=min(scale, radius / 2), affordable=_LONGEST_CYCLE)
-    problem = replace(problem, most_stretch=None, narrowest=narrowest, restarts=False, weight_decay=0.0)
+    problem = replace(problem, most_stretch=None, narrowest=0.0, restarts=False, weight_decay=0.0)
     search = build(algo, problem, replace(options, max_move=None, warmup=0 if options.warmup else None))
-    if not parameterisation.needs_code:
+    if is_batched:
         search.expect_batch(_BATCH)
-
-    def mean_returns(points: Array) -> Array:
-        return rollout.returns(parameterisation.theta(points), normaliser).mean(axis=1)
-
-    best, best_return, state = x, -np.inf, search.state
+    best, least, state, gained_at = x, np.inf, search.state, (0, 0)
     while state.updates < fewest or (state.updates < _MOST_UPDATES and state.measurements < _PROBES):
         points = search.plan().points
-        returns = mean_returns(points)
-        search.update(-returns)
-        if returns.max() > best_return:
-            best, best_return = points[returns.argmax()], returns.max()
-    rivals = box.clip(np.array([x, search.answer] if problem.is_network else [x, search.answer, best]))
+        costs, is_near_a_limit = judge(points)
+        search.update(costs)
+        if costs.min() + _SETTLED * abs(costs.min()) < least:
+            gained_at = state.updates, state.measurements
+        if costs.min() < least:
+            best, least = points[costs.argmin()], costs.min()
+        if problem.is_network:
+            continue
+        if is_near_a_limit[costs.argmin()]:
+            best = _along_the_limits(judge, best, box, problem, is_batched)
+            break
+        is_idle = state.updates >= gained_at[0] + _IDLE_UPDATES
+        if is_idle and state.measurements >= gained_at[1] + _IDLE_PROBES * len(x):
+            break
+    found = box.clip(np.array([x, search.answer] if problem.is_network else [x, search.answer, best]))
     if options.max_move:
-        rivals = x + (rivals - x) * [[min(1.0, options.max_move / (length(each - x) or 1.0))] for each in rivals]
-    returns = mean_returns(rivals)
-    if not np.isfinite(returns.max()):
-        return Suggestion(x, -np.inf, 0.0)
-    return Suggestion(rivals[returns.argmax()], float(returns.max()), float(returns.max() - returns[0]))
+        found = x + (found - x) * [[min(1.0, options.max_move / (length(each - x) or 1.0))] for each in found]
+    return found
+
+
+def _along_the_limits(judge: Judge, start: Array, box: Box, problem: Problem, is_batched: bool) -> Array:
+    """Go on from a point near a limit. The edge has corners, which slopes cannot follow but a population can.
+
+    The update is the rank-μ one of CMA-ES (Hansen, arXiv:1604.00772, equation 15), with nothing else of it.
+    """
+    count = len(start) * (_POPULATION if is_batched else _POPULATION // 2)
+    weights = np.log(count // _ELITE + 0.5) - np.log(np.arange(1, count // _ELITE + 1))
+    weights, rng = weights / weights.sum(), np.random.default_rng(problem.seed)
+    best, mean, covariance = start, start, problem.scale**2 * np.eye(len(start))
+    for _ in range(_GENERATIONS):
+        points = np.vstack([best, box.clip(rng.multivariate_normal(mean, covariance, count - 1, method="eigh"))])
+        costs, _ = judge(points)
+        elite = np.argsort(costs, kind="stable")[: len(weights)]
+        steps, best = points[elite] - mean, points[elite[0]]
+        mean, covariance = mean + weights @ steps, covariance + _LEARNING * ((steps.T * weights) @ steps - covariance)
+        if not costs[elite[-1]] > costs[elite[0]] + _SETTLED * abs(costs[elite[0]]):
+            break
+    return best

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
-from itertools import pairwise
+from typing import Literal
 
 import numpy as np
 from scipy import special
@@ -13,23 +14,30 @@ from sa_control.policies.flat import Flat
 from sa_control.policies.parameterisation import Parameterisation
 from sa_control.policies.spaces import Spaces
 from sa_control.surrogate import features, regression
+from sa_control.surrogate.dynamics import Dynamics, RegressionDynamics, twins
 from sa_control.surrogate.features import Basis, Inputs
+from sa_control.surrogate.linear_dynamics import LinearFit
 from sa_control.surrogate.recordings import Recording
+from sa_control.surrogate.spec_model import SpecModel
 
 _LAGS = (1, 2, 4, 8, 14, 22, 36, 56)  # tried for a linear model, which must remember a dead time
 _STEPS_PER_WEIGHT, _MOST_WEIGHTS = 2, 300  # for a number of lags to be tried
 _WIDTHS = (0.4, 1.0, 2.0)  # of the cosines, in standard deviations
 _PLAINER = 0.02  # a form must cut the held-out error by this share to beat a plainer one
-_SAFER = 0.2  # likewise, to beat a sum of costs
+_SAFER = 0.2  # likewise, to beat a sum of costs or a transfer function
 _TWIN_WEIGHT = 5.0  # of the difference of two steps, beside a step itself
 _FAR = 3.0  # standard deviations, beyond which a step counts for less
 _BEYOND = 0.3  # of the range seen, by which a curved model's imagined values may exceed it
 _LARGEST = 1e12  # times that range, for a linear model, whose instability is real
 _MOST_ENTRIES = 1_000  # of an observation and an action; a fit's cost grows with their cube
 _MOST_CHARGED = 100  # signals; a larger plant is no control loop, and its fit would be slow
+_MOST_LOOP_ENTRIES = 16  # of an observation and an action, for which each entry gets a transfer function
+
+# Of the dynamics. "either" is a transfer function, unless the plant is clearly curved.
+Form = Literal["regression", "linear", "either"]
 
 
-def obstacle(parameterisation: Parameterisation) -> str | None:
+def obstacle(parameterisation: Parameterisation, needs_peaks: bool) -> str | None:
     """Return why no model can be fitted for such policies, if none can."""
     seen, done = Flat(parameterisation.spaces.observation), Flat(parameterisation.spaces.action)
     if not seen.complete:
@@ -38,19 +46,32 @@ def obstacle(parameterisation: Parameterisation) -> str | None:
         return "a model cannot predict action masks"
     if seen.size + done.size > _MOST_ENTRIES:
         return f"its observation and action have more than {_MOST_ENTRIES:,} entries"
+    if needs_peaks and not is_a_loop(parameterisation):
+        return (
+            f"a model tells Ms only for real-valued observations, with at most {_MOST_LOOP_ENTRIES} entries and actions"
+        )
     return None if seen.size else "it has no observation"
 
 
-class PlantModel:
-    """Predicts observations, rewards and endings. It is fitted when it is made."""
+def is_a_loop(parameterisation: Parameterisation) -> bool:
+    """Return whether such policies are gains on a few measurements, whose plant a transfer function may describe."""
+    seen, done = map(Flat, parameterisation.spaces)
+    is_measured = all(np.dtype(leaf.space["dtype"]).kind == "f" for leaf in seen.leaves)
+    return parameterisation.has_margins and is_measured and seen.size + done.size <= _MOST_LOOP_ENTRIES
 
-    def __init__(self, spaces: Spaces, recordings: Sequence[Recording], rng: np.random.Generator) -> None:
-        self.inputs = Inputs(spaces, recordings)
+
+class PlantModel:
+    """Predicts observations, rewards, endings and the values of specs. It is fitted when it is made."""
+
+    def __init__(
+        self, spaces: Spaces, recordings: Sequence[Recording], rng: np.random.Generator, form: Form = "regression"
+    ) -> None:
+        self.inputs, actions = Inputs(spaces, recordings), recordings[0].actions.shape[1]
         self._rows = [self.inputs(each.observations[:-1], each.actions) for each in recordings]
-        self._befores = [self.before(each.observations[0], each.actions.shape[1]) for each in recordings]
+        self._befores = [self.inputs.before(each.observations[0], actions) for each in recordings]
         weights = 1 / np.hypot(1, np.abs(np.concatenate(self._rows)).max(axis=1, initial=0.0) / _FAR)
         self._counted = regression.Rows.of(weights, [len(rows) for rows in self._rows])
-        self._twins = first, second = _twins(recordings)
+        self._twins = first, second = _twin_rows(recordings)
         twin_weights, held_out = _TWIN_WEIGHT * np.minimum(weights[first], weights[second]), self._counted.is_held_out
         self._counted_with_twins = regression.Rows(
             np.concatenate([self._counted.weights, twin_weights]), np.concatenate([held_out, held_out[first]])
@@ -61,20 +82,22 @@ class PlantModel:
         linear = [
             Basis(self.inputs.size, lags, None, rng) for lags in _LAGS if lags == 1 or lags * self.inputs.size <= most
         ]
-        self.basis, self._dynamics = self._best([*linear, *curved], changes)
-
-        rewards = np.concatenate([each.rewards for each in recordings])
-        self._reward_basis: Basis | None
-        self._reward_basis, self._reward = self._best([linear[0], *curved], rewards[:, None])
-        self._reward_range = _range_of(rewards, _BEYOND / 3)
-        signals = np.concatenate([features.chargeable(each.observations, each.actions) for each in recordings])
-        if signals.shape[1] <= _MOST_CHARGED:
-            summed = regression.sum_of_costs(np.hstack([np.abs(signals), signals**2]), rewards, self._counted)
-            if summed.error < self._reward.error + _SAFER:
-                self._reward_basis, self._reward = None, summed
+        rest = np.clip(0.0, *Flat(spaces.action).limits())
+        self.linear = None if form == "regression" else LinearFit(recordings, rest)
+        self.dynamics: Dynamics
+        if self.linear and (form == "linear" or not self._is_curved(self.linear, curved[1], changes)):
+            self.dynamics = self.linear.best()
+        else:
+            basis, fitted = self._best([*linear, *curved], changes)
+            self.dynamics = RegressionDynamics(self.inputs, basis, fitted.weights, actions)
+        self._fit_rewards(recordings, [linear[0], *curved])
+        specs = 0 if recordings[-1].reported is None else recordings[-1].reported.shape[1]
+        self.spec_models = [SpecModel(number, recordings, rest) for number in range(specs)]
+        self.spec_forms = [each.best for each in self.spec_models]
 
         seen = np.concatenate([each.observations for each in recordings])
-        low, high = _range_of(seen, _LARGEST if self.basis.is_linear and self._reward_basis is None else _BEYOND)
+        extrapolates = form == "linear" or (self.dynamics.is_linear and self._reward_basis is None)
+        low, high = _range_of(seen, _LARGEST if extrapolates else _BEYOND)
         declared_low, declared_high = Flat(spaces.observation).limits()
         self._low = np.minimum(np.maximum(low, declared_low), seen.min(axis=0))
         self._high = np.maximum(np.minimum(high, declared_high), seen.max(axis=0))
@@ -86,6 +109,42 @@ class PlantModel:
             )
             self._ending_scale = features.scale_of(after)
             self._ending = regression.logistic(self._ending_features(after), ended)
+
+    def rival(self, rank: int, rng: np.random.Generator) -> PlantModel:
+        """Return another linear model that the recordings allow."""
+        assert self.linear is not None
+        rival = copy.copy(self)
+        rival.dynamics = self.linear.rival(rank, rng)
+        rival.spec_forms = [each.rival(rank, rng) for each in self.spec_models]
+        return rival
+
+    def without_endings(self) -> PlantModel:
+        """Return this model, in which no episode ends early."""
+        endless = copy.copy(self)
+        endless._ending = None
+        return endless
+
+    def _is_curved(self, linear: LinearFit, basis: Basis, changes: Array) -> bool:
+        """Return whether curved features predict clearly better than the transfer functions do."""
+        if not linear.entries:
+            return False
+        changes = changes[:, linear.entries]
+        errors = np.broadcast_to(linear.errors(), changes.shape)
+        error = regression.relative_error(errors, changes, self._counted.weights).mean()
+        return bool(self._best([basis], changes)[1].error < error - _SAFER)
+
+    def _fit_rewards(self, recordings: Sequence[Recording], bases: Sequence[Basis]) -> None:
+        rewards = np.concatenate([each.rewards for each in recordings])
+        self._reward_range = _range_of(rewards, _BEYOND / 3)
+        signals = np.concatenate([features.chargeable(each.observations, each.actions) for each in recordings])
+        summed = None
+        if signals.shape[1] <= _MOST_CHARGED:
+            summed = regression.sum_of_costs(np.hstack([np.abs(signals), signals**2]), rewards, self._counted)
+        self._reward_basis: Basis | None = None
+        if summed is None or summed.error >= regression.LEAST_ERROR + _SAFER:  # or else nothing could beat it
+            self._reward_basis, self._reward = self._best(bases, rewards[:, None])
+        if summed and (self._reward_basis is None or summed.error < self._reward.error + _SAFER):
+            self._reward_basis, self._reward = None, summed
 
     def _best(self, bases: Sequence[Basis], targets: Array) -> tuple[Basis, regression.Fitted]:
         """Fit each basis, and return the one that predicts best. The bases come plainest first."""
@@ -109,14 +168,6 @@ class PlantModel:
         first, second = self._twins
         return np.concatenate([rows, rows[first] - rows[second]])
 
-    def before(self, first: Array, actions: int) -> Array:
-        """Return the inputs that stand for the time before a reset: the first observation, and no action."""
-        return self.inputs(first, np.zeros((*first.shape[:-1], actions)))
-
-    def change(self, window: Array) -> Array:
-        """Predict how the observation changes in one step."""
-        return self.basis.predict(window, self._dynamics.weights)
-
     def within_reason(self, observations: Array) -> Array:
         """Clip observations to the range in which the model can be believed."""
         return np.minimum(np.maximum(observations, self._low), self._high)
@@ -138,30 +189,22 @@ class PlantModel:
         """Return the chance that an episode goes on from each observation, or None if none has ever ended by itself."""
         return None if self._ending is None else special.expit(-self._ending_features(observations) @ self._ending)
 
-    def residuals(self, recording: Recording) -> tuple[Array, Array]:
-        """Return the model's errors in each step's change of observation, and in each reward."""
-        observations, actions, rewards, _ = recording
-        before = self.before(observations[0], actions.shape[1])
-        window = features.windows(self.inputs(observations[:-1], actions), before, self.basis.lags)
-        return np.diff(observations, axis=0) - self.change(window), rewards - self.rewards(observations, actions)
-
     def _ending_features(self, observations: Array) -> Array:
         centre, size = self._ending_scale
         return features.quadratic(np.clip((observations - centre) / size, -(_FAR**2), _FAR**2))
 
 
-def _twins(recordings: Sequence[Recording]) -> tuple[Indices, Indices]:
-    """Return the rows of the steps that have a twin in the episode before, which began alike, and the twins' rows."""
-    own: list[int] = []
-    twins: list[int] = []
-    row = 0
-    for earlier, later in pairwise(recordings):
-        if np.array_equal(earlier.observations[0], later.observations[0]):
-            steps = range(row, row + min(len(earlier.rewards), len(later.rewards)))
-            own += [step + len(earlier.rewards) for step in steps]
-            twins += steps
-        row += len(earlier.rewards)
-    return np.array(own, dtype=int), np.array(twins, dtype=int)
+def _twin_rows(recordings: Sequence[Recording]) -> tuple[Indices, Indices]:
+    """Return the rows of the steps that have a twin in the episode before, and the twins' rows."""
+    lengths = [len(each.rewards) for each in recordings]
+    firsts = np.cumsum([0, *lengths])
+    pairs = [
+        (firsts[later] + step, firsts[later - 1] + step)
+        for later in twins(recordings)
+        for step in range(min(lengths[later - 1 : later + 1]))
+    ]
+    own, earlier = np.reshape(pairs, (-1, 2)).astype(int).T
+    return own, earlier
 
 
 def _range_of(values: Array, beyond: float) -> tuple[Array, Array]:

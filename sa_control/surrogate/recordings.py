@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -10,9 +11,10 @@ import numpy as np
 from sa_control.common.arrays import Array
 from sa_control.rollout.episodes import Episode
 
-# Beyond either cap the oldest episodes are dropped, so that memory and the time of a fit stay bounded.
+# Beyond either cap a variant's oldest episodes are dropped, so that memory and the time of a fit stay bounded.
 MOST_STEPS, MOST_VALUES = 8_000, 400_000
-LONGEST = 2_000  # steps that are kept of one episode
+LONGEST = 10_000  # steps that are kept of one episode
+_FEWEST = 2  # episodes that are kept however many steps they have, since their difference shows the plant
 _LARGEST = 1e30  # a value beyond this comes from a loop that has blown up
 
 
@@ -23,6 +25,10 @@ class Recording(NamedTuple):
     actions: Array
     rewards: Array
     terminated: bool
+    truncated: bool = False  # by the environment itself
+    reported: Array | None = None  # a column for each spec's value in `info`, with NaN where there was none
+    seed: int | None = None
+    variant: int = 0
 
     @classmethod
     def of(cls, episode: Episode) -> Recording | None:
@@ -32,26 +38,51 @@ class Recording(NamedTuple):
         observations, actions = episode.trace
         sane = np.abs(np.column_stack([observations[1:], actions, episode.rewards])).max(axis=1) < _LARGEST
         steps = min(LONGEST, len(sane) if sane.all() else int(sane.argmin()))
-        terminated = episode.ended == "terminated" and steps == len(sane)
-        return cls(observations[: steps + 1], actions[:steps], episode.rewards[:steps], terminated) if steps else None
+        ending = episode.ended if steps == len(sane) else "cut"
+        reported = np.column_stack(episode.reported)[:steps] if episode.reported else None
+        signals = observations[: steps + 1], actions[:steps], episode.rewards[:steps]
+        origin = episode.seed, episode.variant
+        return cls(*signals, ending == "terminated", ending == "truncated", reported, *origin) if steps else None
+
+    def luck(self) -> tuple[int | None, bytes]:
+        """Return what two episodes have in common if they share their noise."""
+        return self.seed, self.observations[0].tobytes()
 
 
 def with_more(recordings: Sequence[Recording], episodes: Sequence[Episode]) -> list[Recording]:
-    """Add episodes to the recordings, and return the newest that fit the caps, oldest first."""
+    """Add episodes to the recordings, and return the newest that fit the caps."""
+    return newest([*recordings, *filter(None, map(Recording.of, episodes))], MOST_STEPS)
+
+
+def newest(recordings: Sequence[Recording], most_steps: float) -> list[Recording]:
+    """Return each variant's newest recordings with at most so many steps, oldest first."""
     kept: list[Recording] = []
-    steps = values = 0
-    for each in reversed([*recordings, *filter(None, map(Recording.of, episodes))]):
-        steps, values = steps + len(each.rewards), values + each.observations.size + each.actions.size
-        if kept and (steps > MOST_STEPS or values > MOST_VALUES):
-            break
-        kept.append(each)
+    counts, steps, values = Counter[int](), Counter[int](), Counter[int]()
+    for each in reversed(recordings):
+        counts[each.variant] += 1
+        steps[each.variant] += len(each.rewards)
+        values[each.variant] += each.observations.size + each.actions.size
+        fits_steps = counts[each.variant] <= _FEWEST or steps[each.variant] <= most_steps
+        if counts[each.variant] == 1 or (fits_steps and values[each.variant] <= MOST_VALUES):
+            kept.append(each)
     return kept[::-1]
+
+
+def real_length(recordings: Sequence[Recording], horizon: float) -> int:
+    """Return how long an episode lasts: the horizon, unless the environment has shown an earlier end of its own."""
+    lengths = [len(each.rewards) for each in recordings]
+    longest = [each for each in recordings if len(each.rewards) == max(lengths)]
+    is_a_time_limit = any(each.truncated for each in longest)
+    # Some environments report their time limit as a termination.
+    is_a_time_limit |= len(longest) > len(recordings) / 2 and len(longest) > 2 and longest[0].terminated
+    return int(min(horizon, max(lengths) if is_a_time_limit else LONGEST, LONGEST))
 
 
 def as_arrays(recordings: Sequence[Recording]) -> dict[str, Array]:
     """Return one row for each step, for a user who wants to look at them."""
     return {
         "episode": np.concatenate([np.full(len(each.rewards), number) for number, each in enumerate(recordings)]),
+        "variant": np.concatenate([np.full(len(each.rewards), each.variant) for each in recordings]),
         "observation": np.concatenate([each.observations[:-1] for each in recordings]),
         "action": np.concatenate([each.actions for each in recordings]),
         "reward": np.concatenate([each.rewards for each in recordings]),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ _RUN, _FOLDS = 10, 4  # every fourth run of ten steps is held out; single steps 
 _RIDGES = (1e-8, 1e-6, 1e-4, 1e-2, 1.0)  # for each step, in features of unit size
 _REWEIGHTINGS, _CAUCHY = 2, 4.0  # a step whose error is that many times the median one counts half
 _FLOOR = 1e-3  # of a target's own size; a smaller error is as good as none
+LEAST_ERROR = math.log(_FLOOR)
 _LOGISTIC_RIDGE, _NEWTON_STEPS = 0.03, 12
 
 
@@ -40,7 +42,8 @@ class Rows(NamedTuple):
         return cls(weights, counts // run % _FOLDS == min(_FOLDS, len(counts)) - 1)
 
 
-def _relative_error(errors: Array, targets: Array, weights: Array) -> Array:
+def relative_error(errors: Array, targets: Array, weights: Array) -> Array:
+    """Return the logarithm of each column's mean error, as a share of its target's size."""
     size = weights @ np.abs(targets - np.median(targets, axis=0))
     return np.log(_FLOOR + weights @ np.abs(errors) / np.where(size > 0, size, np.inf))
 
@@ -60,7 +63,7 @@ def ridge(features: Array, targets: Array, rows: Rows, robust: bool) -> Fitted:
     penalty = float(weights @ weights) * np.eye(features.shape[1])
     trials = (np.linalg.solve(gram + each * penalty, moments) for each in _RIDGES)
     errors = np.array(
-        [_relative_error(targets[test] - features[test] @ each, targets[test], rows.weights[test]) for each in trials]
+        [relative_error(targets[test] - features[test] @ each, targets[test], rows.weights[test]) for each in trials]
     )
     gram, moments = gram + weighted[test].T @ weighted[test], moments + weighted[test].T @ goals[test]
     matrix, best = np.zeros_like(moments), errors.argmin(axis=0)
@@ -89,7 +92,7 @@ def sum_of_costs(costs: Array, rewards: Array, rows: Rows) -> Fitted:
             return np.zeros(table.shape[1])
         return optimize.lsq_linear(triangle[:, :-1], triangle[:, -1], (0, np.inf), method="bvls").x / sizes
 
-    error = _relative_error(rewards[test] - table[test] @ solve(~test), rewards[test], rows.weights[test])
+    error = relative_error(rewards[test] - table[test] @ solve(~test), rewards[test], rows.weights[test])
     found = solve(np.ones(len(costs), dtype=bool))
     return Fitted(np.append(-found[:-2], found[-2] - found[-1]), float(error))
 

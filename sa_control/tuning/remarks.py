@@ -30,13 +30,11 @@ def notes(run: Run) -> list[str]:
         )
     if task.goal.limit:
         found.append(f"The sensitivity peak is kept to {task.goal.limit.text} (max_sensitivity).")
-    elif settings.surrogate and settings.max_sensitivity is None and "max_sensitivity" in task.description.metadata:
-        found.append("The surrogate does not keep to this plant's usual limit on Ms, so read the margins at the end.")
     found += [_when_it_stops(run), *_what_is_counted_apart(run)]
     if settings.surrogate and task.surrogate_obstacle:
         found.append(f"The run goes on without a surrogate, since {task.surrogate_obstacle}.")
     found += [*run.calibration.state.notes, *run.remarks, *dispatcher.notes]
-    could_have_one = settings.surrogate is None and not (settings.specs or settings.variants or task.surrogate_obstacle)
+    could_have_one = settings.surrogate is None and not task.surrogate_obstacle
     if dispatcher.has_been_slow and could_have_one and task.horizon > 1:
         found.append("Steps are slow here. With --surrogate (surrogate=True), far fewer of them may do.")
     return found

@@ -67,8 +67,9 @@ class Run:
         self.calibration = Calibration(task, budget)
         self.training = Training(task, budget, search_for(task, settings, recipe.planned_episodes), settings)
         self.best = BestSoFar(budget, task.seed, self.start())
-        self.rounds = Rounds(task, budget, self.calibration, self.training, settings) if task.has_surrogate else None
         self.robustness = Robustness(task, budget)
+        shared = task, budget, self.calibration, self.training, self.robustness
+        self.rounds = Rounds(*shared, settings) if task.has_surrogate else None
         self._step_test = StepTest(task, budget, self.calibration, self.training, self.best, self.robustness)
         confirming_seeds = _CONFIRMING_SEEDS_WITH_SURROGATE if self.rounds else task.defaults.fewest_confirming
         self.confirmation = Confirmation(task, budget, confirming_seeds)
@@ -180,7 +181,8 @@ class Run:
         return not len(self.history) and self.calibration.state.repeatable and applies(self.task, self.settings)
 
     def _measuring_episodes(self) -> int:
-        return self.robustness.due_episodes(len(self.history)) if self.calibration.state.repeatable else 0
+        measures = self.calibration.state.repeatable and not self.next_round  # a round takes the model's response
+        return self.robustness.due_episodes(len(self.history)) if measures else 0
 
     def _search(self) -> dict[str, float]:
         """Move the search by its own probes or by a surrogate's round, and return the row of the history."""

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 import warnings
+from functools import partial
 from statistics import median
 from typing import Any
 
@@ -20,7 +21,7 @@ from sa_control.analysis.parallel import completed
 
 DT, DURATION, DEAD_TIME, LIMIT = 0.25, 60, 2, 0.05
 GAINS = {"low": 0.7, "nominal": 1.0, "high": 1.3}
-EPISODES, SEEDS = 600, range(100, 110)
+EPISODES, FEW_EPISODES, SEEDS = 600, 40, range(100, 110)
 REACH = math.log(100)  # half of Optuna's box
 
 
@@ -57,7 +58,7 @@ def start(seed: int) -> Any:
     return np.array([0.3, 0.02, 0.1] if seed % 2 else [1.0, 0.1, 0.1])
 
 
-def with_ours(seed: int) -> Any:
+def with_ours(seed: int, episodes: int = EPISODES, surrogate: bool = False) -> Any:
     return sa.tune(
         "SA/Plant-v0",
         env_kwargs={"num": [2], "den": [30, 13, 1], "dead_time": DEAD_TIME, "dt": DT, "duration": DURATION},
@@ -65,7 +66,8 @@ def with_ours(seed: int) -> Any:
         specs=[f"overshoot <= {LIMIT}"],
         variants={name: {"gain": gain} for name, gain in GAINS.items()},
         aggregate="worst",
-        max_episodes=EPISODES,
+        max_episodes=episodes,
+        surrogate=surrogate,
         seed=seed,
         workers=1,
     ).theta
@@ -101,7 +103,12 @@ def with_optuna(seed: int) -> Any:
     return min(tried)[2]
 
 
-METHODS = {"`auto`": with_ours, "COBYQA (SciPy)": with_cobyqa, "TPE (Optuna)": with_optuna}
+METHODS = {
+    "`auto`": with_ours,
+    f"the surrogate, in {FEW_EPISODES} episodes": partial(with_ours, episodes=FEW_EPISODES, surrogate=True),
+    "COBYQA (SciPy)": with_cobyqa,
+    "TPE (Optuna)": with_optuna,
+}
 
 
 def one_run(method: str, seed: int) -> tuple[float, float]:

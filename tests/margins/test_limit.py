@@ -89,7 +89,6 @@ def test_a_limit_that_cannot_be_measured_is_not_met():
     ("change", "words"),
     [
         ({"policy": "linear"}, "only a controller"),
-        ({"surrogate": True}, "surrogate"),
         ({"max_sensitivity": 1}, "above 1"),
     ],
 )

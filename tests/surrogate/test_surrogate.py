@@ -15,16 +15,19 @@ from sa_envs.lqr import LQR
 RUN = {"seed": 0, "surrogate": True, "workers": 1}
 
 
-def test_a_model_repeats_what_was_played_and_predicts_other_gains():
+@pytest.mark.parametrize("form", ["regression", "linear"])
+def test_a_model_repeats_what_was_played_and_predicts_other_gains(form):
     with sa.Tuner("SA/Plant-v0", env_kwargs={**LAGS, "sensor_noise": 0.01}, **RUN) as tuner:
         for _ in range(3):
             tuner.step()
         run = run_of(tuner)
         state, model = run.rounds.state, run.task.parameterisation
-        plant = PlantModel(model.spaces, state.recordings, np.random.default_rng(0))
+        plant = PlantModel(model.spaces, state.recordings, np.random.default_rng(0), form)
         thetas = tuner.policy.theta * np.array([[1, 1, 1], [0.5, 1.3, 0.4]])
-        imagined = ModelRollout(plant, model, [state.reference.recording], 100).returns(thetas, None)[:, 0]
-        real = [each.total for each in run.budget.play("", run.budget.batch(thetas, [state.reference.seed] * 2, None))]
+        imagined = ModelRollout(plant, model, [state.references[0].recording], 100).returns(thetas, None)[:, 0]
+        real = [
+            each.total for each in run.budget.play("", run.budget.batch(thetas, [state.references[0].seed] * 2, None))
+        ]
     assert imagined[0] == pytest.approx(real[0], rel=1e-6) and imagined[1] == pytest.approx(real[1], rel=0.05)
     assert real[1] < 1.2 * real[0]
 

@@ -16,10 +16,6 @@ SLACK, BINDING = ["effort <= 50"], ["effort <= 0.4"]
 VARIANTS = {"weak": {"gain": 0.6}, "strong": {"gain": 1.5}}
 # Each refusal's words, and the features that must be there to earn it.
 REFUSALS = [
-    (
-        "surrogate does not go with specs or variants",
-        lambda job: "surrogate" in job and job.keys() & {"specs", "variants"},
-    ),
     ("vector environment.*workers.*executor", lambda job: "vector" in job and job.keys() & {"workers", "executor"}),
 ]
 
@@ -98,5 +94,5 @@ def test_any_combination_keeps_its_promises(job, budget):
     unbroken = tune(job, **{limit: size})
     check_counts(unbroken, job)
     assert_same_run(resumed, unbroken)
-    if not job.keys() & {"specs", "surrogate"}:
+    if "specs" not in job:
         assert_same_run(tune(job, specs=SLACK, **{limit: size}), unbroken)

@@ -145,7 +145,7 @@ def test_samples_still_open_whole(version):
         last_row = pd.read_csv(f"copy/{name}/history.csv").iloc[-1]
         with sa.Tuner(resume=f"copy/{name}") as tuner:
             assert tuner.history["steps"].tolist() == expected[name]["steps"]
-            has_changed = version == 1 or (version == 2 and name in ("network", "newton"))
+            has_changed = version == 1 or (version == 2 and name in ("network", "newton", "surrogate"))
             assert sum("goes on from its θ" in note for note in tuner.notes) == has_changed
             run = run_of(tuner)
             iterate = run.training.current().theta

@@ -172,7 +172,6 @@ def test_specs_that_cannot_be_met_are_said_first(capfd):
         ({"variants": {"a": {}, "b": {"gian": 1}}}, "gian"),
         ({"variants": {"a": {}, "b": {"dt": 1}}}, "differ in dt"),
         ({"variants": None}, "aggregate"),
-        ({"surrogate": True}, "surrogate does not go with"),
     ],
 )
 def test_mistakes_are_refused_before_the_first_update(change, words):

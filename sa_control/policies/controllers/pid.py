@@ -107,6 +107,7 @@ def pid(kp: Any, ki: Any, kd: Any, loop: Loop, lesser: Any = min, greater: Any =
     (low, high), smoothing, dt = loop.limits, loop.smoothing, loop.dt
     unweighted, on_measurement = 1 - loop.set_point_weight, loop.derivative_on == "measurement"
     (least_integral, most_integral), bias = loop.integral_limits, loop.bias
+    limits_integral = loop.integral_low is not None or loop.integral_high is not None
     integral, rate, previous = 0.0, 0.0, None
 
     def law(entries: Any) -> Any:
@@ -121,7 +122,8 @@ def pid(kp: Any, ki: Any, kd: Any, loop: Loop, lesser: Any = min, greater: Any =
         # Anti-windup: the integral may grow only until the output reaches its limit.
         lowest, highest = lesser(integral, low - direct), greater(integral, high - direct)
         integral = lesser(greater(integral + ki * error * dt, lowest), highest)
-        integral = lesser(greater(integral, least_integral), most_integral)
+        if limits_integral:
+            integral = lesser(greater(integral, least_integral), most_integral)
         return lesser(greater(direct + integral, low), high)
 
     return law

@@ -15,7 +15,7 @@ from sa_control.policies.policy import Policy, parts_of
 from sa_control.storage.history import History
 from sa_control.tuning.closing.sensitivity import Sensitivity
 from sa_control.tuning.loop.goal import SpecRow
-from sa_control.tuning.loop.rounds import RoundsState
+from sa_control.tuning.loop.modelling import ModellingState
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -31,7 +31,7 @@ class SurrogateSummary:
     rounds: list[dict[str, float]]
 
     @classmethod
-    def of(cls, state: RoundsState, training_steps: int) -> SurrogateSummary:
+    def of(cls, state: ModellingState, training_steps: int) -> SurrogateSummary:
         """Summarise a surrogate's rounds."""
         rounds = [each._asdict() for each in state.promises]
         return cls(state.imagined_steps, state.imagined_episodes, state.probe_steps / max(1, training_steps), rounds)

@@ -11,7 +11,7 @@ from sa_control.policies.flat import Flat
 from sa_control.policies.parameterisation import Trace
 from sa_control.rollout.episodes import Episode
 from sa_control.tuning.closing.final_score import FinalScore
-from sa_control.tuning.loop.rounds import RoundsState
+from sa_control.tuning.loop.modelling import ModellingState
 from sa_control.tuning.setup.task import Task
 
 _PLOTTED_POINTS, _PLOTTED_SIGNALS = 2_000, 6  # more would not show in a figure
@@ -68,7 +68,7 @@ def _response(task: Task, trace: Trace, span: slice) -> dict[str, Any]:
     }
 
 
-def prediction(task: Task, state: RoundsState) -> dict[str, Any] | None:
+def prediction(task: Task, state: ModellingState) -> dict[str, Any] | None:
     """Return the latest round's real episode beside the surrogate's prediction, in the form of trajectories."""
     if state.prediction is None:
         return None

@@ -112,6 +112,9 @@ class Budget:
             if min(cut_lengths, default=batch.horizon) < batch.horizon:
                 raise BudgetSpent("max_steps", self.state)
             self.cut_a_full_episode |= self.horizon in cut_lengths
+            if part.trace:
+                pairs = zip(played, part.seeds, strict=True)
+                played = [each._replace(seed=seed, variant=part.variant) for each, seed in pairs]
             episodes += self._with_peaks(part, played)
         return episodes
 

@@ -73,16 +73,18 @@ class Calibration:
         self.take_fingerprints(episodes[0])
         return episodes
 
-    def run_briefly(self, horizon: int) -> Episode:
-        """Play one episode that is also a surrogate's first recording. The checks wait until real probes begin."""
+    def run_briefly(self, horizon: int) -> list[Episode]:
+        """Play each variant once, for a surrogate's first recordings. The checks wait until real probes begin."""
         (episode,) = self._play(self.first_seed, horizon=horizon)
         if self._adjust(episode.trace and Trace(episode.trace[0][: _STEPS + 1], episode.trace[1][:_STEPS])):
             (episode,) = self._play(self.first_seed, horizon=horizon)
-        fingerprint = Fingerprint.of(self.first_seed, episode, _STEPS)
-        self.state.fingerprints = [fingerprint._replace(is_certain=False)] if fingerprint else []
+        others = range(1, len(self._task.goal.variants))
+        episodes = [episode, *(self._play(self.first_seed, horizon=horizon, variant=each)[0] for each in others)]
+        found = [Fingerprint.of(self.first_seed, each, _STEPS) for each in episodes]
+        self.state.fingerprints = [each._replace(is_certain=False) for each in found if each] if all(found) else []
         self.state.is_adjusted = True
         self.apply()
-        return episode
+        return episodes
 
     def take_fingerprints(self, first: Episode | None = None) -> None:
         """Take one for each variant, if they all repeat. `first` is the first variant's episode, if it was played."""

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sa_control.common.arrays import Array
 from sa_control.common.errors import UsageError, unknown
 from sa_control.common.paired import Criterion, Scores
 from sa_control.margins.margins import Margins
@@ -52,6 +53,10 @@ class Goal(Criterion):
     def mean_return(self, scores: Scores) -> float:
         """Return the mean over the seeds, without overflow."""
         return math.fsum(self.returns(scores) / scores.seeds)
+
+    def over_variants(self, returns: Array) -> Array:
+        """Return the worst or the mean of returns whose last axis counts the variants."""
+        return returns.min(axis=-1) if self.worst_case else returns.mean(axis=-1)
 
     def variant_returns(self, scores: Scores) -> dict[str, float]:
         """Return the mean return in each variant, if the user has named any."""

@@ -105,7 +105,11 @@ class Penalty:
         state.weights = np.clip(state.weights * factors, size / _WEIGHT_RANGE, size * _WEIGHT_RANGE)
         # Only the probes of one update share a seed, so only they are ranked here. Checks compare the others.
         if feasible := [index for index in order if (violations[index] <= 0).all() and costs[index] < np.inf]:
-            state.feasible = [Candidate(thetas[feasible[0]], normaliser), *state.feasible][:MOST_FEASIBLE]
+            self.keep_feasible(Candidate(thetas[feasible[0]], normaliser))
+
+    def keep_feasible(self, policy: Candidate) -> None:
+        """Keep a policy that has held every spec, for the end of the run to fall back on."""
+        self.state.feasible = [policy, *self.state.feasible][:MOST_FEASIBLE]
 
     def learn_from_check(self, scores: Scores) -> None:
         """Take one policy's full episodes on several seeds. They may show that a spec binds, and how it scatters."""

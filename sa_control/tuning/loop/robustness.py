@@ -59,8 +59,12 @@ class Robustness:
 
     def take(self, responses: dict[int, PlantResponse], updates: int) -> None:
         """Predict from these responses from now on."""
-        self.state.responses = self.state.responses | responses
+        self.assume(responses)
         self.state.next_update = _SPACING * (updates + 1) if self.is_known else 2 * updates + 1
+
+    def assume(self, responses: dict[int, PlantResponse]) -> None:
+        """Predict from these responses, which may be a model's, and put off no measurement."""
+        self.state.responses = self.state.responses | responses
 
     def peak(self, theta: Array, variant: int) -> float:
         """Return the Ms that the search must reckon with. Until the plant is known, nothing breaks the limit."""

@@ -45,7 +45,7 @@ class Task:
         self.goal = Goal(settings, description.variant_names, self._max_sensitivity(settings))
         self._refuse_contradictions(settings)
         self.origin = description.origin(self.horizon, self.capped)
-        self.surrogate_obstacle = obstacle(parameterisation)
+        self.surrogate_obstacle = obstacle(parameterisation, needs_peaks=self.goal.limit is not None)
         self.has_surrogate = bool(settings.surrogate) and self.surrogate_obstacle is None
 
         threshold, applies = description.threshold(self.horizon, self.capped)
@@ -66,10 +66,8 @@ class Task:
 
     def _max_sensitivity(self, settings: Settings) -> float:
         """Return the limit on Ms: the user's, or else the environment's if it can be kept."""
-        if not self.parameterisation.has_margins:
-            obstacle: str | None = "only a controller with gains has margins."
-        else:
-            obstacle = "the surrogate cannot keep to it." if settings.surrogate else self.margins_obstacle
+        has_margins = self.parameterisation.has_margins
+        obstacle = self.margins_obstacle if has_margins else "only a controller with gains has margins."
         if settings.max_sensitivity is None:
             return math.inf if obstacle else self.description.metadata.get("max_sensitivity", math.inf)
         if obstacle and settings.max_sensitivity < math.inf:
@@ -83,5 +81,3 @@ class Task:
             raise UsageError(f"episode_length is longer than a full episode, {self.horizon} steps. Lower it.")
         if settings.specs and settings.score_episodes == 0:
             raise UsageError("specs are verified on the final score's episodes, so score_episodes cannot be 0.")
-        if settings.surrogate and (settings.specs or settings.variants):
-            raise UsageError("surrogate does not go with specs or variants, which its model cannot predict. Drop one.")

@@ -1,0 +1,266 @@
+"""A low-order transfer function from the actions to one signal, fitted by the error of its one-step prediction.
+
+The regressors are the signal and the delayed actions, each passed through a chain of equal low-pass filters (a gamma
+memory: de Vries and Principe, Neural Networks 5, 1992). That is an ARMAX model with a fixed noise polynomial, so sensor
+noise and feedback do not bias it, and each structure is one linear least-squares fit.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import signal
+
+from sa_control.common.arrays import Array
+
+LONGEST_DELAY = 0.5  # of an episode; beyond it, too little of the response is seen
+_MEMORIES = (1, 1.5, 2.2, 3.3, 5, 7.5, 11, 17, 25, 38, 56, 85, 130)  # the filters' time constants, in steps
+_SCANNED_MEMORIES, _SCANNED_ORDER, _SCANNED_DELAYS = (2, 6), 3, 20  # the search begins with the best of these
+_HIGHEST_ORDER = 6
+_MOST_LOADS, _CLEAR_LOAD = 4, 20.0  # a load step must explain that many variances, which noise does at no time
+_TWIN_WEIGHT = 10.0  # of a difference of two episodes on one seed, which is free of their noise
+_RIDGE = 1e-7  # of each regressor's own size; under one law, the actions all but repeat the signals
+_SPREAD = 2.0  # standard errors, by which a rival's weights differ; more than 1, since the errors are never quite white
+_EXACT = 1e-4  # of the signal's usual change; a smaller error is no reason for another parameter
+_JUMP = 4.0  # times the changes around it
+
+
+class Series(NamedTuple):
+    """One episode. The signals have one more row than the actions."""
+
+    signals: Array
+    actions: Array
+    is_difference: bool = False  # of two episodes on one seed, so it starts at rest and has no loads
+
+
+class Structure(NamedTuple):
+    """What is chosen before the weights are fitted."""
+
+    memory: int  # an index of `_MEMORIES`
+    order: int
+    delays: tuple[int, ...]  # of each action, in steps
+    removes_jumps: bool = True  # as a set point's, which no action has caused
+    starts_at_rest: bool = True  # or else each episode has a first state of its own
+    is_coupled: bool = False  # the other signals' past counts too
+
+
+class TransferFunction(NamedTuple):
+    """The change of a signal in one step, as weights on the filtered signals and on the filtered, delayed actions."""
+
+    structure: Structure
+    on_signals: Array  # a row for each filter, and a column for each signal
+    on_actions: Array
+
+    @property
+    def pole(self) -> float:
+        """Return the pole of each filter."""
+        return 1 - 1 / _MEMORIES[self.structure.memory]
+
+    def changes(self, signals: Array, actions: Array) -> Array:
+        """Predict the change after each of an episode's rows of signals and actions."""
+        memory, order, delays = self.structure[:3]
+        changes = np.einsum("tks,ks->t", _filtered(signals, memory, signals[0])[:, :order], self.on_signals)
+        effects = np.einsum("tka,ka->at", _filtered(actions, memory, 0.0)[:, :order], self.on_actions)
+        return changes + sum(_delayed(effect, delay) for effect, delay in zip(effects, delays, strict=True))
+
+    def response(self, actions: Array) -> Array:
+        """Return a lone signal after each step of these actions, from rest. The first axis counts steps."""
+        order, pole = self.structure.order, self.pole
+        # Each filter as a polynomial in 1/z, over the denominator that they all have in common.
+        stages = np.array([np.r_[np.zeros(each), np.poly([pole] * (order - 1 - each))] for each in range(order)])
+        stages = stages * (1 - pole) ** np.arange(order)[:, None]
+        denominator = np.convolve(stages[0], [1, -1]) - np.pad(self.on_signals[:, 0] @ stages, (1, 0))
+        parts = [
+            signal.lfilter(weights @ stages, denominator, _delayed(actions[..., action], delay), axis=0)
+            for action, (weights, delay) in enumerate(zip(self.on_actions.T, self.structure.delays, strict=True))
+        ]
+        return np.sum(parts, axis=0)
+
+
+class _Fit(NamedTuple):
+    """One structure's least squares."""
+
+    score: float  # Schwarz's information criterion; lower is better
+    weights: Array
+    gram: Array
+    variance: float
+
+
+def without_jumps(signals: Array) -> Array:
+    """Return the signals without the changes that are far larger than those around them."""
+    changes = np.diff(signals, axis=0)
+    if len(changes) < 3:
+        return signals
+    padded = np.pad(changes, ((2, 2), (0, 0)), mode="reflect")
+    around = np.stack([padded[:-4], padded[1:-3], padded[3:-1], padded[4:]])
+    usual = np.maximum(np.abs(around).max(axis=0), np.quantile(np.abs(changes), 0.9, axis=0))
+    jumps = np.where(np.abs(changes) > _JUMP * usual, changes - np.median(around, axis=0), 0.0)
+    return signals - np.vstack([np.zeros_like(signals[:1]), np.cumsum(jumps, axis=0)])
+
+
+def _delayed(values: Array, delay: int) -> Array:
+    return np.concatenate([np.zeros_like(values[:delay]), values[: max(0, len(values) - delay)]])
+
+
+def _filtered(values: Array, memory: int, before: Array | float) -> Array:
+    """Return the values after 0, 1, 2, … filters, along a new second axis. Until the first, they stood at `before`."""
+    pole, stages = 1 - 1 / _MEMORIES[memory], [values - before]
+    while len(stages) < _HIGHEST_ORDER:
+        stages.append(signal.lfilter([0, 1 - pole], [1, -pole], stages[-1], axis=0))
+    return np.stack(stages, axis=1) + before
+
+
+class Identification:
+    """Searches the structures for one of the signals. The first `shared` signals may help to predict it."""
+
+    def __init__(self, episodes: Sequence[Series], output: int, shared: int, first_step: int = 0) -> None:
+        """Steps before `first_step` are not predicted."""
+        self._episodes, self._output, self._signals = episodes, output, episodes[0].signals.shape[1]
+        self._helpers = [each for each in range(shared) if each != output]
+        lengths = [len(each.actions) for each in episodes]
+        self._times = np.concatenate([np.arange(each) for each in lengths])
+        self._owners = np.repeat(np.arange(len(episodes)), lengths)
+        self._is_real = ~np.array([each.is_difference for each in episodes])[self._owners]
+        self._row_weights = np.where(self._is_real, 1.0, _TWIN_WEIGHT) * (self._times >= first_step)
+        self._longest_delay = int(LONGEST_DELAY * max(lengths))
+        self._series = {False: [each.signals for each in episodes]}
+        self._series[True] = [without_jumps(each) for each in self._series[False]]
+        self._changes = {
+            key: np.concatenate([np.diff(each[:, output]) for each in own]) * self._row_weights
+            for key, own in self._series.items()
+        }
+        self._jumps = int((~np.isclose(self._changes[False], self._changes[True])).sum())
+        self._least_variance = max(_EXACT**2 * float(np.mean(self._changes[True] ** 2)), np.finfo(float).tiny)
+        self._offsets = [self._is_real * self._row_weights]  # a constant, and then the loads
+        self._memories: dict[tuple[int, bool], tuple[Array, Array, Array]] = {}
+        self._fits: dict[Structure, _Fit] = {}
+        first = Structure(_SCANNED_MEMORIES[0], _SCANNED_ORDER, (0,) * episodes[0].actions.shape[1])
+        self._best = self._searched(first)
+        if self._add_loads():
+            self._best = self._searched(self._best)
+
+    def best(self) -> TransferFunction:
+        """Return the transfer function that the data support best."""
+        return self._transfer_function(self._best, self._fit(self._best).weights)
+
+    def error(self) -> float:
+        """Return the mean size of its errors in the real episodes."""
+        return float(np.abs(self._residuals()[self._is_real]).mean())
+
+    def rival(self, rank: int, rng: np.random.Generator) -> TransferFunction:
+        """Return another that the data allow: of a structure that fits nearly as well, with weights drawn at random."""
+        worst = self._fit(self._best).score + _SPREAD**2 * math.log(len(self._times))
+        allowed = sorted((each for each, fit in self._fits.items() if fit.score <= worst), key=self._score)
+        structure = allowed[rank % len(allowed)]
+        fit = self._fit(structure)
+        draw = np.linalg.solve(np.linalg.cholesky(fit.gram).T, rng.standard_normal(len(fit.weights)))
+        return self._transfer_function(structure, fit.weights + _SPREAD * math.sqrt(fit.variance) * draw)
+
+    def _searched(self, start: Structure) -> Structure:
+        """Scan each action's delay, and then move to better neighbours until there is none."""
+        delays = sorted({0, *np.geomspace(1, max(1, self._longest_delay), _SCANNED_DELAYS).astype(int).tolist()})
+        found = [start]
+        for memory in _SCANNED_MEMORIES:
+            best = start._replace(memory=memory, order=_SCANNED_ORDER)
+            for action in range(len(start.delays)):
+                best = min((_with_delay(best, action, each) for each in delays), key=self._score)
+            found.append(best)
+        best = min(found, key=self._score)
+        while (better := min([best, *self._neighbours(best)], key=self._score)) != best:
+            best = better
+        return best
+
+    def _neighbours(self, structure: Structure) -> Iterator[Structure]:
+        memory, order, delays = structure[:3]
+        for longer, higher in ((1, 0), (-1, 0), (0, 1), (0, -1), (1, -1), (-1, 1)):
+            if 0 <= memory + longer < len(_MEMORIES) and 1 <= order + higher <= _HIGHEST_ORDER:
+                yield structure._replace(memory=memory + longer, order=order + higher)
+        for action, delay in enumerate(delays):
+            stride = max(3, delay // 10)
+            for later, higher in ((1, 0), (-1, 0), (stride, 0), (-stride, 0), (1, -1), (-1, 1)):
+                if 0 <= delay + later <= self._longest_delay and 1 <= order + higher <= _HIGHEST_ORDER:
+                    yield _with_delay(structure, action, delay + later)._replace(order=order + higher)
+        yield structure._replace(starts_at_rest=not structure.starts_at_rest)
+        if self._jumps:
+            yield structure._replace(removes_jumps=not structure.removes_jumps)
+        if self._helpers:
+            for each in {1, order}:
+                yield structure._replace(is_coupled=not structure.is_coupled, order=each)
+
+    def _add_loads(self) -> bool:
+        """Add a step to the regressors wherever one is clear: at one time of every episode, or in a single one."""
+        for _ in range(_MOST_LOADS):
+            fit, table, residuals = self._fit(self._best), self._table(self._best), self._residuals()
+            orthonormal = table @ np.linalg.inv(np.linalg.cholesky(fit.gram)).T
+            columns = np.column_stack([residuals, np.ones(len(table)), orthonormal])
+            real = np.unique(self._owners[self._is_real])
+            tails = np.zeros((len(real) + 1, self._times.max() + 1, columns.shape[1]))  # sums from each time on
+            for tail, episode in zip(tails, real, strict=False):
+                own = columns[self._owners == episode]
+                tail[: len(own)] = np.cumsum(own[::-1], axis=0)[::-1]
+            tails[-1] = tails.sum(axis=0)
+            unexplained = np.maximum(tails[..., 1] - np.square(tails[..., 2:]).sum(axis=2), 1e-6)
+            gains = tails[..., 0] ** 2 / unexplained
+            which, time = np.unravel_index(gains.argmax(), gains.shape)
+            if gains.max() < _CLEAR_LOAD * max(self._least_variance, np.mean(residuals[self._is_real] ** 2)):
+                break
+            rows = self._is_real if which == len(real) else self._owners == real[which]
+            self._offsets, self._fits = [*self._offsets, (rows & (self._times >= time)) * self._row_weights], {}
+        return len(self._offsets) > 1
+
+    def _score(self, structure: Structure) -> float:
+        return self._fit(structure).score
+
+    def _fit(self, structure: Structure) -> _Fit:
+        if structure not in self._fits:
+            table, changes = self._table(structure), self._changes[structure.removes_jumps]
+            gram = table.T @ table
+            gram += np.diag(np.where(gram.diagonal() > 0, _RIDGE * gram.diagonal(), 1.0))
+            weights = np.linalg.solve(gram, table.T @ changes)
+            rows, unknowns = len(changes), len(weights) + structure.removes_jumps * self._jumps
+            variance = max(self._least_variance, np.square(changes - table @ weights).sum() / max(1, rows - unknowns))
+            score = rows * math.log(variance) + unknowns * math.log(rows)
+            self._fits[structure] = _Fit(score, weights, gram, variance)
+        return self._fits[structure]
+
+    def _residuals(self) -> Array:
+        return self._changes[self._best.removes_jumps] - self._table(self._best) @ self._fit(self._best).weights
+
+    def _used_signals(self, structure: Structure) -> list[int]:
+        return [self._output, *(self._helpers if structure.is_coupled else [])]
+
+    def _table(self, structure: Structure) -> Array:
+        """Return the regressors: the signals, the actions, and then those that only take up disturbances."""
+        order, (signals, actions, fading) = structure.order, self._memory(structure.memory, structure.removes_jumps)
+        parts = [signals[each, :order] for each in self._used_signals(structure)]
+        for own, delay in zip(actions, structure.delays, strict=True):
+            parts.append(np.roll(own[:order], delay, axis=1) * (self._row_weights * (self._times >= delay)))
+        parts.append(np.array(self._offsets))
+        if not structure.starts_at_rest:
+            in_transit = [self._times < delay for delay in set(structure.delays) if delay]
+            first_state = np.vstack([self._is_real, fading[1:order], *in_transit]) * self._row_weights
+            parts += [first_state * (self._owners == each) for each in np.unique(self._owners[self._is_real])]
+        return np.concatenate(parts).T
+
+    def _memory(self, memory: int, removes_jumps: bool) -> tuple[Array, Array, Array]:
+        """Return the filtered signals and actions, and how the filters forget a first state. Steps come last."""
+        if (key := (memory, removes_jumps)) not in self._memories:
+            signals = np.concatenate([_filtered(each[:-1], memory, each[0]) for each in self._series[removes_jumps]])
+            actions = np.concatenate([_filtered(each.actions, memory, 0.0) for each in self._episodes])
+            fading = _filtered(np.zeros(self._times.max() + 1), memory, 1.0)[self._times]
+            self._memories[key] = signals.T.copy() * self._row_weights, actions.T.copy(), fading.T.copy()
+        return self._memories[key]
+
+    def _transfer_function(self, structure: Structure, weights: Array) -> TransferFunction:
+        used, order = self._used_signals(structure), structure.order
+        columns = weights[: (len(used) + len(structure.delays)) * order].reshape(-1, order).T
+        on_signals = np.zeros((order, self._signals))
+        on_signals[:, used] = columns[:, : len(used)]
+        return TransferFunction(structure, on_signals, columns[:, len(used) :])
+
+
+def _with_delay(structure: Structure, action: int, delay: int) -> Structure:
+    return structure._replace(delays=(*structure.delays[:action], delay, *structure.delays[action + 1 :]))

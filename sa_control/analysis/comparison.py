@@ -123,7 +123,7 @@ def compare(
     """
     request = Request.of({"env": env, "algo": algo, "workers": workers, "out": out, **settings}, config, resume)
     folder, methods, workers = request.folder, request.given.pop("algo", None), request.given.pop("workers", None)
-    for name in request.given.keys() & {*NOT_IN_COMPARISONS, "callback", "executor"}:
+    for name in request.given.keys() & {*NOT_IN_COMPARISONS, "callback", "approve", "executor"}:
         raise UsageError(f"{label(name)} does not apply to a comparison, which gives seeds and max_steps to all alike.")
     workers = Settings(workers=workers).workers
     seeds = None if seeds is None else _seeds(seeds)

@@ -126,6 +126,9 @@ def _run(page: _Page, folder: Path) -> None:
         if table := wording.variants(result):
             page.text("h2", "Variants and specs")
             page.table(table, header=True)
+        if table := wording.rig_episodes(result):
+            page.text("h2", "Every episode on the rig")
+            page.table(table, header=True)
         curvature = result.get("sensitivity") or {}
         rows, lines = wording.sensitivity(curvature) if curvature else ([], [])
     _loop(page, result)

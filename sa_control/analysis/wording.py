@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from sa_control.common.errors import counted
-from sa_control.margins.margins import FRAGILE
+from sa_control.margins.margins import FRAGILE, FROM_THE_MODEL
 
 Rows = list[list[str]]
 
@@ -20,8 +20,10 @@ STOPS = {
     "max_episodes": "the episode budget was used",
     "max_seconds": "the time was up",
     "callback": "the callback asked",
+    "declined": "the next gains were declined",
+    "unsafe": "no gains are predicted to keep the device within its limits",
 }
-_MOST_PARAMETERS, _MOST_ENTRIES, _MOST_TRADE_OFFS = 30, 40, 5  # that are shown
+_MOST_PARAMETERS, _MOST_ENTRIES, _MOST_TRADE_OFFS, _MOST_COLUMNS = 30, 40, 5, 6  # that are shown
 _WRITTEN_OUT = 1e4, 1e9  # numbers in this range get separators instead of an exponent
 
 
@@ -57,9 +59,10 @@ def verdict(found: Mapping[str, Any]) -> Rows:
     if margins["stable"] is None:
         return [*_specs(found), ["Loop", f"stability NOT KNOWN. {margins['note']}"]]
     peak, gain, phase, delay = _margin_cells(margins)
+    stable = "stable in the model" if FROM_THE_MODEL in margins["note"] else "stable"
     return [
         *_specs(found),
-        ["Loop", "stable, but FRAGILE" if margins["max_sensitivity"] > FRAGILE else "stable"],
+        ["Loop", f"{stable}, but FRAGILE" if margins["max_sensitivity"] > FRAGILE else stable],
         ["Margins", f"Ms {peak}, gain {gain}, phase {phase}, delay {delay}"],
         ["", margins["note"]],
     ]
@@ -84,9 +87,13 @@ def _specs(found: Mapping[str, Any]) -> Rows:
         return []
     broken = [row for row in found["specs"] if not row["holds"]]
     if not broken:
-        return [
-            ["Specs", "met in every fresh episode" if found["specs_met"] else "NOT MET, since the loop is unstable"]
-        ]
+        met = (
+            "met in every episode that was played with these gains"
+            if found.get("rig")
+            else "met in every fresh episode"
+        )
+        cause = "the loop is unstable" if found["specs"] else "no episode was completed"
+        return [["Specs", met if found["specs_met"] else f"NOT MET, since {cause}"]]
     where = "" if len({row["variant"] for row in found["specs"]}) == 1 else f" in {broken[0]['variant']}"
     more = f", and {len(broken) - 1} more" if len(broken) > 1 else ""
     value = broken[0]["value"]
@@ -99,14 +106,44 @@ def _specs(found: Mapping[str, Any]) -> Rows:
     return [["Specs", f"NOT MET: {broken[0]['spec']} {what}{where}{more}"]]
 
 
-def outcome(result: Mapping[str, Any]) -> Rows:
-    """Return the summary of a result as its JSON holds it, from this release or an earlier one."""
-    rows = [
-        *verdict(result),
-        ["Return", score(result["mean_return"], result["standard_error"], result["score_episodes"])],
-    ]
+def _returns(result: Mapping[str, Any]) -> Rows:
+    rows = [["Return", score(result["mean_return"], result["standard_error"], result["score_episodes"])]]
     if result.get("start_return") is not None:
         rows.append(["Before", f"{number(result['start_return'])} on the same episodes"])
+    return rows
+
+
+def _returns_on_a_rig(result: Mapping[str, Any]) -> Rows:
+    if result["mean_return"] is None:
+        return [["Measured", "nothing, since no episode was completed"]]
+    episodes = counted(result["rig"]["measured_episodes"], "episode")
+    rows = [["Measured", f"return {number(result['mean_return'])} in {episodes} with these gains, during tuning"]]
+    rows.append(["Predicted", f"return {number(result['rig']['predicted_return'])}, by the model"])
+    if result["start_return"] is not None:
+        rows.append(["Before", f"return {number(result['start_return'])}, measured with the first gains"])
+    return rows
+
+
+def rig_episodes(result: Mapping[str, Any]) -> Rows:
+    """Return a table of a rig's episodes, with its header, or nothing if there was none."""
+    episodes, rows = (result.get("rig") or {}).get("episodes", []), []
+    for count, each in enumerate(episodes, 1):
+        cells = [("episode", str(count))]
+        cells += (
+            [("variant", each["variant"])] if any(other["variant"] != each["variant"] for other in episodes) else []
+        )
+        cells += [(name, number(value)) for name, value in list(each["parameters"].items())[:_MOST_COLUMNS]]
+        cells.append(("predicted", number(each["predicted_return"])))
+        cells.append(
+            ("measured", number(each["measured_return"]) if each["ended"] == "completed" else each["ended"].upper())
+        )
+        rows.append(cells + [(text, number(value)) for text, value in each["peaks"].items()])
+    return [[name for name, _ in rows[0]], *([cell for _, cell in row] for row in rows)] if rows else []
+
+
+def outcome(result: Mapping[str, Any]) -> Rows:
+    """Return the summary of a result as its JSON holds it, from this release or an earlier one."""
+    rows = [*verdict(result), *(_returns_on_a_rig(result) if result.get("rig") else _returns(result))]
     rows.append(["Stopped", STOPS[result["stop_reason"]]])
     rows.append(["Used", f"{result['steps']:,} steps, {result['episodes']:,} episodes, {result['seconds']:.1f} s"])
     if found := result.get("surrogate"):

@@ -24,7 +24,7 @@ _COMMANDS = {
 }
 _EVERYDAY = (  # the settings that `--help` shows
     *("env", "algo", "policy", "seed", "max_steps", "max_episodes", "target", "env_kwargs", "policy_kwargs", "init"),
-    *("surrogate", "specs", "max_sensitivity", "variants", "workers"),
+    *("surrogate", "rig", "specs", "interlocks", "max_sensitivity", "variants", "workers"),
 )
 _HELP_COLUMN = 26
 _USAGE = {"tune": "--env ID [flags]", "compare": "--env ID --algo A,B [flags]"}
@@ -55,8 +55,8 @@ def _add_settings(parser: argparse.ArgumentParser, without: Sequence[str], shows
         how: dict[str, Any] = {"metavar": field.metadata["metavar"]}
         if field.metadata["parse"] is switch:
             how = {"action": argparse.BooleanOptionalAction}
-        if field.name == "specs":
-            _add_specs(groups[field.metadata["group"]], about)
+        if field.name in ("specs", "interlocks"):
+            _add_limits(groups[field.metadata["group"]], field.name, about)
         else:
             groups[field.metadata["group"]].add_argument("--" + field.name.replace("_", "-"), help=about, **how)
     main = groups[MAIN]
@@ -66,9 +66,10 @@ def _add_settings(parser: argparse.ArgumentParser, without: Sequence[str], shows
     return main
 
 
-def _add_specs(group: Any, about: str) -> None:
-    group.add_argument("--spec", dest="specs", action="append", metavar="LIMIT", help=about)
-    group.add_argument("--specs", dest="specs", action="append", help=argparse.SUPPRESS)
+def _add_limits(group: Any, name: str, about: str) -> None:
+    """Add a flag in the singular that may be repeated, and its plural."""
+    group.add_argument(f"--{name.removesuffix('s')}", dest=name, action="append", metavar="LIMIT", help=about)
+    group.add_argument(f"--{name}", dest=name, action="append", help=argparse.SUPPRESS)
 
 
 def _add_output(group: Any) -> None:
@@ -87,7 +88,9 @@ def build_parser(shows_all: bool) -> tuple[argparse.ArgumentParser, dict[str, ar
         commands[name] = factory.add_parser(name, help=about, description=about, usage=usage)
         commands[name].add_argument("--help-all", action="help", help="show every flag")
 
-    _add_output(_add_settings(commands["tune"], (), shows_all))
+    main = _add_settings(commands["tune"], (), shows_all)
+    main.add_argument("--ask", action="store_true", help="on a rig, ask before new gains are played")
+    _add_output(main)
 
     main = _add_settings(commands["compare"], (*NOT_IN_COMPARISONS, "algo"), shows_all)
     main.add_argument("--algo", metavar="A,B", help="the methods, with commas between them")
@@ -111,7 +114,7 @@ def build_parser(shows_all: bool) -> tuple[argparse.ArgumentParser, dict[str, ar
     add("--aggregate", metavar="mean|worst", help="how the variants' returns are combined")
     add("--reset-options", metavar="JSON", help="passed to every reset")
     add("--vector", metavar="N", help="play a batch of N sub-environments")
-    _add_specs(instead, 'a limit to check, such as "overshoot <= 0.05"; repeatable')
+    _add_limits(instead, "specs", 'a limit to check, such as "overshoot <= 0.05"; repeatable')
     add("--policy", metavar="MODULE:NAME", help="your own controller, which a file never holds")
 
     commands["report"].add_argument("folder", metavar="DIR", help="a run or a comparison")

@@ -45,8 +45,9 @@ def _resumable(marker: Path, *command: object) -> Iterator[None]:
         raise
 
 
-def tune(screen: Screen, **arguments: Any) -> None:
+def tune(screen: Screen, ask: bool, **arguments: Any) -> None:
     """Tune, with progress as it goes and a summary at the end."""
+    from sa_control.cli import consent
     from sa_control.cli.watch import Watch
     from sa_control.policies.kinds import names_module
     from sa_control.tuning.closing.result import as_json
@@ -56,15 +57,18 @@ def tune(screen: Screen, **arguments: Any) -> None:
         watch.tell_notes()
         show(watch.state)
 
-    folder = _folder(arguments)
-    with _resumable(folder / CHECKPOINT, "tune", "--resume", folder):
-        tuner = Tuner(callback=after_update, **arguments)
-    policy = run_of(tuner).settings.policy
+    if ask:
+        consent.require_terminal()
+    folder, asking = _folder(arguments), ["--ask"] if ask else []
+    with _resumable(folder / CHECKPOINT, "tune", "--resume", folder, *asking):
+        tuner = Tuner(callback=after_update, approve=consent.ask if ask else None, **arguments)
+    policy, is_a_rig = run_of(tuner).settings.policy, run_of(tuner).settings.rig
+    asking = ["--ask"] if is_a_rig else []  # nothing is suggested that would run a device unasked
     own = ["--policy", policy] if names_module(policy) else []
-    with _resumable(folder / CHECKPOINT, "tune", "--resume", folder, *own), tuner:
+    with _resumable(folder / CHECKPOINT, "tune", "--resume", folder, *own, *asking), tuner:
         watch, updates = Watch(screen, run_of(tuner)), tuner.updates
         watch.tell_notes()
-        with screen.progress(watch.done()) as show:
+        with screen.progress(watch.done(), is_live=not is_a_rig) as show:
             result = tuner.run()
     screen.answer = found = as_json(result)
     for note in result.notes:
@@ -72,7 +76,7 @@ def tune(screen: Screen, **arguments: Any) -> None:
             screen.note(note)
     watch.tell_notes()
     screen.facts([*wording.outcome(found), ["Policy", str(folder / POLICY)]])
-    if table := wording.promises(found, _ROUNDS_SHOWN):
+    if table := wording.rig_episodes(found) or wording.promises(found, _ROUNDS_SHOWN):
         screen.table(table)
     if table := wording.loops(found):
         screen.table(table)
@@ -82,10 +86,13 @@ def tune(screen: Screen, **arguments: Any) -> None:
         rows, lines = wording.sensitivity(found["sensitivity"])
         screen.table(rows) if rows else screen.line("")
         screen.line("\n".join(lines))
-    if arguments["resume"] and tuner.updates == updates:
+    if arguments["resume"] and tuner.updates == updates and result.stop_reason not in ("declined", "unsafe"):
         remedy = "a higher --target, or --target none" if result.stop_reason == "target" else "a larger budget"
         screen.line(f"\nThis run had already finished. To go on, give {remedy}.")
-    screen.line(f"\nNext:\n  {_typed('evaluate', folder, *own)}\n  {_typed('report', folder)}")
+    commands = [_typed("report", folder)] if is_a_rig else [_typed("evaluate", folder, *own), _typed("report", folder)]
+    if result.stop_reason == "declined":
+        commands.append(_typed("tune", "--resume", folder, *own, *asking))
+    screen.line("\n  ".join(["\nNext:", *commands]))
 
 
 def evaluate(

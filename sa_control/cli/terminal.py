@@ -65,15 +65,20 @@ class Screen:
         self._results.print(table)
 
     @contextlib.contextmanager
-    def progress(self, start: float = 0.0) -> Iterator[Callable[[Callable[[], tuple[float, str]]], None]]:
-        """Call what it gives with a function that says (share done, words); it is asked only when there is news."""
+    def progress(
+        self, start: float = 0.0, is_live: bool = True
+    ) -> Iterator[Callable[[Callable[[], tuple[float, str]]], None]]:
+        """Call what it gives with a function that says (share done, words); it is asked only when there is news.
+
+        Unless it `is_live` it prints plain lines, between which a question can be put.
+        """
         began, shown = time.monotonic(), -math.inf
         live = Live(Text("Starting…"), console=self._status, transient=True, auto_refresh=False)
 
         def update(state: Callable[[], tuple[float, str]]) -> None:
             nonlocal shown
             now = time.monotonic()
-            if now - shown < (_SECONDS_BETWEEN_FRAMES if live.is_started else _SECONDS_BETWEEN_LINES):
+            if now - shown < (_SECONDS_BETWEEN_FRAMES if live.is_started else _SECONDS_BETWEEN_LINES * is_live):
                 return
             shown, (done, words) = now, state()
             left = f"up to {_duration((now - began) * max(0, 1 - done) / (done - start))} left" if done > start else ""
@@ -87,7 +92,7 @@ class Screen:
             layout.add_row(Text(words))
             live.update(layout, refresh=True)
 
-        with live if self._status.is_terminal and not self._status.quiet else contextlib.nullcontext():
+        with live if is_live and self._status.is_terminal and not self._status.quiet else contextlib.nullcontext():
             yield update
 
 

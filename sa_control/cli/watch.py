@@ -37,8 +37,8 @@ class Watch:
         words = f"return {wording.number(row['median_return'])}"
         words += "" if row["whole"] else f" in the first {row['episode_length']:,.0f} steps"
         words += f"  update {row['update']:,.0f}  {steps:,} steps  {rate:,.0f} steps/s"
-        if run.rounds is not None:
-            words += f"  {run.rounds.state.imagined_steps:,} imagined"
+        if run.state.rounds is not None:
+            words += f"  {run.state.rounds.imagined_steps:,} imagined"
         if run.task.nmse:
             words += f"\nNMSE {run.task.nmse(run.policy().theta):.3e}"
         elif names := run.history.labels[: remarks.MOST_NAMES]:

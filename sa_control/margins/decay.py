@@ -27,6 +27,12 @@ def diverges(response: Array) -> bool:
     return last > max(_DIVERGED, third) and third > second
 
 
+def grows(response: Array) -> bool:
+    """Return whether the end of an action's response is growing, however slowly, and is large enough to matter."""
+    _, third, last = map(peak, _quarters(response))
+    return last > max(third, _SLOW_TAIL * peak(response))
+
+
 def has_died_away(response: Array, error: Array | None = None) -> bool:
     """Return whether what is left of an action's response is too little to matter, or no more than its `error`."""
     (_, third, last), size = _quarters(response), peak(response)
@@ -43,7 +49,7 @@ def has_died_away(response: Array, error: Array | None = None) -> bool:
 def growing_entry(responses: Array) -> tuple[int, bool] | None:
     """Return the first column that grows faster than a ramp, if any does, and whether it grows exponentially."""
     second, third, last = (np.abs(quarter).mean(axis=0) for quarter in _quarters(responses))
-    grows = (last > _RAMP * third) & (last > np.abs(responses[: len(responses) // 2]).max(axis=0))
-    for entry in np.flatnonzero(grows).tolist():
+    is_growing = (last > _RAMP * third) & (last > np.abs(responses[: len(responses) // 2]).max(axis=0))
+    for entry in np.flatnonzero(is_growing).tolist():
         return entry, bool(last[entry] > _EXPONENTIAL * third[entry] > _EXPONENTIAL**2 * second[entry] > 0)
     return None

@@ -12,6 +12,7 @@ import numpy as np
 from sa_control.common.arrays import Array
 
 FRAGILE = 2.0  # the largest Ms that the field calls robust
+FROM_THE_MODEL = "These come from a model fitted to the recorded episodes, and are not measured."
 _PADDING, _FEWEST_FREQUENCIES = 8, 2048  # so that a peak or a crossing lies close to a computed frequency
 _CURVE_POINTS = 200
 _RESOLVED = 0.02  # the least |S| at which the phase of L is more than the error of a finite response

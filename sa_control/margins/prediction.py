@@ -24,7 +24,13 @@ class PlantResponse(NamedTuple):
 
 
 def predicted_peak(parameterisation: Parameterisation, theta: Array, plant: PlantResponse) -> float:
-    """Return the largest Ms of the loops under θ.
+    """Return the largest Ms of the loops under θ."""
+    response = predicted_sensitivity(parameterisation, theta, plant)
+    return UNSTABLE_PEAK if response is None else min(UNSTABLE_PEAK, peak(response))
+
+
+def predicted_sensitivity(parameterisation: Parameterisation, theta: Array, plant: PlantResponse) -> Array | None:
+    """Return the impulse response of S in a column for each loop, or None if it diverges too quickly to have one.
 
     If the plant turned the changes U of the actions into Y, and the law would answer Y with A, then S = U·(U − A)⁻¹.
     """
@@ -32,6 +38,6 @@ def predicted_peak(parameterisation: Parameterisation, theta: Array, plant: Plan
     contour = Contour(plant.observations)
     inverse = contour.inverse(contour.transform(plant.actions - answer))
     if inverse is None:
-        return UNSTABLE_PEAK
+        return None
     own_loops = np.einsum("fij,fji->fi", contour.transform(plant.actions), inverse)
-    return min(UNSTABLE_PEAK, peak(contour.response(own_loops)))
+    return contour.response(own_loops)

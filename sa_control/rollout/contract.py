@@ -10,9 +10,11 @@ from typing import Any
 
 import numpy as np
 
+from sa_control.common.errors import nearest
 from sa_control.policies.codec import leaves, value_at
 from sa_control.policies.flat import as_numpy
 from sa_control.policies.parameterisation import Parameterisation
+from sa_control.rollout.environments import safety_of
 from sa_control.rollout.threads import limit_new_libraries
 
 _OLD_GYM = "That is the old Gym API: update the environment, or wrap it in shimmy's GymV21CompatibilityV0."
@@ -27,6 +29,15 @@ class ContractError(Exception):
     def __init__(self, message: str, fatal: bool = True) -> None:
         super().__init__(message)
         self.fatal = fatal
+
+
+class UnknownInterlock(ContractError):
+    """An interlock watches a name that `info` does not hold."""
+
+    def __init__(self, name: str, keys: list[str]) -> None:
+        close = nearest(name, keys)
+        advice = f"Did you mean {close!r}?" if close else f"It holds: {', '.join(keys)}." if keys else "It is empty."
+        super().__init__(f"An interlock needs info[{name!r}] at every step, but the first has none. {advice}")
 
 
 def one_number(value: Any, name: str, fatal: bool = False) -> float:
@@ -51,6 +62,7 @@ class Copy:
     ) -> None:
         self.env, self._parameterisation, self._options = env, parameterisation, options
         self.step: Callable[[Any], Any] = self._first_step
+        self.make_safe = safety_of(env)
         self.has_played = False
         self.seconds_to_start = seconds  # making, first reset and first step, where a simulator may compile itself
 

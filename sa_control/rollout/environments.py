@@ -6,7 +6,7 @@ import os
 import re
 import sys
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -195,6 +195,12 @@ def layers_of(env: Any) -> Iterator[Any]:
         yield env
         members = getattr(env, "__dict__", {})
         env = members["envs"][0] if is_batched(env) and members.get("envs") else members.get("env")
+
+
+def safety_of(env: Any) -> Callable[[], Any] | None:
+    """Return the `make_safe` of the environment's outermost layer that has one."""
+    methods = (getattr(layer, "make_safe", None) for layer in layers_of(env))
+    return next(filter(callable, methods), None)
 
 
 def normalising_wrapper(env: Any) -> str | None:

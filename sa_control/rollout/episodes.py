@@ -15,7 +15,7 @@ import numpy as np
 from sa_control.common.arrays import Array
 from sa_control.policies.normaliser import Normaliser, Observed
 from sa_control.policies.parameterisation import ActionNoise, Trace
-from sa_control.rollout.contract import ContractError
+from sa_control.rollout.contract import ContractError, UnknownInterlock
 from sa_control.rollout.specs import Spec
 
 Ending = Literal["terminated", "truncated", "cut", "failed"]  # "cut" by the batch, even if it has diverged
@@ -47,6 +47,7 @@ class Batch:
     lockstep: int = 1  # the most copies of the environment to use at once
     side_by_side: bool = False  # play them all at once and in this process, even if copies are dear
     fresh_copies: bool = False  # no copy plays twice
+    on_a_rig: bool = False  # only one copy is ever open, and it is kept after a failure
     timeout: float | None = None
     script: Array | None = None  # these flat actions instead of θ's
     action_noise: float = 0.0  # on a network's outputs
@@ -92,12 +93,13 @@ class Failure(NamedTuple):
     text: str
     diverged: bool = False  # numbers overflowed, as they do in an unstable loop
     fatal: bool = False  # the environment breaks Gymnasium's contract, so every episode would fail
+    is_a_mistake: bool = False  # in the run's settings, which only an episode could show
 
     @classmethod
     def of(cls, error: Exception) -> Failure:
         """Describe an error, with the traceback through the user's own code."""
         if isinstance(error, ContractError):
-            return cls(str(error), fatal=error.fatal)
+            return cls(str(error), fatal=error.fatal, is_a_mistake=isinstance(error, UnknownInterlock))
         report = traceback.TracebackException.from_exception(error)
         report.stack = traceback.StackSummary.from_list(users_part(report.stack))
         return cls("".join(report.format()).rstrip(), isinstance(error, OverflowError | FloatingPointError))

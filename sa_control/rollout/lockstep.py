@@ -20,6 +20,7 @@ from sa_control.rollout.contract import Copy, one_number
 from sa_control.rollout.environments import EnvSource
 from sa_control.rollout.episodes import Batch, Episode, Tally
 from sa_control.rollout.recorder import EpisodeRecorder
+from sa_control.rollout.safety import make_safe, unwinding_on_termination
 from sa_control.rollout.timeout import within_timeout
 
 # Lockstep saves about a tenth of the time, so further copies may cost that, and a little more to begin with.
@@ -50,14 +51,17 @@ class LockstepPlayer:
             width = self._open(ceiling_division(left, rounds), batch.side_by_side)
             played = self._play_round(batch.part(slice(done, done + width)))
             episodes += played
-            self._discard([index for index, each in enumerate(played) if each.failure])
+            self._discard([index for index, each in enumerate(played) if each.failure and not batch.on_a_rig])
             stoppers = [each.failure for each in played if each.failure and not each.failure.diverged]
             if batch.stop_on_error and stoppers:
                 episodes += [Episode.failed(stoppers[0])] * (left - width)
         return episodes
 
     def close(self) -> None:
-        self._discard(list(range(len(self._copies))))
+        try:
+            _make_safe(self._copies)
+        finally:
+            self._discard(list(range(len(self._copies))))
 
     def _open(self, wanted: int, at_any_cost: bool) -> int:
         """Make the copies that pay, and return how many there are to use."""
@@ -99,11 +103,21 @@ class LockstepPlayer:
         copies, started = self._copies[: len(batch.seeds)], time.perf_counter()
         self._tally.resets += len(copies)
         play = partial(_side_by_side, self.parameterisation, copies, batch)
-        episodes = within_timeout(play, batch.timeout, self._expendable) if batch.timeout else play()
+        with unwinding_on_termination() if copies[0].make_safe else contextlib.nullcontext():
+            try:
+                episodes = within_timeout(play, batch.timeout, self._expendable) if batch.timeout else play()
+            finally:
+                _make_safe(copies)
         self._seconds_playing += time.perf_counter() - started
         # The first copy may have paid for imports, or have been made before it could be timed.
         self._seconds_per_copy = min(copy.seconds_to_start for copy in self._copies[1:] or self._copies)
         return episodes
+
+
+def _make_safe(copies: list[Copy]) -> None:
+    for copy in copies:
+        if copy.make_safe is not None:
+            make_safe(copy.make_safe)
 
 
 class _Script(LockstepPolicy):
@@ -143,6 +157,7 @@ def _step_until_done(
     else:
         policy = _Script(parameterisation, batch.script)
     see, masks, traces, pulse = policy.see, recorder.masks, batch.trace, batch.pulse
+    interlocks = recorder.interlocks
     seen_flat, done_flat = map(Flat, parameterisation.spaces)
     recorder.observations.append({})
     for row, (copy, seed) in enumerate(zip(copies, batch.seeds, strict=True)):
@@ -175,6 +190,8 @@ def _step_until_done(
                     recorder.observations[-1][row] = seen_flat.pack(observation)
                 if info:
                     recorder.add_info(row, info)
+                if interlocks and recorder.breaks_interlock(row, info):
+                    terminated = True
                 if terminated or truncated:
                     recorder.end(row, bool(terminated))
                     observed[row], has_ended = policy.finish(row), True

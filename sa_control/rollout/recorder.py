@@ -13,7 +13,7 @@ from sa_control.policies.codec import flat_mask
 from sa_control.policies.flat import as_numpy
 from sa_control.policies.normaliser import Observed
 from sa_control.policies.parameterisation import Parameterisation, Trace
-from sa_control.rollout.contract import ContractError, one_number
+from sa_control.rollout.contract import ContractError, UnknownInterlock, one_number
 from sa_control.rollout.episodes import Ending, Episode, Failure
 from sa_control.rollout.specs import Spec
 
@@ -29,6 +29,7 @@ class EpisodeRecorder:
     ) -> None:
         self._rows, self._specs, self._trace = rows, specs, trace
         self.watched_keys = {SURVIVAL_BONUS, *(spec.name for spec in specs)}
+        self.interlocks = [(number, spec) for number, spec in enumerate(specs) if spec.is_interlock]
         self.running = np.ones(rows, dtype=bool)
         self.lengths = np.full(rows, np.iinfo(np.int32).max)  # until an episode ends
         self.masks = np.ones((rows, parameterisation.decoder.width), bool) if parameterisation.uses_masks else None
@@ -48,6 +49,19 @@ class EpisodeRecorder:
             self._info_keys.update(info)
             if (value := info.get(spec.name)) is not None:
                 self._latest_violations()[number, row] = spec.violations(value).max(initial=-math.inf)
+
+    def breaks_interlock(self, row: int, info: Any) -> bool:
+        """Return whether the latest step, whose `info` has been added, has broken an interlock.
+
+        One that is not reported counts as broken, as a sensor that has failed should. At the first step it is refused.
+        """
+        violations = self._latest_violations()
+        for number, spec in self.interlocks:
+            if len(self.rewards) == 1 and spec.name not in (info or ()):
+                raise UnknownInterlock(spec.name, list(map(str, info or ())))
+            if math.isnan(violations[number, row]):
+                violations[number, row] = math.inf
+        return any(violations[number, row] > 0 for number, _ in self.interlocks)
 
     def add_infos(self, rows: Mask, infos: Mapping[str, Any]) -> None:
         """Take a vector environment's `info` of the latest step, for some of its rows."""

@@ -42,6 +42,9 @@ class RolloutRunner:
 
     def play(self, batch: Batch) -> list[Episode]:
         """Play the episodes, none of which depends on its neighbours. A failure is returned, not raised."""
+        for variant, other in self._players.items():
+            if batch.on_a_rig and variant != batch.variant:
+                other.close()
         if batch.variant not in self._players:
             self._players[batch.variant] = self._player(batch.variant, self.sources[batch.variant].make_copy())
         player = self._players[batch.variant]

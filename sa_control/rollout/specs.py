@@ -26,6 +26,7 @@ class Spec(NamedTuple):
     sign: float  # 1 for an upper limit, −1 for a lower one
     limit: float
     strict: bool
+    is_interlock: bool = False  # the episode ends at the step that breaks it
 
     @classmethod
     def parse(cls, text: str) -> Spec:

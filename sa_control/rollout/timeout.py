@@ -13,6 +13,7 @@ from collections.abc import Callable
 from sa_control.rollout.episodes import Episode, Failure, users_part
 
 _GRACE = 2  # seconds after the timeout, before a process that cannot be interrupted ends itself
+_LAST_STEP = 0.05  # seconds, for a thread that is not hung to stop before its device is made safe
 
 
 def within_timeout(play: Callable[[], list[Episode]], seconds: float, expendable: bool) -> list[Episode]:
@@ -37,5 +38,6 @@ def within_timeout(play: Callable[[], list[Episode]], seconds: float, expendable
     finally:
         if thread.is_alive() and not results:
             ctypes.pythonapi.PyThreadState_SetAsyncExc(ctypes.c_ulong(thread.ident or 0), ctypes.py_object(SystemExit))
+            thread.join(_LAST_STEP)
         if expendable:
             faulthandler.cancel_dump_traceback_later()

@@ -55,6 +55,7 @@ class RunKeywords(OptionKeywords, total=False):
 
     max_steps: int | float | str
     surrogate: bool
+    rig: bool
     max_episodes: int | float | str
     max_seconds: float
     target: float | Literal["none"] | None
@@ -67,6 +68,7 @@ class RunKeywords(OptionKeywords, total=False):
     action_mask: bool
     vector: int
     specs: Sequence[str]
+    interlocks: Sequence[str]
     max_sensitivity: float | Literal["none"]
     variants: Mapping[str, Mapping[str, Any]]
     aggregate: Literal["mean", "worst"]

@@ -33,8 +33,12 @@ CHANGEABLE = (
     *("workers", "cluster", "lockstep", "on_error", "episode_timeout"),
 )
 DEFINE_ENVIRONMENT = ("env", "env_kwargs", "max_episode_steps", "reset_options", "variants")
-INHERITED = (*DEFINE_ENVIRONMENT, "aggregate", "specs", "max_sensitivity", "vector")  # from the run that tuned a policy
-NOT_IN_COMPARISONS = ("seed", "max_episodes", "max_seconds", "stop_at_plateau", "cluster", "tensorboard")
+# From the run that tuned a policy.
+INHERITED = (*DEFINE_ENVIRONMENT, "aggregate", "specs", "max_sensitivity", "vector", "rig", "interlocks")
+NOT_IN_COMPARISONS = (
+    *("seed", "max_episodes", "max_seconds", "stop_at_plateau", "cluster", "tensorboard"),
+    *("rig", "interlocks"),
+)
 
 
 def _target(value: Any) -> float:
@@ -73,6 +77,7 @@ class Settings(Options):
     max_steps: int | None = setting(count, MAIN, "budget of environment steps, such as 1e6 or 500k", metavar="N")
 
     surrogate: bool | None = setting(switch, MAIN, "probe a model fitted to a few real episodes")
+    rig: bool | None = setting(switch, MAIN, "a real device: run it only max_episodes times")
 
     max_episodes: int | None = setting(count, STOPPING, "budget of episodes", metavar="N")
     max_seconds: float | None = setting(positive, STOPPING, "budget of wall time", metavar="S")
@@ -98,6 +103,7 @@ class Settings(Options):
     tensorboard: bool | None = setting(switch, EPISODES, "log to the run folder for TensorBoard")
 
     specs: list[str] | None = setting(texts, LIMITS, 'a limit on a key of info: "overshoot <= 0.05"', metavar="LIMIT")
+    interlocks: list[str] | None = setting(texts, LIMITS, "a limit that ends a rig's episode", metavar="LIMIT")
     max_sensitivity: float | None = setting(
         _sensitivity_limit, LIMITS, "a limit on a controller's sensitivity peak Ms, or none", metavar="MS"
     )

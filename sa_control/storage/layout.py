@@ -35,7 +35,7 @@ RECORDS = {
     "TrialRecord": _keys("curve steps_to_target nmse specs_met"),
     # A run
     "RunState": _keys("calibration training confirmation robustness rounds", meter="budget", selection="best"),
-    "BudgetState": _keys("steps episodes failures lockstep_safe fresh_copies"),
+    "BudgetState": _keys("steps episodes failures beyond_specs lockstep_safe fresh_copies"),
     "CalibrationState": _keys("done repeatable fingerprints is_adjusted adjustment notes warnings"),
     "Fingerprint": _keys("seed actions signals is_certain"),
     "TrainingState": _keys(
@@ -73,6 +73,10 @@ RECORDS = {
     "Reference": _keys("seed total recording violations"),
     "Round": _keys("episodes promised real on_new_seed"),
     "Prediction": _keys("real predicted"),
+    # A rig
+    "RigState": _keys("trials reviewed plan next_variant best kept_promises broken_promises idle_rounds surprises"),
+    "Trial": _keys("x variant seed violations promised total steps ended"),
+    "Plan": _keys("x returns violations gain"),
     # The searches
     "SearchState": _keys(
         "x updates measurements gradient probe_size restarts", recent="recent_iterates", moved="step_length"

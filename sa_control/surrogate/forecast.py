@@ -46,26 +46,32 @@ class Forecaster:
         """Return the forecast. A rough one may come from a law on columns, so nothing is decided by it alone."""
         on_columns, parts = is_rough and self.works_on_columns, []
         for rollout in self.rollouts:
-            imagined = rollout.play(thetas, self._normaliser, on_columns=on_columns)
+            imagined, is_whole = rollout.play(thetas, self._normaliser, on_columns=on_columns), _whole_starts(rollout)
             with np.errstate(over="ignore", invalid="ignore"):
-                violations = self._violations(rollout, imagined)
-                scatter = np.nan_to_num(violations.std(axis=1), posinf=LARGEST)
-                parts.append(
-                    (imagined.returns.mean(axis=1), violations.max(axis=1), scatter, _chatter(rollout, imagined))
-                )
+                violations = self._violations(rollout, imagined, is_whole)
+                scatter = np.nan_to_num(violations[:, is_whole].std(axis=1), posinf=LARGEST)
+                returns = imagined.returns[:, is_whole].mean(axis=1)
+                parts.append((returns, violations.max(axis=1), scatter, _chatter(rollout, imagined)))
         return Forecast(*(np.stack(each, axis=1) for each in zip(*parts, strict=True)))
 
-    def _violations(self, rollout: ModelRollout, imagined: Imagined) -> Array:
+    def _violations(self, rollout: ModelRollout, imagined: Imagined, is_whole: list[bool]) -> Array:
         """Return each spec's worst violation, with an axis for θ, the start and the spec."""
         worst = np.full((*imagined.returns.shape, len(self._specs)), -np.inf)
         for index, start in enumerate(rollout.starts if self._specs else ()):
-            start = _lasting(start, len(imagined.actions))
-            signals = imagined.observations[:, :, index], imagined.actions[:, :, index]
+            steps = len(imagined.actions) if is_whole[index] else min(len(imagined.actions), len(start.actions))
+            start = _lasting(start, steps)
+            signals = imagined.observations[: steps + 1, :, index], imagined.actions[:steps, :, index]
             for number, (spec, form) in enumerate(zip(self._specs, rollout.plant.spec_forms, strict=True)):
                 recorded = rollout.plant.spec_models[number].recorded(start)
                 values = recorded[:, None] + (form.change(*signals, start) if form else 0.0)
                 worst[:, index, number] = spec.violations(values[np.isfinite(recorded)]).max(axis=0, initial=-np.inf)
         return np.minimum(worst, LARGEST)
+
+
+def _whole_starts(rollout: ModelRollout) -> list[bool]:
+    """Return which starts stand for a whole episode. A loop's that was ended early does only if there is no other."""
+    has_ended = [each.truncated or each.terminated for each in rollout.starts]
+    return has_ended if rollout.parameterisation.has_margins and any(has_ended) else [True] * len(has_ended)
 
 
 def _lasting(recording: Recording, steps: int) -> Recording:

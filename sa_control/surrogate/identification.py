@@ -62,8 +62,8 @@ class TransferFunction(NamedTuple):
     def changes(self, signals: Array, actions: Array) -> Array:
         """Predict the change after each of an episode's rows of signals and actions."""
         memory, order, delays = self.structure[:3]
-        changes = np.einsum("tks,ks->t", _filtered(signals, memory, signals[0])[:, :order], self.on_signals)
-        effects = np.einsum("tka,ka->at", _filtered(actions, memory, 0.0)[:, :order], self.on_actions)
+        changes = np.einsum("tks,ks->t", filtered(signals, memory, signals[0])[:, :order], self.on_signals)
+        effects = np.einsum("tka,ka->at", filtered(actions, memory, 0.0)[:, :order], self.on_actions)
         return changes + sum(_delayed(effect, delay) for effect, delay in zip(effects, delays, strict=True))
 
     def response(self, actions: Array) -> Array:
@@ -105,7 +105,7 @@ def _delayed(values: Array, delay: int) -> Array:
     return np.concatenate([np.zeros_like(values[:delay]), values[: max(0, len(values) - delay)]])
 
 
-def _filtered(values: Array, memory: int, before: Array | float) -> Array:
+def filtered(values: Array, memory: int, before: Array | float) -> Array:
     """Return the values after 0, 1, 2, … filters, along a new second axis. Until the first, they stood at `before`."""
     pole, stages = 1 - 1 / _MEMORIES[memory], [values - before]
     while len(stages) < _HIGHEST_ORDER:
@@ -248,9 +248,9 @@ class Identification:
     def _memory(self, memory: int, removes_jumps: bool) -> tuple[Array, Array, Array]:
         """Return the filtered signals and actions, and how the filters forget a first state. Steps come last."""
         if (key := (memory, removes_jumps)) not in self._memories:
-            signals = np.concatenate([_filtered(each[:-1], memory, each[0]) for each in self._series[removes_jumps]])
-            actions = np.concatenate([_filtered(each.actions, memory, 0.0) for each in self._episodes])
-            fading = _filtered(np.zeros(self._times.max() + 1), memory, 1.0)[self._times]
+            signals = np.concatenate([filtered(each[:-1], memory, each[0]) for each in self._series[removes_jumps]])
+            actions = np.concatenate([filtered(each.actions, memory, 0.0) for each in self._episodes])
+            fading = filtered(np.zeros(self._times.max() + 1), memory, 1.0)[self._times]
             self._memories[key] = signals.T.copy() * self._row_weights, actions.T.copy(), fading.T.copy()
         return self._memories[key]
 

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sa_control.common.arrays import Array
-from sa_control.surrogate.identification import Identification, TransferFunction, without_jumps
+from sa_control.surrogate.identification import Identification, TransferFunction, filtered, without_jumps
 from sa_control.surrogate.linear_dynamics import series_of
 from sa_control.surrogate.recordings import Recording
 
@@ -24,6 +24,8 @@ _SETTLING_BAND = 0.02  # of the step, as in python-control and MATLAB
 _PLAINER = 0.9  # a later statistic must cut the unexplained variance by this factor
 _EXACT, _WHITE = 1e-5, 0.5  # an unexplained share of the variance, or a correlation of successive errors, that is noise
 _MOSTLY = 0.5  # of the steps, in which a state changes and a statistic seldom does
+_SIGN_MEMORIES, _SIGN_ROUNDS = (2, 6), 5  # a quick and a slow chain of filters on the actions; and turns of the fit
+_UNFOLDED, _RANK = 0.5, 1e-6  # of the squared error, that a size must reach to be believed; and for equal features
 
 # From a signal in some episodes, and the same in the recording that they replay. The first axis counts steps.
 Statistic = Callable[[Array, Array], Array]
@@ -96,12 +98,40 @@ class _Proportional(NamedTuple):
 
 
 class _Driven(NamedTuple):
-    """The value is the output of a transfer function from the actions."""
+    """The value is the output of a transfer function from the actions, or with `unfolding` the size of that."""
 
     function: TransferFunction
+    number: int  # of the spec
+    unfolding: Array | None  # weights that tell the output's sign
 
     def change(self, observations: Array, actions: Array, recording: Recording) -> Array:
-        return self.function.response(actions - recording.actions[:, None])
+        change = self.function.response(actions - recording.actions[:, None])
+        if self.unfolding is None or recording.reported is None:
+            return change
+        sizes = recording.reported[:, self.number, None]
+        return np.abs(np.copysign(sizes, _sign_features(recording) @ self.unfolding[:, None]) + change) - sizes
+
+
+def _sign_features(recording: Recording) -> Array:
+    parts = [filtered(recording.actions, each, 0.0).reshape(len(recording.actions), -1) for each in _SIGN_MEMORIES]
+    return np.hstack([*parts, np.ones((len(recording.actions), 1))])
+
+
+def _unfolding(recordings: Sequence[Recording], values: Array) -> Array | None:
+    """Return weights that tell the lost sign of a size, such as a current's, or None if the values seem to have theirs.
+
+    From each of several guesses, it fits the signed values and takes the fit's signs in turn.
+    """
+    if values.min() < 0:
+        return None
+    features = np.concatenate([_sign_features(each) for each in recordings])
+    inverse, fits = np.linalg.pinv(features, _RANK), []
+    for guess in [np.ones(len(values)), *features.T[::2], *(features[:, 0] - features.T[1::2])]:
+        for _ in range(_SIGN_ROUNDS):
+            guess = features @ (weights := inverse @ np.copysign(values, guess))
+        fits.append((np.square(np.abs(guess) - values).sum(), weights))
+    error, weights = min(fits, key=lambda fit: fit[0])
+    return weights if error < _UNFOLDED * np.square(features @ (inverse @ values) - values).sum() else None
 
 
 Form = _Proportional | _Driven
@@ -119,13 +149,15 @@ class SpecModel:
         if not np.isfinite(everything).any() or not np.ptp(everything[np.isfinite(everything)]):
             return
         self.best, unexplained, errors = self._best_statistic(values)
-        self._statistic = self.best
         is_noise = unexplained < _EXACT or errors[1:] @ errors[:-1] < _WHITE * errors @ errors
         if not is_noise and np.isfinite(everything).all() and np.mean(np.diff(everything) != 0) > _MOSTLY:
+            if (unfolding := _unfolding(self._recordings, everything)) is not None:
+                pairs = zip(values, self._recordings, strict=True)
+                values = [np.copysign(own, _sign_features(each) @ unfolding) for own, each in pairs]
             # Its value before the first step is not reported, so the first one stands for it.
             signals = [np.concatenate([each[:1], each])[:, None] for each in values]
             self._driven = Identification(series_of(self._recordings, signals, rest), 0, 0, first_step=1)
-            self.best = _Driven(self._driven.best())
+            self.best = _Driven(self._driven.best(), number, unfolding)
 
     def recorded(self, recording: Recording) -> Array:
         """Return the value at each step of a recording."""
@@ -134,7 +166,9 @@ class SpecModel:
 
     def rival(self, rank: int, rng: np.random.Generator) -> Form | None:
         """Return another form that the recordings allow."""
-        return self.best if self._driven is None else _Driven(self._driven.rival(rank, rng))
+        if self._driven is None or not isinstance(self.best, _Driven):
+            return self.best
+        return self.best._replace(function=self._driven.rival(rank, rng))
 
     def _statistics(self) -> Iterator[tuple[Statistic, int]]:
         seen, done = self._recordings[0].observations.shape[1], self._recordings[0].actions.shape[1]

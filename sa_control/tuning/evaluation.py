@@ -93,10 +93,10 @@ class Evaluator:
         is_the_stored_id = isinstance(env, str) and plain_id(env) == plain_id(origin.get("env", env))
         if env is not None and not is_the_stored_id:
             if "env" in origin:
-                names = () if isinstance(env, str) else ("reset_options",)
+                names = () if isinstance(env, str) else ("reset_options", "rig", "interlocks")
             else:
                 takes_kwargs = isinstance(env, type) or not hasattr(env, "step")
-                names = ["max_episode_steps", "reset_options", "specs"]
+                names = ["max_episode_steps", "reset_options", "specs", "rig", "interlocks"]
                 names += ["variants", "aggregate"] if takes_kwargs else []
         for name in origin.get("not_stored", []):
             if name in names and getattr(wanted, name) is None:
@@ -141,6 +141,10 @@ class Evaluator:
         # A spec that the policy was tuned under is spelt rightly, so if it is not reported it is simply not met.
         tuned_under = {Spec.parse(text).name for text in parts_of(self.policy).origin.get("specs", [])}
         refuse_unknown_keys([name for name in goal.unreported(played) if name not in tuned_under], played)
+        interlocks = [number for number, spec in enumerate(goal.info_specs) if spec.is_interlock]
+        if (scores.violations[..., interlocks] > 0).any():
+            message = "An interlock was broken and ended an episode early, so the return is not that of whole episodes."
+            warnings.warn(message, TuningWarning, stacklevel=3)
         returns = goal.returns(scores).tolist()
         found = Evaluation(math.fsum(returns) / len(seeds), standard_error(returns), len(seeds), steps, returns)
         found.spec_rows, found.specs_met = goal.spec_rows(scores), goal.specs_met(scores, measured)

@@ -33,6 +33,8 @@ def notes(run: Run) -> list[str]:
     found += [_when_it_stops(run), *_what_is_counted_apart(run)]
     if settings.surrogate and task.surrogate_obstacle:
         found.append(f"The run goes on without a surrogate, since {task.surrogate_obstacle}.")
+    if settings.rig:
+        found.append("This is a rig: every reset counts, and nothing is played for a check or a final score.")
     found += [*run.calibration.state.notes, *run.remarks, *dispatcher.notes]
     could_have_one = settings.surrogate is None and not task.surrogate_obstacle
     if dispatcher.has_been_slow and could_have_one and task.horizon > 1:
@@ -46,13 +48,13 @@ def _what_is_tuned(run: Run) -> str:
     labels = parameterisation.labels()
     what = ", ".join(labels) if 0 < len(labels) <= MOST_NAMES else counted(parameterisation.size, "parameter")
     how = "" if algo == "auto" else f" It probes along {run.training.search.form}."
-    where = ", in a model fitted to its real episodes" if run.rounds else ""
+    where = ", in a model fitted to its real episodes" if run.modelling else ""
     return f"Tuning {what} of {whose} with {algo}{where}.{how}"
 
 
 def _when_it_stops(run: Run) -> str:
-    task = run.task
-    ways = [f"when fresh episodes confirm a return of {task.target:g}"] if task.target < math.inf else []
+    task, proof = run.task, "its episodes show" if run.settings.rig else "fresh episodes confirm"
+    ways = [f"when {proof} a return of {task.target:g}"] if task.target < math.inf else []
     ways += ["when it no longer gains"] if task.stops_at_plateau else []
     ways.append(
         f"after the default budget of {task.limits}" if task.limits is task.default_limits else f"after {task.limits}"
@@ -73,9 +75,9 @@ def _what_is_counted_apart(run: Run) -> list[str]:
 
 
 def advice(run: Run) -> list[str]:
-    """Return a warning if the method does not suit the problem's size. In a model, probes are nearly free."""
-    found = None if run.rounds else size_advice(run.settings.algo, run.training.search, run.task.limits.episodes)
-    return [found] if found else []
+    """Return the warnings that come before any episode. In a model, any method suits the problem's size."""
+    found = None if run.modelling else size_advice(run.settings.algo, run.training.search, run.task.limits.episodes)
+    return [*run.own_warnings(), found] if found else run.own_warnings()
 
 
 def warnings(run: Run, is_over: bool = False) -> list[str]:
@@ -83,7 +85,7 @@ def warnings(run: Run, is_over: bool = False) -> list[str]:
     task, training, found = (
         run.task,
         run.training.state,
-        [*run.task.description.warnings, *run.calibration.state.warnings],
+        [*run.task.description.warnings, *run.calibration.state.warnings, *run.own_warnings()],
     )
     if task.capped and run.budget.cut_a_full_episode:
         found.append(f"An episode reached the cap of {task.horizon:,} steps. Set max_episode_steps to change it.")

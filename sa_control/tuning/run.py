@@ -34,9 +34,10 @@ from sa_control.tuning.loop.budget import Budget, BudgetState
 from sa_control.tuning.loop.calibration import Calibration, CalibrationState
 from sa_control.tuning.loop.confirmation import Confirmation, ConfirmationState
 from sa_control.tuning.loop.goal import refuse_unknown_keys
+from sa_control.tuning.loop.modelling import Modelling, ModellingState
 from sa_control.tuning.loop.problem import search_for
 from sa_control.tuning.loop.robustness import Robustness, RobustnessState
-from sa_control.tuning.loop.rounds import Rounds, RoundsState
+from sa_control.tuning.loop.rounds import Rounds
 from sa_control.tuning.loop.step_test import StepTest, applies
 from sa_control.tuning.loop.training import Training, TrainingState
 from sa_control.tuning.setup.task import Task
@@ -55,7 +56,7 @@ class RunState(State):
     best: BestState
     confirmation: ConfirmationState
     robustness: RobustnessState
-    rounds: RoundsState | None
+    rounds: ModellingState | None
 
 
 class Run:
@@ -69,7 +70,8 @@ class Run:
         self.best = BestSoFar(budget, task.seed, self.start())
         self.robustness = Robustness(task, budget)
         shared = task, budget, self.calibration, self.training, self.robustness
-        self.rounds = Rounds(*shared, settings) if task.has_surrogate else None
+        self.rounds = Rounds(*shared, settings) if task.has_surrogate and not settings.rig else None
+        self.modelling: Modelling | None = self.rounds.modelling if self.rounds else None
         self._step_test = StepTest(task, budget, self.calibration, self.training, self.best, self.robustness)
         confirming_seeds = _CONFIRMING_SEEDS_WITH_SURROGATE if self.rounds else task.defaults.fewest_confirming
         self.confirmation = Confirmation(task, budget, confirming_seeds)
@@ -113,6 +115,10 @@ class Run:
             origin = {name: value for name, value in origin.items() if name not in ("env", "env_kwargs")}
         candidate = candidate or self.best.choose(self.training.current())
         return Policy(PolicyParts(self.task.parameterisation, candidate, origin))
+
+    def own_warnings(self) -> list[str]:
+        """Return the warnings that only this kind of run has."""
+        return []
 
     def fingerprint(self) -> str | None:
         """Return the first variant's fingerprint, once it is known."""
@@ -232,17 +238,23 @@ class Run:
     @contextlib.contextmanager
     def all_or_nothing(self) -> Iterator[None]:
         """Undo whatever an error, an interrupt or the end of the budget has left half done."""
-        before, rows = self.state.snapshot(), len(self.history)
+        self._undo_to = self.state.snapshot(), len(self.history)
         try:
             with self.computing():
                 yield
         except BaseException:
-            self.state.restore(before)
-            self.history.truncate(rows)
+            self.state.restore(self._undo_to[0])
+            self.history.truncate(self._undo_to[1])
             self.calibration.apply()
             raise
         self.has_changed, self.handed_over = True, None
         self.save(only_if_due=True)
+
+    def commit(self) -> None:
+        """Keep and save the work so far, whatever becomes of the rest."""
+        self._undo_to = self.state.snapshot(), len(self.history)
+        self.has_changed, self.handed_over = True, None
+        self.save()
 
     def checkpoint(self) -> Checkpoint:
         """Return the run as it stands, without the history's rows."""
@@ -273,8 +285,8 @@ class Run:
         """Write the checkpoint and the policy, if there is a folder and the run has changed."""
         if self.writer is not None and self.has_changed and (self.writer.due or not only_if_due):
             self.writer.save(self.checkpoint(), self.policy(), self.fingerprint())
-            if self.rounds is not None and self.rounds.state.recordings:
-                self.writer.save_arrays(layout.RECORDED_STEPS, as_arrays(self.rounds.state.recordings))
+            if self.state.rounds is not None and self.state.rounds.recordings:
+                self.writer.save_arrays(layout.RECORDED_STEPS, as_arrays(self.state.rounds.recordings))
 
     def reopen(self) -> None:
         """Take hold of the folder again after `close`."""

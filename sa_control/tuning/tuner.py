@@ -15,15 +15,19 @@ from sa_control.common.errors import TuningWarning, UsageError
 from sa_control.common.files import PathLike
 from sa_control.policies.controllers.controller import Controller
 from sa_control.policies.policy import Policy
+from sa_control.rollout.safety import unwinding_on_termination
 from sa_control.settings.keywords import RunKeywords, shows_keywords
 from sa_control.settings.request import Request
 from sa_control.settings.settings import Settings
 from sa_control.tuning import remarks
 from sa_control.tuning.closing.finish import finish
 from sa_control.tuning.closing.result import Result
-from sa_control.tuning.loop.budget import BudgetSpent, BudgetState
+from sa_control.tuning.loop.budget import BudgetSpent, BudgetState, Stopped
+from sa_control.tuning.rig import closing as rig
+from sa_control.tuning.rig.consent import Approve
+from sa_control.tuning.rig.run import RigRun
 from sa_control.tuning.run import Run
-from sa_control.tuning.setup.start import start
+from sa_control.tuning.setup.start import Hooks, start
 from sa_control.tuning.stopping import check_affordable, stop_reason
 
 if TYPE_CHECKING:
@@ -57,6 +61,7 @@ class Tuner:
         resume: PathLike | None = None,
         config: PathLike | None = None,
         callback: Callable[[Tuner], bool | None] | None = None,
+        approve: Approve | None = None,
         executor: Executor | None = None,
         **settings: Unpack[RunKeywords],
     ) -> None:
@@ -65,7 +70,7 @@ class Tuner:
             raise UsageError(f"callback must be a function of the tuner, not {callback!r}.")
         self._callback = callback
         given = {"env": env, "algo": algo, "policy": policy, "seed": seed, "init": init, "out": out, **settings}
-        self._run: Run = start(Request.of(given, config, resume), executor)
+        self._run: Run = start(Request.of(given, config, resume), Hooks(executor, approve))
         self._stop_requested = False
         self._warned: list[str] = []
         weakref.finalize(self, self._run.close, True)
@@ -118,10 +123,16 @@ class Tuner:
         return [*remarks.notes(self._run), *self._warned]
 
     def step(self) -> dict[str, float]:
-        """Make one update, whatever the budget and target say, and return its row of the history."""
+        """Make one update, whatever the budget and target say, and return its row of the history.
+
+        On a rig it plays one episode, and raises `UsageError` if the budget, a refusal or an interlock forbids that.
+        """
         run = self._run
-        with self._saved_on_error(), run.all_or_nothing(), run.budget.without_limits():
-            run.update()
+        try:
+            with self._saved_on_error(), run.all_or_nothing(), run.budget.without_limits():
+                run.update()
+        except Stopped as stop:
+            raise UsageError(f"The rig may not be run ({stop.reason}). Call run() for the result.") from None
         self._after_update()
         return run.history.last()
 
@@ -133,7 +144,10 @@ class Tuner:
             self._warn(remarks.warnings(run, is_over=True))
             run.save()
             with run.computing():
-                result, last_warnings = finish(run, reason, used, self.notes)
+                if isinstance(run, RigRun):
+                    result, last_warnings = rig.finish(run, reason, self.notes)
+                else:
+                    result, last_warnings = finish(run, reason, used, self.notes)
         run.handed_over = result.policy
         run.close()
         self._warn(last_warnings)
@@ -151,18 +165,23 @@ class Tuner:
         """Advance until the run stops, and return why it did and what it has used."""
         run = self._run
         try:
-            while not (reason := "callback" if self._stop_requested else stop_reason(run)):
+            while not (reason := self._stop_reason()):
                 run.reopen()  # the callback may have closed it
                 with run.all_or_nothing():
                     has_updated = run.advance()
                 if has_updated:
                     self._after_update()
-        except BudgetSpent as spent:
-            if not self.updates and spent.limit == "max_episodes":
-                check_affordable(run, spent)
-            return spent.limit, spent.used
+        except Stopped as stop:
+            if isinstance(stop, BudgetSpent) and stop.reason == "max_episodes" and not self.updates:
+                check_affordable(run, stop)
+            return stop.reason, stop.used
         self._stop_requested = False
         return reason, run.budget.state.snapshot()
+
+    def _stop_reason(self) -> str | None:
+        if self._stop_requested:
+            return "callback"
+        return rig.stop_reason(self._run) if isinstance(self._run, RigRun) else stop_reason(self._run)
 
     def _after_update(self) -> None:
         self._warn(remarks.warnings(self._run))
@@ -177,7 +196,8 @@ class Tuner:
         """Open the run for some work. Whatever interrupts that leaves the run saved and closed."""
         self._run.reopen()
         try:
-            yield
+            with unwinding_on_termination() if self._run.settings.rig else contextlib.nullcontext():
+                yield
         except BaseException:
             try:
                 with contextlib.suppress(UsageError):  # the error that brought us here is the one to tell
@@ -211,6 +231,7 @@ def tune(
     resume: PathLike | None = None,
     config: PathLike | None = None,
     callback: Callable[[Tuner], bool | None] | None = None,
+    approve: Approve | None = None,
     executor: Executor | None = None,
     **settings: Unpack[RunKeywords],
 ) -> Result:
@@ -227,6 +248,8 @@ def tune(
         resume: a run folder to go on from.
         config: a TOML file of settings, which keywords override.
         callback: `callback(tuner)` is called after each update, and stops the run by returning True.
+        approve: on a rig, `approve(parameters)` is called before new gains are played, and ends the run unless it
+            returns True. The mapping also has the attributes `predicted_return`, `peaks` and `margins`.
         executor: any `concurrent.futures.Executor`, to play the episodes.
 
     Returns:
@@ -242,4 +265,6 @@ def tune(
         ('target', True)
     """
     files: dict[str, Any] = {"init": init, "out": out, "resume": resume, "config": config}
-    return Tuner(env, algo, policy, seed, callback=callback, executor=executor, **files, **settings).run()
+    return Tuner(
+        env, algo, policy, seed, callback=callback, approve=approve, executor=executor, **files, **settings
+    ).run()

@@ -172,14 +172,11 @@ class Pid(ControllerParameterisation):
         super().__init__(Controller(partial(_all_loops, self.loops, Flat(spaces.observation)), **gains), spaces)
 
     def fit_to_plant(self, trace: Trace, play: Callable[[Parameterisation, bool], Trace | None]) -> Adjustment | None:
-        """Try a loop with the other sign if its error only grows, or stays while its drive is off."""
+        """Try each loop that runs away with the other sign."""
         signs = first_signs = np.array([loop.error_sign for loop in self.loops])
         for number in range(self.most_trials):
-            errors = self.loops[number].error(trace.observations.T)
-            early, late = errors[: len(errors) // 4 + 1], errors[len(errors) // 2 :]
-            is_one_sided = abs(late.mean()) > _ONE_SIDED * np.abs(late).mean()
-            is_idle = not trace.actions[len(trace.actions) // 2 :, number].any()  # as a one-sided drive then is
-            if is_one_sided and (is_idle or abs(late.mean()) > np.abs(early).mean()):
+            if self.runs_away(number, *trace):
+                errors = self.loops[number].error(trace.observations.T)
                 other_signs = np.where(np.arange(len(signs)) == number, -signs, signs)
                 other = play(self.adjusted(other_signs), False)
                 if other and np.abs(self.loops[number].error(other.observations.T)).mean() < np.abs(errors).mean():
@@ -187,6 +184,14 @@ class Pid(ControllerParameterisation):
         if (signs == first_signs).all():
             return None
         return sign_adjustment(signs)
+
+    def runs_away(self, number: int, observations: Array, actions: Array) -> bool:
+        """Return whether a loop's error only grows in an episode, or stays while its drive is off."""
+        errors = self.loops[number].error(observations.T)
+        early, late = errors[: len(errors) // 4 + 1], errors[len(errors) // 2 :]
+        is_one_sided = abs(late.mean()) > _ONE_SIDED * np.abs(late).mean()
+        is_idle = not actions[len(actions) // 2 :, number].any()  # as a one-sided drive then is
+        return bool(is_one_sided and (is_idle or abs(late.mean()) > np.abs(early).mean()))
 
     def adjusted(self, values: Array) -> Parameterisation:
         loops = [loop._replace(error_sign=sign) for loop, sign in zip(self.loops, values.tolist(), strict=True)]

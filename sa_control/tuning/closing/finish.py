@@ -2,24 +2,19 @@
 
 from __future__ import annotations
 
-import copy
 import math
+from dataclasses import replace
 
-from sa_control.common.arrays import standard_error
 from sa_control.common.errors import counted
-from sa_control.common.files import strict_json
-from sa_control.margins.margins import curves
 from sa_control.policies.parameterisation import Candidate
-from sa_control.storage.layout import RESULT
 from sa_control.tuning.closing.final_score import FinalScore, Scorer, most_seeds
-from sa_control.tuning.closing.result import Result, SurrogateSummary, as_json
+from sa_control.tuning.closing.handover import result_of, write_result
+from sa_control.tuning.closing.result import Result
 from sa_control.tuning.closing.sensitivity import most_checking_episodes, sensitivity
-from sa_control.tuning.closing.trajectories import prediction, step_responses, trajectories
 from sa_control.tuning.closing.verification import (
     final_margins,
     margin_warnings,
     most_pulses,
-    verified_scores,
     with_margins,
 )
 from sa_control.tuning.loop.best import FEWEST_SEEDS
@@ -28,7 +23,6 @@ from sa_control.tuning.loop.penalty import MOST_FEASIBLE
 from sa_control.tuning.run import Run
 from sa_control.tuning.stopping import ends_with_check, steps_for_first_update
 
-_PLOTTED_HESSIAN = 200  # parameters
 _MUCH_SHORTER = 0.5  # of the start's episodes
 # Of the way from the start, to fall back on where all else breaks a spec. The small ones undo saturated actions.
 _CAUTIOUS_SHARES = 0.9, 0.7, 0.4, 0.2, 0.1
@@ -52,7 +46,7 @@ def finish(run: Run, reason: str, used: BudgetState, notes: list[str]) -> tuple[
 
     `used` includes any work that the end of the budget has cut short.
     """
-    task, goal, budget, resumable = run.task, run.task.goal, run.budget, run.state.snapshot()
+    budget, resumable = run.budget, run.state.snapshot()
     try:
         budget.state.restore(used)
         chosen, scorer, score, start = _choose(run, reason), Scorer(run), None, None
@@ -65,63 +59,20 @@ def finish(run: Run, reason: str, used: BudgetState, notes: list[str]) -> tuple[
         scoring_episodes = budget.state.episodes - used.episodes
     finally:
         run.state.restore(resumable)
-    seen, scores = budget.seen(), goal.scores() if score is None else verified_scores(run, score)
-    margins = final_margins(run, score)
-    is_written = run.writer is not None and (run.has_changed or not (run.writer.folder / RESULT).exists())
-    notes, warnings = (
-        [*notes, *_notes(score, start)],
-        [*margin_warnings(run, margins), *_warnings(run, reason, score, start)],
-    )
-    if (others := seen.resets - used.episodes - scoring_episodes) > 0:
+    notes = [*notes, *_notes(score, start)]
+    warnings = [*margin_warnings(run, final_margins(run, score)), *_warnings(run, reason, score, start)]
+    if used.beyond_specs:
+        notes.append(
+            f"Tuning broke a spec in {counted(used.beyond_specs, 'episode')}, and played them on: specs hold only for "
+            "the result. On a device, give rig=True and interlocks for limits that must never be crossed."
+        )
+    if (others := budget.seen().resets - used.episodes - scoring_episodes) > 0:
         notes.append(
             f"Of the episodes counted apart, {others:,} were not for this score: replays, earlier stops of the run, "
             "or resets of sub-environments that waited."
         )
-    if run.writer is not None and not is_written:
-        notes.append("The run has made no further update, so its folder is left as it was.")
-    result = Result(
-        policy=run.policy(chosen),
-        mean_return=goal.mean_return(scores) if score else math.nan,
-        standard_error=standard_error(goal.returns(scores)) if score else math.nan,
-        start_return=goal.mean_return(start.scores) if start else None,
-        margins=margins,
-        specs_met=goal.specs_met(scores, margins) if score else None,
-        variant_returns=goal.variant_returns(scores) if score else {},
-        steps=used.steps,
-        episodes=used.episodes,
-        stop_reason=reason,
-        seed=task.seed,
-        algo=run.settings.algo,
-        seconds=run.seconds,
-        failures=used.failures,
-        score_episodes=scores.seeds,
-        score_steps=seen.steps - used.steps,
-        closing_episodes=seen.resets - used.episodes,
-        nmse=task.nmse(chosen.theta) if task.nmse else None,
-        out=run.writer.folder.path if run.writer else None,
-        notes=notes + warnings,
-        sensitivity=curvature,
-        surrogate=SurrogateSummary.of(run.rounds.state, run.training.state.steps) if run.rounds else None,
-        _spec_rows=goal.spec_rows(scores) if score else [],
-        _history=copy.deepcopy(run.history),
-    )
-    if run.writer is not None and is_written:
-        is_a_loop = start or goal.specs or goal.has_variants
-        for_report = {
-            "target": task.target,
-            "hessian": run.training.search.hessian() if task.parameterisation.size <= _PLOTTED_HESSIAN else None,
-            "trajectories": trajectories(task, start, score) if score and is_a_loop else None,
-            "prediction": run.rounds and prediction(task, run.rounds.state),
-            "limits": [[f"info: {spec.name}", spec.limit] for spec in goal.info_specs],
-            "loop_curves": margins and curves(margins),
-            "max_sensitivity": goal.limit and goal.limit.limit,
-            "step_responses": score and step_responses(task, score),
-            "dt": task.description.dt,
-        }
-        run.has_changed = True
-        run.save()  # with all that has been played
-        run.writer.finish(result.policy, as_json(result) | strict_json(for_report))
-        run.has_changed = False
+    result = replace(result_of(run, reason, used, chosen, score, start, notes + warnings), sensitivity=curvature)
+    write_result(run, result, score, start)
     return result, warnings
 
 

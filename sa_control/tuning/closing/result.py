@@ -37,6 +37,22 @@ class SurrogateSummary:
         return cls(state.imagined_steps, state.imagined_episodes, state.probe_steps / max(1, training_steps), rounds)
 
 
+@dataclass(frozen=True)
+class RigSummary:
+    """What a rig has played.
+
+    Attributes:
+        episodes: for each, its `parameters`, `variant`, `predicted_return`, `measured_return`, the `peaks` of the
+            interlocks and specs, its `steps`, and how it `ended`.
+        measured_episodes: how many of them were played with the gains that are handed over.
+        predicted_return: of those gains, in the last model.
+    """
+
+    episodes: list[dict[str, Any]]
+    measured_episodes: int
+    predicted_return: float
+
+
 @dataclass(frozen=True, eq=False)
 class Result:
     """What `tune` returns.
@@ -46,13 +62,14 @@ class Result:
         margins: a controller's stability and margins, for its weakest loop and variant; None for a network.
         specs_met: whether every spec was reported and held in every episode of the final score, Ms was measured within
             its limit, and the loop is not unstable; None without specs or a limit.
-        mean_return: the final score, on seeds that did not serve to tune.
+        mean_return: the final score, on seeds that did not serve to tune. On a rig, what tuning has measured.
         standard_error: of that mean.
         start_return: a controller's or `init`'s score before tuning, on the same seeds; else None.
         variant_returns: the final score in each variant.
         steps: all that tuning used, checks included. It never exceeds the budget.
         episodes: likewise.
-        stop_reason: "target", "plateau", "max_steps", "max_episodes", "max_seconds" or "callback".
+        stop_reason: "target", "plateau", "max_steps", "max_episodes", "max_seconds" or "callback". On a rig also
+            "declined", or "unsafe" if no gains are known or predicted to keep the interlocks.
         seed: repeats the run.
         algo: the method.
         seconds: of wall time.
@@ -65,6 +82,7 @@ class Result:
         notes: what the run decided or noticed, in words.
         sensitivity: how far each gain of a controller can move.
         surrogate: with `surrogate=True`, what was imagined and how well the model kept its promises; else None.
+        rig: with `rig=True`, every episode's gains, with what was predicted and what was measured; else None.
 
     Example:
         >>> result = sa.tune("SA/Process-v0", seed=0, max_episodes=60)
@@ -94,6 +112,7 @@ class Result:
     notes: list[str] = field(repr=False)
     sensitivity: Sensitivity | None = field(repr=False)
     surrogate: SurrogateSummary | None = field(repr=False)
+    rig: RigSummary | None = field(repr=False)
     _spec_rows: list[SpecRow] = field(repr=False)
     _history: History = field(repr=False)
 
@@ -137,6 +156,7 @@ def as_json(result: Result) -> dict[str, Any]:
     plain |= {"out": result.out and str(result.out), "sensitivity": result.sensitivity and asdict(result.sensitivity)}
     plain = with_margins_in_place(plain, plain.pop("margins"))
     plain["surrogate"] = result.surrogate and asdict(result.surrogate)
+    plain["rig"] = result.rig and asdict(result.rig)
     plain["specs"] = [row._asdict() for row in result._spec_rows]
     plain["other_forms"] = parts_of(result.policy).parameterisation.other_forms(result.theta)
     return strict_json({**plain, "parameters": result.parameters, "theta": result.theta})

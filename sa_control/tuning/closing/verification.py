@@ -32,8 +32,8 @@ def with_margins(run: Run, score: FinalScore) -> FinalScore:
         margins = Pulser(run.budget, run.task.description).margins(score.candidate, seed, score.first_episodes)
     else:
         margins = not_known(UNREPEATED)
-    if run.rounds and margins.stable is None and UNREPEATED in margins.note.lower():
-        margins = run.rounds.modelling.margins(score.candidate.theta) or margins
+    if run.modelling and margins.stable is None and UNREPEATED in margins.note.lower():
+        margins = run.modelling.margins(score.candidate.theta) or margins
     return score._replace(margins=margins, scores=_with_peaks(run, score.scores, margins, keeps_predictions=True))
 
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sa_control.common.arrays import Array
-from sa_control.common.errors import EpisodeError, counted
+from sa_control.common.errors import EpisodeError, UsageError, counted
 from sa_control.common.paired import Scores
 from sa_control.common.state import State
 from sa_control.policies.normaliser import Normaliser
@@ -44,15 +44,24 @@ class BudgetState(State):
     steps: int = 0
     episodes: int = 0
     failures: int = 0
+    beyond_specs: int = 0  # episodes that have broken one
     lockstep_safe: bool = True  # copies do not disturb each other
     fresh_copies: bool = False  # only a new copy repeats an episode
 
 
-class BudgetSpent(Exception):
-    """The work under way does not fit the budget. The caller must undo it, but what it has `used` stays used."""
+class Stopped(Exception):
+    """The work under way may not go on. The caller must undo it, but what it has `used` stays used."""
+
+    def __init__(self, reason: str, used: BudgetState) -> None:
+        self.reason, self.used = reason, used.snapshot()
+
+
+class BudgetSpent(Stopped):
+    """It does not fit the budget. The reason is the limit's name."""
 
     def __init__(self, limit: str, used: BudgetState, more_episodes: int = 0) -> None:
-        self.limit, self.used, self.needed_episodes = limit, used.snapshot(), used.episodes + more_episodes
+        super().__init__(limit, used)
+        self.needed_episodes = used.episodes + more_episodes
 
 
 class Budget:
@@ -63,7 +72,7 @@ class Budget:
         self._settings, self.state = settings, BudgetState()
         self.last_failure = ""
         self.predict_peak: Callable[[Array, int], float] | None = None  # Ms, from θ and the variant
-        self.cut_a_full_episode = self.has_had_a_return = self.has_replayed = False
+        self.cut_a_full_episode = self.has_had_a_return = self.has_replayed = self._has_counted_next = False
 
     def left(self) -> Limits:
         """Return the steps and episodes that are left."""
@@ -84,16 +93,22 @@ class Budget:
             specs=self.goal.info_specs,
             lockstep=(self._settings.vector or self._settings.lockstep) if self.state.lockstep_safe else 1,
             fresh_copies=self.state.fresh_copies,
+            on_a_rig=bool(self._settings.rig),
             timeout=self._settings.episode_timeout,
             stop_on_error=self._settings.on_error != "worst",
         )
         return replace(usual, **more) if more else usual
+
+    def count_in_advance(self) -> None:
+        """Count the next episode now, so that a checkpoint from before it has it too."""
+        self.state.episodes, self._has_counted_next = self.state.episodes + 1, True
 
     def play(self, occasion: str, batch: Batch, may_fail: bool = False) -> list[Episode]:
         """Play a batch, or raise `BudgetSpent`. A failure stops the run, unless it `may_fail` or is a result.
 
         `occasion` says where in the run this is, for a failure's message.
         """
+        self.state.episodes, self._has_counted_next = self.state.episodes - self._has_counted_next, False
         if len(batch.seeds) > self.left().episodes:
             raise BudgetSpent("max_episodes", self.state, len(batch.seeds))
         episodes: list[Episode] = []
@@ -105,6 +120,7 @@ class Budget:
                 raise EpisodeError(f"In {occasion}: {error}") from error
             self.state.episodes += len(played)
             self.state.steps += steps_of(played)
+            self.state.beyond_specs += sum(bool((each.violations > 0).any()) for each in played if part.specs)
             self.has_had_a_return |= any(not episode.failure for episode in played)
             if not may_fail:
                 self.count_failures(occasion, part, played)
@@ -125,6 +141,8 @@ class Budget:
         for episode, seed in zip(episodes, batch.seeds, strict=True):
             if (failure := episode.failure) is None:
                 continue
+            if failure.is_a_mistake:
+                raise UsageError(failure.text)
             self.last_failure = f"In {occasion}, the episode with seed {seed}{variant} failed:\n{failure.text}"
             is_an_unstable_loop = on_error is None and failure.diverged and defaults.divergence_is_a_result
             if failure.fatal or not (on_error == "worst" or is_an_unstable_loop):

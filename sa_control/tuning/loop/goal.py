@@ -33,7 +33,10 @@ class Goal(Criterion):
         """A limit on Ms is the last of the specs. It is the only one that `info` does not report."""
         if settings.aggregate and not settings.variants:
             raise UsageError("aggregate says how to combine variants. Give variants too, or leave it out.")
-        self.info_specs = tuple(Spec.parse(text) for text in dict.fromkeys(settings.specs or ()))
+        interlocks = [Spec.parse(text)._replace(is_interlock=True) for text in settings.interlocks or ()]
+        self.info_specs = tuple(
+            {each.text: each for each in [*map(Spec.parse, settings.specs or ()), *interlocks]}.values()
+        )
         self.limit = Spec.parse(f"Ms <= {max_sensitivity:.12g}") if max_sensitivity < math.inf else None
         self.specs = (*self.info_specs, self.limit) if self.limit else self.info_specs
         self.variants, self.has_variants = list(variant_names), bool(settings.variants)

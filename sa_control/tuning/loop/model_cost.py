@@ -52,7 +52,7 @@ class ModelCost:
         returns, excess = self._goal.over_variants(forecast.returns), self._excess(thetas, forecast, peaks)
         shares = _PRICE * np.log1p(np.maximum(0.0, excess)).sum(axis=1) + self.surcharge(forecast, peaks)
         costs = self.size * shares - returns if shares.any() else -returns
-        return Judged(costs, (excess > -_NEAR).any(axis=1), returns, forecast, peaks)
+        return Judged(costs, excess.max(axis=1, initial=-np.inf) > -_NEAR, returns, forecast, peaks)
 
     def _violations(self, forecast: Forecast) -> Array:
         """Return the violations to reckon with, for each policy, variant and spec."""

@@ -10,8 +10,9 @@ import numpy as np
 
 from sa_control.common.arrays import Array
 from sa_control.margins.contour import usable_steps
-from sa_control.margins.margins import Margins, rounded_up, weakest
-from sa_control.margins.prediction import UNSTABLE_PEAK, PlantResponse, predicted_peak
+from sa_control.margins.decay import grows
+from sa_control.margins.margins import FROM_THE_MODEL, Margins, rounded_up, weakest
+from sa_control.margins.prediction import UNSTABLE_PEAK, PlantResponse, predicted_peak, predicted_sensitivity
 from sa_control.margins.pulse_test import FEWEST_STEPS, NotKnown, PulseTest, TooSlow
 from sa_control.policies.flat import Flat
 from sa_control.policies.parameterisation import Trace
@@ -22,7 +23,6 @@ from sa_control.surrogate.plant_model import PlantModel
 from sa_control.surrogate.recordings import Recording
 from sa_control.tuning.setup.task import Task
 
-FROM_THE_MODEL = "These come from a model fitted to the recorded episodes, and are not measured."
 # The model goes on after an episode's end, without noise, for this many times its length.
 _FOR_A_PEAK, _FOR_MARGINS, _MOST_STEPS = 2, (3, 12), 20_000
 _SMALL = 0.01  # of the usual action, for a pulse
@@ -58,6 +58,12 @@ def peaks(task: Task, thetas: Array, responses: Sequence[PlantResponse]) -> Arra
             return UNSTABLE_PEAK
 
     return np.reshape([peak(theta, each) for theta in thetas for each in responses], (len(thetas), len(responses)))
+
+
+def is_stable(task: Task, theta: Array, responses: Sequence[PlantResponse]) -> bool:
+    """Return whether no loop diverges. One that does so slowly can have a small Ms."""
+    found = (predicted_sensitivity(task.parameterisation, theta, each) for each in responses)
+    return all(each is not None and not grows(each) for each in found)
 
 
 def is_smooth(task: Task, theta: Array, responses: Sequence[PlantResponse]) -> bool:

@@ -13,7 +13,7 @@ from sa_control.common.arrays import Array, Mask
 from sa_control.common.errors import EpisodeError
 from sa_control.common.seeds import Purpose, Stream
 from sa_control.common.state import State
-from sa_control.margins.margins import Margins
+from sa_control.margins.margins import FROM_THE_MODEL, Margins
 from sa_control.margins.prediction import UNSTABLE_PEAK, PlantResponse
 from sa_control.policies.parameterisation import Candidate
 from sa_control.settings.settings import Settings
@@ -141,7 +141,7 @@ class Modelling:
         found = model_margins.margins_in_model(self._task, self.plants(), self._longest_recordings(), theta)
         diverges = model_margins.peaks(self._task, theta[None], responses).max() >= UNSTABLE_PEAK
         if found.stable is None and diverges and model_margins.is_smooth(self._task, theta, responses):
-            return Margins(stable=False, note=f"By Nyquist's criterion. {model_margins.FROM_THE_MODEL}")
+            return Margins(stable=False, note=f"By Nyquist's criterion. {FROM_THE_MODEL}")
         rivals = self.rivals(theta) if rivals is None else rivals
         peaks = [model_margins.peaks(self._task, theta[None], each.responses).max() for each in rivals]
         return model_margins.with_doubt(found, np.array(peaks))

@@ -18,6 +18,7 @@ from sa_control.rollout.environments import (
     is_batched,
     normalising_wrapper,
     one_of,
+    safety_of,
     sampling_period,
     spaces_in,
     time_limit,
@@ -43,8 +44,13 @@ class EnvDescription:
             # What the environment has chosen for itself, such as a sampling period, must hold for every variant.
             self._kwargs = {**self.metadata.get("chosen_kwargs", {}), **self._kwargs}
             self._limits, self._periods = [time_limit(self.first_env)], {self.dt}
+            if settings.rig and others:  # a device can be opened only once at a time
+                self.first_env.close()
             for name, kwargs in zip(self.variant_names[1:], others, strict=True):
                 self._add_variant(name, kwargs)
+            if settings.rig and others:
+                self.first_env = self.sources[0].make()
+                self._describe()
 
     def _source(self, variant: dict[str, Any]) -> EnvSource:
         settings, kwargs = self._settings, {**self._kwargs, **variant}
@@ -63,6 +69,7 @@ class EnvDescription:
         self.name: str = self.sources[0].id or getattr(self._spec, "id", None) or type(self.inner).__name__
         self.copies_lose_changes = self.sources[0].is_instance and isinstance(self.inner, EzPickle)
         self.normalising_wrapper = normalising_wrapper(env)
+        self.can_be_made_safe = safety_of(env) is not None
 
     def _add_variant(self, name: str, kwargs: dict[str, Any]) -> None:
         self.sources.append(self._source(kwargs))
@@ -128,7 +135,7 @@ class EnvDescription:
             origin["max_sensitivity"] = "none" if settings.max_sensitivity == math.inf else settings.max_sensitivity
         if source.is_only_batched:
             origin["vector"] = settings.vector
-        for name in ("reset_options", "variants", "aggregate", "specs"):
+        for name in ("reset_options", "variants", "aggregate", "specs", "rig", "interlocks"):
             value = getattr(settings, name)
             if value and is_storable(value):
                 origin[name] = value

@@ -6,7 +6,7 @@ import contextlib
 from concurrent.futures import Executor
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from sa_control.common.errors import UsageError
 from sa_control.common.fields import label, parsed, text
@@ -24,6 +24,9 @@ from sa_control.settings.request import Request
 from sa_control.settings.settings import CHANGEABLE, INHERITED, Settings
 from sa_control.storage import layout
 from sa_control.storage.run_folder import Checkpoint, RunFolder
+from sa_control.tuning.rig import rules
+from sa_control.tuning.rig.consent import Approve
+from sa_control.tuning.rig.run import RigRun
 from sa_control.tuning.run import Run
 from sa_control.tuning.setup.description import EnvDescription
 from sa_control.tuning.setup.recipe import check_identity, recipe
@@ -32,22 +35,29 @@ from sa_control.tuning.stopping import check_affordable
 from sa_control.tuning.writer import RunWriter
 
 
-def start(request: Request, executor: Executor | None) -> Run:
+class Hooks(NamedTuple):
+    """The caller's live objects that no run stores."""
+
+    executor: Executor | None
+    approve: Approve | None
+
+
+def start(request: Request, hooks: Hooks) -> Run:
     """Return the run that the request describes, with its folder locked and its workers connected."""
     folder = None if request.folder is None else RunFolder(request.folder)
     with contextlib.ExitStack() as undo:
         if folder is not None:
             undo.callback(folder.unlock)
         if folder is not None and request.resumes:
-            run = _resumed(request, folder, executor, undo)
+            run = _resumed(request, folder, hooks, undo)
         else:
-            run = _new(request, folder, executor, undo)
+            run = _new(request, folder, hooks, undo)
         run.save()
         undo.pop_all()
     return run
 
 
-def _new(request: Request, folder: RunFolder | None, executor: Executor | None, undo: contextlib.ExitStack) -> Run:
+def _new(request: Request, folder: RunFolder | None, hooks: Hooks, undo: contextlib.ExitStack) -> Run:
     settings = Settings.of(request.given)
     if folder is not None:
         folder.check_unused()
@@ -62,9 +72,10 @@ def _new(request: Request, folder: RunFolder | None, executor: Executor | None, 
     if init is not None and "env" not in request.objects:
         settings, own_fingerprint = _inheriting(settings, init)
         fingerprint = fingerprint or own_fingerprint
-    run = _assembled(request, settings, policy, init, executor, settings.max_episodes, undo)
-    check_affordable(run)
-    if fingerprint:
+    run = _assembled(request, settings, policy, init, hooks, settings.max_episodes, undo)
+    if not settings.rig:
+        check_affordable(run)
+    if fingerprint and not settings.rig:  # which would be one more run of the device
         run.check_environment(fingerprint)
     run.budget.dispatcher.connect()
     if folder is not None:
@@ -74,11 +85,11 @@ def _new(request: Request, folder: RunFolder | None, executor: Executor | None, 
     return run
 
 
-def _resumed(request: Request, folder: RunFolder, executor: Executor | None, undo: contextlib.ExitStack) -> Run:
+def _resumed(request: Request, folder: RunFolder, hooks: Hooks, undo: contextlib.ExitStack) -> Run:
     checkpoint: Checkpoint = folder.open()
     stored, init_again = checkpoint.recipe, request.objects.pop("init", None) or request.given.pop("init", None)
     settings = request.continuing(stored.settings, stored.needs_code, CHANGEABLE, checkpoint.lost_types)
-    if "cluster" not in request.given and (executor is not None or "workers" in request.given):
+    if "cluster" not in request.given and (hooks.executor is not None or "workers" in request.given):
         settings = replace(settings, cluster=None)  # the run moves off its cluster
     policy = _policy(request, settings)
     init = _init(folder / layout.START, policy) if stored.has_init else None  # the original may have changed
@@ -92,7 +103,7 @@ def _resumed(request: Request, folder: RunFolder, executor: Executor | None, und
     with contextlib.suppress(UsageError):  # the checkpoint does not need that file
         saved = load_policy(folder / layout.POLICY, None if isinstance(policy, str) else policy)
     period = parts_of(saved).parameterisation.period if saved else None
-    run = _assembled(request, settings, policy, init, executor, stored.planned_episodes, undo, period)
+    run = _assembled(request, settings, policy, init, hooks, stored.planned_episodes, undo, period)
     check_identity(folder.path, stored.identity, run.task)
     folder.load_history(checkpoint, run.history)
     run.resume(checkpoint, folder)
@@ -148,7 +159,7 @@ def _assembled(
     settings: Settings,
     policy: Any,
     init: Policy | None,
-    executor: Executor | None,
+    hooks: Hooks,
     planned_episodes: int | None,
     undo: contextlib.ExitStack,
     period: float | None = None,
@@ -157,8 +168,9 @@ def _assembled(
     env = request.objects.get("env", settings.env)
     if env is None:
         raise UsageError("No environment is given. Name one, as in --env CartPole-v1.")
+    settings = rules.settled(settings, *hooks)
     seed = draw_seed() if settings.seed is None else settings.seed
-    open_backend = requested_backend({**settings.given(), "executor": executor})
+    open_backend = requested_backend({**settings.given(), "executor": hooks.executor})
     description = EnvDescription(env, settings)
     with description.closed_on_error():
         places_episodes = open_backend or settings.episode_timeout or settings.lockstep != Settings().lockstep
@@ -173,4 +185,5 @@ def _assembled(
     undo.callback(dispatcher.close, True)
     named_policy = settings.policy or (None if task.parameterisation.needs_code else task.parameterisation.name)
     settings = replace(settings, seed=seed, policy=named_policy)
-    return Run(task, dispatcher, settings, recipe(settings, task, planned_episodes))
+    parts = task, dispatcher, settings, recipe(settings, task, planned_episodes)
+    return RigRun(*parts, hooks.approve) if settings.rig else Run(*parts)

@@ -45,7 +45,9 @@ class Task:
         self.goal = Goal(settings, description.variant_names, self._max_sensitivity(settings))
         self._refuse_contradictions(settings)
         self.origin = description.origin(self.horizon, self.capped)
-        self.surrogate_obstacle = obstacle(parameterisation, needs_peaks=self.goal.limit is not None)
+        self.surrogate_obstacle = obstacle(
+            parameterisation, needs_peaks=self.goal.limit is not None and not settings.rig
+        )
         self.has_surrogate = bool(settings.surrogate) and self.surrogate_obstacle is None
 
         threshold, applies = description.threshold(self.horizon, self.capped)
@@ -79,5 +81,5 @@ class Task:
             raise UsageError("Every parameter is fixed, so there is nothing to tune. Free one.")
         if isinstance(settings.episode_length, int) and settings.episode_length > self.horizon:
             raise UsageError(f"episode_length is longer than a full episode, {self.horizon} steps. Lower it.")
-        if settings.specs and settings.score_episodes == 0:
+        if settings.specs and settings.score_episodes == 0 and not settings.rig:
             raise UsageError("specs are verified on the final score's episodes, so score_episodes cannot be 0.")

@@ -1,0 +1,34 @@
+"""Asking the person at the terminal before a rig plays new gains."""
+
+from __future__ import annotations
+
+import sys
+
+from sa_control.analysis import wording
+from sa_control.common.errors import UsageError
+from sa_control.tuning.rig.consent import Proposal
+
+
+def require_terminal() -> None:
+    """Refuse to go on if nobody can be asked."""
+    if sys.stdin is None or not sys.stdin.isatty():
+        raise UsageError("--ask needs a terminal, where a person can answer. Run it in one, or give approve in Python.")
+
+
+def ask(proposal: Proposal) -> bool:
+    """Show the gains with what is predicted of them, and return whether the answer is yes."""
+    rows = [["Gains", "  ".join(f"{name} {wording.number(value)}" for name, value in proposal.items())]]
+    if proposal.predicted_return is None:
+        rows.append(["Predicted", "nothing, since these are your own first gains"])
+    else:
+        rows.append(["Return", f"{wording.number(proposal.predicted_return)}, predicted"])
+        rows += [["Peak", f"{wording.number(value)} predicted, for {text}"] for text, value in proposal.peaks.items()]
+        rows += wording.verdict({"margins": proposal.margins and proposal.margins.plain()})
+    lines = "".join(f"  {name:<11}{words}\n" for name, words in rows)
+    print(
+        f"\nEpisode {proposal.episode}\n{lines}Play these gains on the device? [y/N] ",
+        end="",
+        file=sys.stderr,
+        flush=True,
+    )
+    return sys.stdin.readline().strip().lower() in ("y", "yes")

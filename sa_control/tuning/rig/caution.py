@@ -1,0 +1,95 @@
+"""The cost of gains on a rig, and the test that they must pass before they are played."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from sa_control.common.arrays import Array, Mask
+from sa_control.margins.margins import FRAGILE
+from sa_control.margins.prediction import PlantResponse
+from sa_control.surrogate.forecast import Forecast, Forecaster
+from sa_control.tuning.loop import model_margins
+from sa_control.tuning.loop.model_cost import Judged, ModelCost
+from sa_control.tuning.setup.task import Task
+
+_LARGEST_PEAK, _LARGEST_RIVAL_PEAK = 4.0, 10.0  # of Ms; beyond these a loop is too near instability to be tried
+_SEARCH_INSIDE = 1.05  # the factor by which the search stays below that, and inside the user's own limit on Ms
+_MORE_SCATTER = 1.0  # standard deviations between episodes, that an interlock gets beyond a spec's margin
+# In shares of the return, so that a small gain is not bought with a fragile loop or a worn actuator.
+_PRICE_OF_PEAK, _PRICE_OF_CHATTER = 0.1, 0.5  # for each factor of e above an Ms of 2; for each move of the whole range
+
+
+class Record(NamedTuple):
+    """What the rig has shown of the model's promises, and of its own limits."""
+
+    doubt: float  # the share by which a predicted rise towards an interlock may be too small
+    surprises: Array  # by how much each spec has lately come out worse than predicted
+    sound: Array  # a row for each point that has been played safely
+    tripped: Array  # likewise for those that tripped the device, which no model predicts
+
+
+class CautiousCost(ModelCost):
+    """Keeps further inside the limits, the less the model has proved itself."""
+
+    def __init__(
+        self, task: Task, forecaster: Forecaster, theta: Array, responses: Sequence[PlantResponse], record: Record
+    ) -> None:
+        has_peaks = model_margins.is_smooth(task, theta, responses)
+        super().__init__(task, forecaster, theta, responses if has_peaks else [])
+        self._record = record
+        self._is_interlock = np.array([spec.is_interlock for spec in task.goal.info_specs], dtype=bool)
+
+    def allows(self, thetas: Array, judged: Judged) -> Mask:
+        """Return which new policies the best model, with its margins, finds stable and within the interlocks."""
+        is_robust = (judged.peaks <= _LARGEST_PEAK).all(axis=1) & (self._nearness_to_trips(thetas) <= 0).all(axis=1)
+        allowed = self._is_inside(self._violations(judged.forecast), self._allowance) & is_robust
+        allowed &= np.isfinite(judged.costs)
+        for index in np.flatnonzero(allowed):
+            allowed[index] = model_margins.is_stable(self._task, thetas[index], self._responses)
+        return allowed
+
+    def allows_again(self, judged: Judged) -> Mask:
+        """Return which policies that have been played safely are predicted to keep the interlocks once more."""
+        return self._is_inside(judged.forecast.violations, 0.0)
+
+    def rival_allows(self, thetas: Array, forecaster: Forecaster, responses: Sequence[PlantResponse]) -> Mask:
+        """Return which policies a rival model finds stable and within the interlocks."""
+        peaks = model_margins.peaks(self._task, thetas, responses if self._responses else [])
+        allowed = np.array((peaks <= _LARGEST_RIVAL_PEAK).all(axis=1))
+        if self._is_interlock.any():
+            allowed &= self._is_inside(super()._violations(forecaster(thetas)), self._allowance)
+        return allowed
+
+    def _is_inside(self, violations: Array, allowance: Array | float) -> Mask:
+        return np.array((violations <= allowance)[..., self._is_interlock].all(axis=(1, 2)))
+
+    def surcharge(self, forecast: Forecast, peaks: Array) -> Array:
+        fragility = np.log(peaks.max(axis=1, initial=FRAGILE) / FRAGILE)
+        return _PRICE_OF_PEAK * fragility + _PRICE_OF_CHATTER * forecast.chatter.max(axis=1)
+
+    @cached_property
+    def _allowance(self) -> Array:
+        """Return how far into the margins new gains may reach: as far as current ones do that keep the interlock."""
+        return np.where(self.current.violations <= 0, np.maximum(0.0, self._violations(self.current)), 0.0)
+
+    def _violations(self, forecast: Forecast) -> Array:
+        with np.errstate(invalid="ignore"):  # a spec that is never reported is −inf in both
+            rise = np.fmax(0.0, forecast.violations - self.current.violations)
+        more = self._record.doubt * rise + _MORE_SCATTER * np.maximum(forecast.scatter, self.current.scatter)
+        return super()._violations(forecast) + self._record.surprises + more * self._is_interlock
+
+    def _excess(self, thetas: Array, forecast: Forecast, peaks: Array) -> Array:
+        usual = super()._excess(thetas, forecast, peaks * _SEARCH_INSIDE**0.5)
+        return np.hstack([usual, np.log(_SEARCH_INSIDE * peaks / _LARGEST_PEAK), self._nearness_to_trips(thetas)])
+
+    def _nearness_to_trips(self, thetas: Array) -> Array:
+        """Return a column that is positive where gains are nearer to some that tripped than to any sound ones."""
+        if not (len(self._record.tripped) and len(self._record.sound)):
+            return np.zeros((len(thetas), 0))
+        points = self._task.parameterisation.coordinates(thetas)[:, None]
+        sound, tripped = (np.linalg.norm(points - each, axis=2).min(axis=1) for each in self._record[2:])
+        return ((sound - tripped) / (sound + tripped))[:, None]

@@ -1,0 +1,72 @@
+"""The warnings of a rig's run."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+from sa_control.policies.controllers.pid import Pid
+from sa_control.surrogate.forecast import action_ranges, chatter
+from sa_control.surrogate.recordings import LONGEST, Recording
+from sa_control.tuning.rig.planning import RigState
+from sa_control.tuning.rig.trials import INTERLOCK, INTERRUPTED, TRIPPED, Trial
+from sa_control.tuning.setup.task import Task
+
+_CHATTER = 0.05  # of an actuator's range in a step, on average; more wears a valve or a relay
+_POOR_RECORD = 3  # broken promises in a row
+
+
+def along_the_way(task: Task, log: RigState) -> list[str]:
+    """Return what the user must know of the episodes so far."""
+    found = [words for number, trial in enumerate(log.trials, 1) if (words := _ending(task, number, trial))]
+    if not task.description.can_be_made_safe:
+        found.append("The environment has no make_safe(), so the device keeps its last action when an episode ends.")
+    if any(each.steps > LONGEST for each in log.trials):
+        found.append(f"Only an episode's first {LONGEST:,} steps are modelled, so nothing later is predicted.")
+    if log.broken_promises >= _POOR_RECORD:
+        found.append("The model keeps mispredicting this device, so the steps are short and its margins are in doubt.")
+    if log.recordings and _may_be_reverse_acting(task, log.recordings[0]):
+        found.append(
+            "In the first episode the error only grew, or the drive stayed off. If the plant is reverse-acting, start "
+            "anew with error_sign = -1 in policy_kwargs. On a rig the other sign is never tried unasked."
+        )
+    return found
+
+
+def about_the_gains(task: Task, recordings: Sequence[Recording]) -> list[str]:
+    """Return a warning if the actuator has chattered in these episodes."""
+    if task.margins_obstacle or not recordings:
+        return []
+    ranges = action_ranges(task.parameterisation.action_limits(), recordings)
+    share = max(float(chatter(each.actions, ranges)) for each in recordings)
+    words = (
+        f"With these gains the actuator chatters: it moves by {share:.0%} of its range in a step, on average. To calm "
+        "it, charge for its moves in the reward, filter the measurement, or bound the derivative gain."
+    )
+    return [words] if share > _CHATTER else []
+
+
+def _ending(task: Task, number: int, trial: Trial) -> str | None:
+    safe = ", and the device was made safe" if task.description.can_be_made_safe else ""
+    if trial.ended == INTERLOCK:
+        pairs = zip(task.goal.info_specs, trial.violations.tolist(), strict=True)
+        spec, violation = next(pair for pair in pairs if pair[0].is_interlock and pair[1] > 0)
+        value = f"{spec.value(violation):.5g}" if math.isfinite(violation) else "no finite value"
+        return (
+            f"Episode {number} broke the interlock {spec.text} at step {trial.steps:,}, with {value}. It was ended "
+            f"there{safe}."
+        )
+    if trial.ended == TRIPPED:
+        return (
+            f"The device ended episode {number} at step {trial.steps:,}, which counts as a trip. Give an interlock "
+            "on its cause, so that it can be predicted. An episode's normal end must be truncated, not terminated."
+        )
+    return (
+        f"Episode {number} was interrupted. It counts, though it has no result." if trial.ended == INTERRUPTED else None
+    )
+
+
+def _may_be_reverse_acting(task: Task, first: Recording) -> bool:
+    pid = task.parameterisation
+    trace = first.observations, first.actions
+    return isinstance(pid, Pid) and any(pid.runs_away(number, *trace) for number in range(pid.most_trials))

@@ -1,0 +1,169 @@
+"""Which of the gains played on a rig are the best, and which to play next."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from sa_control.common.arrays import Array
+from sa_control.common.paired import Scores
+from sa_control.policies.parameterisation import Candidate
+from sa_control.surrogate.forecast import Forecaster
+from sa_control.surrogate.recordings import Recording
+from sa_control.tuning.loop.modelling import Modelling, ModellingState, Rival
+from sa_control.tuning.rig.caution import CautiousCost, Record
+from sa_control.tuning.rig.trials import COMPLETED, TRIPPED, Played, Trial, sound_gains
+from sa_control.tuning.setup.task import Task
+
+FIRST_RADIUS = 0.5  # in coordinates: a factor of about 2 for a log-scaled gain
+_SMALLEST_RADIUS, _LARGEST_RADIUS, _GROWTH = 0.06, 1.0, 1.5  # factors of 1.1 and 4.5; and after each kept promise
+_SHARES = np.array([1.0, 0.75, 0.5, 0.3, 0.15])  # of the way to the model's best gains, that may be played
+_STARTS = 4  # recorded episodes that each probe replays
+_BEYOND_RECORDED = 20  # times the longest recording, for which episodes are imagined while none has reached its end
+_MEASURED = 0.2  # the weight of the measured return beside the model's, which takes each episode's luck out of it
+_KEPT, _UNSEEN = 0.5, 0.03  # a promise is kept within this share of its gain, or within this share of the return
+_WORTHWHILE = 0.005  # of the return: a smaller promise is no progress
+
+
+class Plan(NamedTuple):
+    """The gains that are being played, in one variant after another, and what the model has predicted of them."""
+
+    x: Array
+    returns: Array  # in each variant; NaN for the start, of which nothing is known
+    violations: Array  # likewise, with a column for each spec
+    gain: float = 0.0  # in return, over the best gains so far
+
+
+@dataclass
+class RigState(ModellingState):
+    """A rig's log, and the model's record in it."""
+
+    trials: list[Trial] = field(default_factory=list)
+    reviewed: int = 0  # trials
+    plan: Plan | None = None
+    next_variant: int = 0  # of the plan; 0 once it has been played or given up
+    best: Array | None = None  # of the gains that were played; None until some have proved sound
+    kept_promises: int = 0  # in a row
+    broken_promises: int = 0  # likewise
+    idle_rounds: int = 0  # likewise, in which the model had next to nothing to offer
+    surprises: Array | None = None
+
+
+class Planner:
+    """It never touches the device."""
+
+    def __init__(self, task: Task, modelling: Modelling, state: RigState) -> None:
+        self._task, self._modelling, self._state, self._goal = task, modelling, state, task.goal
+        self._variants = len(task.goal.variants)
+        self.has_rested = True  # as after a resume, when the device may be as cold as it was at first
+
+    @property
+    def x(self) -> Array:
+        """Return the best gains that were played, or else the start."""
+        return np.zeros(self._task.parameterisation.size) if self._state.best is None else self._state.best
+
+    def start(self) -> Plan:
+        """Return the plan to play the start."""
+        unknown = np.full((self._variants, len(self._goal.info_specs)), np.nan)
+        return Plan(self.x, np.full(self._variants, np.nan), unknown)
+
+    def plan(self) -> Plan | None:
+        """Return the best gains that are safe to try, which may have been played before. None if there are none."""
+        state, cost, x = self._state, self._cost(), self.x
+        new = x + _SHARES[:, None] * (self._modelling.suggest(cost, x, state.radius).x - x)
+        old = [each.x for each in sound_gains(state.trials, self._variants)]
+        points = np.vstack([x, new, *old])
+        thetas = self._task.parameterisation.theta(points)
+        judged, is_old = cost(thetas), np.arange(len(points)) > len(new)
+        is_new = ~is_old & (thetas != thetas[0]).any(axis=1) & cost.allows(thetas, judged)
+        for rival in self._modelling.rivals(thetas[0]) if is_new.any() else ():
+            is_new[is_new] = cost.rival_allows(thetas[is_new], self._forecaster(rival), rival.responses)
+            if not is_new.any():
+                break
+        self.has_rested = False
+        if not (safe := np.flatnonzero(is_new | (is_old & cost.allows_again(judged)))).size:
+            return None
+        best = safe[judged.costs[safe].argmin()]
+        is_idle = judged.costs[0] - judged.costs[best] < _WORTHWHILE * cost.size
+        state.idle_rounds = state.idle_rounds + 1 if is_idle else 0
+        gain = float(judged.returns[best] - judged.returns[0])
+        return Plan(points[best], judged.forecast.returns[best], judged.forecast.violations[best], gain)
+
+    def review(self) -> None:
+        """Once a plan has been played, choose the best gains anew, and add to the model's record."""
+        state, before = self._state, self.x
+        if state.reviewed == len(state.trials) or state.next_variant or state.plan is None:
+            return
+        latest, state.reviewed = state.trials[state.reviewed :], len(state.trials)
+        sound, estimates, size = sound_gains(state.trials, self._variants), {}, 1.0
+        state.best = state.best if any(each.x is state.best for each in sound) else sound[-1].x if sound else None
+        if len(sound) > 1:
+            scores, size = self._estimated(sound)
+            state.best = sound[self._goal.best_of(scores)].x
+            estimates = {each.x.tobytes(): self._goal.mean_return(own) for each, own in zip(sound, scores, strict=True)}
+        self._note_surprises(state.plan, latest)
+        if not (step := float(np.abs(state.plan.x - before).max())):
+            return
+        gain = estimates.get(state.plan.x.tobytes(), math.nan) - estimates.get(before.tobytes(), math.nan)
+        if abs(gain - state.plan.gain) <= max(_KEPT * abs(state.plan.gain), _UNSEEN * size) or gain > state.plan.gain:
+            state.radius = min(_LARGEST_RADIUS, _GROWTH * state.radius)
+            state.kept_promises, state.broken_promises = state.kept_promises + 1, 0
+        else:
+            state.radius = max(_SMALLEST_RADIUS, min(state.radius, step) / 2)
+            state.kept_promises, state.broken_promises = 0, state.broken_promises + (latest[-1].ended == COMPLETED)
+
+    def predicted_return(self) -> float:
+        """Return the model's return for the best gains."""
+        return float(self._goal.over_variants(self._cost().current.returns)[0])
+
+    def _estimated(self, sound: list[Played]) -> tuple[list[Scores], float]:
+        """Return one score for each set of gains, as if all had had the same luck, and the size of the return."""
+        cost, scores = self._cost(), []
+        judged = cost(self._task.parameterisation.theta(np.array([each.x for each in sound])))
+        surcharges = cost.size * cost.surcharge(judged.forecast, judged.peaks)
+        for index, each in enumerate(sound):
+            measured = each.scores(self._goal)
+            returns = _MEASURED * measured.returns.mean(axis=0) + (1 - _MEASURED) * judged.forecast.returns[index]
+            violations = np.fmax.reduce(measured.violations, axis=0)
+            if self._goal.limit and judged.peaks.size:
+                violations[:, -1] = self._goal.limit.violations(judged.peaks[index])
+            scores.append(Scores(returns[None] - surcharges[index], measured.lengths[:1], violations[None]))
+        return scores, cost.size
+
+    def _note_surprises(self, plan: Plan, latest: list[Trial]) -> None:
+        """Keep by how much each spec has come out worse than predicted. An older surprise counts half."""
+        with np.errstate(invalid="ignore"):
+            errors = np.array([each.violations - plan.violations[each.variant] for each in latest])
+        errors = np.where(np.isfinite(errors), errors, 0.0).max(axis=0, initial=0.0)
+        self._state.surprises = np.maximum(errors, self._surprises() / 2)
+
+    def _surprises(self) -> Array:
+        return np.zeros(len(self._goal.info_specs)) if self._state.surprises is None else self._state.surprises
+
+    def _cost(self) -> CautiousCost:
+        state, theta = self._state, self._task.parameterisation.theta(self.x)
+        sound = np.array([each.x for each in sound_gains(state.trials, self._variants)])
+        tripped = np.array([each.x for each in state.trials if each.ended == TRIPPED])
+        record = Record(1 / (1 + state.kept_promises), self._surprises(), sound, tripped)
+        return CautiousCost(self._task, self._forecaster(), theta, self._modelling.responses(theta), record)
+
+    def _forecaster(self, rival: Rival | None = None) -> Forecaster:
+        recordings, policy = self._modelling.recordings(), Candidate(self._task.parameterisation.theta(self.x), None)
+        longest = max(len(each.rewards) for own in recordings for each in own)
+        horizon = min(self._task.horizon, _BEYOND_RECORDED * longest)
+        starts = [_starts(own) for own in recordings]
+        for variant, own in enumerate(starts if self.has_rested else ()):
+            first = next(each for each in self._state.recordings if each.variant == variant)
+            own[:] = [first, *(each for each in own if each is not first)]
+        return self._modelling.forecaster(policy, starts, horizon, rival)
+
+
+def _starts(recordings: list[Recording]) -> list[Recording]:
+    """Return the latest whole episodes, after the latest that ended early, since that one shows where a limit lies."""
+    early = [each for each in recordings if not each.truncated][-1:]
+    whole = [each for each in recordings if each.truncated]
+    # The first began from rest, as no later one does, so it would pass for a scatter that they do not have.
+    return early + (whole[1:] if len(whole) > 2 else whole)[-_STARTS:]

@@ -1,0 +1,58 @@
+"""What a rig's run needs, and what does not go with it."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+from sa_control.common.errors import UsageError
+from sa_control.common.fields import label
+from sa_control.policies.flat import Flat
+from sa_control.settings.settings import Settings
+from sa_control.tuning.setup.task import Task
+
+
+def settled(settings: Settings, executor: Any, approve: Any) -> Settings:
+    """Return the settings with all that `rig` implies, before the device is touched. Refuse what contradicts it."""
+    if approve is not None and not callable(approve):
+        raise UsageError(f"approve must be a function of the parameters, not {approve!r}.")
+    if not settings.rig:
+        if settings.interlocks:
+            raise UsageError(f"interlocks guard a device, so they need {label('rig')}. For a simulator, give specs.")
+        if approve is not None:
+            raise UsageError(f"approve (--ask) needs {label('rig')}, since other runs play gains by the hundred.")
+        return settings
+    if settings.max_episodes is None:
+        raise UsageError(f"A rig needs {label('max_episodes')}: how often it may be run in all. Ten often do.")
+    one_instance = "is one instance, played in this process"
+    contradictions = {
+        "workers": ((settings.workers or 1) > 1, one_instance),
+        "cluster": (settings.cluster, one_instance),
+        "executor": (executor, one_instance),
+        "vector": (settings.vector, one_instance),
+        "lockstep": (settings.lockstep not in (1, Settings().lockstep), one_instance),
+        "surrogate": (settings.surrogate is False, "is tuned in a model"),
+        "score_episodes": (settings.score_episodes, "plays nothing for a final score"),
+        "episode_length": (settings.episode_length not in (None, "full"), "plays only whole episodes"),
+        "survival_bonus": (settings.survival_bonus == "remove", "is tuned for its whole return"),
+    }
+    for name, (is_given, reason) in contradictions.items():
+        if is_given:
+            raise UsageError(f"{name} does not go with rig, since a rig {reason}. Leave it out.")
+    return replace(settings, surrogate=True, workers=1, score_episodes=0)
+
+
+def check_task(task: Task) -> None:
+    """Refuse an environment or a policy that cannot be tuned on a rig."""
+    variants = len(task.goal.variants)
+    if task.description.is_batched:
+        raise UsageError("A rig is one device, so it cannot be a vector environment. Give the single environment.")
+    if not task.parameterisation.has_margins:
+        raise UsageError(
+            "A rig needs a controller with gains to start from, since a network would explore at random. Give policy: "
+            "pid, state-feedback or your own Controller."
+        )
+    if task.surrogate_obstacle or not Flat(task.parameterisation.spaces.action).complete:
+        raise UsageError(f"No model can be fitted to this rig, since {task.surrogate_obstacle}.")
+    if task.limits.episodes < variants:
+        raise UsageError(f"Gains are played in each variant. Raise {label('max_episodes')} to at least {variants}.")

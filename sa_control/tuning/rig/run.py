@@ -1,0 +1,149 @@
+"""A run on a real device. Each update is one episode, which is counted and saved before it begins, and again after."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from sa_control.common.arrays import Array, length
+from sa_control.policies.parameterisation import Candidate
+from sa_control.policies.policy import Policy
+from sa_control.rollout.dispatch import Dispatcher
+from sa_control.rollout.episodes import Episode
+from sa_control.settings.settings import Settings
+from sa_control.storage.run_folder import Recipe
+from sa_control.surrogate.recordings import Recording, newest
+from sa_control.tuning.loop.budget import BudgetState, Stopped
+from sa_control.tuning.loop.goal import refuse_unknown_keys
+from sa_control.tuning.loop.modelling import Modelling, Round
+from sa_control.tuning.rig import cautions
+from sa_control.tuning.rig.consent import Approve, Proposal
+from sa_control.tuning.rig.planning import FIRST_RADIUS, Plan, Planner, RigState
+from sa_control.tuning.rig.rules import check_task
+from sa_control.tuning.rig.trials import COMPLETED, FAILED, INTERLOCK, TRIPPED, Trial
+from sa_control.tuning.run import Run
+from sa_control.tuning.setup.task import Task
+
+_EARLY = 0.9  # of a whole episode; a device that ends one sooner by itself has tripped
+
+
+class RigRun(Run):
+    """There is no calibration, check or replay, so the device plays nothing but the plans."""
+
+    def __init__(
+        self, task: Task, dispatcher: Dispatcher, settings: Settings, recipe: Recipe, approve: Approve | None
+    ) -> None:
+        check_task(task)
+        super().__init__(task, dispatcher, settings, recipe)
+        self.state.rounds = self.log = RigState(FIRST_RADIUS)
+        self.modelling: Modelling = Modelling(task, settings, self.log, "linear")
+        self.planner = Planner(task, self.modelling, self.log)
+        self._approve, self._approved = approve, set[bytes]()  # a resumed run asks anew
+
+    def policy(self, candidate: Candidate | None = None) -> Policy:
+        return super().policy(candidate or Candidate(self.task.parameterisation.theta(self.planner.x), None))
+
+    def own_warnings(self) -> list[str]:
+        return cautions.along_the_way(self.task, self.log)
+
+    def advance(self) -> bool:
+        self.update()
+        return True
+
+    def update(self) -> None:
+        """Play the next episode of the plan, or of a new one."""
+        log, limits = self.log, self.task.limits
+        if self.budget.state.episodes >= limits.episodes:  # also where the caller steps the run
+            raise Stopped("max_episodes", self.budget.state)
+        self.planner.review()
+        if log.plan is None or not log.next_variant:
+            log.plan = self._new_plan()
+        self._ask(log.plan)
+        self._play(log.plan)
+        self.planner.review()
+
+    def _new_plan(self) -> Plan:
+        log = self.log
+        if all(self.modelling.recordings()):
+            plan = self.planner.plan()
+        else:  # with no model, only the start can be played
+            plan = None if any(each.ended in (INTERLOCK, TRIPPED) for each in log.trials) else self.planner.start()
+        if plan is None:
+            raise Stopped("unsafe", self.budget.state)
+        log.rounds += 1
+        return plan
+
+    def _ask(self, plan: Plan) -> None:
+        theta, goal = self.task.parameterisation.theta(plan.x), self.task.goal
+        if self._approve is None or theta.tobytes() in self._approved:
+            return
+        proposal, is_predicted = (
+            Proposal(self.task.parameterisation.parameters(theta)),
+            not np.isnan(plan.returns).any(),
+        )
+        proposal.episode = self.budget.state.episodes + 1
+        proposal.predicted_return = float(goal.over_variants(plan.returns)) if is_predicted else None
+        worst = zip(goal.info_specs, plan.violations.max(axis=0).tolist(), strict=True)
+        proposal.peaks = {spec.text: spec.value(each) for spec, each in worst if math.isfinite(each)}
+        rivals = self.modelling.rivals(self.task.parameterisation.theta(self.planner.x)) if is_predicted else []
+        proposal.margins = self.modelling.margins(theta, rivals) if is_predicted else None
+        if not self._approve(proposal):
+            raise Stopped("declined", self.budget.state)
+        self._approved.add(theta.tobytes())
+
+    def _play(self, plan: Plan) -> None:
+        log, budget, variant, before = self.log, self.budget, self.log.next_variant, self.budget.state.snapshot()
+        unknown, theta = np.full(len(self.task.goal.info_specs), np.nan), self.task.parameterisation.theta(plan.x)
+        trial = Trial(plan.x, variant, self.modelling.new_seed(), unknown, float(plan.returns[variant]))
+        plant = self.modelling.plants()[variant] if all(self.modelling.recordings()) else None
+        occasion = f"episode {budget.state.episodes + 1}"
+        batch = budget.batch(theta[None], [trial.seed], None, variant=variant, trace=True)
+
+        log.trials, log.next_variant = [*log.trials, trial], 0
+        budget.count_in_advance()
+        self.commit()
+        (episode,) = budget.play(occasion, batch, may_fail=True)
+        trial = self._ended(trial, episode)
+        recording = _recording(episode, trial)
+        log.trials = [*log.trials[:-1], trial]
+        log.next_variant = (variant + 1) % len(self.task.goal.variants) if trial.ended == COMPLETED else 0
+        log.recordings = newest([*log.recordings, *filter(None, [recording])], math.inf)
+        if episode.failure:
+            self.commit()  # since it may stop the run
+            budget.count_failures(occasion, batch, [episode])
+        self._add_row(episode, before, theta, length(plan.x - self.planner.x))
+        self.commit()
+
+        if trial.ended == COMPLETED:
+            refuse_unknown_keys(self.task.goal.unreported([episode]), [episode])
+        if plant and recording and trial.ended == COMPLETED and not math.isnan(trial.promised):
+            self.modelling.note(Round(budget.state.episodes, trial.promised, trial.total, True), plant, recording)
+
+    def _ended(self, trial: Trial, episode: Episode) -> Trial:
+        steps, specs = len(episode.rewards), self.task.goal.info_specs
+        if episode.failure:
+            return trial._replace(steps=steps, ended=FAILED)
+        violations = episode.violations[: len(specs)]
+        whole = max(each.steps for each in self.log.trials) if self.task.capped else self.task.horizon
+        if any(spec.is_interlock and violation > 0 for spec, violation in zip(specs, violations, strict=True)):
+            ended = INTERLOCK
+        else:
+            ended = TRIPPED if episode.ended == "terminated" and steps < _EARLY * whole else COMPLETED
+        return trial._replace(violations=violations, total=episode.total, steps=steps, ended=ended)
+
+    def _add_row(self, episode: Episode, before: BudgetState, theta: Array, step: float) -> None:
+        """Add the episode to the history, with the gains that it has played."""
+        row, used = self.training.end_update([episode], self.task.horizon, before, step), self.budget.state
+        row |= {"update": len(self.history) + 1, "steps": used.steps, "episodes": used.episodes}
+        self.history.append(row | {"failures": used.failures, "probe_size": self.log.radius}, theta)
+
+
+def _recording(episode: Episode, trial: Trial) -> Recording | None:
+    """Return an episode's steps for the model, in which nothing ends early and a trip has no penalty."""
+    if (recording := Recording.of(episode)) is None:
+        return None
+    rewards = recording.rewards
+    if trial.ended != COMPLETED and episode.ended == "terminated" and len(rewards) > 1:
+        rewards = np.append(rewards[:-1], rewards[-2])
+    return recording._replace(rewards=rewards, terminated=False, truncated=trial.ended == COMPLETED)

@@ -145,8 +145,10 @@ def outcome(result: Mapping[str, Any]) -> Rows:
     """Return the summary of a result as its JSON holds it, from this release or an earlier one."""
     rows = [*verdict(result), *(_returns_on_a_rig(result) if result.get("rig") else _returns(result))]
     rows.append(["Stopped", STOPS[result["stop_reason"]]])
-    rows.append(["Used", f"{result['steps']:,} steps, {result['episodes']:,} episodes, {result['seconds']:.1f} s"])
-    if found := result.get("surrogate"):
+    rows.append(
+        ["Used", f"{result['steps']:,} steps, {counted(result['episodes'], 'episode')}, {result['seconds']:.1f} s"]
+    )
+    if (found := result.get("surrogate")) and not result.get("rig"):
         imagined = f"{found['imagined_steps']:,} steps, {found['imagined_episodes']:,} episodes"
         rows.append(["Imagined", f"{imagined}; {found['probe_share']:.0%} of the real steps went to real probes"])
     if result.get("closing_episodes"):

@@ -80,7 +80,7 @@ def tune(screen: Screen, ask: bool, **arguments: Any) -> None:
         screen.table(table)
     if table := wording.loops(found):
         screen.table(table)
-    if table := wording.variants(found):
+    if (table := wording.variants(found)) and not (is_a_rig and len(table) == 2):  # which its episodes show
         screen.table(table)
     elif found["sensitivity"] and found["nmse"] is None:
         rows, lines = wording.sensitivity(found["sensitivity"])

@@ -19,7 +19,7 @@ def ask(proposal: Proposal) -> bool:
     """Show the gains with what is predicted of them, and return whether the answer is yes."""
     rows = [["Gains", "  ".join(f"{name} {wording.number(value)}" for name, value in proposal.items())]]
     if proposal.predicted_return is None:
-        rows.append(["Predicted", "nothing, since these are your own first gains"])
+        rows.append(["Predicted", "nothing, since no episode has been completed yet"])
     else:
         rows.append(["Return", f"{wording.number(proposal.predicted_return)}, predicted"])
         rows += [["Peak", f"{wording.number(value)} predicted, for {text}"] for text, value in proposal.peaks.items()]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -25,19 +26,22 @@ class PlantResponse(NamedTuple):
 
 def predicted_peak(parameterisation: Parameterisation, theta: Array, plant: PlantResponse) -> float:
     """Return the largest Ms of the loops under θ."""
-    response = predicted_sensitivity(parameterisation, theta, plant)
-    return UNSTABLE_PEAK if response is None else min(UNSTABLE_PEAK, peak(response))
+    answer = parameterisation.answer_to(theta, plant.baseline, plant.observations * plant.sizes)
+    return peak_of(*sensitivities([answer], plant))
 
 
-def predicted_sensitivity(parameterisation: Parameterisation, theta: Array, plant: PlantResponse) -> Array | None:
-    """Return the impulse response of S in a column for each loop, or None if it diverges too quickly to have one.
+def sensitivities(answers: Iterable[Array], plant: PlantResponse) -> Iterator[Array | None]:
+    """Yield the impulse response of S under each law, with a column for each loop, or None if it diverges quickly.
 
-    If the plant turned the changes U of the actions into Y, and the law would answer Y with A, then S = U·(U − A)⁻¹.
+    If the plant turned the changes U of the actions into Y, and a law would answer Y with A, then S = U·(U − A)⁻¹.
     """
-    answer = parameterisation.answer_to(theta, plant.baseline, plant.observations * plant.sizes) / plant.sizes
     contour = Contour(plant.observations)
-    inverse = contour.inverse(contour.transform(plant.actions - answer))
-    if inverse is None:
-        return None
-    own_loops = np.einsum("fij,fji->fi", contour.transform(plant.actions), inverse)
-    return contour.response(own_loops)
+    actions = contour.transform(plant.actions)
+    for answer in answers:
+        inverse = contour.inverse(contour.transform(plant.actions - answer / plant.sizes))
+        yield None if inverse is None else contour.response(np.einsum("fij,fji->fi", actions, inverse))
+
+
+def peak_of(sensitivity: Array | None) -> float:
+    """Return the Ms of one of those."""
+    return UNSTABLE_PEAK if sensitivity is None else min(UNSTABLE_PEAK, peak(sensitivity))

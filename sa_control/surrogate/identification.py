@@ -20,12 +20,12 @@ LONGEST_DELAY = 0.5  # of an episode; beyond it, too little of the response is s
 _MEMORIES = (1, 1.5, 2.2, 3.3, 5, 7.5, 11, 17, 25, 38, 56, 85, 130)  # the filters' time constants, in steps
 _SCANNED_MEMORIES, _SCANNED_ORDER, _SCANNED_DELAYS = (2, 6), 3, 20  # the search begins with the best of these
 _HIGHEST_ORDER = 6
-_MOST_LOADS, _CLEAR_LOAD = 4, 20.0  # a load step must explain that many variances, which noise does at no time
+_MOST_LOADS, _CLEAR_LOAD = 4, 12.0  # a load step must improve the score by that, which noise does at no time
 _TWIN_WEIGHT = 10.0  # of a difference of two episodes on one seed, which is free of their noise
 _RIDGE = 1e-7  # of each regressor's own size; under one law, the actions all but repeat the signals
 _SPREAD = 2.0  # standard errors, by which a rival's weights differ; more than 1, since the errors are never quite white
 _EXACT = 1e-4  # of the signal's usual change; a smaller error is no reason for another parameter
-_JUMP = 4.0  # times the changes around it
+_JUMP = 2.7  # times the changes around it
 
 
 class Series(NamedTuple):
@@ -97,7 +97,7 @@ def without_jumps(signals: Array) -> Array:
     padded = np.pad(changes, ((2, 2), (0, 0)), mode="reflect")
     around = np.stack([padded[:-4], padded[1:-3], padded[3:-1], padded[4:]])
     usual = np.maximum(np.abs(around).max(axis=0), np.quantile(np.abs(changes), 0.9, axis=0))
-    jumps = np.where(np.abs(changes) > _JUMP * usual, changes - np.median(around, axis=0), 0.0)
+    jumps = np.where(np.abs(changes) > _JUMP * usual, changes - around[:2].mean(axis=0), 0.0)
     return signals - np.vstack([np.zeros_like(signals[:1]), np.cumsum(jumps, axis=0)])
 
 
@@ -139,7 +139,9 @@ class Identification:
         self._fits: dict[Structure, _Fit] = {}
         first = Structure(_SCANNED_MEMORIES[0], _SCANNED_ORDER, (0,) * episodes[0].actions.shape[1])
         self._best = self._searched(first)
-        if self._add_loads():
+        while len(self._offsets) <= _MOST_LOADS and self._add_load():
+            pass
+        if len(self._offsets) > 1:
             self._best = self._searched(self._best)
 
     def best(self) -> TransferFunction:
@@ -148,7 +150,7 @@ class Identification:
 
     def error(self) -> float:
         """Return the mean size of its errors in the real episodes."""
-        return float(np.abs(self._residuals()[self._is_real]).mean())
+        return float(np.abs(self._residuals(self._best)[self._is_real]).mean())
 
     def rival(self, rank: int, rng: np.random.Generator) -> TransferFunction:
         """Return another that the data allow: of a structure that fits nearly as well, with weights drawn at random."""
@@ -166,12 +168,22 @@ class Identification:
         for memory in _SCANNED_MEMORIES:
             best = start._replace(memory=memory, order=_SCANNED_ORDER)
             for action in range(len(start.delays)):
-                best = min((_with_delay(best, action, each) for each in delays), key=self._score)
+                tried = [*delays, *self._echoes(action)]
+                best = min((_with_delay(best, action, each) for each in tried), key=self._score)
             found.append(best)
         best = min(found, key=self._score)
         while (better := min([best, *self._neighbours(best)], key=self._score)) != best:
             best = better
         return best
+
+    def _echoes(self, action: int) -> list[int]:
+        """Return the delays at which the signal best repeats an action's moves. A scan would miss a quick plant's."""
+        moves = np.concatenate([np.diff(each.actions[:, action], prepend=0.0) for each in self._episodes])
+        found = []
+        for changes in self._changes.values():
+            correlations = signal.correlate(np.diff(changes, prepend=0.0), moves)[len(moves) - 1 :]
+            found.append(int(np.abs(correlations[: self._longest_delay + 1]).argmax()))
+        return found
 
     def _neighbours(self, structure: Structure) -> Iterator[Structure]:
         memory, order, delays = structure[:3]
@@ -190,26 +202,39 @@ class Identification:
             for each in {1, order}:
                 yield structure._replace(is_coupled=not structure.is_coupled, order=each)
 
-    def _add_loads(self) -> bool:
-        """Add a step to the regressors wherever one is clear: at one time of every episode, or in a single one."""
-        for _ in range(_MOST_LOADS):
-            fit, table, residuals = self._fit(self._best), self._table(self._best), self._residuals()
-            orthonormal = table @ np.linalg.inv(np.linalg.cholesky(fit.gram)).T
-            columns = np.column_stack([residuals, np.ones(len(table)), orthonormal])
-            real = np.unique(self._owners[self._is_real])
-            tails = np.zeros((len(real) + 1, self._times.max() + 1, columns.shape[1]))  # sums from each time on
-            for tail, episode in zip(tails, real, strict=False):
-                own = columns[self._owners == episode]
-                tail[: len(own)] = np.cumsum(own[::-1], axis=0)[::-1]
-            tails[-1] = tails.sum(axis=0)
-            unexplained = np.maximum(tails[..., 1] - np.square(tails[..., 2:]).sum(axis=2), 1e-6)
-            gains = tails[..., 0] ** 2 / unexplained
-            which, time = np.unravel_index(gains.argmax(), gains.shape)
-            if gains.max() < _CLEAR_LOAD * max(self._least_variance, np.mean(residuals[self._is_real] ** 2)):
-                break
-            rows = self._is_real if which == len(real) else self._owners == real[which]
-            self._offsets, self._fits = [*self._offsets, (rows & (self._times >= time)) * self._row_weights], {}
-        return len(self._offsets) > 1
+    def _add_load(self) -> bool:
+        """Add a step to the regressors if one clearly improves the fit, and return whether it has.
+
+        A spare order can pass a load off as an integrator, so the lower orders look for one too.
+        """
+        structures = [self._best._replace(order=order) for order in sorted({1, 2, self._best.order})]
+        offsets, fits, to_beat = self._offsets, self._fits, self._score(self._best) - _CLEAR_LOAD
+        best = self._best, offsets, fits
+        for structure, load in [(each, self._likeliest_load(each)) for each in structures]:
+            self._offsets, self._fits = [*offsets, load], {}
+            better = min(
+                [self._best, *(structure._replace(memory=each) for each in range(structure.memory + 1))],
+                key=self._score,
+            )
+            if self._score(better) < to_beat:
+                best, to_beat = (better, self._offsets, self._fits), self._score(better)
+        self._best, self._offsets, self._fits = best
+        return self._offsets is not offsets
+
+    def _likeliest_load(self, structure: Structure) -> Array:
+        """Return the step that explains most of the errors: at one time of every episode, or in a single one."""
+        table, real = self._table(structure), np.unique(self._owners[self._is_real])
+        orthonormal = table @ np.linalg.inv(np.linalg.cholesky(self._fit(structure).gram)).T
+        columns = np.column_stack([self._residuals(structure), np.ones(len(table)), orthonormal])
+        tails = np.zeros((len(real) + 1, self._times.max() + 1, columns.shape[1]))  # sums from each time on
+        for tail, episode in zip(tails, real, strict=False):
+            own = columns[self._owners == episode]
+            tail[: len(own)] = np.cumsum(own[::-1], axis=0)[::-1]
+        tails[-1] = tails.sum(axis=0)
+        gains = tails[..., 0] ** 2 / np.maximum(tails[..., 1] - np.square(tails[..., 2:]).sum(axis=2), _RIDGE)
+        which, time = np.unravel_index(gains.argmax(), gains.shape)
+        rows = self._is_real if which == len(real) else self._owners == real[which]
+        return (rows & (self._times >= time)) * self._row_weights
 
     def _score(self, structure: Structure) -> float:
         return self._fit(structure).score
@@ -226,8 +251,8 @@ class Identification:
             self._fits[structure] = _Fit(score, weights, gram, variance)
         return self._fits[structure]
 
-    def _residuals(self) -> Array:
-        return self._changes[self._best.removes_jumps] - self._table(self._best) @ self._fit(self._best).weights
+    def _residuals(self, structure: Structure) -> Array:
+        return self._changes[structure.removes_jumps] - self._table(structure) @ self._fit(structure).weights
 
     def _used_signals(self, structure: Structure) -> list[int]:
         return [self._output, *(self._helpers if structure.is_coupled else [])]

@@ -100,14 +100,12 @@ class LinearDynamics:
         return observations @ self._first
 
     def step(self, state: Array, observations: Array, actions: Array) -> tuple[Array, Array]:
-        seen = observations.shape[-1]
-        inputs = np.zeros((*observations.shape[:-1], len(self._matrix)))
-        inputs[..., :seen], inputs[..., seen + len(self._delayed) :] = observations, state
-        for column, (action, delay) in enumerate(self._delayed, seen):
-            if delay < len(actions):
-                inputs[..., column] = actions[-1 - delay, ..., action] - self._rest[action]
-        outputs = inputs @ self._matrix
-        return outputs[..., :seen], outputs[..., seen:]
+        seen, columns = observations.shape[1], [observations]
+        for action, delay in self._delayed:
+            own = actions[-1 - min(delay, len(actions) - 1), :, action, None]
+            columns.append(own - self._rest[action] if delay < len(actions) else np.zeros(own.shape))
+        outputs = np.concatenate([*columns, state], axis=1) @ self._matrix
+        return outputs[:, :seen], outputs[:, seen:]
 
     def residuals(self, recording: Recording, steps: int) -> Array:
         observations, actions = recording.observations, recording.actions - self._rest

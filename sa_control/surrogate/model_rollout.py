@@ -74,9 +74,9 @@ class ModelRollout:
         own = own_laws.controller_of(self.parameterisation)
         if own and on_columns:
             with contextlib.suppress(Exception):  # from a branch of the law that the test did not reach
-                return self._play(partial(own_laws.by_columns, own), thetas, pulse)
+                return self._play(partial(own_laws.batched_policy, own_laws.by_columns, own), thetas, pulse)
         if own:
-            return self._play(partial(own_laws.by_rows, own), thetas, pulse)
+            return self._play(partial(own_laws.batched_policy, own_laws.by_rows, own), thetas, pulse)
         batched = self.parameterisation.batched_policy
         return self._play(lambda rows, fail: batched(rows, normaliser, fail, noise), thetas, pulse)
 
@@ -96,7 +96,7 @@ class ModelRollout:
 
     def _roll(self, batched_policy: BatchedPolicy, count: int, pulse: Pulse | None) -> tuple[Array, Array]:
         plant, shape = self.plant, (count, len(self._first))
-        residuals = np.broadcast_to(self._residuals[:, None], (self.horizon, *shape, self._first.shape[1]))
+        residuals = np.tile(self._residuals, (1, count, 1))
         observations = np.empty((self.horizon + 1, count * shape[1], self._first.shape[1]))
         actions = np.empty((self.horizon, count * shape[1], self._actions))
         observations[0] = np.tile(self._first, (count, 1))
@@ -107,7 +107,7 @@ class ModelRollout:
             if pulse is not None:
                 actions[step] = pulse.added_to(actions[step], step)
             change, state = plant.dynamics.step(state, now, actions[: step + 1])
-            observations[step + 1] = plant.within_reason(now + change + residuals[step].reshape(now.shape))
+            observations[step + 1] = plant.within_reason(now + change + residuals[step])
             if columns := self._integer_columns:
                 observations[step + 1][..., columns] = np.rint(observations[step + 1][..., columns])
             if (step + 1) % _LOOK:

@@ -18,10 +18,10 @@ from sa_control.surrogate.recordings import Recording
 _FEWEST_UPDATES, _MOST_UPDATES, _PROBES = 12, 60, 300  # a method with few probes in an update gets more updates
 _LONGEST_CYCLE = 500  # probes; in a model they are nearly free, so a full cycle seldom needs blocks
 _UPDATES_BY_RANKS, _REFINING = 20, 0.5  # without curvature a search needs more updates; and it starts from a fair point
-_SETTLED, _IDLE_UPDATES, _IDLE_PROBES = 1e-3, 3, 10  # gains are found once so many probes of each gain so little
+_SETTLED, _IDLE_UPDATES, _IDLE_PROBES = 2e-3, 3, 10  # gains are found once so many probes of each gain so little
 STARTS, _STARTS_OF_READY = 4, 8  # recorded episodes that each probe replays; more where that is cheap
 _BATCH = 25  # probes that take little longer than one, where no user's code runs for each
-_POPULATION, _GENERATIONS = 12, 12  # along the limits: probes for each gain, and the most batches of them
+_POPULATION, _GENERATIONS = 12, 8  # along the limits: probes for each gain, and the most batches of them
 _ELITE, _LEARNING = 4, 0.7  # one in so many probes steers the next batch, which takes this share of their covariance
 
 Judge = Callable[[Array], tuple[Array, Mask]]  # from points to their costs, and to whether each is near a limit

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,8 +15,11 @@ from sa_control.policies.parameterisation import BatchedPolicy, Fail, Parameteri
 
 # The test's rows see a recording's observations times these, which leads a law into its limits and its other branches.
 _TESTED_FACTORS = np.array([1.0, -1.0, 0.03, 0.3, -3.0, 10.0, 1.0])
-_TESTED_STEPS, _TESTED_MOVE = 60, 0.3  # and their gains differ by up to this, in coordinates
+_TESTED_STEPS, _TESTED_MOVE = 40, 0.3  # and their gains differ by up to this, in coordinates
 _ROUNDING = 1e-5  # of the actions, in single precision too
+
+RawPolicy = Callable[[Array], Array]  # from rows of flat observations to the law's outputs, before they are clipped
+Way = Callable[[ControllerParameterisation, Array, Fail], RawPolicy]
 
 
 def controller_of(parameterisation: Parameterisation) -> ControllerParameterisation | None:
@@ -25,8 +30,8 @@ def controller_of(parameterisation: Parameterisation) -> ControllerParameterisat
     return parameterisation if parameterisation.labels() and is_plain else None
 
 
-def by_rows(controller: ControllerParameterisation, thetas: Array, fail: Fail) -> BatchedPolicy:
-    """Call each row's law in turn, but check and clip all their actions at once."""
+def by_rows(controller: ControllerParameterisation, thetas: Array, fail: Fail) -> RawPolicy:
+    """Call each row's law in turn. One that fails gives NaN from then on."""
     seen, laws = Flat(controller.spaces.observation), {}
     for row, theta in enumerate(thetas):
         try:
@@ -34,32 +39,47 @@ def by_rows(controller: ControllerParameterisation, thetas: Array, fail: Fail) -
         except Exception as error:
             fail(row, error)
 
-    def act(observations: Array, _: Any) -> Array:
-        typed, outputs = seen.unpack_batch(observations), np.zeros((len(thetas), *controller.spaces.action["shape"]))
+    def act(observations: Array) -> Array:
+        typed, outputs = seen.unpack_batch(observations), np.full((len(thetas), controller.decoder.width), np.nan)
+        shaped = outputs.reshape(len(thetas), *controller.spaces.action["shape"] or [1])
         for row, law in list(laws.items()):
             try:
-                outputs[row] = law(typed[row])
+                shaped[row] = law(typed[row])
             except Exception as error:
                 del laws[row]
                 is_finite = np.isfinite(observations[row]).all()
                 fail(row, error if is_finite else FloatingPointError("An observation is not finite."))
-        return _clipped(controller, outputs.reshape(len(thetas), -1), fail)
+        return outputs
 
     return act
 
 
-def by_columns(controller: ControllerParameterisation, thetas: Array, fail: Fail) -> BatchedPolicy:
+def by_columns(controller: ControllerParameterisation, thetas: Array, fail: Fail) -> RawPolicy:
     """Call one law for all the rows, which lie along a last axis of each gain and of the observation."""
-    seen, values = Flat(controller.spaces.observation), [controller.parameters(theta) for theta in thetas]
+    (leaf,), values = Flat(controller.spaces.observation).leaves, [controller.parameters(theta) for theta in thetas]
     gains = {
         name: values[0][name] if parameter.fixed else np.stack([each[name] for each in values], axis=-1)
         for name, parameter in controller.controller.parameters.items()
     }
-    law, outputs = controller.controller.factory(**gains), np.empty((controller.decoder.width, len(thetas)))
+    law, shape = controller.controller.factory(**gains), (*leaf.space["shape"], len(thetas))
+
+    def act(observations: Array) -> Array:
+        outputs = np.empty((controller.decoder.width, len(thetas)))
+        outputs[:] = law(observations.T.astype(leaf.space["dtype"]).reshape(shape))
+        return outputs.T
+
+    return act
+
+
+def batched_policy(way: Way, controller: ControllerParameterisation, thetas: Array, fail: Fail) -> BatchedPolicy:
+    """Return the law as a policy, whose actions are all checked and clipped at once."""
+    law = way(controller, thetas, fail)
 
     def act(observations: Array, _: Any) -> Array:
-        outputs[:] = law(np.moveaxis(seen.unpack_batch(observations), 0, -1))
-        return _clipped(controller, outputs.T, fail)
+        if np.isnan(outputs := law(observations)).any():
+            for row in np.flatnonzero(np.isnan(outputs).any(axis=1)).tolist():
+                fail(row, FloatingPointError("The controller's action is NaN."))
+        return controller.decoder.flat(outputs)
 
     return act
 
@@ -67,19 +87,30 @@ def by_columns(controller: ControllerParameterisation, thetas: Array, fail: Fail
 def works_on_columns(controller: ControllerParameterisation, theta: Array, observations: Array) -> bool:
     """Return whether both ways give the same actions, on a few rows with gains near θ."""
     moves = _TESTED_MOVE * np.cos(np.outer(np.arange(len(_TESTED_FACTORS)), 1 + np.arange(controller.size)))
-    thetas, failed = controller.theta(controller.coordinates(theta) + moves), []
-    rows = observations[:: 1 + len(observations) // _TESTED_STEPS, None] * _TESTED_FACTORS[:, None]
+    thetas = controller.theta(controller.coordinates(theta) + moves)
+    steps = observations[:: 1 + len(observations) // _TESTED_STEPS, None] * _TESTED_FACTORS[:, None]
     try:
         with np.errstate(all="ignore"):
-            laws = [way(controller, thetas, lambda row, _: failed.append(row)) for way in (by_rows, by_columns)]
-            one, other = ([law(each, None) for each in rows] for law in laws)
+            other, one = ([*map(way(controller, thetas, lambda *_: None), steps)] for way in (by_columns, by_rows))
     except Exception:
         return False
-    return not failed and np.allclose(one, other, rtol=_ROUNDING, atol=_ROUNDING * np.abs(one).mean())
+    return np.allclose(one, other, rtol=_ROUNDING, atol=_ROUNDING * np.abs(one).mean())
 
 
-def _clipped(controller: ControllerParameterisation, outputs: Array, fail: Fail) -> Array:
-    if np.isnan(outputs).any():
-        for row in np.flatnonzero(np.isnan(outputs).any(axis=1)).tolist():
-            fail(row, FloatingPointError("The controller's action is NaN."))
-    return controller.decoder.flat(outputs)
+def answers(controller: ControllerParameterisation, thetas: Array, observations: Array, changes: Array) -> Array:
+    """Return the controller's `answer_to` for each θ along a first axis, with NaN where its law fails."""
+    first, pulses = len(observations) - len(changes), changes.shape[2]
+    padded = np.pad(changes, ((first, 0), (0, 0), (1, 0)))  # the first of the last axis changes nothing
+    seen = (observations[:, :, None] + padded).swapaxes(1, 2)
+    rows = np.repeat(thetas, 1 + pulses, axis=0)
+
+    def played(way: Way) -> Array:
+        law = way(controller, rows, lambda *_: None)
+        actions = np.array([law(each) for each in np.tile(seen, (1, len(thetas), 1))])[first:]
+        actions = actions.reshape(len(changes), len(thetas), 1 + pulses, -1).transpose(1, 0, 3, 2)
+        return actions[..., 1:] - actions[..., :1]
+
+    if len(thetas) > 1 and works_on_columns(controller, thetas[0], observations):
+        with contextlib.suppress(Exception):  # from a branch of the law that the test did not reach
+            return played(by_columns)
+    return played(by_rows)

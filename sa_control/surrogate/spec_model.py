@@ -22,7 +22,10 @@ _MOST_EPISODES = 6  # in a fit
 _SPANS = (1.0, 0.75, 2 / 3, 0.5, 1 / 3, 0.25)  # of the time until the next step, for which a response may count
 _SETTLING_BAND = 0.02  # of the step, as in python-control and MATLAB
 _PLAINER = 0.9  # a later statistic must cut the unexplained variance by this factor
-_EXACT, _WHITE = 1e-5, 0.5  # an unexplained share of the variance, or a correlation of successive errors, that is noise
+_EXACT, _WHITE = (
+    1e-5,
+    0.25,
+)  # an unexplained share of the variance, or a correlation of successive errors, that is noise
 _MOSTLY = 0.5  # of the steps, in which a state changes and a statistic seldom does
 _SIGN_MEMORIES, _SIGN_ROUNDS = (2, 6), 5  # a quick and a slow chain of filters on the actions; and turns of the fit
 _UNFOLDED, _RANK = 0.5, 1e-6  # of the squared error, that a size must reach to be believed; and for equal features

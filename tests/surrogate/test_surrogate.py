@@ -119,6 +119,28 @@ def test_the_recorded_steps_are_capped(monkeypatch):
         ]
 
 
+def test_specs_and_the_limit_on_ms_hold_in_every_variant():
+    plant = {"num": [2], "den": [30, 13, 1], "dead_time": 2, "dt": 1, "duration": 160}
+    variants = {"low": {"gain": 0.8}, "high": {"gain": 1.2}}
+    job = {"env_kwargs": plant, "variants": variants, "specs": ["overshoot <= 0.03"], "max_sensitivity": 1.5}
+    result = sa.tune("SA/Plant-v1", **job, max_episodes=12, **RUN)
+    assert result.specs_met and not result.surrogate.probe_share
+    assert result.specs.query("variant == 'high'")["value"].tolist() == pytest.approx([0.03, 1.5], rel=0.2)
+
+
+def test_a_model_that_cannot_rank_real_probes_gets_no_more_rounds():
+    class Blind(Point):
+        def observe(self):
+            return self.np_random.normal(size=2)
+
+        def reward(self):
+            return super().reward() if self.t == 20 else 0.0
+
+    law = sa.Controller(lambda a, b: lambda _: [a, b], a=sa.Parameter(0.1), b=sa.Parameter(0.1))
+    result = sa.tune(Blind, policy=law, env_kwargs={"goal": (3, 3)}, max_episode_steps=20, max_episodes=200, **RUN)
+    assert result.surrogate.probe_share > 0.9 and result.mean_return > -2.5
+
+
 def test_the_evidence_is_shown(capfd):
     assert (
         main(["tune", "--env", "SA/Process-v0", "--surrogate", "--max-episodes", "3", "--seed", "0", "--out", "run"])

@@ -178,3 +178,10 @@ def test_mistakes_are_refused_before_the_first_update(change, words):
     with pytest.raises(sa.UsageError, match=words):
         sa.tune(**JOB | change, callback=pytest.fail)
     assert not list(Path().iterdir())
+
+
+def test_a_run_says_that_its_probes_have_broken_a_spec():
+    job = {"env": "SA/Process-v0", "seed": 0, "max_episodes": 40, "max_episode_steps": 60, "workers": 1}
+    for limit, is_said in ((1.0, True), (3.0, False)):
+        notes = sa.tune(**job, specs=[f"peak_effort <= {limit}"]).notes
+        assert any("Tuning broke a spec" in note for note in notes) is is_said

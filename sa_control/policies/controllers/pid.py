@@ -220,6 +220,8 @@ class Pid(ControllerParameterisation):
 
     def gains_by_loop(self, theta: Array) -> list[tuple[float, float, float]]:
         """Return kp, ki and kd of each loop."""
+        if len(theta) == len(FIRST_GAINS) * len(self.loops):  # none is fixed; a model asks this for every probe
+            return list(zip(*theta.reshape(len(FIRST_GAINS), -1).tolist(), strict=True))
         values = self.parameters(theta)
         return list(zip(*(np.ravel(values[name]).astype(float).tolist() for name in FIRST_GAINS), strict=True))
 
@@ -235,8 +237,9 @@ class Pid(ControllerParameterisation):
     def batched_policy(
         self, thetas: Array, normaliser: Normaliser | None, fail: Fail, noise: ActionNoise | None
     ) -> BatchedPolicy:
-        gains = np.array([self.gains_by_loop(theta) for theta in thetas])
-        by_loop = zip(gains.transpose(1, 2, 0), self.loops, strict=True)
+        distinct, rows = np.unique(thetas, axis=0, return_inverse=True)
+        gains = np.array([self.gains_by_loop(theta) for theta in distinct])[rows]
+        by_loop = zip(gains.transpose(1, 2, 0).copy(), self.loops, strict=True)
         laws = [pid(kp, ki, kd, loop, np.minimum, np.maximum) for (kp, ki, kd), loop in by_loop]
         return lambda observations, _: self.decoder.flat(np.array([law(observations.T) for law in laws]).T)
 

@@ -33,7 +33,7 @@ def with_margins(run: Run, score: FinalScore) -> FinalScore:
     else:
         margins = not_known(UNREPEATED)
     if run.modelling and margins.stable is None and UNREPEATED in margins.note.lower():
-        margins = run.modelling.margins(score.candidate.theta) or margins
+        margins = run.modelling.margins(score.candidate.theta, score.candidate.theta) or margins
     return score._replace(margins=margins, scores=_with_peaks(run, score.scores, margins, keeps_predictions=True))
 
 

@@ -15,7 +15,7 @@ from sa_control.tuning.loop import model_margins
 from sa_control.tuning.setup.task import Task
 
 _PRICE = 5.0  # of breaking a limit by a share of it, in shares of the return; more than such a share can gain
-_NEAR = 0.1  # of a limit; within this it may stop a search
+_NEAR = 0.5  # of a limit; within this it may stop a search, if other probes break it
 _INSIDE = 0.01  # of each limit, by which the search stays inside it, since the model errs a little
 _MARGIN = 2.5  # standard deviations between starts, likewise
 
@@ -35,7 +35,7 @@ class ModelCost:
 
     def __init__(self, task: Task, forecaster: Forecaster, theta: Array, responses: Sequence[PlantResponse]) -> None:
         self.forecaster, self._task, self._goal, self._theta = forecaster, task, task.goal, theta
-        self._responses, self._units = responses, _units(task, forecaster)
+        self.responses, self._units = responses, _units(task, forecaster)
 
     @cached_property
     def current(self) -> Forecast:
@@ -48,11 +48,12 @@ class ModelCost:
         return float(np.nan_to_num(np.abs(self._goal.over_variants(self.current.returns)[0]), posinf=0.0)) or 1.0
 
     def __call__(self, thetas: Array, is_rough: bool = False) -> Judged:
-        forecast, peaks = self.forecaster(thetas, is_rough), model_margins.peaks(self._task, thetas, self._responses)
+        forecast, peaks = self.forecaster(thetas, is_rough), model_margins.peaks(self._task, thetas, self.responses)
         returns, excess = self._goal.over_variants(forecast.returns), self._excess(thetas, forecast, peaks)
         shares = _PRICE * np.log1p(np.maximum(0.0, excess)).sum(axis=1) + self.surcharge(forecast, peaks)
         costs = self.size * shares - returns if shares.any() else -returns
-        return Judged(costs, excess.max(axis=1, initial=-np.inf) > -_NEAR, returns, forecast, peaks)
+        nearest = excess[:, excess.max(axis=0) > 0].max(axis=1, initial=-np.inf)
+        return Judged(costs, nearest > -_NEAR, returns, forecast, peaks)
 
     def _violations(self, forecast: Forecast) -> Array:
         """Return the violations to reckon with, for each policy, variant and spec."""

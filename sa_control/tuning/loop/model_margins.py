@@ -8,15 +8,16 @@ from functools import partial
 
 import numpy as np
 
-from sa_control.common.arrays import Array
+from sa_control.common.arrays import Array, Mask
 from sa_control.margins.contour import usable_steps
 from sa_control.margins.decay import grows
 from sa_control.margins.margins import FROM_THE_MODEL, Margins, rounded_up, weakest
-from sa_control.margins.prediction import UNSTABLE_PEAK, PlantResponse, predicted_peak, predicted_sensitivity
+from sa_control.margins.prediction import UNSTABLE_PEAK, PlantResponse, peak_of, sensitivities
 from sa_control.margins.pulse_test import FEWEST_STEPS, NotKnown, PulseTest, TooSlow
 from sa_control.policies.flat import Flat
 from sa_control.policies.parameterisation import Trace
 from sa_control.rollout.episodes import Episode, Pulse
+from sa_control.surrogate import own_laws
 from sa_control.surrogate.linear_dynamics import LinearDynamics
 from sa_control.surrogate.model_rollout import ModelRollout
 from sa_control.surrogate.plant_model import PlantModel
@@ -29,41 +30,54 @@ _SMALL = 0.01  # of the usual action, for a pulse
 _DISAGREEMENT = 0.1  # of Ms, between a pulse and its opposite
 
 
-def plant_response(task: Task, plant: PlantModel, start: Recording, theta: Array) -> PlantResponse:
-    """Return the transfer functions' answer to a pulse, at the operating point that θ reaches after this episode."""
+def operating_point(task: Task, plant: PlantModel, start: Recording, theta: Array) -> Array:
+    """Return the observations of an episode under θ, and of the quiet time after it in which a pulse is answered."""
+    steps = len(start.actions) + max(FEWEST_STEPS, _FOR_A_PEAK * len(start.actions))
+    if not task.parameterisation.needs_code:  # a ready controller is linear, and so alike at every point
+        return np.zeros((steps, start.observations.shape[1]))
+    rollout = ModelRollout(plant.without_endings(), task.parameterisation, [start], steps)
+    return rollout.play(theta[None]).observations[1:, 0, 0]
+
+
+def plant_response(plant: PlantModel, start: Recording, baseline: Array) -> PlantResponse:
+    """Return the transfer functions' answer to a pulse, at an operating point."""
     assert plant.linear is not None
     dynamics = plant.dynamics if isinstance(plant.dynamics, LinearDynamics) else plant.linear.best()
-    response = dynamics.pulse_response(max(FEWEST_STEPS, _FOR_A_PEAK * len(start.actions)))
-    response = np.nan_to_num(response)
+    response = np.nan_to_num(dynamics.pulse_response(len(baseline) - len(start.actions)))
     response = response[: max(FEWEST_STEPS, usable_steps(response))]
     pulses = np.zeros((len(response), response.shape[2], response.shape[2]))
     pulses[0] = np.eye(response.shape[2])
-    baseline = np.zeros(response.shape[:2])
-    if task.parameterisation.needs_code:  # a ready controller is linear, and has no operating point
-        rollout = ModelRollout(plant, task.parameterisation, [start], len(start.actions) + len(response))
-        baseline = rollout.play(theta[None]).observations[:, 0, 0]
-        baseline = np.pad(baseline, ((0, max(0, len(response) - len(baseline))), (0, 0)), mode="edge")
     usual = np.abs(start.actions).mean(axis=0)
     return PlantResponse(pulses, response, baseline, _SMALL * np.where(usual > 0, usual, 1.0))
 
 
 def peaks(task: Task, thetas: Array, responses: Sequence[PlantResponse]) -> Array:
     """Return Ms, with a row for each θ and a column for each response."""
+    found = [[peak_of(each) for each in _sensitivities(task, thetas, response)] for response in responses]
+    return np.reshape(found, (len(responses), len(thetas))).T
 
-    def peak(theta: Array, response: PlantResponse) -> float:
+
+def are_stable(task: Task, thetas: Array, responses: Sequence[PlantResponse]) -> Mask:
+    """Return under which θ no loop diverges. One that does so slowly can have a small Ms."""
+    stable = np.ones(len(thetas), dtype=bool)
+    for response in responses:
+        stable &= [each is not None and not grows(each) for each in _sensitivities(task, thetas, response)]
+    return stable
+
+
+def _sensitivities(task: Task, thetas: Array, plant: PlantResponse) -> list[Array | None]:
+    parameterisation, changes = task.parameterisation, plant.observations * plant.sizes
+
+    def answer(theta: Array) -> Array:
         try:
-            with np.errstate(all="ignore"):
-                return float(np.fmin(UNSTABLE_PEAK, predicted_peak(task.parameterisation, theta, response)))
+            return parameterisation.answer_to(theta, plant.baseline, changes)
         except Exception:  # the user's law may fail on observations that were not its own
-            return UNSTABLE_PEAK
+            return np.full_like(plant.actions, np.nan)
 
-    return np.reshape([peak(theta, each) for theta in thetas for each in responses], (len(thetas), len(responses)))
-
-
-def is_stable(task: Task, theta: Array, responses: Sequence[PlantResponse]) -> bool:
-    """Return whether no loop diverges. One that does so slowly can have a small Ms."""
-    found = (predicted_sensitivity(task.parameterisation, theta, each) for each in responses)
-    return all(each is not None and not grows(each) for each in found)
+    with np.errstate(all="ignore"):
+        own = own_laws.controller_of(parameterisation)
+        answers = own_laws.answers(own, thetas, plant.baseline, changes) if own else map(answer, thetas)
+        return list(sensitivities(answers, plant))
 
 
 def is_smooth(task: Task, theta: Array, responses: Sequence[PlantResponse]) -> bool:

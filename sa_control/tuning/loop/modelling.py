@@ -115,34 +115,40 @@ class Modelling:
         ]
         return Forecaster(rollouts, self._task.goal.info_specs, *policy)
 
-    def responses(self, theta: Array, plants: Sequence[PlantModel] = ()) -> list[PlantResponse]:
-        """Return the models' answers to a pulse, or nothing if they cannot tell Ms."""
+    def responses(self, theta: Array) -> list[PlantResponse]:
+        """Return the models' answers to a pulse where θ has brought them, or nothing if they cannot tell Ms."""
         if self._form == "regression" or self._task.margins_obstacle:
             return []
-        pairs = zip(plants or self.plants(), self._longest_recordings(), strict=True)
-        return [model_margins.plant_response(self._task, plant, start, theta) for plant, start in pairs]
+        return [
+            model_margins.plant_response(plant, start, model_margins.operating_point(self._task, plant, start, theta))
+            for plant, start in zip(self.plants(), self._longest_recordings(), strict=True)
+        ]
 
-    def rivals(self, played: Array) -> list[Rival]:
-        """Return other models that the recordings allow. Gains that have been `played` refute some."""
-        found, limit = [], _REFUTED
-        if model_margins.peaks(self._task, played[None], self.responses(played)).max(initial=0.0) >= _REFUTED:
-            limit = math.inf
+    def rivals(self, played: Array, responses: Sequence[PlantResponse]) -> list[Rival]:
+        """Return other models that the recordings allow. Gains that have been `played` refute some.
+
+        `responses` are the best models' own, under those gains.
+        """
+
+        def is_refuted(own: Sequence[PlantResponse]) -> bool:
+            return model_margins.peaks(self._task, played[None], own).max(initial=0.0) >= _REFUTED
+
+        found = []
         for rank in range(_RIVALS):
             plants = [each.rival(rank, self._stream.generator(_FIRST_SEED + 1 + rank)) for each in self.plants()]
-            responses = self.responses(played, plants)
-            if model_margins.peaks(self._task, played[None], responses).max(initial=0.0) < limit:
-                found.append(Rival(plants, responses))
-        return found
+            parts = zip(plants, self._longest_recordings(), (each.baseline for each in responses), strict=False)
+            found.append(Rival(plants, [model_margins.plant_response(*each) for each in parts]))
+        return found if is_refuted(responses) else [each for each in found if not is_refuted(each.responses)]
 
-    def margins(self, theta: Array, rivals: Sequence[Rival] | None = None) -> Margins | None:
-        """Return the margins of θ in the models, or None if they cannot tell. By default θ has been played."""
+    def margins(self, theta: Array, played: Array) -> Margins | None:
+        """Return the margins of θ in the models, or None if they cannot tell. `played` is the nearest that has been."""
         if not (all(self.recordings()) and (responses := self.responses(theta))):
             return None
         found = model_margins.margins_in_model(self._task, self.plants(), self._longest_recordings(), theta)
         diverges = model_margins.peaks(self._task, theta[None], responses).max() >= UNSTABLE_PEAK
         if found.stable is None and diverges and model_margins.is_smooth(self._task, theta, responses):
             return Margins(stable=False, note=f"By Nyquist's criterion. {FROM_THE_MODEL}")
-        rivals = self.rivals(theta) if rivals is None else rivals
+        rivals = self.rivals(played, responses)
         peaks = [model_margins.peaks(self._task, theta[None], each.responses).max() for each in rivals]
         return model_margins.with_doubt(found, np.array(peaks))
 

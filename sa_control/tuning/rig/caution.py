@@ -47,10 +47,7 @@ class CautiousCost(ModelCost):
         """Return which new policies the best model, with its margins, finds stable and within the interlocks."""
         is_robust = (judged.peaks <= _LARGEST_PEAK).all(axis=1) & (self._nearness_to_trips(thetas) <= 0).all(axis=1)
         allowed = self._is_inside(self._violations(judged.forecast), self._allowance) & is_robust
-        allowed &= np.isfinite(judged.costs)
-        for index in np.flatnonzero(allowed):
-            allowed[index] = model_margins.is_stable(self._task, thetas[index], self._responses)
-        return allowed
+        return allowed & np.isfinite(judged.costs) & model_margins.are_stable(self._task, thetas, self.responses)
 
     def allows_again(self, judged: Judged) -> Mask:
         """Return which policies that have been played safely are predicted to keep the interlocks once more."""
@@ -58,7 +55,7 @@ class CautiousCost(ModelCost):
 
     def rival_allows(self, thetas: Array, forecaster: Forecaster, responses: Sequence[PlantResponse]) -> Mask:
         """Return which policies a rival model finds stable and within the interlocks."""
-        peaks = model_margins.peaks(self._task, thetas, responses if self._responses else [])
+        peaks = model_margins.peaks(self._task, thetas, responses)
         allowed = np.array((peaks <= _LARGEST_RIVAL_PEAK).all(axis=1))
         if self._is_interlock.any():
             allowed &= self._is_inside(super()._violations(forecaster(thetas)), self._allowance)

@@ -50,7 +50,7 @@ def finish(run: RigRun, reason: str, notes: list[str]) -> tuple[Result, list[str
     best = played(log.trials, run.planner.x, variants, (COMPLETED, INTERLOCK, TRIPPED))
     start = played(log.trials, np.zeros(task.parameterisation.size), variants)
     has_model = all(run.modelling.recordings())
-    margins = run.modelling.margins(chosen.theta) or not_known(
+    margins = run.modelling.margins(chosen.theta, chosen.theta) or not_known(
         (has_model and task.margins_obstacle) or "on a rig they come from a model, and no episode has given one."
     )
     run.robustness.assume(dict(enumerate(run.modelling.responses(chosen.theta))) if has_model else {})

@@ -10,17 +10,19 @@ import numpy as np
 
 from sa_control.common.arrays import Array
 from sa_control.common.paired import Scores
+from sa_control.policies.controllers.pid import Pid
 from sa_control.policies.parameterisation import Candidate
 from sa_control.surrogate.forecast import Forecaster
 from sa_control.surrogate.recordings import Recording
 from sa_control.tuning.loop.modelling import Modelling, ModellingState, Rival
 from sa_control.tuning.rig.caution import CautiousCost, Record
-from sa_control.tuning.rig.trials import COMPLETED, TRIPPED, Played, Trial, sound_gains
+from sa_control.tuning.rig.trials import COMPLETED, INTERLOCK, TRIPPED, Played, Trial, sound_gains
 from sa_control.tuning.setup.task import Task
 
 FIRST_RADIUS = 0.5  # in coordinates: a factor of about 2 for a log-scaled gain
 _SMALLEST_RADIUS, _LARGEST_RADIUS, _GROWTH = 0.06, 1.0, 1.5  # factors of 1.1 and 4.5; and after each kept promise
 _SHARES = np.array([1.0, 0.75, 0.5, 0.3, 0.15])  # of the way to the model's best gains, that may be played
+_RETREAT, _MOST_RETREATS = 1 / 3, 2  # the factor on a start that has proved unsafe, and how often it is applied
 _STARTS = 4  # recorded episodes that each probe replays
 _BEYOND_RECORDED = 20  # times the longest recording, for which episodes are imagined while none has reached its end
 _MEASURED = 0.2  # the weight of the measured return beside the model's, which takes each episode's luck out of it
@@ -32,7 +34,7 @@ class Plan(NamedTuple):
     """The gains that are being played, in one variant after another, and what the model has predicted of them."""
 
     x: Array
-    returns: Array  # in each variant; NaN for the start, of which nothing is known
+    returns: Array  # in each variant; NaN for the start or a retreat, which no model has judged
     violations: Array  # likewise, with a column for each spec
     gain: float = 0.0  # in return, over the best gains so far
 
@@ -65,13 +67,26 @@ class Planner:
         """Return the best gains that were played, or else the start."""
         return np.zeros(self._task.parameterisation.size) if self._state.best is None else self._state.best
 
-    def start(self) -> Plan:
-        """Return the plan to play the start."""
-        unknown = np.full((self._variants, len(self._goal.info_specs)), np.nan)
-        return Plan(self.x, np.full(self._variants, np.nan), unknown)
-
     def plan(self) -> Plan | None:
-        """Return the best gains that are safe to try, which may have been played before. None if there are none."""
+        """Return the next gains to play, or None if none are known or predicted to be safe."""
+        state, parameterisation = self._state, self._task.parameterisation
+        unsafe = sum(each.ended in (INTERLOCK, TRIPPED) for each in state.trials)
+        has_models = all(self._modelling.recordings())
+        if state.best is None and not unsafe:
+            return self._unpredicted(self.x)
+        if state.best is None and isinstance(parameterisation, Pid) and unsafe <= _MOST_RETREATS:
+            # An episode that was cut short is too little to go by, but a PID's gains can all be turned down.
+            lowered = parameterisation.coordinates(_RETREAT**unsafe * parameterisation.theta(self.x))
+            if (x := np.clip(lowered, *parameterisation.bounds())).any():
+                return self._unpredicted(x)
+        return self._from_the_model() if has_models else None
+
+    def _unpredicted(self, x: Array) -> Plan:
+        unknown = np.full((self._variants, len(self._goal.info_specs)), np.nan)
+        return Plan(x, np.full(self._variants, np.nan), unknown)
+
+    def _from_the_model(self) -> Plan | None:
+        """Return the best gains that are safe to try, which may have been played before."""
         state, cost, x = self._state, self._cost(), self.x
         new = x + _SHARES[:, None] * (self._modelling.suggest(cost, x, state.radius).x - x)
         old = [each.x for each in sound_gains(state.trials, self._variants)]
@@ -79,7 +94,7 @@ class Planner:
         thetas = self._task.parameterisation.theta(points)
         judged, is_old = cost(thetas), np.arange(len(points)) > len(new)
         is_new = ~is_old & (thetas != thetas[0]).any(axis=1) & cost.allows(thetas, judged)
-        for rival in self._modelling.rivals(thetas[0]) if is_new.any() else ():
+        for rival in self._modelling.rivals(thetas[0], cost.responses) if is_new.any() else ():
             is_new[is_new] = cost.rival_allows(thetas[is_new], self._forecaster(rival), rival.responses)
             if not is_new.any():
                 break
@@ -99,13 +114,13 @@ class Planner:
             return
         latest, state.reviewed = state.trials[state.reviewed :], len(state.trials)
         sound, estimates, size = sound_gains(state.trials, self._variants), {}, 1.0
-        state.best = state.best if any(each.x is state.best for each in sound) else sound[-1].x if sound else None
+        state.best = sound[0].x if sound else None
         if len(sound) > 1:
             scores, size = self._estimated(sound)
             state.best = sound[self._goal.best_of(scores)].x
             estimates = {each.x.tobytes(): self._goal.mean_return(own) for each, own in zip(sound, scores, strict=True)}
         self._note_surprises(state.plan, latest)
-        if not (step := float(np.abs(state.plan.x - before).max())):
+        if np.isnan(state.plan.returns).any() or not (step := float(np.abs(state.plan.x - before).max())):
             return
         gain = estimates.get(state.plan.x.tobytes(), math.nan) - estimates.get(before.tobytes(), math.nan)
         if abs(gain - state.plan.gain) <= max(_KEPT * abs(state.plan.gain), _UNSEEN * size) or gain > state.plan.gain:

@@ -58,21 +58,12 @@ class RigRun(Run):
             raise Stopped("max_episodes", self.budget.state)
         self.planner.review()
         if log.plan is None or not log.next_variant:
-            log.plan = self._new_plan()
+            log.plan, log.rounds = self.planner.plan(), log.rounds + 1
+        if log.plan is None:
+            raise Stopped("unsafe", self.budget.state)
         self._ask(log.plan)
         self._play(log.plan)
         self.planner.review()
-
-    def _new_plan(self) -> Plan:
-        log = self.log
-        if all(self.modelling.recordings()):
-            plan = self.planner.plan()
-        else:  # with no model, only the start can be played
-            plan = None if any(each.ended in (INTERLOCK, TRIPPED) for each in log.trials) else self.planner.start()
-        if plan is None:
-            raise Stopped("unsafe", self.budget.state)
-        log.rounds += 1
-        return plan
 
     def _ask(self, plan: Plan) -> None:
         theta, goal = self.task.parameterisation.theta(plan.x), self.task.goal
@@ -86,8 +77,7 @@ class RigRun(Run):
         proposal.predicted_return = float(goal.over_variants(plan.returns)) if is_predicted else None
         worst = zip(goal.info_specs, plan.violations.max(axis=0).tolist(), strict=True)
         proposal.peaks = {spec.text: spec.value(each) for spec, each in worst if math.isfinite(each)}
-        rivals = self.modelling.rivals(self.task.parameterisation.theta(self.planner.x)) if is_predicted else []
-        proposal.margins = self.modelling.margins(theta, rivals) if is_predicted else None
+        proposal.margins = self.modelling.margins(theta, self.policy().theta) if is_predicted else None
         if not self._approve(proposal):
             raise Stopped("declined", self.budget.state)
         self._approved.add(theta.tobytes())

@@ -144,7 +144,9 @@ def _inheriting(settings: Settings, init: Policy) -> tuple[Settings, str | None]
     if "env" not in origin or (settings.env is not None and plain_id(settings.env) != plain_id(origin["env"])):
         return settings, None
     if settings.env is not None and settings.env == origin["env"]:
-        return settings, None  # the user has described the environment anew
+        # The user has described the environment anew, but a device is still one.
+        guards = {name: origin[name] for name in ("rig", "interlocks") if name in origin and settings.rig is not False}
+        return Settings.of({**guards, **settings.given()}), None
     for name in origin.get("not_stored", []):
         if getattr(settings, name, None) is None:
             raise UsageError(f"init was tuned with {name} that a file cannot hold. Give {label(name)} again.")

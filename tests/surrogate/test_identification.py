@@ -1,0 +1,115 @@
+import numpy as np
+import pytest
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
+from scipy import signal
+
+import sa_control as sa
+from sa_control.policies.controllers.controller import ControllerParameterisation
+from sa_control.policies.spaces import spaces_of
+from sa_control.surrogate import own_laws
+from sa_control.surrogate.linear_dynamics import LinearFit
+from sa_control.surrogate.recordings import Recording, real_length
+from sa_control.surrogate.spec_model import SpecModel
+from sa_envs.process import Process
+
+REST = np.zeros(1)
+
+
+def lag(values, pole, delay=0):
+    """The output after each step."""
+    return signal.lfilter([0] * delay + [1 - pole], [1, -pole], values, axis=0)
+
+
+def under_feedback(rng, kp, pole, delay, steps, load=0.0, jump=0.0, noise=0.003):
+    """A PI loop that sees only its noisy error. The load comes after two thirds, and the set point jumps before."""
+    output, integral, errors, actions = 0.0, 0.0, [], []
+    for step in range(steps + 1):
+        errors.append(1 + jump * (step > steps // 3) - output + noise * rng.normal())
+        integral += kp * errors[-1] / (delay + 1 / (1 - pole))
+        actions.append(kp * errors[-1] + integral)
+        arrived = actions[step - delay] if step >= delay else 0.0
+        output = pole * output + (1 - pole) * 2 * (arrived + load * (step > 2 * steps // 3))
+    return Recording(np.c_[errors], np.c_[actions[:-1]], np.zeros(steps), False, True, seed=rng.integers(2**31))
+
+
+@settings(max_examples=12)
+@example(0, 0.625, 150, False, True)
+@given(st.integers(0, 99), st.floats(0.6, 0.95), st.sampled_from([0, 3, 20, 80, 150]), st.booleans(), st.booleans())
+def test_the_plant_is_found_under_feedback_with_noise_loads_and_jumps(seed, pole, delay, has_load, jumps):
+    rng, steps = np.random.default_rng(seed), 150 + 5 * delay
+    played = [under_feedback(rng, kp, pole, delay, steps, 0.2 * has_load, 0.7 * jumps) for kp in (0.1, 0.2, 0.3)]
+    found = -LinearFit(played, REST).best().pulse_response(delay + 60)[1:, 0, 0].cumsum()
+    assert found == pytest.approx(2 * lag(np.ones(delay + 59), pole, delay), abs=0.25)
+
+
+def reporting(value):
+    """Three episodes of a lag under random steps, each of which reports value(output, actions)."""
+    rng, played = np.random.default_rng(0), []
+    for seed in range(4):
+        actions = np.repeat(rng.normal(size=8), 15)
+        outputs = lag(actions, 0.9)
+        seen = np.r_[1, 1 - outputs]
+        played.append(
+            Recording(np.c_[seen], np.c_[actions], 0 * actions, False, True, np.c_[value(outputs, actions)], seed)
+        )
+    return played
+
+
+@pytest.mark.parametrize(
+    "value",
+    [
+        lambda output, actions: 21 + 30 * output,
+        lambda output, actions: np.maximum.accumulate(np.abs(actions)),
+        lambda output, actions: 5 * lag(actions, 0.6, 2),
+        lambda output, actions: np.abs(lag(actions - output, 0.5)),
+    ],
+    ids=["a level", "a peak", "a hidden state", "the size of one"],
+)
+def test_a_reported_value_is_predicted_for_other_actions(value):
+    *played, other = reporting(value)
+    form, start = SpecModel(0, played, REST).best, played[-1]
+    predicted = start.reported + form.change(other.observations[:, None], other.actions[:, None], start)
+    assert np.abs(predicted - other.reported)[5:].mean() < 0.03 * np.ptp(other.reported)
+
+
+def test_overshoot_is_predicted_although_a_load_follows():
+    def episode(size):
+        errors = np.r_[1, np.cos(np.arange(1, 41) / 4) * size ** (np.arange(1, 41) / 12.6), np.zeros(20), [-0.9] * 60]
+        errors[61:] *= np.sin(np.arange(60) / 19)
+        overshoot = np.maximum.accumulate(np.maximum(0, -errors[1:] * (np.arange(120) < 60)))
+        return Recording(np.c_[errors], np.zeros((120, 1)), np.zeros(120), False, True, np.c_[overshoot])
+
+    start, other = episode(0.1), episode(0.02)
+    change = SpecModel(0, [episode(0.2), start], REST).best.change(
+        other.observations[:, None], other.actions[:, None], start
+    )
+    assert (start.reported + change).max() == pytest.approx(other.reported.max(), rel=0.02)
+
+
+def test_imagined_episodes_end_where_the_real_ones_do():
+    def ending(steps, terminated=False, truncated=False):
+        return Recording(np.zeros((steps + 1, 1)), np.zeros((steps, 1)), np.zeros(steps), terminated, truncated)
+
+    assert real_length([ending(20, terminated=True), ending(60, truncated=True)], 5000) == 60
+    assert real_length([ending(60, terminated=True)] * 3, 5000) == 60
+    assert real_length([ending(20, terminated=True), ending(60, terminated=True)], 5000) == 5000
+
+
+@pytest.mark.parametrize(
+    ("factory", "works"),
+    [
+        (lambda kp: lambda seen: [np.clip(kp * seen[0], -1, 1)], True),
+        (lambda kp: lambda seen: kp * (seen[2] - seen[1]), True),
+        (lambda kp: lambda seen: [min(1, kp * seen[0])], False),
+        (lambda kp: lambda seen: [kp * seen[0] / (1 + np.abs(seen).max())], False),  # which would mix the rows
+    ],
+)
+def test_a_law_runs_on_columns_only_if_that_changes_nothing(factory, works):
+    spaces = spaces_of(Process().observation_space, Process().action_space)
+    controller = ControllerParameterisation(sa.Controller(factory, kp=sa.Parameter(0.5, log=True)), spaces)
+    seen, thetas = np.random.default_rng(0).normal(size=(30, 3)), np.array([[0.5], [0.8]])
+    assert own_laws.works_on_columns(controller, thetas[0], seen) is works
+    changes = np.random.default_rng(1).normal(size=(10, 3, 1)) / 100
+    expected = [controller.answer_to(theta, seen, changes) for theta in thetas]
+    assert own_laws.answers(controller, thetas, seen, changes) == pytest.approx(np.array(expected))

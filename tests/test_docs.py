@@ -74,5 +74,10 @@ def test_the_tutorial_runs():
     assert "limits held: True" in printed and "stable: True" in printed and "tank_act" in Path("tank.h").read_text()
 
 
+def test_the_rigs_page_runs():
+    printed = printed_by(sys.executable, "-c", "\n".join(blocks(ROOT / "docs/rig.md", "python")))
+    assert "These come from a model" in printed and "heater_act" in Path("heater.h").read_text()
+
+
 def test_the_manual_quotes_its_job_file():
     assert blocks(ROOT / "docs/controllers.md", "toml") == [(ROOT / "docs/examples/jobs/lags.toml").read_text("utf-8")]

@@ -11,7 +11,7 @@ import sys
 import warnings
 from functools import partial
 from pathlib import Path
-from statistics import geometric_mean, median
+from statistics import median
 from typing import Any
 
 import numpy as np
@@ -67,10 +67,10 @@ METHODS: dict[str, tuple[Any, ...]] = {
 }
 
 
-def one_run(method: str, env_id: str, seed: int, folder: Path) -> dict[str, Any]:
+def one_run(method: str, env_id: str, seed: int, options: dict[str, Any]) -> dict[str, Any]:
     warnings.simplefilter("ignore")
     referee, (run, *libraries) = Referee(TASKS[env_id]), METHODS[method]
-    run(referee, seed, **({"sigma": chosen_sigma(folder, env_id)} if method == "cma" else {}))
+    run(referee, seed, **options)
     row = {"task": env_id, "seed": seed, "steps": min(referee.steps, referee.task.cap), "solved": int(referee.solved)}
     row |= {"seconds": round(referee.seconds, 2), "versions": records.library_versions(*libraries)}
     return row | {"curve": json.dumps(referee.curve, separators=(",", ":"))}
@@ -95,7 +95,9 @@ def figure_of(rows: Runs) -> float:
 def chosen_sigma(folder: Path, task: str) -> float:
     """The better σ0 in pycma's trials, and 0.5 on a tie."""
     trials = {sigma: load(folder, f"cma-{sigma}").get(task) for sigma in SIGMAS}
-    return min(trials, key=lambda sigma: figure_of(trials[sigma] or sys.exit(f"Run --method cma-{sigma} first.")))
+    for sigma in (sigma for sigma, rows in trials.items() if not rows):
+        sys.exit(f"Run --method cma-{sigma} first.")
+    return min(trials, key=lambda sigma: figure_of(trials[sigma] or []))
 
 
 def in_short(number: float) -> str:
@@ -115,7 +117,7 @@ def cell(rows: Runs | None, with_seconds: bool = False) -> str:
     return f"{words} ({solved}/{len(rows)})"
 
 
-def print_against_peers(found: dict[str, dict[str, Runs]], ours: str, beside: str, with_seconds: bool) -> None:
+def print_against_peers(found: dict[str, dict[str, Runs]], ours: str, beside: str) -> None:
     rows = []
     for held_out, title in ((False, "tasks that defaults were chosen on"), (True, "tasks kept aside")):
         tasks = [task for task in found[ours] if TASKS[task].held_out == held_out]
@@ -124,7 +126,7 @@ def print_against_peers(found: dict[str, dict[str, Runs]], ours: str, beside: st
             peer = min(found["ars"][task], found["cma"][task], key=figure_of)
             pairs.append((log_steps(peer), log_steps(found[ours][task])))
             others = (cell(found[each].get(task)) for each in (beside, "ars", "cma"))
-            rows.append([task, cell(found[ours][task], with_seconds), *others, records.ratio(pairs[-1:])])
+            rows.append([task, cell(found[ours][task]), *others, records.ratio(pairs[-1:])])
         if pairs:
             rows.append([f"Geometric mean, {title}", "", "", "", "", f"**{records.ratio(pairs)}**"])
     records.print_table(["Task", ours, beside, "ARS", "pycma", f"Better peer / {ours}"], rows)
@@ -132,8 +134,15 @@ def print_against_peers(found: dict[str, dict[str, Runs]], ours: str, beside: st
 
 def print_tables(folder: Path) -> None:
     found = {method: load(folder, method) for method in METHODS}
-    print_against_peers(found, "auto", "paid", with_seconds=False)
-    print_against_peers(found, "surrogate", "auto", with_seconds=True)
+    print_against_peers(found, "auto", "paid")
+    records.print_table(
+        ["Task", "surrogate", "auto", "Surrogate / auto"],
+        [
+            [task, cell(rows, True), cell(plain, True), records.ratio([(log_steps(rows), log_steps(plain))])]
+            for task, rows in found["surrogate"].items()
+            if (plain := found["auto"].get(task))
+        ],
+    )
     records.print_table(
         ["Paid steps", "2rdsa-lex-dp", "auto"],
         [[task, cell(rows), cell(found["paid"].get(task))] for task, rows in found["lex-dp"].items()],
@@ -145,8 +154,8 @@ def print_tables(folder: Path) -> None:
     ours = found["auto"]
     if ablations := [method for method in ABLATIONS if found[method]]:
         rows = [[task, *(cell(found[each].get(task)) for each in ("auto", *ablations))] for task in ours]
-        ratios = [[figure_of(own) / figure_of(ours[task]) for task, own in found[each].items()] for each in ablations]
-        rows.append(["Steps / auto's, geometric mean", "1", *(f"{geometric_mean(each):.2f}" for each in ratios)])
+        pairs = [[(log_steps(own), log_steps(ours[task])) for task, own in found[each].items()] for each in ablations]
+        rows.append(["Steps / auto's, geometric mean", "1", *map(records.ratio, pairs)])
         records.print_table(["Task", "auto", *ablations], rows)
 
 
@@ -191,7 +200,7 @@ def main() -> None:
     for method in arguments.method:
         done = {} if arguments.rerun else load(arguments.results, method)
         jobs = [
-            (method, task, seed, arguments.results)
+            (method, task, seed, {"sigma": chosen_sigma(arguments.results, task)} if method == "cma" else {})
             for task in arguments.task
             for seed in missing_seeds(method, done.get(task, []), arguments.seeds)
         ]

@@ -19,7 +19,7 @@ import gymnasium as gym
 import records
 from harness import TASKS, Referee
 from peer_ars import run_ars
-from policies import figure_of, load
+from policies import load
 
 import sa_control as sa
 from sa_control.tuning.tuner import run_of
@@ -91,7 +91,8 @@ def wall_time() -> None:
             seconds.append(referee.seconds)
         cartpole.append(median(seconds))
         run(referee := Referee(replace(TASKS["HalfCheetah-v5"], cap=100_000, scoring_episodes=1)), 100)
-        cheetah.append(referee.seconds / referee.steps * figure_of(load(records.RESULTS, method)["HalfCheetah-v5"]))
+        steps = median(int(row["steps"]) for row in load(records.RESULTS, method)["HalfCheetah-v5"])
+        cheetah.append(referee.seconds / referee.steps * steps)
     rows = [
         [name, f"{own:.3g}", f"{ars:.3g}", f"{ars / own:.1f}"]
         for name, (own, ars) in zip(STEPS, (cartpole, cheetah), strict=True)

@@ -5,7 +5,6 @@ import pty
 import re
 import signal
 import subprocess
-import sys
 from pathlib import Path
 
 import gymnasium as gym

@@ -82,7 +82,8 @@ def returns(history: pd.DataFrame, result: Mapping[str, Any]) -> Any:
         axes.plot(0, result["start_return"], "s", color="0.4", label="score before tuning")
     if result.get("mean_return") is not None:
         error = 2 * (result["standard_error"] or 0)
-        axes.errorbar(result["steps"], result["mean_return"], error, fmt="o", color="C3", label="final score ± 2 s.e.")
+        label = "the chosen gains' own episodes" if result.get("rig") else "final score ± 2 s.e."
+        axes.errorbar(result["steps"], result["mean_return"], error, fmt="o", color="C3", label=label)
     _finish_returns(axes, full["median_return"].to_numpy(), result.get("target"))
     for each in below:
         each.plot(cut["steps"], cut["median_return"] / cut["episode_length"], ".", color="0.5", markersize=4)

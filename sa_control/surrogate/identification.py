@@ -9,17 +9,18 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import signal
 
-from sa_control.common.arrays import Array
+from sa_control.common.arrays import Array, Indices
 
 LONGEST_DELAY = 0.5  # of an episode; beyond it, too little of the response is seen
 _MEMORIES = (1, 1.5, 2.2, 3.3, 5, 7.5, 11, 17, 25, 38, 56, 85, 130)  # the filters' time constants, in steps
 _SCANNED_MEMORIES, _SCANNED_ORDER, _SCANNED_DELAYS = (2, 6), 3, 20  # the search begins with the best of these
-_HIGHEST_ORDER = 6
+_HIGHEST_ORDER, _LONG_DELAY = 6, 8
+_FEW_EPISODES = 3  # in fewer, a free first state can pass for the response itself, so its unknowns count double
 _MOST_LOADS, _CLEAR_LOAD = 4, 12.0  # a load step must improve the score by that, which noise does at no time
 _TWIN_WEIGHT = 10.0  # of a difference of two episodes on one seed, which is free of their noise
 _RIDGE = 1e-7  # of each regressor's own size; under one law, the actions all but repeat the signals
@@ -45,6 +46,7 @@ class Structure(NamedTuple):
     removes_jumps: bool = True  # as a set point's, which no action has caused
     starts_at_rest: bool = True  # or else each episode has a first state of its own
     is_coupled: bool = False  # the other signals' past counts too
+    shapes_loads: bool = False  # a load sets in gradually, as one at the plant's input does
 
 
 class TransferFunction(NamedTuple):
@@ -116,6 +118,10 @@ def filtered(values: Array, memory: int, before: Array | float) -> Array:
 class Identification:
     """Searches the structures for one of the signals. The first `shared` signals may help to predict it."""
 
+    _best: Structure
+    _loads: list[Indices]  # each row's steps since a load has arrived, or −1
+    _fits: dict[Structure, _Fit]
+
     def __init__(self, episodes: Sequence[Series], output: int, shared: int, first_step: int = 0) -> None:
         """Steps before `first_step` are not predicted."""
         self._episodes, self._output, self._signals = episodes, output, episodes[0].signals.shape[1]
@@ -134,15 +140,23 @@ class Identification:
         }
         self._jumps = int((~np.isclose(self._changes[False], self._changes[True])).sum())
         self._least_variance = max(_EXACT**2 * float(np.mean(self._changes[True] ** 2)), np.finfo(float).tiny)
-        self._offsets = [self._is_real * self._row_weights]  # a constant, and then the loads
         self._memories: dict[tuple[int, bool], tuple[Array, Array, Array]] = {}
-        self._fits: dict[Structure, _Fit] = {}
-        first = Structure(_SCANNED_MEMORIES[0], _SCANNED_ORDER, (0,) * episodes[0].actions.shape[1])
-        self._best = self._searched(first)
-        while len(self._offsets) <= _MOST_LOADS and self._add_load():
+        found = [self._identified(self._longest_delay)]
+        # A load step looks like the first action's late effect, so a long delay must also beat a short one with loads.
+        if (delay := max(found[0][1].delays)) >= _LONG_DELAY:
+            found.append(self._identified(delay // 2))
+        _, self._best, self._loads, self._fits = min(found, key=lambda each: each[0])
+
+    def _identified(self, longest_delay: int) -> tuple[float, Structure, list[Indices], dict[Structure, _Fit]]:
+        """Search from the beginning. Return the best score and structure, with the loads and every fit under them."""
+        self._loads, self._fits = [], {}
+        first = Structure(_SCANNED_MEMORIES[0], _SCANNED_ORDER, (0,) * self._episodes[0].actions.shape[1])
+        self._best = self._searched(first, longest_delay)
+        while len(self._loads) < _MOST_LOADS and self._add_load():
             pass
-        if len(self._offsets) > 1:
-            self._best = self._searched(self._best)
+        if self._loads:
+            self._best = self._searched(self._best, self._longest_delay)
+        return self._score(self._best), self._best, self._loads, self._fits
 
     def best(self) -> TransferFunction:
         """Return the transfer function that the data support best."""
@@ -161,17 +175,20 @@ class Identification:
         draw = np.linalg.solve(np.linalg.cholesky(fit.gram).T, rng.standard_normal(len(fit.weights)))
         return self._transfer_function(structure, fit.weights + _SPREAD * math.sqrt(fit.variance) * draw)
 
-    def _searched(self, start: Structure) -> Structure:
+    def _searched(self, start: Structure, longest_delay: int) -> Structure:
         """Scan each action's delay, and then move to better neighbours until there is none."""
         delays = sorted({0, *np.geomspace(1, max(1, self._longest_delay), _SCANNED_DELAYS).astype(int).tolist()})
         found = [start]
         for memory in _SCANNED_MEMORIES:
             best = start._replace(memory=memory, order=_SCANNED_ORDER)
             for action in range(len(start.delays)):
-                tried = [*delays, *self._echoes(action)]
+                tried = [each for each in [*delays, *self._echoes(action)] if each <= longest_delay]
                 best = min((_with_delay(best, action, each) for each in tried), key=self._score)
             found.append(best)
         best = min(found, key=self._score)
+        # A first state of its own pays only together with long filters, so no single move would reach it.
+        other = best._replace(memory=max(best.memory, _SCANNED_MEMORIES[-1]), starts_at_rest=False)
+        best = min(best, other, key=self._score)
         while (better := min([best, *self._neighbours(best)], key=self._score)) != best:
             best = better
         return best
@@ -196,6 +213,8 @@ class Identification:
                 if 0 <= delay + later <= self._longest_delay and 1 <= order + higher <= _HIGHEST_ORDER:
                     yield _with_delay(structure, action, delay + later)._replace(order=order + higher)
         yield structure._replace(starts_at_rest=not structure.starts_at_rest)
+        if self._loads:
+            yield structure._replace(shapes_loads=not structure.shapes_loads)
         if self._jumps:
             yield structure._replace(removes_jumps=not structure.removes_jumps)
         if self._helpers:
@@ -208,20 +227,18 @@ class Identification:
         A spare order can pass a load off as an integrator, so the lower orders look for one too.
         """
         structures = [self._best._replace(order=order) for order in sorted({1, 2, self._best.order})]
-        offsets, fits, to_beat = self._offsets, self._fits, self._score(self._best) - _CLEAR_LOAD
-        best = self._best, offsets, fits
+        loads, fits, to_beat = self._loads, self._fits, self._score(self._best) - _CLEAR_LOAD
+        best = self._best, loads, fits
         for structure, load in [(each, self._likeliest_load(each)) for each in structures]:
-            self._offsets, self._fits = [*offsets, load], {}
-            better = min(
-                [self._best, *(structure._replace(memory=each) for each in range(structure.memory + 1))],
-                key=self._score,
-            )
+            self._loads, self._fits = [*loads, load], {}
+            shorter = [structure._replace(memory=each) for each in range(structure.memory + 1)]
+            better = min([self._best, self._best._replace(shapes_loads=True), *shorter], key=self._score)
             if self._score(better) < to_beat:
-                best, to_beat = (better, self._offsets, self._fits), self._score(better)
-        self._best, self._offsets, self._fits = best
-        return self._offsets is not offsets
+                best, to_beat = (better, self._loads, self._fits), self._score(better)
+        self._best, self._loads, self._fits = best
+        return self._loads is not loads
 
-    def _likeliest_load(self, structure: Structure) -> Array:
+    def _likeliest_load(self, structure: Structure) -> Indices:
         """Return the step that explains most of the errors: at one time of every episode, or in a single one."""
         table, real = self._table(structure), np.unique(self._owners[self._is_real])
         orthonormal = table @ np.linalg.inv(np.linalg.cholesky(self._fit(structure).gram)).T
@@ -234,7 +251,7 @@ class Identification:
         gains = tails[..., 0] ** 2 / np.maximum(tails[..., 1] - np.square(tails[..., 2:]).sum(axis=2), _RIDGE)
         which, time = np.unravel_index(gains.argmax(), gains.shape)
         rows = self._is_real if which == len(real) else self._owners == real[which]
-        return (rows & (self._times >= time)) * self._row_weights
+        return np.where(rows & (self._times >= time), self._times - time, -1)
 
     def _score(self, structure: Structure) -> float:
         return self._fit(structure).score
@@ -247,6 +264,8 @@ class Identification:
             weights = np.linalg.solve(gram, table.T @ changes)
             rows, unknowns = len(changes), len(weights) + structure.removes_jumps * self._jumps
             variance = max(self._least_variance, np.square(changes - table @ weights).sum() / max(1, rows - unknowns))
+            if not structure.starts_at_rest and sum(not each.is_difference for each in self._episodes) < _FEW_EPISODES:
+                unknowns += len(weights) - len(self._fit(structure._replace(starts_at_rest=True)).weights)
             score = rows * math.log(variance) + unknowns * math.log(rows)
             self._fits[structure] = _Fit(score, weights, gram, variance)
         return self._fits[structure]
@@ -260,13 +279,16 @@ class Identification:
     def _table(self, structure: Structure) -> Array:
         """Return the regressors: the signals, the actions, and then those that only take up disturbances."""
         order, (signals, actions, fading) = structure.order, self._memory(structure.memory, structure.removes_jumps)
-        parts = [signals[each, :order] for each in self._used_signals(structure)]
+        parts: list[Any] = [signals[each, :order] for each in self._used_signals(structure)]
         for own, delay in zip(actions, structure.delays, strict=True):
             parts.append(np.roll(own[:order], delay, axis=1) * (self._row_weights * (self._times >= delay)))
-        parts.append(np.array(self._offsets))
+        parts.append([self._is_real * self._row_weights])
+        for ages in self._loads:
+            shapes = [ages >= 0, *(fading[1:order, ages] * (ages >= 0) if structure.shapes_loads else ())]
+            parts.append(np.array(shapes) * self._row_weights)
         if not structure.starts_at_rest:
             in_transit = [self._times < delay for delay in set(structure.delays) if delay]
-            first_state = np.vstack([self._is_real, fading[1:order], *in_transit]) * self._row_weights
+            first_state = np.vstack([self._is_real, fading[1:order, self._times], *in_transit]) * self._row_weights
             parts += [first_state * (self._owners == each) for each in np.unique(self._owners[self._is_real])]
         return np.concatenate(parts).T
 
@@ -275,7 +297,7 @@ class Identification:
         if (key := (memory, removes_jumps)) not in self._memories:
             signals = np.concatenate([filtered(each[:-1], memory, each[0]) for each in self._series[removes_jumps]])
             actions = np.concatenate([filtered(each.actions, memory, 0.0) for each in self._episodes])
-            fading = filtered(np.zeros(self._times.max() + 1), memory, 1.0)[self._times]
+            fading = filtered(np.zeros(self._times.max() + 1), memory, 1.0)
             self._memories[key] = signals.T.copy() * self._row_weights, actions.T.copy(), fading.T.copy()
         return self._memories[key]
 

@@ -11,13 +11,28 @@ from sa_control.surrogate.dynamics import twins
 from sa_control.surrogate.identification import Identification, Series, TransferFunction, without_jumps
 from sa_control.surrogate.recordings import Recording
 
-_MOST_EPISODES = 6  # in a fit; older ones add little, and were played further from the present gains
+_MOST_EPISODES, _NEWEST = 6, 3  # in a fit, since more add little; and those that are always among them
+_CANDIDATES = 20  # older episodes that are considered
 _DEPENDENT = 1e-4  # of an entry's changes, that others leave unexplained; rounding to float32 leaves less
 
 
+def most_telling(recordings: Sequence[Recording]) -> list[Recording]:
+    """Return the newest recordings, and the older ones whose actions differ most. Like episodes show no plant."""
+
+    def distance(one: int, other: int) -> float:
+        steps = min(len(recordings[one].actions), len(recordings[other].actions))
+        return float(np.square(recordings[one].actions[:steps] - recordings[other].actions[:steps]).sum())
+
+    numbers = list(range(len(recordings)))
+    chosen, left = numbers[-_NEWEST:], numbers[:-_NEWEST][-_CANDIDATES:]
+    while left and len(chosen) < _MOST_EPISODES:
+        chosen.append(max(left, key=lambda one: min(distance(one, other) for other in chosen)))
+        left.remove(chosen[-1])
+    return [recordings[each] for each in sorted(chosen)]
+
+
 def series_of(recordings: Sequence[Recording], signals: Sequence[Array], rest: Array) -> list[Series]:
-    """Return the newest recordings with these signals, and the differences of those that share their noise."""
-    recordings, signals = recordings[-_MOST_EPISODES:], signals[-_MOST_EPISODES:]
+    """Return the recordings with these signals, and the differences of those that share their noise."""
     centre = np.concatenate(signals).mean(axis=0)
     found = [Series(own - centre, each.actions - rest) for each, own in zip(recordings, signals, strict=True)]
     for later in twins(recordings):
@@ -50,6 +65,7 @@ class LinearFit:
 
     def __init__(self, recordings: Sequence[Recording], rest: Array) -> None:
         """`rest` is the action that is taken to have acted before each reset."""
+        recordings = most_telling(recordings)
         self.entries, self._mixing = _independent_entries(recordings)
         series = series_of(recordings, [each.observations[:, self.entries] for each in recordings], rest)
         self._rest, count = rest, len(self.entries)

@@ -15,10 +15,9 @@ import numpy as np
 
 from sa_control.common.arrays import Array
 from sa_control.surrogate.identification import Identification, TransferFunction, filtered, without_jumps
-from sa_control.surrogate.linear_dynamics import series_of
+from sa_control.surrogate.linear_dynamics import most_telling, series_of
 from sa_control.surrogate.recordings import Recording
 
-_MOST_EPISODES = 6  # in a fit
 _SPANS = (1.0, 0.75, 2 / 3, 0.5, 1 / 3, 0.25)  # of the time until the next step, for which a response may count
 _SETTLING_BAND = 0.02  # of the step, as in python-control and MATLAB
 _PLAINER = 0.9  # a later statistic must cut the unexplained variance by this factor
@@ -144,7 +143,7 @@ class SpecModel:
     """Predicts one spec's value. It is fitted when it is made, and predicts no change of a value that has had none."""
 
     def __init__(self, number: int, recordings: Sequence[Recording], rest: Array) -> None:
-        self._number, self._recordings = number, recordings[-_MOST_EPISODES:]
+        self._number, self._recordings = number, most_telling(recordings)
         values = [self.recorded(each) for each in self._recordings]
         self.best: Form | None = None
         self._driven: Identification | None = None

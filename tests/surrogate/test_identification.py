@@ -113,3 +113,11 @@ def test_a_law_runs_on_columns_only_if_that_changes_nothing(factory, works):
     changes = np.random.default_rng(1).normal(size=(10, 3, 1)) / 100
     expected = [controller.answer_to(theta, seen, changes) for theta in thetas]
     assert own_laws.answers(controller, thetas, seen, changes) == pytest.approx(np.array(expected))
+
+
+def test_a_load_halfway_is_not_taken_for_a_dead_time():
+    plant = {"num": [2], "den": [30, 13, 1], "dead_time": 2, "dt": 1, "duration": 160, "sensor_noise": 0.01}
+    job = {"env_kwargs": plant, "policy_kwargs": {"kp": 0.3, "ki": 0.02}, "seed": 0, "max_episodes": 3}
+    with pytest.warns(sa.TuningWarning, match="make_safe"):
+        result = sa.tune("SA/Plant-v1", rig=True, **job)
+    assert result.margins.stable and result.mean_return > 0.5 * result.start_return

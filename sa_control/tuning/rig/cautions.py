@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
+import numpy as np
+
 from sa_control.policies.controllers.pid import Pid
 from sa_control.surrogate.forecast import action_ranges, chatter
 from sa_control.surrogate.recordings import LONGEST, Recording
@@ -25,6 +27,8 @@ def along_the_way(task: Task, log: RigState) -> list[str]:
         found.append(f"Only an episode's first {LONGEST:,} steps are modelled, so nothing later is predicted.")
     if log.broken_promises >= _POOR_RECORD:
         found.append("The model keeps mispredicting this device, so the steps are short and its margins are in doubt.")
+    if log.recordings and not any(np.ptp(each.actions, axis=0).any() for each in log.recordings):
+        found.append("The actions have never moved, so nothing can be learnt. Start from gains that move the device.")
     if log.recordings and _may_be_reverse_acting(task, log.recordings[0]):
         found.append(
             "In the first episode the error only grew, or the drive stayed off. If the plant is reverse-acting, start "
@@ -68,5 +72,6 @@ def _ending(task: Task, number: int, trial: Trial) -> str | None:
 
 def _may_be_reverse_acting(task: Task, first: Recording) -> bool:
     pid = task.parameterisation
-    trace = first.observations, first.actions
+    half = (1 + len(first.actions)) // 2  # a load may come later
+    trace = first.observations[: half + 1], first.actions[:half]
     return isinstance(pid, Pid) and any(pid.runs_away(number, *trace) for number in range(pid.most_trials))

@@ -79,7 +79,8 @@ class Planner:
             lowered = parameterisation.coordinates(_RETREAT**unsafe * parameterisation.theta(self.x))
             if (x := np.clip(lowered, *parameterisation.bounds())).any():
                 return self._unpredicted(x)
-        return self._from_the_model() if has_models else None
+        is_blind = state.best is None and any(each.ended == TRIPPED for each in state.trials)  # to the trip's cause
+        return self._from_the_model() if has_models and not is_blind else None
 
     def _unpredicted(self, x: Array) -> Plan:
         unknown = np.full((self._variants, len(self._goal.info_specs)), np.nan)

@@ -18,7 +18,7 @@ from sa_control.surrogate.recordings import Recording
 _FEWEST_UPDATES, _MOST_UPDATES, _PROBES = 12, 60, 300  # a method with few probes in an update gets more updates
 _LONGEST_CYCLE = 500  # probes; in a model they are nearly free, so a full cycle seldom needs blocks
 _UPDATES_BY_RANKS, _REFINING = 20, 0.5  # without curvature a search needs more updates; and it starts from a fair point
-_SETTLED, _IDLE_UPDATES, _IDLE_PROBES = 2e-3, 3, 10  # gains are found once so many probes of each gain so little
+_SETTLED, _IDLE_UPDATES, _IDLE_PROBES = 1e-3, 4, 20  # gains are found once so many probes of each gain so little
 STARTS, _STARTS_OF_READY = 4, 8  # recorded episodes that each probe replays; more where that is cheap
 _BATCH = 25  # probes that take little longer than one, where no user's code runs for each
 _POPULATION, _GENERATIONS = 12, 8  # along the limits: probes for each gain, and the most batches of them
@@ -45,8 +45,9 @@ def model_search(algo: str, problem: Problem, options: Options, judge: Judge, ra
     box = Box(np.maximum(problem.box.low, x - reach), np.minimum(problem.box.high, x + reach))
     fewest = _UPDATES_BY_RANKS if problem.is_network else _FEWEST_UPDATES
     scale = _REFINING * problem.scale if problem.is_network else problem.scale
+    narrowest = 0.0 if problem.is_network else problem.narrowest
     problem = replace(problem, box=box, scale=min(scale, radius / 2), affordable=_LONGEST_CYCLE)
-    problem = replace(problem, most_stretch=None, narrowest=0.0, restarts=False, weight_decay=0.0)
+    problem = replace(problem, most_stretch=None, narrowest=narrowest, restarts=False, weight_decay=0.0)
     search = build(algo, problem, replace(options, max_move=None, warmup=0 if options.warmup else None))
     if is_batched:
         search.expect_batch(_BATCH)

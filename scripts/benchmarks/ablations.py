@@ -25,15 +25,17 @@ class Ablation(NamedTuple):
     target: str  # in sa_control
     replacement: Any
     tasks: tuple[str, ...]
+    seeds: int = SEEDS
 
 
 ABLATIONS = {
-    "few pairs at first": Ablation("optim.weights.search._SMALL", 0, EASY),
+    "few pairs at first": Ablation("optim.weights.search._SMALL", 0, EASY, 4 * SEEDS),
     "whitened directions": Ablation("optim.weights.metric.Metric.whitened", lambda _, rows: rows, (STACKED.env_id,)),
     "local steps": Ablation("optim.weights.metric.Metric.localised", lambda _, step, latest: step, (REACHER,)),
     "weight decay": Ablation("policies.network._WEIGHT_DECAY", 0.0, (DOUBLE,)),
     "the narrowest probe": Ablation("policies.network._NARROWEST", 0.0, (DOUBLE,)),
-    "answers to a stall": Ablation("optim.weights.stalls.Stalls.rivals", lambda _: [], (REACHER,)),
+    "the narrowest probe, on a gait": Ablation("policies.network._NARROWEST", 0.0, ("Hopper-v5",)),
+    "answers to a stall": Ablation("optim.weights.stalls.Stalls.rivals", lambda _: [], (REACHER,), 2 * SEEDS),
 }
 
 
@@ -54,26 +56,32 @@ def one_run(without: str, env_id: str, seed: int) -> dict[str, Any]:
     return row | {"steps": referee.steps if referee.solved else 2 * referee.task.cap, "solved": int(referee.solved)}
 
 
+def jobs_of(name: str, without: str) -> list[list[tuple[str, str, int]]]:
+    """One side of an ablation: the runs of each of its tasks."""
+    seeds = range(FIRST_SEED, FIRST_SEED + ABLATIONS[name].seeds)
+    return [[(without, task, seed) for seed in seeds] for task in ABLATIONS[name].tasks]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     records.add_flags(parser)
     arguments = parser.parse_args()
-    path, seeds = arguments.results / "ablations.csv", range(FIRST_SEED, FIRST_SEED + SEEDS)
+    path = arguments.results / "ablations.csv"
 
     def kept() -> dict[tuple[str, str, int], dict[str, str]]:
         return {(row["without"], row["task"], int(row["seed"])): row for row in records.read(path)}
 
-    pairs = {(side, task) for name, each in ABLATIONS.items() for side in (name, "nothing") for task in each.tasks}
-    jobs = [(*pair, seed) for seed in seeds for pair in sorted(pairs)]
+    jobs = [job for name in ABLATIONS for side in (name, "nothing") for own in jobs_of(name, side) for job in own]
+    jobs = list(dict.fromkeys(jobs))
     jobs = jobs if arguments.rerun else [job for job in jobs if job not in kept()]
     with completed(one_run, jobs, arguments.workers) as results:
         for _, row in results:
             records.append(path, row)
     found, rows = kept(), []
-    for name, (_, _, tasks) in ABLATIONS.items():
-        sides = [[[found[side, task, seed] for seed in seeds] for task in tasks] for side in (name, "nothing")]
+    for name, (_, _, tasks, seeds) in ABLATIONS.items():
+        sides = [[[found[job] for job in own] for own in jobs_of(name, side)] for side in (name, "nothing")]
         logs = [[np.log([int(row["steps"]) for row in runs]) for runs in side] for side in sides]
-        solved = [f"{sum(int(row['solved']) for runs in side for row in runs)}/{SEEDS * len(tasks)}" for side in sides]
+        solved = [f"{sum(int(row['solved']) for runs in side for row in runs)}/{seeds * len(tasks)}" for side in sides]
         rows.append([name, ", ".join(tasks), records.ratio(list(zip(*logs, strict=True))), *solved])
     records.print_table(["Rule", "Tasks", "Steps without it / with it", "Solved without", "Solved with"], rows)
 

@@ -74,7 +74,9 @@ RECORDS = {
     "Round": _keys("episodes promised real on_new_seed"),
     "Prediction": _keys("real predicted"),
     # A rig
-    "RigState": _keys("trials reviewed plan next_variant best kept_promises broken_promises idle_rounds surprises"),
+    "RigState": _keys(
+        "trials reviewed plan next_variant best kept_promises broken_promises idle_rounds surprises was_approved"
+    ),
     "Trial": _keys("x variant seed violations promised total steps ended"),
     "Plan": _keys("x returns violations gain"),
     # The searches

@@ -134,6 +134,8 @@ def test_only_approved_gains_are_played_and_a_refusal_can_be_resumed(allowed):
     if allowed:
         assert asked[1].predicted_return == pytest.approx(result.mean_return, rel=0.3) and asked[1].margins.stable
         assert asked[1].peaks["heat <= 50"] == pytest.approx(result.rig.episodes[1]["peaks"]["heat <= 50"], abs=1.5)
+        with pytest.warns(sa.TuningWarning, match="unasked"):
+            sa.Tuner(oven, resume="run").close()
     assert_resumes(oven, 0)
 
 

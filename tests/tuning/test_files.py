@@ -179,6 +179,12 @@ def test_a_version_1_run_remembers_whether_a_seed_repeats_an_episode(repeatable,
         assert state.done and state.repeatable is repeatable
 
 
+def test_a_stored_rig_goes_on():
+    shutil.copytree(SAMPLES.with_name("version-3") / "rig", "run")
+    result = sa.tune(resume="run", max_episodes=3)
+    assert [each["steps"] for each in result.rig.episodes] == [20] * 3 and result.mean_return > result.start_return
+
+
 def test_a_version_1_optimizer_takes_the_probes_that_it_had_asked_for_at_a_bound():
     folder = SAMPLES.with_name("version-1-bounded")
     expected, optimizer = (

@@ -52,6 +52,7 @@ class RigState(ModellingState):
     broken_promises: int = 0  # likewise
     idle_rounds: int = 0  # likewise, in which the model had next to nothing to offer
     surprises: Array | None = None
+    was_approved: bool = False  # a person has been asked, and may expect to be again
 
 
 class Planner:

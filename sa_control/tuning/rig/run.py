@@ -26,6 +26,7 @@ from sa_control.tuning.run import Run
 from sa_control.tuning.setup.task import Task
 
 _EARLY = 0.9  # of a whole episode; a device that ends one sooner by itself has tripped
+_NO_LONGER_ASKED = "This run used to ask before new gains. Without approve (--ask), it now plays them unasked."
 
 
 class RigRun(Run):
@@ -45,7 +46,8 @@ class RigRun(Run):
         return super().policy(candidate or Candidate(self.task.parameterisation.theta(self.planner.x), None))
 
     def own_warnings(self) -> list[str]:
-        return cautions.along_the_way(self.task, self.log)
+        unasked = [_NO_LONGER_ASKED] if self.log.was_approved and self._approve is None else []
+        return [*unasked, *cautions.along_the_way(self.task, self.log)]
 
     def advance(self) -> bool:
         self.update()
@@ -69,10 +71,8 @@ class RigRun(Run):
         theta, goal = self.task.parameterisation.theta(plan.x), self.task.goal
         if self._approve is None or theta.tobytes() in self._approved:
             return
-        proposal, is_predicted = (
-            Proposal(self.task.parameterisation.parameters(theta)),
-            not np.isnan(plan.returns).any(),
-        )
+        proposal = Proposal(self.task.parameterisation.parameters(theta))
+        is_predicted = not np.isnan(plan.returns).any()
         proposal.episode = self.budget.state.episodes + 1
         proposal.predicted_return = float(goal.over_variants(plan.returns)) if is_predicted else None
         worst = zip(goal.info_specs, plan.violations.max(axis=0).tolist(), strict=True)
@@ -81,6 +81,7 @@ class RigRun(Run):
         if not self._approve(proposal):
             raise Stopped("declined", self.budget.state)
         self._approved.add(theta.tobytes())
+        self.log.was_approved = True
 
     def _play(self, plan: Plan) -> None:
         log, budget, variant, before = self.log, self.budget, self.log.next_variant, self.budget.state.snapshot()

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from sa_control.common.errors import UsageError, unknown
-from sa_control.common.fields import choice, count, integer, keywords, parsed, positive, text, texts
+from sa_control.common.fields import choice, count, integer, keywords, parsed, positive, switch, text, texts
 from sa_control.common.files import PathLike, plain_keys, read_document, reading, strict_json, write_document
 from sa_control.common.values import from_plain, to_plain
 from sa_control.policies.kinds import kind_named
@@ -26,6 +26,8 @@ _ORIGIN = {
     "variants": keywords,
     "aggregate": text,
     "specs": texts,
+    "rig": switch,
+    "interlocks": texts,
     "max_sensitivity": choice("none", otherwise=positive),
     "vector": count,
     "observation_names": texts,

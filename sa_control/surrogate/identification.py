@@ -12,7 +12,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import signal
+import scipy  # which loads scipy.signal at its first use, so that a run without a model is spared the time
 
 from sa_control.common.arrays import Array, Indices
 
@@ -76,7 +76,7 @@ class TransferFunction(NamedTuple):
         stages = stages * (1 - pole) ** np.arange(order)[:, None]
         denominator = np.convolve(stages[0], [1, -1]) - np.pad(self.on_signals[:, 0] @ stages, (1, 0))
         parts = [
-            signal.lfilter(weights @ stages, denominator, _delayed(actions[..., action], delay), axis=0)
+            scipy.signal.lfilter(weights @ stages, denominator, _delayed(actions[..., action], delay), axis=0)
             for action, (weights, delay) in enumerate(zip(self.on_actions.T, self.structure.delays, strict=True))
         ]
         return np.sum(parts, axis=0)
@@ -111,7 +111,7 @@ def filtered(values: Array, memory: int, before: Array | float) -> Array:
     """Return the values after 0, 1, 2, … filters, along a new second axis. Until the first, they stood at `before`."""
     pole, stages = 1 - 1 / _MEMORIES[memory], [values - before]
     while len(stages) < _HIGHEST_ORDER:
-        stages.append(signal.lfilter([0, 1 - pole], [1, -pole], stages[-1], axis=0))
+        stages.append(scipy.signal.lfilter([0, 1 - pole], [1, -pole], stages[-1], axis=0))
     return np.stack(stages, axis=1) + before
 
 
@@ -198,7 +198,7 @@ class Identification:
         moves = np.concatenate([np.diff(each.actions[:, action], prepend=0.0) for each in self._episodes])
         found = []
         for changes in self._changes.values():
-            correlations = signal.correlate(np.diff(changes, prepend=0.0), moves)[len(moves) - 1 :]
+            correlations = scipy.signal.correlate(np.diff(changes, prepend=0.0), moves)[len(moves) - 1 :]
             found.append(int(np.abs(correlations[: self._longest_delay + 1]).argmax()))
         return found
 

@@ -35,7 +35,7 @@ ABLATIONS = {
     "weight decay": Ablation("policies.network._WEIGHT_DECAY", 0.0, (DOUBLE,)),
     "the narrowest probe": Ablation("policies.network._NARROWEST", 0.0, (DOUBLE,)),
     "the narrowest probe, on a gait": Ablation("policies.network._NARROWEST", 0.0, ("Hopper-v5",)),
-    "answers to a stall": Ablation("optim.weights.stalls.Stalls.rivals", lambda _: [], (REACHER,), 2 * SEEDS),
+    "answers to a stall": Ablation("optim.weights.stalls.Stalls.rivals", lambda _: [], (REACHER,)),
 }
 
 

@@ -112,6 +112,8 @@ def test_the_summary_tells_measured_from_predicted_and_suggests_no_further_episo
     assert "Every episode on the rig" in sa.report("run").read_text()
     with pytest.raises(sa.UsageError, match="A rig needs max_episodes"):
         sa.tune("devices:Oven", init="run")
+    with pytest.warns(sa.TuningWarning, match="An interlock was broken"):
+        assert sa.evaluate("run", episodes=1, env_kwargs={"gain": 3}).steps < Oven.steps
 
 
 @pytest.mark.parametrize(

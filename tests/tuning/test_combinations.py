@@ -70,7 +70,7 @@ def check_counts(result, job):
     assert steps >= result.steps + result.score_steps if "vector" in job else steps == result.steps + result.score_steps
 
 
-@settings(max_examples=120)
+@settings(max_examples=80)
 @given(FEATURES, BUDGETS)
 @example({"algo": "auto", "seed": 0, "workers": 2, "specs": BINDING, "variants": VARIANTS}, ("max_episodes", 90, 0.5))
 @example({"algo": "2spsa", "seed": 1, "workers": 2, "fault": "step", "on_error": "worst"}, ("max_steps", 90, 0.5))

@@ -23,6 +23,13 @@ class PlantResponse(NamedTuple):
     baseline: Array  # the observations without a pulse, from the reset on; the last ones are those of the response
     sizes: Array  # of the pulses that were really played
 
+    @classmethod
+    def in_open_loop(cls, observations: Array, baseline: Array, sizes: Array) -> PlantResponse:
+        """Make the response of a plant without feedback, where a pulse is the only change of the actions."""
+        pulses = np.zeros((len(observations), len(sizes), len(sizes)))
+        pulses[0] = np.eye(len(sizes))
+        return cls(pulses, observations, baseline, sizes)
+
 
 def predicted_peak(parameterisation: Parameterisation, theta: Array, plant: PlantResponse) -> float:
     """Return the largest Ms of the loops under θ."""

@@ -45,10 +45,8 @@ def plant_response(plant: PlantModel, start: Recording, baseline: Array) -> Plan
     dynamics = plant.dynamics if isinstance(plant.dynamics, LinearDynamics) else plant.linear.best()
     response = np.nan_to_num(dynamics.pulse_response(len(baseline) - len(start.actions)))
     response = response[: max(FEWEST_STEPS, usable_steps(response))]
-    pulses = np.zeros((len(response), response.shape[2], response.shape[2]))
-    pulses[0] = np.eye(response.shape[2])
     usual = np.abs(start.actions).mean(axis=0)
-    return PlantResponse(pulses, response, baseline, _SMALL * np.where(usual > 0, usual, 1.0))
+    return PlantResponse.in_open_loop(response, baseline, _SMALL * np.where(usual > 0, usual, 1.0))
 
 
 def peaks(task: Task, thetas: Array, responses: Sequence[PlantResponse]) -> Array:
@@ -118,7 +116,7 @@ def _loop_margins(task: Task, plant: PlantModel, start: Recording, theta: Array,
         try:
             test = PulseTest(task.parameterisation, play(None), play, task.description.dt, task.description.metadata)
             found = test.margins(action)
-            return replace(found, note=FROM_THE_MODEL) if found.stable else found
+            return replace(found, note=FROM_THE_MODEL) if found.stable else found  # in place of the operating point
         except TooSlow:
             found = Margins(note="the response to a pulse dies away too slowly, so the loop may be barely stable.")
         except NotKnown as error:

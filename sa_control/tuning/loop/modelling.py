@@ -89,6 +89,11 @@ class Modelling:
         self._stream = Stream(task.seed, Purpose.PROBES)
         self._fits: dict[int, tuple[list[Recording], PlantModel]] = {}
 
+    @property
+    def has_models(self) -> bool:
+        """Return whether every variant has a recording to fit a model to."""
+        return all(self.recordings())
+
     def recordings(self) -> list[list[Recording]]:
         """Return the recordings that the models are fitted to."""
         kept = newest(self._state.recordings, MOST_STEPS)
@@ -142,7 +147,7 @@ class Modelling:
 
     def margins(self, theta: Array, played: Array) -> Margins | None:
         """Return the margins of θ in the models, or None if they cannot tell. `played` is the nearest that has been."""
-        if not (all(self.recordings()) and (responses := self.responses(theta))):
+        if not (self.has_models and (responses := self.responses(theta))):
             return None
         found = model_margins.margins_in_model(self._task, self.plants(), self._longest_recordings(), theta)
         diverges = model_margins.peaks(self._task, theta[None], responses).max() >= UNSTABLE_PEAK
@@ -163,13 +168,13 @@ class Modelling:
 
         points = model_search(settings.algo, problem, settings.options(), judge, radius, is_batched)
         judged = cost(parameterisation.theta(points))
-        self.count(cost.forecaster)
+        self._count(cost.forecaster)
         costs = judged.costs
         if not np.isfinite(costs[best := int(costs.argmin())]):
             return Suggestion(x, -math.inf, 0.0)
         return Suggestion(points[best], float(judged.returns[best]), float(costs[0] - costs[best]))
 
-    def count(self, forecaster: Forecaster) -> None:
+    def _count(self, forecaster: Forecaster) -> None:
         """Count what a forecaster has imagined, and apply the run's rule to an error of the user's law in that."""
         state = self._state
         for rollout in forecaster.rollouts:

@@ -131,7 +131,7 @@ class Penalty:
         return worst if self.state.margins is None else worst + self.state.margins
 
     def _aggregated(self, costs: Array) -> Array:
-        return costs.max(axis=0) if self._goal.worst_case else costs.mean(axis=0)
+        return -self._goal.over_variants(-costs.T)
 
 
 def _binds(violations: Array) -> bool:

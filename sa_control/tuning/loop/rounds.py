@@ -112,11 +112,7 @@ class Rounds:
         played = self._training.played[: len(points)]
         alike = [row for row, each in enumerate(played) if each.trace and each.seed == played[0].seed]
         totals = [played[row].total for row in alike]
-        if (
-            len(set(totals)) < _FEWEST_RANKED
-            or not all(self.modelling.recordings())
-            or not (start := Recording.of(played[0]))
-        ):
+        if len(set(totals)) < _FEWEST_RANKED or not self.modelling.has_models or not (start := Recording.of(played[0])):
             return True  # there is nothing to judge by
         plant, parameterisation = self.modelling.plants()[start.variant], self._task.parameterisation
         rollout = ModelRollout(
@@ -145,7 +141,7 @@ class Rounds:
     def _explore(self, horizon: int) -> list[Episode]:
         """Play the current policy with noise on its actions, and move it to where the model then points."""
         state, training, is_first = self.state, self._training, not self.state.rounds
-        plants = self.modelling.plants() if all(self.modelling.recordings()) else None
+        plants = self.modelling.plants() if self.modelling.has_models else None
         wanted_steps = _RANDOM_STEPS * len(self._variants) if is_first else max(1.0, _GROWTH * state.exploring_steps)
         played = self._calibration.run_briefly(min(horizon, _RANDOM_STEPS)) if is_first else []
         while len(played) < self.next_episodes() and steps_of(played) < wanted_steps:
@@ -155,7 +151,7 @@ class Rounds:
         state.exploring_steps += steps_of(played)
         state.recordings = with_more(state.recordings, played)
         training.observe(played)
-        if not all(self.modelling.recordings()):
+        if not self.modelling.has_models:
             state.model_failures = _PATIENCE
             return played
         suggestion = self._suggest(horizon, math.inf)

@@ -93,11 +93,9 @@ class StepTest:
             return None
         changes = np.stack([each[:steps] - at_rest[:steps] for each in stepped], axis=2) / sizes
         response = np.diff(changes, axis=0, prepend=0.0)[: usable_steps(changes)]
-        pulses = np.zeros((len(response), len(sizes), len(sizes)))
-        pulses[0] = np.eye(len(sizes))
-        return (
-            PlantResponse(pulses, response, at_rest[: len(response)], sizes) if len(response) >= FEWEST_STEPS else None
-        )
+        if len(response) < FEWEST_STEPS:
+            return None
+        return PlantResponse.in_open_loop(response, at_rest[: len(response)], sizes)
 
     def _observations(self, variant: int, action: Array) -> Array:
         """Return the observations under a constant action. There are none if the plant does not bear that."""

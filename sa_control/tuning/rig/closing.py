@@ -49,7 +49,7 @@ def finish(run: RigRun, reason: str, notes: list[str]) -> tuple[Result, list[str
     chosen = Candidate(task.parameterisation.theta(run.planner.x), None)
     best = played(log.trials, run.planner.x, variants, (COMPLETED, INTERLOCK, TRIPPED))
     start = played(log.trials, np.zeros(task.parameterisation.size), variants)
-    has_model = all(run.modelling.recordings())
+    has_model = run.modelling.has_models
     margins = run.modelling.margins(chosen.theta, chosen.theta) or not_known(
         (has_model and task.margins_obstacle) or "on a rig they come from a model, and no episode has given one."
     )

@@ -72,7 +72,6 @@ class Planner:
         """Return the next gains to play, or None if none are known or predicted to be safe."""
         state, parameterisation = self._state, self._task.parameterisation
         unsafe = sum(each.ended in (INTERLOCK, TRIPPED) for each in state.trials)
-        has_models = all(self._modelling.recordings())
         if state.best is None and not unsafe:
             return self._unpredicted(self.x)
         if state.best is None and isinstance(parameterisation, Pid) and unsafe <= _MOST_RETREATS:
@@ -81,7 +80,7 @@ class Planner:
             if (x := np.clip(lowered, *parameterisation.bounds())).any():
                 return self._unpredicted(x)
         is_blind = state.best is None and any(each.ended == TRIPPED for each in state.trials)  # to the trip's cause
-        return self._from_the_model() if has_models and not is_blind else None
+        return self._from_the_model() if self._modelling.has_models and not is_blind else None
 
     def _unpredicted(self, x: Array) -> Plan:
         unknown = np.full((self._variants, len(self._goal.info_specs)), np.nan)
@@ -95,13 +94,15 @@ class Planner:
         points = np.vstack([x, new, *old])
         thetas = self._task.parameterisation.theta(points)
         judged, is_old = cost(thetas), np.arange(len(points)) > len(new)
+        is_safe_again = is_old & cost.allows_again(judged)
         is_new = ~is_old & (thetas != thetas[0]).any(axis=1) & cost.allows(thetas, judged)
+        is_new &= judged.costs <= judged.costs[is_safe_again].min(initial=np.inf)  # the others need no rival's word
         for rival in self._modelling.rivals(thetas[0], cost.responses) if is_new.any() else ():
             is_new[is_new] = cost.rival_allows(thetas[is_new], self._forecaster(rival), rival.responses)
             if not is_new.any():
                 break
         self.has_rested = False
-        if not (safe := np.flatnonzero(is_new | (is_old & cost.allows_again(judged)))).size:
+        if not (safe := np.flatnonzero(is_new | is_safe_again)).size:
             return None
         best = safe[judged.costs[safe].argmin()]
         is_idle = judged.costs[0] - judged.costs[best] < _WORTHWHILE * cost.size

@@ -87,7 +87,7 @@ class RigRun(Run):
         log, budget, variant, before = self.log, self.budget, self.log.next_variant, self.budget.state.snapshot()
         unknown, theta = np.full(len(self.task.goal.info_specs), np.nan), self.task.parameterisation.theta(plan.x)
         trial = Trial(plan.x, variant, self.modelling.new_seed(), unknown, float(plan.returns[variant]))
-        plant = self.modelling.plants()[variant] if all(self.modelling.recordings()) else None
+        plant = self.modelling.plants()[variant] if self.modelling.has_models else None
         occasion = f"episode {budget.state.episodes + 1}"
         batch = budget.batch(theta[None], [trial.seed], None, variant=variant, trace=True)
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from operator import mul
+from operator import add, mul, sub
 from typing import Any
 
 import numpy as np
@@ -82,19 +82,34 @@ class Plant(Tracking):
 
 
 class PlantV1(Plant, StepTests):
-    """This linear plant gets a set-point step and a load step, each with time to settle. See `StepTests`."""
+    """This linear plant gets a set-point step and a load step, each with time to settle. See `StepTests`.
 
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
+    It rests at `operating_output` under `operating_input`. Set points and the actuator's limits are in the same units.
+    """
+
+    def __init__(
+        self, *args: Any, operating_input: ArrayLike = 0.0, operating_output: ArrayLike = 0.0, **kwargs: Any
+    ) -> None:
         super().__init__(*args, **kwargs)
-        found, targets = timing.crossovers(self._model, self.dt), np.array(self._targets)
+        self._rest_inputs = one_each("operating_input", operating_input, len(self._gain)).tolist()
+        self._rest_outputs = one_each("operating_output", operating_output, len(self._model.C)).tolist()
+        if "set_point" not in kwargs:
+            self._targets = list(map(add, self._targets, self._rest_outputs))
+        found, targets = timing.crossovers(self._model, self.dt), np.subtract(self._targets, self._rest_outputs)
         errors, gain = np.abs(targets[found.outputs]), np.array(self._gain)
         errors[errors == 0] = 1.0
         slow = _SLOW / self.duration
         steady_gains = self._model.transfer(np.array([1j * slow]))[0] @ np.eye(len(gain))[self._model.sources]
-        steady = np.linalg.lstsq(steady_gains * gain, targets)[0].real
+        steady = np.linalg.lstsq(steady_gains * gain, targets)[0].real + self._rest_inputs
         effect = found.gains * np.abs(gain)
         self.fit_to_inputs(errors / np.where(effect > 0, effect, 1.0), steady, errors)
         self.metadata["chosen_kwargs"]["load"] = self._load
+
+    def start(self) -> list[float]:
+        return list(map(add, super().start(), self._rest_outputs))
+
+    def advance(self, inputs: list[float]) -> list[float]:
+        return list(map(add, super().advance(list(map(sub, inputs, self._rest_inputs))), self._rest_outputs))
 
     def _timing(self, dt: float | None, duration: float | None, more: dict[str, Any]) -> tuple[float, float]:
         dt = timing.sampling_period(self._model) if dt is None else dt

@@ -57,6 +57,7 @@ class Tracking(gym.Env[Array, Array]):
         self._target_steps = np.rint(one_each("set_point_time", set_point_time, len(outputs), least=0) / dt)
         self._load = one_each("load", load, len(inputs)).tolist()
         self._load_step = round((duration / 2 if load_time is None else load_time) / dt) if any(self._load) else None
+        self._rest_inputs = [0.0] * len(inputs)  # which have acted until the reset
         self._sensor_noise = one_each("sensor_noise", sensor_noise, len(outputs), least=0)
         self._process_noise = one_each("process_noise", process_noise, len(inputs), least=0)
         self._is_noisy = bool(self._sensor_noise.any() or self._process_noise.any())
@@ -95,7 +96,7 @@ class Tracking(gym.Env[Array, Array]):
         self._first_outputs, self._set_points = self._outputs, self._outputs.copy()  # until each one's step
         self._metrics = [self.metrics_type(self.dt) for _ in self._outputs]
         self._steps, self._peak_effort = 0, 0.0
-        self._applied = self._acting_load = [0.0] * len(self._load)
+        self._applied, self._acting_load = self._rest_inputs, [0.0] * len(self._load)
         self._events()
         return self._observe(), {}
 

@@ -9,3 +9,5 @@ MAX_PROBE_VALUES = 100_000_000  # probes in one update times parameters
 MAX_WORKERS = 1_024
 MAX_VECTOR = 65_536  # sub-environments made from an id
 MAX_EVALUATION_EPISODES = 10**7
+MAX_LOG_ROWS = 10**7  # nearly four months at one row a second
+MAX_LOG_BYTES = 2 * 2**30

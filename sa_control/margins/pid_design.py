@@ -25,6 +25,7 @@ _RADIANS_SEEN = 100.0  # at the crossover; the rest of a longer response adds no
 _LOAD = 0.5  # of the input that makes a set-point step at the crossover; the two steps then cost about the same
 # First guesses: kp·|G|, and ki and kd over kp, with time in radians at the crossover.
 _GUESSES = list(itertools.product((0.03, 0.1, 0.25, 0.5, 1.0, 2.0), (0.03, 0.3, 1.0), (0.1, 0.5, 1.5)))
+_USUAL_DERIVATIVE = 0.5  # likewise
 _REACH = 10.0  # from the best guess, in powers of e
 _NEAR = 12.0  # the factor within which the given gains of a working loop stay, so a guess may be ten times off
 _WORKING = 10.0  # the largest Ms of such a loop
@@ -138,10 +139,16 @@ def design(pid: Pid, plants: Sequence[PlantResponse], horizon: int, limit: float
         bounds = np.log(np.clip(np.exp(first[:, None] + [-_REACH, _REACH]), low[:, None], high[:, None]))
         constraint: Any = {"type": "ineq", "fun": lambda logarithms: judge(logarithms)[1]}
         options: Any = {"maxiter": _MOST_ITERATIONS, "ftol": 1e-4, "eps": 1e-4}
-        minimize(
-            lambda each: judge(each)[0], first, method="SLSQP", bounds=bounds, constraints=constraint, options=options
-        )
-        best = np.array(min(judged, key=penalised))
+
+        def searched(start: Array) -> Array:
+            limits: Any = {"bounds": bounds, "constraints": constraint, "options": options}
+            minimize(lambda each: judge(each)[0], start, method="SLSQP", **limits)
+            return np.array(min(judged, key=penalised))
+
+        best = searched(first)
+        # A small kd has next to no slope in its logarithm, so the search may have left a better one unseen.
+        if (again := _with_a_derivative(pid, models[0], np.exp(best))) is not None:
+            best = searched(np.clip(np.log(again), *bounds.T))
         if judge(best)[1].min() < -1e-3:
             options = {
                 "maxfev": _MOST_POLISHING * len(best),
@@ -149,6 +156,14 @@ def design(pid: Pid, plants: Sequence[PlantResponse], horizon: int, limit: float
             }
             best = minimize(penalised, best, method="Nelder-Mead", options=options).x
     return np.clip(np.exp(best), low, high) if judge(best)[1].min() > math.log(limit / UNSTABLE_PEAK) else None
+
+
+def _with_a_derivative(pid: Pid, model: _Model, theta: Array) -> Array | None:
+    """Return θ with a usual kd in each loop that has next to none, or None if no loop is like that."""
+    kp, ki, kd = np.array(pid.gains_by_loop(theta)).T
+    usual = _USUAL_DERIVATIVE * kp * [loop.dt for loop in pid.loops] / model.crossovers
+    raised = pid.theta_of({"kp": kp, "ki": ki, "kd": np.where(kd < usual / 2, usual, kd)})
+    return None if np.allclose(raised, theta, atol=0) else raised
 
 
 def _guess(pid: Pid, model: _Model, gain: float, integral: float, derivative: float) -> Array:

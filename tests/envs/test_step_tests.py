@@ -11,6 +11,7 @@ import pytest
 from support import LAGS, ROOT, assert_same_run
 
 import sa_control as sa
+import sa_envs  # noqa: F401  (registers the plants)
 
 
 def played(env, law):

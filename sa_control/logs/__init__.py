@@ -1,0 +1,1 @@
+"""Logs as they are really saved, read into one evenly sampled input and its output."""

@@ -1,0 +1,31 @@
+"""Numbers in a log that are no measurements: a logger's code for a fault, and a sensor's spikes."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from sa_control.common.arrays import Array, Mask
+
+_FAULT_CODES = (-99999, -9999, -999.9, -999.25, -999, -127, 999.9, 9999, 99999, -32768, -32767, 32767, 65535)
+_OVERFLOW = 1e30  # instruments write 9.9e37
+_FAR = 3.0  # times the range of the other values, beyond which such a code cannot be one of them
+_WINDOW = 7  # rows, whose median a spike of up to three leaves alone
+_SPIKE_NOISE, _SPIKE_RANGE = 10.0, 0.3  # a spike exceeds both: so many usual deviations, and this share of the range
+
+
+def fault_codes(values: Array) -> Mask:
+    """Return which values are a logger's code for a missing one."""
+    is_code = np.isin(values, _FAULT_CODES) | (np.abs(values) > _OVERFLOW)
+    others = values[~is_code & np.isfinite(values)]
+    if not (others.size and np.ptp(others)):
+        return np.abs(values) > _OVERFLOW
+    return is_code & (np.abs(values - others.mean()) > _FAR * np.ptp(others))
+
+
+def spikes(values: Array) -> Mask:
+    """Return which values stand far from their neighbours on both sides."""
+    medians = np.median(sliding_window_view(np.pad(values, _WINDOW // 2, mode="reflect"), _WINDOW), axis=1)
+    usual = np.quantile(np.abs(np.diff(values)), 0.9)
+    limit = max(_SPIKE_NOISE * usual, _SPIKE_RANGE * np.ptp(medians)) or np.inf
+    return np.array(np.abs(values - medians) > limit)

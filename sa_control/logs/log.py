@@ -164,6 +164,11 @@ def _on_a_grid(rows: Array, input_before: float | None, names: list[str], notes:
         )
     if (is_spike := outliers.spikes(outputs)).any():
         notes.say(f"Skipped {counted(int(is_spike.sum()), 'lone spike')} of {names[1]!r}.")
+    if (limit := outliers.clipped_at(outputs)) is not None:
+        notes.warn(
+            f"{names[1]!r} stands at exactly {limit:g} for long, as a sensor does at the end of its range. The gain is "
+            "then too small. Repeat the test with a smaller step."
+        )
     _look_at_the_gaps(rows, dt, names[0], notes)
     times, moves = np.round((times[~is_spike] - first) / dt, 6), np.round((moves - first) / dt, 6)
     edges = np.arange(math.ceil(times[-1]) + 2)

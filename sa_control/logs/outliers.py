@@ -1,4 +1,4 @@
-"""Numbers in a log that are no measurements: a logger's code for a fault, and a sensor's spikes."""
+"""Numbers in a log that are no measurements: a logger's code for a fault, a sensor's spikes, and its limit."""
 
 from __future__ import annotations
 
@@ -12,6 +12,8 @@ _OVERFLOW = 1e30  # instruments write 9.9e37
 _FAR = 3.0  # times the range of the other values, beyond which such a code cannot be one of them
 _WINDOW = 7  # rows, whose median a spike of up to three leaves alone
 _SPIKE_NOISE, _SPIKE_RANGE = 10.0, 0.3  # a spike exceeds both: so many usual deviations, and this share of the range
+_AT_THE_LIMIT = 0.05  # of the rows
+_NOISY = 0.5  # of the other rows, at which the curvature changes its sign; under white noise it does at 73%
 
 
 def fault_codes(values: Array) -> Mask:
@@ -29,3 +31,20 @@ def spikes(values: Array) -> Mask:
     usual = np.quantile(np.abs(np.diff(values)), 0.9)
     limit = max(_SPIKE_NOISE * usual, _SPIKE_RANGE * np.ptp(medians)) or np.inf
     return np.array(np.abs(values - medians) > limit)
+
+
+def clipped_at(values: Array) -> float | None:
+    """Return the highest or lowest value, if a sensor that is otherwise noisy comes to stand exactly there."""
+    moved = values[np.argmax(values != values[0]) :]  # a plant that is off may well read exactly 0
+    for limit in (values.min(), values.max()):
+        stays = (moved[1:] == limit) & (moved[:-1] == limit)
+        slopes = np.diff(moved[moved != limit])
+        is_noisy = (slopes == 0).sum() < _AT_THE_LIMIT * len(slopes) and _turns(np.diff(slopes)) > _NOISY
+        if is_noisy and stays.sum() > _AT_THE_LIMIT * len(moved):
+            return float(limit)
+    return None
+
+
+def _turns(values: Array) -> float:
+    """Return the share of the values that have another sign than the one before."""
+    return float((values[1:] * values[:-1] < 0).sum() / max(1, len(values)))

@@ -11,6 +11,7 @@ _HOMES = {
     "fine_tune": "tuning.fine_tuning",
     "Tuner": "tuning.tuner",
     "Result": "tuning.closing.result",
+    "fit_plant": "fitting.fitted_plant",
     "evaluate": "tuning.evaluation",
     "compare": "analysis.comparison",
     "report": "analysis.report",
@@ -35,6 +36,7 @@ if TYPE_CHECKING:
     from sa_control.common.errors import EpisodeError as EpisodeError
     from sa_control.common.errors import TuningWarning as TuningWarning
     from sa_control.common.errors import UsageError as UsageError
+    from sa_control.fitting.fitted_plant import fit_plant as fit_plant
     from sa_control.functions.ask_tell import load_optimizer as load_optimizer
     from sa_control.functions.ask_tell import optimizer as optimizer
     from sa_control.functions.minimize import minimize as minimize

@@ -15,6 +15,7 @@ from sa_control.settings.settings import GROUP_ORDER, MAIN, NOT_IN_COMPARISONS, 
 
 _COMMANDS = {
     "tune": "Tune a policy or controller in an environment.",
+    "fit": "Fit a model to a logged input and output, and write a job to tune.",
     "evaluate": "Score a saved policy, and watch it.",
     "compare": "Run several methods over the same seeds and budget.",
     "report": "Write report.html for a run or a comparison.",
@@ -27,7 +28,11 @@ _EVERYDAY = (  # the settings that `--help` shows
     *("surrogate", "rig", "specs", "interlocks", "max_sensitivity", "variants", "workers"),
 )
 _HELP_COLUMN = 26
-_USAGE = {"tune": "--env ID [flags]", "compare": "--env ID --algo A,B [flags]"}
+_USAGE = {
+    "tune": "--env ID [flags]",
+    "fit": "LOG --input COLUMN --output COLUMN [flags]",
+    "compare": "--env ID --algo A,B [flags]",
+}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -77,6 +82,21 @@ def _add_output(group: Any) -> None:
     group.add_argument("--json", action="store_true", help="print one JSON object on standard output")
 
 
+def _add_fit(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("log", nargs="?", metavar="LOG", help="a CSV file, or other text with columns")
+    add("--input", metavar="COLUMN", help="what drives the plant: a name, or a number from 0")
+    add("--output", metavar="COLUMN", help="what is measured")
+    add("--time", metavar="COLUMN", help="the time (default: found by its name or its cells)")
+    add("--dt", metavar="S", help="seconds between two rows, if no time or no unit is given")
+    add("--input-before", metavar="U", help="the input before the log (default: its first value)")
+    add("--check", metavar="LOG", help="a second log to score the model on")
+    add("--limits", nargs="+", metavar="U", help="the actuator's lowest and highest value, as in 0 100")
+    add("--out", metavar="DIR", help="where to write job.toml and the plot (default: nowhere)")
+    add("--config", metavar="FILE", help="these flags and the log in TOML; flags win over it")
+    _add_output(parser)
+
+
 def build_parser(shows_all: bool) -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser]]:
     """Return the main parser, and each command's. Unless `shows_all`, their help leaves out the rarer settings."""
     parser = _Parser(prog="sa-control", description="Tune policies and controllers without gradients.")
@@ -96,6 +116,8 @@ def build_parser(shows_all: bool) -> tuple[argparse.ArgumentParser, dict[str, ar
     main.add_argument("--algo", metavar="A,B", help="the methods, with commas between them")
     main.add_argument("--seeds", metavar="N", help="runs of each method (default 10)")
     _add_output(main)
+
+    _add_fit(commands["fit"])
 
     add = commands["evaluate"].add_argument
     add("source", metavar="POLICY_OR_RUN", help="a policy file or a run folder")

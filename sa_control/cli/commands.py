@@ -95,6 +95,14 @@ def tune(screen: Screen, ask: bool, **arguments: Any) -> None:
     screen.line("\n  ".join(["\nNext:", *commands]))
 
 
+def fit(screen: Screen, **arguments: Any) -> None:
+    """Fit a model to a log, print it, and write its job and its plot."""
+    from sa_control.cli import fit_command
+
+    if job := fit_command.run(screen, arguments):
+        screen.line(f"\nNext:\n  {_typed('tune', '--config', job)}")
+
+
 def evaluate(
     screen: Screen,
     source: str,

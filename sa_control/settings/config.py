@@ -47,7 +47,7 @@ def read_config(path: PathLike) -> Config:
     """Read the settings of a TOML file, or of a run's folder."""
     path = Path(path, SETTINGS) if Path(path).is_dir() else path
     with reading(path):
-        content = plain_keys(_read_toml(path))
+        content = plain_keys(read_toml(path))
         check_version(content.get("format_version", 1), VERSIONS["settings"])
         values = {key: value for key, value in content.items() if key not in _ABOUT_THE_RUN}
         if not values:
@@ -67,7 +67,8 @@ def read_config(path: PathLike) -> Config:
         return Config(settings, not_stored, fingerprints)
 
 
-def _read_toml(path: PathLike) -> dict[str, Any]:
+def read_toml(path: PathLike) -> dict[str, Any]:
+    """Read a TOML file as people save it. Call it inside `reading`."""
     try:
         content = tomllib.loads(read_text(path, MAX_CONFIG_BYTES, strict=False))
     except tomllib.TOMLDecodeError as error:

@@ -3,6 +3,7 @@ import os
 import re
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -77,6 +78,18 @@ def test_the_tutorial_runs():
 def test_the_rigs_page_runs():
     printed = printed_by(sys.executable, "-c", "\n".join(blocks(ROOT / "docs/rig.md", "python")))
     assert "These come from a model" in printed and "heater_act" in Path("heater.h").read_text()
+
+
+def test_the_logs_page_runs_and_quotes_its_job():
+    page = ROOT / "docs/logs.md"
+    assert "two lags and dead time" in printed_by(sys.executable, "-c", "\n".join(blocks(page, "python")))
+    assert "met in every fresh episode" in printed_by("bash", "-ec", "\n".join(blocks(page, "sh")))
+    quoted, written = (
+        tomllib.loads(each) for each in (*blocks(page, "toml"), Path("heater/job.toml").read_text("utf-8"))
+    )
+    assert written["env_kwargs"].keys() == quoted["env_kwargs"].keys()
+    assert all(each == pytest.approx(quoted["env_kwargs"][name], 0.02) for name, each in written["env_kwargs"].items())
+    assert "heater_act" in Path("heater.h").read_text()
 
 
 def test_the_manual_quotes_its_job_file():

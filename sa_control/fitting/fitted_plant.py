@@ -16,8 +16,9 @@ from sa_control.common.files import PathLike, write_atomically
 from sa_control.fitting import diagnosis, wording
 from sa_control.fitting.findings import Findings, Simulation, findings_of
 from sa_control.fitting.job import Limits, job_text
-from sa_control.logs.log import Log, Request, name_of, read_log
+from sa_control.logs.log import Log
 from sa_control.logs.notes import Notes
+from sa_control.logs.reading import Request, name_of, read_log
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -1,4 +1,4 @@
-"""A log's time column: which one it is, and its cells as seconds."""
+"""A log's time cells, as seconds."""
 
 from __future__ import annotations
 
@@ -14,16 +14,11 @@ from sa_control.common.arrays import Array
 from sa_control.common.errors import UsageError
 from sa_control.common.fields import label
 from sa_control.logs import cells, columns
-from sa_control.logs.notes import Notes
-from sa_control.logs.tables import Table
+from sa_control.logs.notes import Notes, rounded
 
 _DAY = 86_400.0
 _YEARS_2001_TO_2096 = 1e9, 4e9  # in seconds since 1970, as computers count
 _SPREADSHEET_DAYS = 36_000, 60_000  # 1998 to 2064, as spreadsheets count
-_ROW_NUMBER = re.compile(
-    r"|unnamed.*|#|n|no\.?|nr\.?|i|k|id|idx|index|rows?|samples?|scan|step|record|count(er)?", re.I
-)
-_MOSTLY = 0.9  # of a column's cells
 
 
 class Clock(NamedTuple):
@@ -38,65 +33,6 @@ def holds_moments(column: pd.Series) -> bool:
     if pd.api.types.is_numeric_dtype(column):
         return False
     return column.dtype.kind in "mM" or column.dropna().astype(str).map(cells.is_moment).mean() > 0.5
-
-
-def with_its_partner(table: Table, place: int) -> list[int]:
-    """Return the time's columns, which are two where a date stands beside its time of day, and three with AM or PM."""
-
-    def holds(place: int, pattern: str) -> bool:
-        column = table.first_rows.get(place, pd.Series([""])).dropna().astype(str).str.strip()
-        return bool(len(column) and column.str.fullmatch(pattern).mean() > 0.5)
-
-    for first in (place, place - 1):
-        if holds(first, cells.DATE) and holds(first + 1, rf"{cells.CLOCK}(?: ?[AaPp][Mm])?"):
-            return [first, first + 1, first + 2] if holds(first + 2, "[AaPp][Mm]") else [first, first + 1]
-    return [place]
-
-
-def time_columns(table: Table, signals: Sequence[int], has_dt: bool) -> list[int]:
-    """Return the columns that hold the time, or none if the log has no time."""
-    rows, others = table.first_rows, [place for place in range(len(table.names)) if place not in signals]
-    found = [place for place in others if holds_moments(rows[place]) or columns.is_time_name(table.names[place])]
-    clocks = [list(each) for each in dict.fromkeys(tuple(with_its_partner(table, place)) for place in found)]
-    if len(clocks) > 1:
-        clocks = _agreeing(table, clocks)
-    if clocks or not others:
-        return clocks[0] if clocks else []
-    # A first column that always rises is the time, unless it only numbers the rows.
-    first, name = others[0], table.names[others[0]]
-    steps = np.diff(cells.numbers(rows[first], table.decimal))
-    is_monotonic = _runs_one_way(steps) and np.count_nonzero(np.nan_to_num(steps)) > _MOSTLY * len(steps)
-    counts_rows = (np.abs(steps) == 1).all() and any(table.names) and _ROW_NUMBER.fullmatch(name)
-    if first == 0 and is_monotonic and not counts_rows and (not has_dt or not any(table.names)):
-        return [first]
-    return []
-
-
-def _runs_one_way(steps: Array) -> bool:
-    rises, falls = int((steps > 0).sum()), int((steps < 0).sum())
-    return max(rises, falls) > _MOSTLY * (rises + falls)
-
-
-def _agreeing(table: Table, clocks: list[list[int]]) -> list[list[int]]:
-    """Return those of several time columns that run, with any of a known unit first. Refuse any that disagree."""
-    moving = []
-    for places in clocks:
-        try:
-            clock = clock_of(
-                [table.first_rows[each] for each in places], table.names[places[0]], table.decimal, Notes()
-            )
-        except UsageError:
-            continue
-        if _runs_one_way(np.diff(clock.seconds)):
-            moving.append((places, clock))
-    moving.sort(key=lambda each: not each[1].has_unit)
-    elapsed = [
-        each.seconds - np.nanmedian(each.seconds) for _, each in moving if each.has_unit == moving[0][1].has_unit
-    ]
-    if any(np.nanmedian(np.abs(each - elapsed[0])) > (1 - _MOSTLY) * np.nanstd(elapsed[0]) for each in elapsed[1:]):
-        names = " and ".join(repr(table.names[places[0]] or places[0]) for places, _ in moving)
-        raise UsageError(f"the time could be {names}, which disagree. Say which with {label('time')}.")
-    return [places for places, _ in moving] or clocks
 
 
 def clock_of(parts: Sequence[pd.Series], name: str, decimal: str, notes: Notes) -> Clock:
@@ -117,7 +53,8 @@ def clock_of(parts: Sequence[pd.Series], name: str, decimal: str, notes: Notes) 
         if _YEARS_2001_TO_2096[0] < usual * unit < _YEARS_2001_TO_2096[1]:
             notes.say(f"The time is read as Unix time, in units of {unit:g} s.")
             return Clock((values - usual) * unit, False)
-    if _SPREADSHEET_DAYS[0] < usual < _SPREADSHEET_DAYS[1] and np.nanmedian(np.abs(np.diff(values))) < 60 / _DAY * 1.1:
+    step = np.nanmedian(np.abs(np.diff(values)))  # in days, a usual period is small and no round number
+    if _SPREADSHEET_DAYS[0] < usual < _SPREADSHEET_DAYS[1] and step < 0.1 and rounded(step, 1) != rounded(step, 3):
         notes.warn(f"The time is read as a spreadsheet's dates, in days. If it is not, give {label('dt')}.")
         return Clock((values - usual) * _DAY, False)
     return Clock(values, False)

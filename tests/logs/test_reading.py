@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 
 import sa_control as sa
 from sa_control.logs import cells, tables
-from sa_control.logs.log import Request, read_log
 from sa_control.logs.notes import Notes
+from sa_control.logs.reading import Request, read_log
 
 ROWS, DT = 120, 2.0
 TIMES = DT * np.arange(ROWS)
@@ -166,6 +166,7 @@ REFUSED = {
     "one column twice": (text(), {"output": "Q1"}, "different columns"),
     "no time": (text(CLEAN[["Q1", "T1"]]), {}, "--time.*--dt"),
     "only row numbers": (timed(np.arange(ROWS), "Sample"), {}, "--time.*--dt"),
+    "row numbers beside times, with no header": (CLEAN.to_csv(header=False), {"input": 2, "output": 3}, "--time"),
     "two times": (text(CLEAN.assign(**{"Time 2": 3 * TIMES})), {}, "'Time' and 'Time 2'.*--time"),
     "words as times": (timed("early"), {}, "'early'.*--dt"),
     "a time that stands still": (timed(0), {}, "never changes.*--dt"),

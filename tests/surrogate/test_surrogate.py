@@ -9,6 +9,7 @@ from sa_control.cli.main import main
 from sa_control.surrogate import recordings
 from sa_control.surrogate.model_rollout import ModelRollout
 from sa_control.surrogate.plant_model import PlantModel
+from sa_control.tuning.loop import rounds
 from sa_control.tuning.tuner import run_of
 from sa_envs.lqr import LQR
 
@@ -139,6 +140,20 @@ def test_a_model_that_cannot_rank_real_probes_gets_no_more_rounds():
     law = sa.Controller(lambda a, b: lambda _: [a, b], a=sa.Parameter(0.1), b=sa.Parameter(0.1))
     result = sa.tune(Blind, policy=law, env_kwargs={"goal": (3, 3)}, max_episode_steps=20, max_episodes=200, **RUN)
     assert result.surrogate.probe_share > 0.9 and result.mean_return > -2.5
+
+
+@pytest.mark.parametrize("restarts", [True, False])
+def test_the_weights_that_a_useless_model_has_led_to_are_given_up(monkeypatch, restarts):
+    monkeypatch.setattr(rounds.Rounds, "_can_rank", lambda *_: False)
+    monkeypatch.setattr(rounds, "_PATIENCE", 0.0)
+    with sa.Tuner("Pendulum-v1", max_episode_steps=30, restarts=restarts, **RUN) as tuner:
+        search = run_of(tuner).training.search
+        tuner.step()
+        search.move_to(np.full_like(search.answer, 3.0))
+        tuner.step()
+        assert search.answer.any() != restarts and tuner.policy.theta.any()
+        tuner.step()
+        assert search.answer.any() and search.state.restarts == restarts
 
 
 def test_the_evidence_is_shown(capfd):

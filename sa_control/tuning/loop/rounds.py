@@ -35,6 +35,7 @@ _SMALL, _NOTHING = 0.02, 0.001  # promised gains, as shares of the return
 _KEPT = 0.5  # of a promised gain, that the plant must give for the model to be right
 _PATIENCE = 8.0  # model failures, at which real probes begin
 _IF_WRONG, _IF_IDLE, _IF_EXPLORING = 3.0, 0.5, 0.7  # what a round without a gain adds to them
+_TOO_FAR = 2.0  # first probes from the start; a real search gets so far only once it has learnt something
 _AGREEMENT, _FEWEST_RANKED = 0.5, 4  # a model is worth a search if it ranks so many real probes with that correlation
 
 
@@ -98,14 +99,24 @@ class Rounds:
         """Make one update with real probes. The last ones of their turn feed the model too, and put it to a test."""
         state, training = self.state, self._training
         turn_ends_soon = state.fallback_steps <= STARTS * training.state.latest_steps
-        points, before = training.search.plan().points, training.current()
+        points, before, follows_exploring = training.search.plan().points, training.current(), self._is_exploring()
         row = training.update(trace=turn_ends_soon or not state.probe_steps)
         state.recordings, state.references = with_more(state.recordings, training.played), []
         state.fallback_steps -= training.state.latest_steps
         state.probe_steps += training.state.latest_steps
         if not self.wants_probes and not self._can_rank(points, before, int(row["episode_length"])):
             state.fallback_steps = state.probe_steps
+            if follows_exploring:
+                self._start_again()
         return row
+
+    def _start_again(self) -> None:
+        """Leave the weights that a useless model has led to, if they are so large that they saturate the actions."""
+        search, problem = self._training.search, self._training.search.problem
+        probes_away = length(search.answer - problem.start) / (problem.scale * math.sqrt(len(problem.start)))
+        if probes_away > _TOO_FAR and search.options.restarts is not False:
+            search.move_to(problem.start)
+            search.state.restarts += 1
 
     def _can_rank(self, points: Array, before: Candidate, horizon: int) -> bool:
         """Return False if the model, from one probe's episode, misjudges the other probes on that seed."""

@@ -54,7 +54,7 @@ class StepTests(Tracking):
         for name, step in events.items():
             if step >= self._steps_in_all:
                 raise ValueError(f"The {name} at {step * dt:g} is not within the duration, {duration:g}. Raise that.")
-        self.metadata |= {"max_sensitivity": MAX_SENSITIVITY, "events": events}
+        self.metadata |= {"max_sensitivity": MAX_SENSITIVITY, "chatter_cost": chatter_cost, "events": events}
         starts = sorted({*events.values(), *self._target_steps.astype(int).tolist()})
         responses = list(zip(starts, [*starts[1:], self._steps_in_all], strict=True))
         self._last_steps = {end for _, end in responses if end in (self._load_step, self._steps_in_all)}

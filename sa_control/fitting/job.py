@@ -22,6 +22,7 @@ _MOST_RADIANS = 50.0  # likewise; the plant alone need not settle if it is slowe
 _MOST_STEPS = 4000  # in an episode; more would only slow the tuning
 _KICK, _REACH = 3.0, 0.5  # the step asks for at most these shares of the actuator's room: at first, and in the end
 _EPISODES = 80  # for each model; the step test does most of the work, and more seldom gain a percent
+_CHATTER_COST = 0.5  # the plant's own 2 would take a third more error, at a noise of only 1%
 _DIGITS = 5
 
 
@@ -40,6 +41,7 @@ def job_text(findings: Findings, limits: Limits | None, source: str, warnings: S
         "operating_output": (operating_output, ""),
         "set_point": (_beside(operating_output + step, step), ""),
         "sensor_noise": (rounded(findings.simulation.noise, 2), "its standard deviation"),
+        "chatter_cost": (_CHATTER_COST, "raise it for a calmer actuator, and a slower loop"),
     }
     if limits:
         plant |= {"low": (limits[0], "the actuator's limits"), "high": (limits[1], "")}

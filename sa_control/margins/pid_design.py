@@ -53,12 +53,12 @@ def directions(pid: Pid, plants: Sequence[PlantResponse]) -> Array:
 class _Model:
     """One variant's loops, as transforms."""
 
-    def __init__(self, pid: Pid, plant: PlantResponse, horizon: int) -> None:
+    def __init__(self, pid: Pid, plant: PlantResponse, priced_steps: float) -> None:
         response = _rounded(error_response(pid, plant))
         self.crossovers = _crossovers(response)
         response = response[: math.ceil(_RADIANS_SEEN / self.crossovers.min())]
         self._contour = contour = Contour(response)
-        self._plant, self._horizon = contour.transform(response), horizon
+        self._plant, self._priced_steps = contour.transform(response), priced_steps
         own = np.abs(np.einsum("fii->if", self._plant))
         self.gains = np.array(
             [np.interp(at, contour.frequencies, size) for at, size in zip(self.crossovers, own, strict=True)]
@@ -86,7 +86,7 @@ class _Model:
         errors = contour.response(np.einsum("fij,fjk->fik", sensitivity, self._disturbances))
         # The actuator's travel, as the error that it would cause. Its mean move is 0.8 standard deviations.
         moves = np.linalg.norm(contour.response(own * laws * self._difference[:, None]), axis=0) * self._noise
-        cost = np.abs(errors).sum() + 0.8 * self._horizon * moves @ self.gains
+        cost = np.abs(errors).sum() + 0.8 * self._priced_steps * moves @ self.gains
         return float(cost), np.maximum.reduceat(np.abs(spectrum(contour.response(own))).max(axis=1), self._bands)
 
 
@@ -105,14 +105,17 @@ def _crossovers(response: Array) -> Array:
     return np.minimum([np.interp(_CROSSOVER_LAG, lag, contour.frequencies) for lag in lags], _FASTEST_CROSSOVER)
 
 
-def design(pid: Pid, plants: Sequence[PlantResponse], horizon: int, limit: float, worst_case: bool) -> Array | None:
+def design(
+    pid: Pid, plants: Sequence[PlantResponse], priced_steps: float, limit: float, worst_case: bool
+) -> Array | None:
     """Return the best θ within the bounds, or the most robust if none keeps the limit. None if no gains are stable.
 
-    `plants` holds each variant's response in open loop, and each loop's sign must be right.
+    `plants` holds each variant's response in open loop, and each loop's sign must be right. The actuator's travel under
+    noise costs the error that it would cause in `priced_steps`.
     """
     from scipy.optimize import minimize
 
-    models = [_Model(pid, plant, horizon) for plant in plants]
+    models = [_Model(pid, plant, priced_steps) for plant in plants]
     low, high = (pid.theta(side) for side in pid.bounds())
     judged: dict[tuple[float, ...], tuple[float, Array]] = {}
 

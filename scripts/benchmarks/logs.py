@@ -32,7 +32,7 @@ from scipy.signal import lfilter
 import sa_control as sa
 from sa_control.analysis.parallel import completed
 
-FIRST_SEED = 2000  # no rule was chosen on these logs
+FIRST_SEED = 3000  # no rule was chosen on these logs
 OURS, TEXTBOOK = "`fit` and `tune`", "two-point fit and SIMC"
 
 

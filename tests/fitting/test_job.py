@@ -65,6 +65,14 @@ def test_a_loop_whose_best_gains_need_a_derivative_gets_one():
     assert sa.tune("SA/Plant-v1", env_kwargs=plant, seed=0, max_episodes=30, workers=1).parameters["kd"] > 0.05
 
 
+def test_the_step_test_designs_for_the_plants_own_price_of_chatter():
+    plant, found = {"num": [2], "den": [30, 13, 1], "dead_time": 2, "sensor_noise": 0.02}, []
+    for cost in (0.1, 8):
+        with sa.Tuner("SA/Plant-v1", env_kwargs=plant | {"chatter_cost": cost}, seed=0, workers=1) as tuner:
+            found.append(tuner.step()["kd"])
+    assert found[0] > 2 * found[1]
+
+
 def test_a_clean_log_leaves_no_rivals():
     assert "variants" not in job_of(logged(*COOLER, noise=0.001))
 

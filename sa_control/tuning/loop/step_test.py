@@ -22,6 +22,7 @@ from sa_control.tuning.setup.task import Task
 
 _STEP = 0.1  # of an action's range
 _FIRST_CHECK = 9  # updates, by which the search has shown whether it can beat the design
+_USUAL_CHATTER_COST = 2.0  # as on the included plants
 _OCCASION = "the step test"
 _WRONG_SIGN = (
     "With the error_sign that was given, a loop's action makes its error grow in a step test. Check the sign, or leave "
@@ -64,7 +65,9 @@ class StepTest:
             return None
         self._robustness.take(dict(enumerate(plants)) if goal.limit else {}, 0)
         limit = goal.limit.limit / INSIDE**2 if goal.limit else FRAGILE
-        theta = pid_design.design(self._pid(), plants, task.horizon, limit, goal.worst_case)
+        # The included plants charge for chatter in half of their steps.
+        priced_steps = task.horizon / 2 * task.description.metadata.get("chatter_cost", _USUAL_CHATTER_COST)
+        theta = pid_design.design(self._pid(), plants, priced_steps, limit, goal.worst_case)
         if theta is None:
             return None
         x = task.parameterisation.coordinates(theta)

@@ -4,5 +4,8 @@ set -euo pipefail
 cd "$(dirname "$0")/.."
 venv=${VENV:-.venv}
 python3 -m venv "$venv"
-"$venv/bin/pip" install --quiet --editable '.[dev]'
-"$venv/bin/pytest" --quiet --numprocesses auto "$@"
+# Many tests start a new process, which would otherwise compile the package again. The cache stays inside the venv.
+unset PYTHONDONTWRITEBYTECODE
+export PYTHONPYCACHEPREFIX="$(cd "$venv" && pwd)/pycache"
+"$venv/bin/pip" install --quiet --no-compile --editable '.[dev]'
+"$venv/bin/pytest" --quiet --numprocesses auto --dist worksteal "$@"

@@ -1,7 +1,7 @@
 """Least squares on the error of a model's simulated output.
 
 The numerator, the offset, the first state and the drift enter linearly, so only the dead time and the poles are
-searched for (variable projection: Golub and Pereyra, SIAM J. Numer. Anal. 10, 1973).
+searched for (variable projection).
 """
 
 from __future__ import annotations

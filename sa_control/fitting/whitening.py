@@ -1,7 +1,7 @@
 """A filter that makes a fit's errors white. Drift and loads then weigh little, and feedback does not bias the fit.
 
 Each error is predicted from the last two, and from means of the earlier ones over longer and longer times. What is left
-is the prediction error of a Box–Jenkins model (Ljung, System Identification, 1999, sections 4.2 and 13.5).
+is the prediction error of a Box–Jenkins model.
 """
 
 from __future__ import annotations

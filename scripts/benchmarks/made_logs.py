@@ -82,7 +82,7 @@ def made_log(plant: dict[str, Any], seed: int, kind: str) -> Made:
 
 
 def two_point_fit(frame: pd.DataFrame) -> dict[str, Any]:
-    """A lag and dead time from when a step's response passes 28% and 63% (Smith, 1972), on a running mean."""
+    """A lag and dead time from when a step's response passes 28% and 63%, on a running mean."""
     times, inputs, outputs = frame.to_numpy().T
     step = int(np.argmax(inputs != inputs[0]))
     smooth = pd.Series(outputs).rolling(max(1, len(times) // 100), center=True, min_periods=1).mean().to_numpy()

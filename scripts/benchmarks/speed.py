@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import argparse
 import gc
+import multiprocessing
 import subprocess
 import sys
 import tempfile
 import time
 import tracemalloc
+from concurrent.futures import Executor, ProcessPoolExecutor
 from contextlib import ExitStack
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from statistics import median
 from typing import Any
 
@@ -44,6 +46,20 @@ def bare_rate(env: gym.Env[Any, Any], steps: int) -> float:
     return steps / (stepping + time.perf_counter() - started)
 
 
+@cache
+def _own_env(env_id: str) -> gym.Env[Any, Any]:
+    return gym.make(env_id)
+
+
+def _own_bare_rate(env_id: str, steps: int) -> float:
+    return bare_rate(_own_env(env_id), steps)
+
+
+def two_bare_rates(pool: Executor, env_id: str, steps: int) -> float:
+    """What the machine gives two processes that each do half of the steps, and wait only for each other."""
+    return 2 * min(pool.map(_own_bare_rate, [env_id] * 2, [steps // 2] * 2))
+
+
 def rate(tuner: sa.Tuner, steps: int) -> float:
     first, started = tuner.steps, time.perf_counter()
     while tuner.steps < first + steps:
@@ -59,14 +75,17 @@ def throughput() -> None:
         for seed in SEEDS:
             with ExitStack() as stack:
                 env = stack.enter_context(gym.make(env_id))
+                pool = stack.enter_context(ProcessPoolExecutor(2, multiprocessing.get_context("spawn")))
                 tuners = [stack.enter_context(sa.Tuner(env_id, seed=seed, workers=each)) for each in (2, 1, None)]
                 for _ in range(TURNS):
                     two, bare = rate(tuners[0], steps), bare_rate(env, steps)
                     one, default = rate(tuners[1], steps), rate(tuners[2], steps)
-                    turns.append((bare, one / bare, two / one, default / one))
-        bare, *ratios = map(median, zip(*turns, strict=True))
-        rows.append([env_id, f"{bare:,.0f}", *(f"{ratio:.2f}" for ratio in ratios)])
-    records.print_table(["Task", "Bare steps/s", "One worker / bare", "Two workers / one", "Default / one"], rows)
+                    two_bare = two_bare_rates(pool, env_id, steps)
+                    turns.append((bare, one / bare, two / one, default / one, two_bare / bare))
+        bare, *shares = map(median, zip(*turns, strict=True))
+        rows.append([env_id, f"{bare:,.0f}", *(f"{share:.2f}" for share in shares)])
+    ratios = ["One worker / bare", "Two workers / one", "Default / one", "Two bare loops / one"]
+    records.print_table(["Task", "Bare steps/s", *ratios], rows)
 
 
 def ours(referee: Referee, seed: int) -> None:

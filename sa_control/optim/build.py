@@ -39,7 +39,7 @@ _LONGEST_DEFAULT_LEXICOGRAPHIC = 2 * 243 + 1  # measurements: the orthogonal arr
 BUDGET_PER_COORDINATE = 200  # measurements of a function, unless the user says; as in the papers' tables
 _MOST_FOR_2SG = 50  # coordinates, beyond which its Hessian takes too long to settle
 _PAPERS_WARMUP = 0.2  # of the budget, in RDSA's and DP's experiments
-_SMALL_BLOCK = 3  # coordinates; a lexicographic cycle of fewer costs hardly less for each
+_SMALL_BLOCK = 4  # coordinates; smaller blocks lose more of a valley than their further sweeps gain
 _SMALLEST_CYCLE = 4  # measurements; blocks cannot make such an update cheaper
 _DEFAULT_PROBE_VALUES = MAX_PROBE_VALUES / 10  # an update that nobody asked to be large stays well under the limit
 

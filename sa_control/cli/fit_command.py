@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import importlib.util
 import inspect
 import itertools
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +14,7 @@ from sa_control.cli.terminal import Screen
 from sa_control.common.errors import UsageError, missing_extra, unknown
 from sa_control.common.files import plain_keys, reading, write_atomically
 from sa_control.fitting.fitted_plant import FittedPlant, facts_of, fit_plant, remarks_of
-from sa_control.settings.config import read_toml
+from sa_control.settings.config import check_out, read_toml
 
 _JOB, _EARLIER_JOB, _PLOT = "job.toml", "job.{}.toml", "fit.png"
 _KEYS = [*inspect.signature(fit_plant).parameters, "out"]
@@ -47,8 +49,7 @@ def _read_config(path: str | None) -> dict[str, Any]:
         values = plain_keys(read_toml(path))
         for key in values.keys() - set(_KEYS):
             raise unknown("setting", key, _KEYS)
-        if not isinstance(values.get("out", ""), str):
-            raise UsageError("out must be a folder's name, in quotes.")
+        check_out(values)
         return values
 
 
@@ -61,13 +62,22 @@ def _write(screen: Screen, plant: FittedPlant, folder: Path) -> Path:
     else:
         screen.line(str(missing_extra("The plot", "plot")))
     job = folder / _JOB
-    earlier = job.read_bytes() if job.is_file() else None
-    plant.save(job)
-    if earlier not in (None, job.read_bytes()):  # it may have been edited
-        kept = next(
-            path for number in itertools.count(1) if not (path := folder / _EARLIER_JOB.format(number)).exists()
-        )
-        write_atomically(kept, earlier or b"")
-        screen.line(f"Kept the earlier job as {kept}")
+    with _keeping_a_copy(screen, job) if job.is_file() else contextlib.nullcontext():
+        plant.save(job)
     screen.line(f"Wrote {job}")
     return job
+
+
+@contextlib.contextmanager
+def _keeping_a_copy(screen: Screen, job: Path) -> Iterator[None]:
+    """Copy a job before it is replaced, since it may have been edited. The copy stays only if the job changes."""
+    names = (job.with_name(_EARLIER_JOB.format(number)) for number in itertools.count(1))
+    copy, earlier = next(path for path in names if not path.exists()), job.read_bytes()
+    write_atomically(copy, earlier)
+    try:
+        yield
+    finally:
+        if job.read_bytes() == earlier:
+            copy.unlink()
+        else:
+            screen.line(f"Kept the earlier job as {copy}")

@@ -7,16 +7,16 @@ import math
 from scipy.optimize import brentq
 
 from sa_control.fitting.models import ProcessModel
+from sa_control.margins.pid_design import CROSSOVER_LAG, FASTEST_CROSSOVER
 
-_CROSSOVER_LAG = 0.75 * math.pi  # the plant's phase lag at about the crossover of a good PID
-_PEAK_LAG = 1.1 * math.pi  # and at about the peak of its sensitivity, to which its derivative adds lead
+_PEAK_LAG = 1.1 * math.pi  # of the plant, at about the peak of a good PID's sensitivity; its derivative adds lead
 _OF_THE_CONTROLLER = 1.5  # periods of delay, from the hold and from the derivative's filter
-_FASTEST_CROSSOVER, _FASTEST_PEAK = 0.25, 0.6  # a robust loop is no faster, however quick its plant
+_FASTEST_PEAK = 0.6  # a robust loop has it no higher, however quick its plant
 
 
 def crossover(model: ProcessModel) -> float:
     """Return about where the loop's gain is 1."""
-    return _where_it_lags(model, _CROSSOVER_LAG, _FASTEST_CROSSOVER)
+    return _where_it_lags(model, CROSSOVER_LAG, FASTEST_CROSSOVER)
 
 
 def sensitivity_peak(model: ProcessModel) -> float:

@@ -29,7 +29,7 @@ _DIGITS = 5
 def job_text(findings: Findings, limits: Limits | None, source: str, warnings: Sequence[str]) -> str:
     """Return the job. The user's names are only in comments, where they are quoted."""
     log, rivals = findings.simulation.log, findings.rivals.models
-    dt, duration = timing(findings)
+    dt, duration = _timing(findings)
     operating_input, operating_output = _operating_point(findings, limits)
     step = _set_point_step(findings, dt, operating_input, limits)
     slower = f"; the log's {in_words(log.dt)} would only slow the tuning" if dt > 1.5 * log.dt else ", as in the log"
@@ -67,7 +67,7 @@ def job_text(findings: Findings, limits: Limits | None, source: str, warnings: S
     return "\n".join(lines) + "\n"
 
 
-def timing(findings: Findings) -> tuple[float, float]:
+def _timing(findings: Findings) -> tuple[float, float]:
     """Return the job's period, which is the log's unless that makes the episodes too long, and their duration."""
     dt = rounded(findings.simulation.log.dt)
     while True:

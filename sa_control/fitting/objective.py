@@ -78,8 +78,10 @@ class Objective:
 
     def drift(self, model: ProcessModel) -> float:
         """Return by how much the output drifts in a period."""
+        if not self.assumptions.drifts:
+            return 0.0
         driven, free = self.columns(model.structure, model.shape)
-        return float(_solved(free, self.outputs - model.num @ driven)[0][1]) if self.assumptions.drifts else 0.0
+        return float(_solved(free, self.outputs - model.num @ driven)[0][1])
 
     def judged(self, model: ProcessModel) -> Fit:
         """Return a model's fit as it is."""
@@ -123,13 +125,13 @@ class Objective:
 
     def columns(self, structure: Structure, shape: Array) -> tuple[Array, Array]:
         """Return the whitened responses to the input, and those of the offset and of whatever else is assumed."""
-        driven = [self.at_the_outputs(each) for each in responses(structure, shape, self.inputs)]
+        driven = [self._at_the_outputs(each) for each in responses(structure, shape, self.inputs)]
         stepped = [] if self.assumptions.began_at_rest else [step_response(structure, shape, self.log.times)]
         moving = modes(structure, shape, self.log.times) if self.assumptions.began_moving else []
         table = self.whitening(np.array([*driven, *self._trends, *stepped, *moving]))
         return table[: len(driven)], np.array([*table[len(driven) :], *self._predictors])
 
-    def at_the_outputs(self, response: Array) -> Array:
+    def _at_the_outputs(self, response: Array) -> Array:
         """Return a response on the input's grid at the times of the outputs."""
         return response[: self.rows] if self._is_even else np.interp(self.log.times, self._grid, response)
 

@@ -13,7 +13,7 @@ from sa_control.fitting.estimation import Estimate
 from sa_control.fitting.frequencies import crossover, sensitivity_peak
 from sa_control.fitting.models import ProcessModel
 from sa_control.fitting.objective import Fit, Objective
-from sa_control.fitting.selection import pays
+from sa_control.fitting.selection import likeliest, pays
 from sa_control.fitting.whitening import independent_errors
 
 _RULED_OUT = 2.5**2  # χ² of one quantity, which chance exceeds about once in a hundred
@@ -36,7 +36,7 @@ class Rivals(NamedTuple):
 
 def rivals_of(estimate: Estimate) -> Rivals:
     """Return the most extreme models that fit about as well as the best, in each way that matters to a loop."""
-    best, objective, starts = estimate.model, estimate.objective, _starts(estimate)
+    best, objective = estimate.model, estimate.objective
     low, high = crossover(best), sensitivity_peak(best)
     measures: dict[str, Measure] = {
         "later": lambda model: -model.log_response(high).imag,
@@ -45,11 +45,12 @@ def rivals_of(estimate: Estimate) -> Rivals:
         "weaker": lambda model: -model.log_response(low).real,
     }
     pool = [best, *_fit_alike(estimate), *estimate.doubts]
+    starts = _starts(estimate) if estimate.sign_is_known else []
     # A guess about the start must not pass for evidence about the plant, least of all if the input was already moving.
     if not objective.assumptions.began_at_rest or np.diff(objective.inputs[:_FIRST_MOVES]).all():
         objective = objective.with_a_free_start()
         starts = [objective.fitted(each.model.structure, each.model.shape) for each in starts]
-    for start in starts if estimate.sign_is_known else ():
+    for start in starts:
         pool += [_pushed(objective, start, starts[0], measure) for measure in measures.values()]
     pool = [each for each in pool if each.gain * best.gain > 0] or [best]
     models: dict[str, ProcessModel] = {}
@@ -85,12 +86,12 @@ def _starts(estimate: Estimate) -> list[Fit]:
     chosen, *others = estimate.fits
     kind = chosen.model.structure
     richer = [each for each in others if each.model.structure == kind._replace(lags=kind.lags + 1)]
-    return [chosen, *sorted(richer, key=lambda each: each.variance)[:1]]
+    return [chosen, likeliest(richer)] if richer else [chosen]
 
 
 def _pushed(objective: Objective, start: Fit, chosen: Fit, measure: Measure) -> ProcessModel:
     """Return the model of the start's structure with the largest measure that its profile likelihood allows."""
-    least = min(start, chosen, key=lambda each: each.variance)
+    least = likeliest([start, chosen])
     allowed, origin = start.model, measure(start.model)
     for doubling in range(_DOUBLINGS):
         goal = origin + _NEGLIGIBLE * 2**doubling

@@ -13,6 +13,7 @@ from sa_control.common.arrays import Array
 from sa_control.fitting import models
 from sa_control.fitting.models import ProcessModel, Structure, responses
 from sa_control.fitting.objective import Fit, Objective
+from sa_control.fitting.selection import likeliest
 
 _LAG_FACTOR, _RESONANCE_FACTOR = 2.5, 1.5  # between two scanned time scales
 _SCANNED_DAMPING = 0.2
@@ -21,7 +22,7 @@ _SPLIT = 0.5  # of a dead time, that a start gives to a further lag or to a zero
 _HOPELESS = 4.0  # times the best variance; a start of a structure that is this far off gets no zero
 
 
-def scan(objective: Objective, structure: Structure) -> list[Array]:
+def _scan(objective: Objective, structure: Structure) -> list[Array]:
     """Return the best shape for each sign of the gain, over a grid of poles and every whole dead time.
 
     A periodic input has many local optima in the dead time, and a quick plant a narrow one. One FFT tries them all.
@@ -63,29 +64,29 @@ def _grid(structure: Structure, periods: int) -> Iterator[Array]:
 def simple_fits(objective: Objective) -> list[Fit]:
     """Return a lag, two lags, an integrator and a resonance, each of either sign."""
     structures = models.LAG, models.TWO_LAGS, models.INTEGRATOR, models.RESONANCE
-    return [objective.fitted(structure, shape) for structure in structures for shape in scan(objective, structure)]
+    return [objective.fitted(structure, shape) for structure in structures for shape in _scan(objective, structure)]
 
 
 def all_fits(objective: Objective, simple: Sequence[Fit]) -> list[Fit]:
     """Return the simple fits, and those of every other structure that grow out of them."""
     fits = list(simple)
 
-    def best(*structures: Structure) -> Fit:
-        return min((each for each in fits if each.model.structure in structures), key=lambda each: each.variance)
+    def best(structure: Structure) -> Fit:
+        return likeliest([each for each in fits if each.model.structure == structure])
 
     lag, integrator = best(models.LAG).model, best(models.INTEGRATOR).model
     fits.append(objective.fitted(models.TWO_LAGS, _with_another_lag(lag)))
     fits.append(objective.fitted(models.INTEGRATOR_WITH_LAG, _with_another_lag(integrator)))
     delay, *lags = best(models.TWO_LAGS).model.shape
     fits.append(objective.fitted(models.RESONANCE, np.array([delay, np.mean(lags), math.log(0.8)])))
-    least = min(each.variance for each in fits)
+    least = likeliest(fits).variance
     for structure in models.WITH_ZERO:
         parent = best(structure._replace(has_zero=False))
         if parent.variance < _HOPELESS * least:
             # Without a zero, a fit takes an inverse response for dead time.
             fits += [objective.fitted(structure, each) for each in (parent.model.shape, _with_less_delay(parent.model))]
     # A lead hides the slower of two lags, which a resonance with a zero still finds.
-    closest = min(fits, key=lambda each: each.variance).model
+    closest = likeliest(fits).model
     if closest.structure.resonates:
         lags = closest.shape[1] + math.log(_LAG_FACTOR) * np.array([1, -1])
         fits.append(objective.fitted(closest.structure._replace(resonates=False), np.append(closest.dead_time, lags)))

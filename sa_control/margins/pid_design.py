@@ -19,8 +19,8 @@ from sa_control.margins.margins import spectrum
 from sa_control.margins.prediction import UNSTABLE_PEAK, PlantResponse
 from sa_control.policies.controllers.pid import FIRST_GAINS, Pid
 
-_CROSSOVER_LAG = 0.75 * math.pi  # the plant's phase lag at about the crossover of a good PID
-_FASTEST_CROSSOVER = 0.25  # radians for each step; a robust loop is no faster, however quick its plant
+CROSSOVER_LAG = 0.75 * math.pi  # the plant's phase lag at about the crossover of a good PID
+FASTEST_CROSSOVER = 0.25  # radians for each step; a robust loop is no faster, however quick its plant
 _RADIANS_SEEN = 100.0  # at the crossover; the rest of a longer response adds nothing
 _LOAD = 0.5  # of the input that makes a set-point step at the crossover; the two steps then cost about the same
 # First guesses: kp·|G|, and ki and kd over kp, with time in radians at the crossover.
@@ -32,10 +32,8 @@ _WORKING = 10.0  # the largest Ms of such a loop
 _BITS = 34  # of a step response, that are kept
 _BANDS = 24  # of frequencies, each with its own limit, since S may have several peaks
 _PRICE = 20.0  # of breaking the limit by a share, in shares of the error
-_MOST_ITERATIONS, _MOST_POLISHING = (
-    40,
-    150,
-)  # of SLSQP; and of Nelder–Mead, for each gain, if that has not met the limit
+_MOST_ITERATIONS = 40  # of SLSQP
+_MOST_POLISHING = 150  # evaluations of Nelder–Mead for each gain, if SLSQP has not met the limit
 
 
 def error_response(pid: Pid, plant: PlantResponse) -> Array:
@@ -102,7 +100,7 @@ def _crossovers(response: Array) -> Array:
     contour = Contour(response)
     phases = np.unwrap(np.angle(np.einsum("fii->if", contour.transform(response))))
     lags = np.maximum.accumulate(phases[:, :1] - phases, axis=1)
-    return np.minimum([np.interp(_CROSSOVER_LAG, lag, contour.frequencies) for lag in lags], _FASTEST_CROSSOVER)
+    return np.minimum([np.interp(CROSSOVER_LAG, lag, contour.frequencies) for lag in lags], FASTEST_CROSSOVER)
 
 
 def design(

@@ -52,8 +52,8 @@ def read_config(path: PathLike) -> Config:
         values = {key: value for key, value in content.items() if key not in _ABOUT_THE_RUN}
         if not values:
             raise UsageError("it holds no settings. Is it cut off?")
-        if not isinstance(out := values.pop("out", ""), str):
-            raise UsageError("out must be a folder's name, in quotes.")
+        check_out(values)
+        out = values.pop("out", "")
         checked = Settings.of(values)
         settings = {key: from_plain(getattr(checked, key)) for key in values} | ({"out": out} if out else {})
         not_stored = [str(name) for name in content.get("not_stored", [])]
@@ -65,6 +65,12 @@ def read_config(path: PathLike) -> Config:
             if fingerprint:
                 fingerprints = {environment_key(replace(checked, env=settings["env"])): fingerprint}
         return Config(settings, not_stored, fingerprints)
+
+
+def check_out(values: dict[str, Any]) -> None:
+    """Refuse a config file whose `out` is not text."""
+    if not isinstance(values.get("out", ""), str):
+        raise UsageError("out must be a folder's name, in quotes.")
 
 
 def read_toml(path: PathLike) -> dict[str, Any]:

@@ -120,6 +120,17 @@ def test_the_command_prints_the_model_and_keeps_an_edited_job(capfd):
     assert [each.read_text() for each in Path("out").glob("job.*.toml")] == ["# mine"]
 
 
+def test_an_edited_job_stays_if_its_copy_cannot_be_written(monkeypatch):
+    def refuse(*_):
+        raise sa.UsageError("The disk is full.")
+
+    logged(*COOLER).to_csv("step.csv", index=False)
+    Path("out").mkdir()
+    Path("out/job.toml").write_text("# mine")
+    monkeypatch.setattr("sa_control.cli.fit_command.write_atomically", refuse)
+    assert main([*FIT, "--out", "out"]) == 2 and Path("out/job.toml").read_text() == "# mine"
+
+
 def test_each_flag_is_a_config_key(capfd):
     logged(*COOLER, np.full(99, 10.0)).to_csv("step.csv", index=False)
     Path("fit.toml").write_text('log = "step.csv"\ninput = 1\noutput = "Q1"\ninput-before = 40\nlimits = [0, 100]')

@@ -15,6 +15,7 @@ import numpy as np
 import scipy  # which loads scipy.signal at its first use, so that a run without a model is spared the time
 
 from sa_control.common.arrays import Array, Indices
+from sa_control.logs.outliers import spikes
 
 LONGEST_DELAY = 0.5  # of an episode; beyond it, too little of the response is seen
 _MEMORIES = (1, 1.5, 2.2, 3.3, 5, 7.5, 11, 17, 25, 38, 56, 85, 130)  # the filters' time constants, in steps
@@ -103,6 +104,15 @@ def without_jumps(signals: Array) -> Array:
     return signals - np.vstack([np.zeros_like(signals[:1]), np.cumsum(jumps, axis=0)])
 
 
+def without_spikes(signals: Array) -> Array:
+    """Return the signals with a straight line across each value that stands far from its neighbours on both sides."""
+    steps, mended = np.arange(len(signals)), signals.copy()
+    for signal in mended.T:
+        is_spike = spikes(signal)
+        signal[is_spike] = np.interp(steps[is_spike], steps[~is_spike], signal[~is_spike])
+    return mended
+
+
 def _delayed(values: Array, delay: int) -> Array:
     return np.concatenate([np.zeros_like(values[:delay]), values[: max(0, len(values) - delay)]])
 
@@ -161,6 +171,10 @@ class Identification:
     def best(self) -> TransferFunction:
         """Return the transfer function that the data support best."""
         return self._transfer_function(self._best, self._fit(self._best).weights)
+
+    def score(self) -> float:
+        """Return its information criterion, which is lower for a better fit."""
+        return self._score(self._best)
 
     def error(self) -> float:
         """Return the mean size of its errors in the real episodes."""

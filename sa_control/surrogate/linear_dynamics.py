@@ -8,7 +8,7 @@ import numpy as np
 
 from sa_control.common.arrays import Array
 from sa_control.surrogate.dynamics import twins
-from sa_control.surrogate.identification import Identification, Series, TransferFunction, without_jumps
+from sa_control.surrogate.identification import Identification, Series, TransferFunction, without_jumps, without_spikes
 from sa_control.surrogate.recordings import Recording
 
 _MOST_EPISODES, _NEWEST = 6, 3  # in a fit, since more add little; and those that are always among them
@@ -67,9 +67,17 @@ class LinearFit:
         """`rest` is the action that is taken to have acted before each reset."""
         recordings = most_telling(recordings)
         self.entries, self._mixing = _independent_entries(recordings)
-        series = series_of(recordings, [each.observations[:, self.entries] for each in recordings], rest)
         self._rest, count = rest, len(self.entries)
-        self._outputs = [Identification(series, output, count) for output in range(count)]
+        signals = [each.observations[:, self.entries] for each in recordings]
+        versions = [series_of(recordings, signals, rest)]
+        # A spike may be a sensor's glitch or a quick plant's answer to a kick, so the better fit decides.
+        mended = [without_spikes(each) for each in signals]
+        if not all(map(np.array_equal, signals, mended)):
+            versions.append(series_of(recordings, mended, rest))
+        self._outputs = [
+            min((Identification(series, output, count) for series in versions), key=Identification.score)
+            for output in range(count)
+        ]
 
     def errors(self) -> Array:
         """Return the mean size of the one-step error, for each entry that was fitted."""

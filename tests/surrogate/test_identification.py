@@ -43,6 +43,24 @@ def test_the_plant_is_found_under_feedback_with_noise_loads_and_jumps(seed, pole
     assert found == pytest.approx(2 * lag(np.ones(delay + 59), pole, delay), abs=0.25)
 
 
+@pytest.mark.parametrize("size", [-3, 150])
+def test_a_sensors_glitch_is_left_out(size):
+    rng = np.random.default_rng(0)
+    played = [under_feedback(rng, kp, 0.9, 3, 150) for kp in (0.1, 0.3)]
+    played[1].observations[40] += size
+    found = -LinearFit(played, REST).best().pulse_response(63)[1:, 0, 0].cumsum()
+    assert found == pytest.approx(2 * lag(np.ones(62), 0.9, 3), abs=0.1)
+
+
+def test_a_quick_plants_answer_to_a_kick_is_not_taken_for_a_glitch():
+    rng, played = np.random.default_rng(0), []
+    for seed in range(2):
+        actions = 1 + 5.0 * (np.arange(100) == 30 + seed)
+        seen = np.r_[0, 2 * lag(actions, 0.0, 4)] + rng.normal(0, 0.01, 101)
+        played.append(Recording(np.c_[seen], np.c_[actions], 0 * actions, False, True, seed=seed))
+    assert LinearFit(played, REST).best().pulse_response(9)[:, 0, 0] == pytest.approx(2 * np.eye(9)[5], abs=0.1)
+
+
 def reporting(value):
     """Three episodes of a lag under random steps, each of which reports value(output, actions)."""
     rng, played = np.random.default_rng(0), []

@@ -139,6 +139,35 @@ def test_only_approved_gains_are_played_and_a_refusal_can_be_resumed(allowed):
     assert_resumes(oven, 0)
 
 
+@pytest.mark.parametrize("answer", ["no", 65536, [False]])
+def test_an_answer_that_is_no_truth_value_plays_nothing(answer):
+    oven, answers = Oven(), iter([np.True_, answer])
+    with pytest.raises(sa.UsageError, match="True or False"):
+        sa.tune(oven, **JOB, max_episodes=4, approve=lambda _: next(answers), out="run")
+    assert oven.resets == 1
+    assert_resumes(oven, 0)
+
+
+@pytest.mark.parametrize("episode", [1, 3])
+def test_a_stuck_sensor_stops_the_run_and_its_episode_is_not_believed(episode):
+    oven = Oven()
+    sound = oven.error
+    oven.error = lambda: np.array([0.5]) if oven.resets == episode else sound()
+    with pytest.warns(sa.TuningWarning, match=f"episode {episode} the actions moved, but no observation"):
+        result = sa.tune(oven, **JOB, max_episodes=4, out="run")
+    assert (result.stop_reason, oven.resets, result.rig.episodes[-1]["ended"]) == ("unsafe", episode, "no response")
+    resumed = assert_resumes(oven, 0)
+    assert resumed.start_return < resumed.mean_return < -0.5 * oven.steps  # which the stuck reading gave
+
+
+def test_a_reading_that_is_not_finite_is_reported():
+    oven = Oven()
+    sound = oven.error
+    oven.error = lambda: sound() * (np.nan if (oven.resets, oven.time) == (2, 5) else 1)
+    with pytest.warns(sa.TuningWarning, match="Episode 2 failed"):
+        sa.tune(oven, **JOB, max_episodes=2)
+
+
 def test_ask_needs_a_terminal_and_takes_only_yes():
     refused = subprocess.run([*COMMAND, *FLAGS, "--ask"], input="y\n", capture_output=True, text=True, env=ENVIRONMENT)
     assert refused.returncode == 2 and "needs a terminal" in refused.stderr and not Path("run").exists()

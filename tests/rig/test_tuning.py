@@ -84,6 +84,15 @@ def test_chatter_and_a_wrong_sign_are_remarked():
         sa.tune(Oven(gain=-0.6), **JOB, max_episodes=1)
 
 
+def test_neither_a_glitch_nor_an_episode_of_one_step_is_taken_for_a_wrong_sign():
+    glitching = Oven()
+    sound = glitching.error
+    glitching.error = lambda: sound() + 500 * (glitching.time == 15)
+    for oven, interlocks in ((glitching, None), (Oven(), ["heat <= 20"])):
+        notes = " ".join(sa.tune(oven, **JOB, max_episodes=1, interlocks=interlocks).notes)
+        assert "reverse-acting" not in notes and "never moved" not in notes
+
+
 def test_a_users_own_law_and_its_errors():
     def proportional(kp):
         if kp > 3:

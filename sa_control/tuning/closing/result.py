@@ -69,7 +69,7 @@ class Result:
         steps: all that tuning used, checks included. It never exceeds the budget.
         episodes: likewise.
         stop_reason: "target", "plateau", "max_steps", "max_episodes", "max_seconds" or "callback". On a rig also
-            "declined", or "unsafe" if no gains are known or predicted to keep the interlocks.
+            "declined", or "unsafe" if no gains are known or predicted to keep the interlocks, or a sensor is stuck.
         seed: repeats the run.
         algo: the method.
         seconds: of wall time.

@@ -9,9 +9,10 @@ import numpy as np
 
 from sa_control.policies.controllers.pid import Pid
 from sa_control.surrogate.forecast import action_ranges, chatter
+from sa_control.surrogate.identification import without_spikes
 from sa_control.surrogate.recordings import LONGEST, Recording
 from sa_control.tuning.rig.planning import RigState
-from sa_control.tuning.rig.trials import INTERLOCK, INTERRUPTED, TRIPPED, Trial
+from sa_control.tuning.rig.trials import FAILED, FEWEST_STEPS, INTERLOCK, INTERRUPTED, NO_RESPONSE, TRIPPED, Trial
 from sa_control.tuning.setup.task import Task
 
 _CHATTER = 0.05  # of an actuator's range in a step, on average; more wears a valve or a relay
@@ -27,11 +28,12 @@ def along_the_way(task: Task, log: RigState) -> list[str]:
         found.append(f"Only an episode's first {LONGEST:,} steps are modelled, so nothing later is predicted.")
     if log.broken_promises >= _POOR_RECORD:
         found.append("The model keeps mispredicting this device, so the steps are short and its margins are in doubt.")
-    if log.recordings and not any(np.ptp(each.actions, axis=0).any() for each in log.recordings):
+    telling = [each for each in log.recordings if len(each.actions) >= FEWEST_STEPS]
+    if telling and not any(np.ptp(each.actions, axis=0).any() for each in telling):
         found.append("The actions have never moved, so nothing can be learnt. Start from gains that move the device.")
-    if log.recordings and _may_be_reverse_acting(task, log.recordings[0]):
+    if telling and _may_be_reverse_acting(task, telling[0]):
         found.append(
-            "In the first episode the error only grew, or the drive stayed off. If the plant is reverse-acting, start "
+            "At first the error only grew, or the drive stayed off. If the plant is reverse-acting, start "
             "anew with error_sign = -1 in policy_kwargs. On a rig the other sign is never tried unasked."
         )
     return found
@@ -65,13 +67,23 @@ def _ending(task: Task, number: int, trial: Trial) -> str | None:
             f"The device ended episode {number} at step {trial.steps:,}, which counts as a trip. Give an interlock "
             "on its cause, so that it can be predicted. An episode's normal end must be truncated, not terminated."
         )
-    return (
-        f"Episode {number} was interrupted. It counts, though it has no result." if trial.ended == INTERRUPTED else None
-    )
+    if trial.ended == NO_RESPONSE:
+        return (
+            f"In episode {number} the actions moved, but no observation ever changed. If the sensor is stuck, no "
+            "interlock on it can protect the device, so the run stops. Check the sensor and the drive, and then "
+            "resume; or start anew with stronger gains or longer episodes."
+        )
+    if trial.ended == FAILED:
+        return (
+            f"Episode {number} failed, by an error or a value that is not finite. It counts, though it has no result."
+        )
+    if trial.ended == INTERRUPTED:
+        return f"Episode {number} was interrupted. It counts, though it has no result."
+    return None
 
 
 def _may_be_reverse_acting(task: Task, first: Recording) -> bool:
     pid = task.parameterisation
     half = (1 + len(first.actions)) // 2  # a load may come later
-    trace = first.observations[: half + 1], first.actions[:half]
+    trace = without_spikes(first.observations)[: half + 1], first.actions[:half]
     return isinstance(pid, Pid) and any(pid.runs_away(number, *trace) for number in range(pid.most_trials))

@@ -5,6 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
+from sa_control.common.errors import UsageError
 from sa_control.margins.margins import Margins
 
 
@@ -25,3 +28,14 @@ class Proposal(dict[str, Any]):
 
 
 Approve = Callable[[Proposal], Any]
+
+
+def is_approved(approve: Approve, proposal: Proposal) -> bool:
+    """Ask. Python takes a text such as "no" for true, so only a truth value or None is an answer."""
+    answer = approve(proposal)
+    if answer is None or (isinstance(answer, int | np.bool_) and answer in (True, False)):
+        return bool(answer)
+    raise UsageError(
+        f"approve must return True or False, not {answer!r}, so these gains were not played. Compare a typed answer "
+        'first, as in input() == "y".'
+    )

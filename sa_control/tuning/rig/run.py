@@ -18,10 +18,10 @@ from sa_control.tuning.loop.budget import BudgetState, Stopped
 from sa_control.tuning.loop.goal import refuse_unknown_keys
 from sa_control.tuning.loop.modelling import Modelling, Round
 from sa_control.tuning.rig import cautions
-from sa_control.tuning.rig.consent import Approve, Proposal
+from sa_control.tuning.rig.consent import Approve, Proposal, is_approved
 from sa_control.tuning.rig.planning import FIRST_RADIUS, Plan, Planner, RigState
 from sa_control.tuning.rig.rules import check_task
-from sa_control.tuning.rig.trials import COMPLETED, FAILED, INTERLOCK, TRIPPED, Trial
+from sa_control.tuning.rig.trials import COMPLETED, FAILED, FEWEST_STEPS, INTERLOCK, NO_RESPONSE, TRIPPED, Trial
 from sa_control.tuning.run import Run
 from sa_control.tuning.setup.task import Task
 
@@ -41,6 +41,7 @@ class RigRun(Run):
         self.modelling: Modelling = Modelling(task, settings, self.log, "linear")
         self.planner = Planner(task, self.modelling, self.log)
         self._approve, self._approved = approve, set[bytes]()  # a resumed run asks anew
+        self._is_blind = False  # a resumed run takes the sensor as mended
 
     def policy(self, candidate: Candidate | None = None) -> Policy:
         return super().policy(candidate or Candidate(self.task.parameterisation.theta(self.planner.x), None))
@@ -58,6 +59,8 @@ class RigRun(Run):
         log, limits = self.log, self.task.limits
         if self.budget.state.episodes >= limits.episodes:  # also where the caller steps the run
             raise Stopped("max_episodes", self.budget.state)
+        if self._is_blind:
+            raise Stopped("unsafe", self.budget.state)
         self.planner.review()
         if log.plan is None or not log.next_variant:
             log.plan, log.rounds = self.planner.plan(), log.rounds + 1
@@ -78,7 +81,7 @@ class RigRun(Run):
         worst = zip(goal.info_specs, plan.violations.max(axis=0).tolist(), strict=True)
         proposal.peaks = {spec.text: spec.value(each) for spec, each in worst if math.isfinite(each)}
         proposal.margins = self.modelling.margins(theta, self.policy().theta) if is_predicted else None
-        if not self._approve(proposal):
+        if not is_approved(self._approve, proposal):
             raise Stopped("declined", self.budget.state)
         self._approved.add(theta.tobytes())
         self.log.was_approved = True
@@ -96,7 +99,8 @@ class RigRun(Run):
         self.commit()
         (episode,) = budget.play(occasion, batch, may_fail=True)
         trial = self._ended(trial, episode)
-        recording = _recording(episode, trial)
+        self._is_blind = trial.ended == NO_RESPONSE
+        recording = None if self._is_blind else _recording(episode, trial)
         log.trials = [*log.trials[:-1], trial]
         log.next_variant = (variant + 1) % len(self.task.goal.variants) if trial.ended == COMPLETED else 0
         log.recordings = newest([*log.recordings, *filter(None, [recording])], math.inf)
@@ -119,8 +123,10 @@ class RigRun(Run):
         whole = max(each.steps for each in self.log.trials) if self.task.capped else self.task.horizon
         if any(spec.is_interlock and violation > 0 for spec, violation in zip(specs, violations, strict=True)):
             ended = INTERLOCK
+        elif episode.ended == "terminated" and steps < _EARLY * whole:
+            ended = TRIPPED
         else:
-            ended = TRIPPED if episode.ended == "terminated" and steps < _EARLY * whole else COMPLETED
+            ended = NO_RESPONSE if _shows_no_response(episode) else COMPLETED
         return trial._replace(violations=violations, total=episode.total, steps=steps, ended=ended)
 
     def _add_row(self, episode: Episode, before: BudgetState, theta: Array, step: float) -> None:
@@ -128,6 +134,14 @@ class RigRun(Run):
         row, used = self.training.end_update([episode], self.task.horizon, before, step), self.budget.state
         row |= {"update": len(self.history) + 1, "steps": used.steps, "episodes": used.episodes}
         self.history.append(row | {"failures": used.failures, "probe_size": self.log.radius}, theta)
+
+
+def _shows_no_response(episode: Episode) -> bool:
+    """Return whether the observations stood still while the actions moved, as with a stuck sensor."""
+    if episode.trace is None or len(episode.rewards) < FEWEST_STEPS:
+        return False
+    observations, actions = episode.trace
+    return bool(np.ptp(actions, axis=0).any() and not np.ptp(observations[1:], axis=0).any())
 
 
 def _recording(episode: Episode, trial: Trial) -> Recording | None:

@@ -14,6 +14,8 @@ from sa_control.rollout.episodes import Episode
 from sa_control.tuning.loop.goal import Goal
 
 COMPLETED, INTERLOCK, TRIPPED, FAILED, INTERRUPTED = "completed", "interlock", "tripped", "failed", "interrupted"
+NO_RESPONSE = "no response"  # the actions moved, and the observations did not
+FEWEST_STEPS = 8  # of an episode that tells how the device responds
 
 
 class Trial(NamedTuple):

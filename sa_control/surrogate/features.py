@@ -105,6 +105,13 @@ def chargeable(observations: Array, actions: Array) -> Array:
     return np.concatenate(parts, axis=-1)
 
 
+def error_columns(observations: int, actions: int) -> list[int]:
+    """Return the columns of `chargeable` that may be a loop's error: each observation, and the differences of two."""
+    pairs = observations * (observations - 1) // 2 if observations <= _MOST_PAIRED else 0
+    first_pair = 2 * (observations + actions)
+    return [*range(observations, 2 * observations), *range(first_pair, first_pair + pairs)]
+
+
 def quadratic(values: Array) -> Array:
     """Return a constant, the values, and their squares."""
     return np.concatenate([np.ones((*values.shape[:-1], 1)), values, values**2], axis=-1)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Literal
 
 import numpy as np
@@ -14,6 +14,7 @@ from sa_control.policies.flat import Flat
 from sa_control.policies.parameterisation import Parameterisation
 from sa_control.policies.spaces import Spaces
 from sa_control.surrogate import features, regression
+from sa_control.surrogate.costs import FinalCost, StepCosts, has_final_cost, without_final_cost
 from sa_control.surrogate.dynamics import Dynamics, RegressionDynamics, twins
 from sa_control.surrogate.features import Basis, Inputs
 from sa_control.surrogate.linear_dynamics import LinearFit
@@ -25,6 +26,7 @@ _STEPS_PER_WEIGHT, _MOST_WEIGHTS = 2, 300  # for a number of lags to be tried
 _WIDTHS = (0.4, 1.0, 2.0)  # of the cosines, in standard deviations
 _PLAINER = 0.02  # a form must cut the held-out error by this share to beat a plainer one
 _SAFER = 0.2  # likewise, to beat a sum of costs or a transfer function
+_UNBEATABLE = regression.LEAST_ERROR + _SAFER  # the error of a sum of costs that no other form could replace
 _TWIN_WEIGHT = 5.0  # of the difference of two steps, beside a step itself
 _FAR = 3.0  # standard deviations, beyond which a step counts for less
 _BEYOND = 0.3  # of the range seen, by which a curved model's imagined values may exceed it
@@ -35,6 +37,7 @@ _MOST_LOOP_ENTRIES = 16  # of an observation and an action, for which each entry
 
 # Of the dynamics. "either" is a transfer function, unless the plant is clearly curved.
 Form = Literal["regression", "linear", "either"]
+_Rewards = Callable[[Array, Array], Array]  # at each step, from the observations and the actions
 
 
 def obstacle(parameterisation: Parameterisation, needs_peaks: bool) -> str | None:
@@ -90,13 +93,16 @@ class PlantModel:
         else:
             basis, fitted = self._best([*linear, *curved], changes)
             self.dynamics = RegressionDynamics(self.inputs, basis, fitted.weights, actions)
-        self._fit_rewards(recordings, [linear[0], *curved])
+        is_loop = form != "regression"
+        self._final_cost = FinalCost(recordings) if is_loop and has_final_cost(recordings) else None
+        stepwise = [without_final_cost(each) for each in recordings] if self._final_cost else recordings
+        self._step_rewards = self._fit_step_rewards(stepwise, [linear[0], *curved], is_loop)
         specs = 0 if recordings[-1].reported is None else recordings[-1].reported.shape[1]
         self.spec_models = [SpecModel(number, recordings, rest) for number in range(specs)]
         self.spec_forms = [each.best for each in self.spec_models]
 
         seen = np.concatenate([each.observations for each in recordings])
-        extrapolates = form == "linear" or (self.dynamics.is_linear and self._reward_basis is None)
+        extrapolates = form == "linear" or (self.dynamics.is_linear and isinstance(self._step_rewards, StepCosts))
         low, high = _range_of(seen, _LARGEST if extrapolates else _BEYOND)
         declared_low, declared_high = Flat(spaces.observation).limits()
         self._low = np.minimum(np.maximum(low, declared_low), seen.min(axis=0))
@@ -133,18 +139,24 @@ class PlantModel:
         error = regression.relative_error(errors, changes, self._counted.weights).mean()
         return bool(self._best([basis], changes)[1].error < error - _SAFER)
 
-    def _fit_rewards(self, recordings: Sequence[Recording], bases: Sequence[Basis]) -> None:
+    def _fit_step_rewards(self, recordings: Sequence[Recording], bases: Sequence[Basis], is_loop: bool) -> _Rewards:
+        """Return a sum of costs, unless a regression on one of the bases is clearly better."""
         rewards = np.concatenate([each.rewards for each in recordings])
-        self._reward_range = _range_of(rewards, _BEYOND / 3)
-        signals = np.concatenate([features.chargeable(each.observations, each.actions) for each in recordings])
+        low, high = _range_of(rewards, _BEYOND / 3)
         summed = None
-        if signals.shape[1] <= _MOST_CHARGED:
-            summed = regression.sum_of_costs(np.hstack([np.abs(signals), signals**2]), rewards, self._counted)
-        self._reward_basis: Basis | None = None
-        if summed is None or summed.error >= regression.LEAST_ERROR + _SAFER:  # or else nothing could beat it
-            self._reward_basis, self._reward = self._best(bases, rewards[:, None])
-        if summed and (self._reward_basis is None or summed.error < self._reward.error + _SAFER):
-            self._reward_basis, self._reward = None, summed
+        if features.chargeable(recordings[0].observations, recordings[0].actions).shape[1] <= _MOST_CHARGED:
+            summed = StepCosts(recordings, self._counted, high, is_timed=False)
+        if summed and is_loop and summed.error >= _UNBEATABLE:
+            timed = StepCosts(recordings, self._counted, high, is_timed=True)
+            summed = timed if timed.error < summed.error - _SAFER else summed
+        if summed and summed.error < _UNBEATABLE:
+            return summed
+        (basis, fitted), inputs = self._best(bases, rewards[:, None]), self.inputs
+
+        def regressed(observations: Array, actions: Array) -> Array:
+            return np.clip(basis.predict(inputs(observations[:-1], actions), fitted.weights)[..., 0], low, high)
+
+        return summed if summed and summed.error < fitted.error + _SAFER else regressed
 
     def _best(self, bases: Sequence[Basis], targets: Array) -> tuple[Basis, regression.Fitted]:
         """Fit each basis, and return the one that predicts best. The bases come plainest first."""
@@ -177,13 +189,14 @@ class PlantModel:
 
         The first axis counts steps, and `observations` has one more.
         """
-        weights = self._reward.weights
-        if self._reward_basis is None:
-            signals, (linear, square) = features.chargeable(observations, actions), weights[:-1].reshape(2, -1)
-            summed = np.abs(signals, out=signals) @ linear + np.square(signals, out=signals) @ square + weights[-1]
-            return np.minimum(summed, self._reward_range[1])
-        predicted = self._reward_basis.predict(self.inputs(observations[:-1], actions), weights)[..., 0]
-        return np.clip(predicted, *self._reward_range)
+        rewards = self._step_rewards(observations, actions)
+        if self._final_cost and len(actions) >= self._final_cost.steps:
+            rewards[-1] += self._final_cost(observations, actions)
+        return rewards
+
+    def unexplained_return(self, recording: Recording) -> float:
+        """Return the part of a real episode's return that does not follow from its signals in this model."""
+        return float((recording.rewards - self.rewards(recording.observations, recording.actions)).sum())
 
     def survival(self, observations: Array) -> Array | None:
         """Return the chance that an episode goes on from each observation, or None if none has ever ended by itself."""

@@ -8,6 +8,7 @@ import sa_control as sa
 from sa_control.policies.controllers.controller import ControllerParameterisation
 from sa_control.policies.spaces import spaces_of
 from sa_control.surrogate import own_laws
+from sa_control.surrogate.costs import FinalCost, has_final_cost
 from sa_control.surrogate.linear_dynamics import LinearFit
 from sa_control.surrogate.recordings import Recording, real_length
 from sa_control.surrogate.spec_model import SpecModel
@@ -59,6 +60,24 @@ def test_a_quick_plants_answer_to_a_kick_is_not_taken_for_a_glitch():
         seen = np.r_[0, 2 * lag(actions, 0.0, 4)] + rng.normal(0, 0.01, 101)
         played.append(Recording(np.c_[seen], np.c_[actions], 0 * actions, False, True, seed=seed))
     assert LinearFit(played, REST).best().pulse_response(9)[:, 0, 0] == pytest.approx(2 * np.eye(9)[5], abs=0.1)
+
+
+@pytest.mark.parametrize(
+    "cost",
+    [
+        lambda errors, actions: np.square(errors).sum() - 100,
+        lambda errors, actions: 3 * np.abs(actions).max(),
+        lambda errors, actions: np.abs(errors).sum() - 40 * min(0, errors.min()),
+    ],
+)
+def test_a_final_cost_is_predicted_for_other_gains(cost):
+    rng, played = np.random.default_rng(0), []
+    for kp in (0.2, 0.4, 0.9, 1.3, 0.6, 1.1):
+        each = under_feedback(rng, kp, 0.9, 3, 100)
+        played.append(each._replace(rewards=-cost(each.observations[1:], each.actions) * (np.arange(100) == 99)))
+    *fitted, other = played
+    assert has_final_cost(fitted) and not has_final_cost([other._replace(rewards=-np.abs(other.observations[1:, 0]))])
+    assert FinalCost(fitted)(other.observations, other.actions) == pytest.approx(other.rewards[-1], rel=0.02)
 
 
 def reporting(value):

@@ -3,6 +3,7 @@
 import re
 
 import control
+import gymnasium as gym
 import numpy as np
 import pytest
 from devices import JOB, START, Oven
@@ -75,6 +76,44 @@ def test_gains_that_trip_the_device_are_never_handed_over_though_that_saves_cost
     with pytest.warns(sa.TuningWarning, match="counts as a trip"):
         result = sa.tune(Oven(trips_at=62), **JOB, max_episodes=6)
     assert {each["ended"] for each in result.rig.episodes if each["parameters"] == result.parameters} == {"completed"}
+
+
+class Charged(gym.Wrapper):
+    """Replaces the oven's reward by a function of the errors so far, and of whether the episode is over."""
+
+    def __init__(self, reward):
+        super().__init__(Oven())
+        self.reward, self.errors = reward, []
+
+    def step(self, action):
+        seen, _, tripped, is_over, info = self.env.step(action)
+        self.errors = [*self.errors[: self.env.time - 1], seen[0]]
+        return seen, self.reward(np.array(self.errors), is_over, self.env), tripped, is_over, info
+
+
+@pytest.mark.parametrize(
+    "reward",
+    [
+        lambda errors, is_over, oven: -len(errors) * abs(errors[-1]),
+        lambda errors, is_over, oven: -is_over * np.abs(errors).sum(),
+        lambda errors, is_over, oven: -is_over * (np.abs(errors).sum() - 50 * min(0, errors.min())),
+    ],
+    ids=["ITAE", "IAE at the end", "and overshoot"],
+)
+def test_the_usual_criteria_are_predicted(reward):
+    result = sa.tune(Charged(reward), **JOB, max_episodes=7)
+    last = result.rig.episodes[-1]
+    assert result.mean_return > result.start_return / 2
+    assert last["predicted_return"] == pytest.approx(last["measured_return"], rel=0.1)  # the noise alone moves it by 4%
+
+
+def test_a_reward_that_the_model_misses_does_not_overrule_the_device():
+    def reward(errors, is_over, oven):
+        return -np.abs(errors).sum() if oven.time == 39 else 0.0
+
+    result = sa.tune(Charged(reward), **JOB, max_episodes=8)
+    measured = [each["measured_return"] for each in result.rig.episodes]
+    assert result.mean_return > max(1.1 * max(measured), 0.7 * result.start_return)
 
 
 def test_chatter_and_a_wrong_sign_are_remarked():

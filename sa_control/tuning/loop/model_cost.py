@@ -40,7 +40,7 @@ class ModelCost:
     @cached_property
     def current(self) -> Forecast:
         """Return the current policy's forecast."""
-        return self.forecaster(self._theta[None])
+        return self._forecast(self._theta[None])
 
     @cached_property
     def size(self) -> float:
@@ -48,12 +48,15 @@ class ModelCost:
         return float(np.nan_to_num(np.abs(self._goal.over_variants(self.current.returns)[0]), posinf=0.0)) or 1.0
 
     def __call__(self, thetas: Array, is_rough: bool = False) -> Judged:
-        forecast, peaks = self.forecaster(thetas, is_rough), model_margins.peaks(self._task, thetas, self.responses)
+        forecast, peaks = self._forecast(thetas, is_rough), model_margins.peaks(self._task, thetas, self.responses)
         returns, excess = self._goal.over_variants(forecast.returns), self._excess(thetas, forecast, peaks)
         shares = _PRICE * np.log1p(np.maximum(0.0, excess)).sum(axis=1) + self.surcharge(forecast, peaks)
         costs = self.size * shares - returns if shares.any() else -returns
         nearest = excess[:, excess.max(axis=0) > 0].max(axis=1, initial=-np.inf)
         return Judged(costs, nearest > -_NEAR, returns, forecast, peaks)
+
+    def _forecast(self, thetas: Array, is_rough: bool = False) -> Forecast:
+        return self.forecaster(thetas, is_rough)
 
     def _violations(self, forecast: Forecast) -> Array:
         """Return the violations to reckon with, for each policy, variant and spec."""

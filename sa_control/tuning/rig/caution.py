@@ -14,6 +14,7 @@ from sa_control.margins.prediction import PlantResponse
 from sa_control.surrogate.forecast import Forecast, Forecaster
 from sa_control.tuning.loop import model_margins
 from sa_control.tuning.loop.model_cost import Judged, ModelCost
+from sa_control.tuning.rig.correction import Correction
 from sa_control.tuning.setup.task import Task
 
 _LARGEST_PEAK, _LARGEST_RIVAL_PEAK = 4.0, 10.0  # of Ms; beyond these a loop is too near instability to be tried
@@ -30,6 +31,7 @@ class Record(NamedTuple):
     surprises: Array  # by how much each spec has lately come out worse than predicted
     sound: Array  # a row for each point that has been played safely
     tripped: Array  # likewise for those that tripped the device, which no model predicts
+    corrections: list[Correction]  # of the return, in each variant
 
 
 class CautiousCost(ModelCost):
@@ -61,6 +63,11 @@ class CautiousCost(ModelCost):
             allowed &= self._is_inside(super()._violations(forecaster(thetas)), self._allowance)
         return allowed
 
+    def _forecast(self, thetas: Array, is_rough: bool = False) -> Forecast:
+        forecast, points = super()._forecast(thetas, is_rough), self._task.parameterisation.coordinates(thetas)
+        corrections = np.column_stack([correction(points) for correction in self._record.corrections])
+        return forecast._replace(returns=forecast.returns + corrections)
+
     def _is_inside(self, violations: Array, allowance: Array | float) -> Mask:
         return np.array((violations <= allowance)[..., self._is_interlock].all(axis=(1, 2)))
 
@@ -88,5 +95,6 @@ class CautiousCost(ModelCost):
         if not (len(self._record.tripped) and len(self._record.sound)):
             return np.zeros((len(thetas), 0))
         points = self._task.parameterisation.coordinates(thetas)[:, None]
-        sound, tripped = (np.linalg.norm(points - each, axis=2).min(axis=1) for each in self._record[2:])
+        sound = np.linalg.norm(points - self._record.sound, axis=2).min(axis=1)
+        tripped = np.linalg.norm(points - self._record.tripped, axis=2).min(axis=1)
         return ((sound - tripped) / (sound + tripped))[:, None]

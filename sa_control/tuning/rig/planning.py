@@ -16,6 +16,7 @@ from sa_control.surrogate.forecast import Forecaster
 from sa_control.surrogate.recordings import Recording
 from sa_control.tuning.loop.modelling import Modelling, ModellingState, Rival
 from sa_control.tuning.rig.caution import CautiousCost, Record
+from sa_control.tuning.rig.correction import Correction
 from sa_control.tuning.rig.trials import COMPLETED, INTERLOCK, TRIPPED, Played, Trial, sound_gains
 from sa_control.tuning.setup.task import Task
 
@@ -165,8 +166,10 @@ class Planner:
         state, theta = self._state, self._task.parameterisation.theta(self.x)
         sound = np.array([each.x for each in sound_gains(state.trials, self._variants)])
         tripped = np.array([each.x for each in state.trials if each.ended == TRIPPED])
-        record = Record(1 / (1 + state.kept_promises), self._surprises(), sound, tripped)
-        return CautiousCost(self._task, self._forecaster(), theta, self._modelling.responses(theta), record)
+        forecaster = self._forecaster()
+        corrections = [Correction(each, state.trials, state.recordings) for each in forecaster.rollouts]
+        record = Record(1 / (1 + state.kept_promises), self._surprises(), sound, tripped, corrections)
+        return CautiousCost(self._task, forecaster, theta, self._modelling.responses(theta), record)
 
     def _forecaster(self, rival: Rival | None = None) -> Forecaster:
         recordings, policy = self._modelling.recordings(), Candidate(self._task.parameterisation.theta(self.x), None)

@@ -36,13 +36,14 @@ class StepCosts:
         rewards = np.concatenate([each.rewards for each in recordings])
         self._highest, self._is_timed = highest, is_timed
         self._weights, self.error = regression.sum_of_costs(np.concatenate(tables), rewards, rows)
+        self.constant = float(self._weights[-1])
 
     def __call__(self, observations: Array, actions: Array) -> Array:
         """Return the reward at each step of some episodes."""
         signals = chargeable(observations, actions)
         sizes, squares = np.abs(signals), np.square(signals, out=signals)
         of_sizes, of_squares, *timed = self._weights[:-1].reshape(-1, signals.shape[-1])
-        rewards = sizes @ of_sizes + squares @ of_squares + self._weights[-1]
+        rewards = sizes @ of_sizes + squares @ of_squares + self.constant
         if self._is_timed:
             rewards += (sizes @ timed[0] + squares @ timed[1]) * _times(rewards)
         return np.minimum(rewards, self._highest)
@@ -101,6 +102,11 @@ class FinalCost:
         self._terms = self._best([[each] for each in columns], _Terms([usual], np.array([weight]), 0.0, math.inf))
         firsts = [usual, *self._terms.columns]
         self._terms = self._best([[first, each] for first in firsts for each in columns], self._terms)
+
+    @property
+    def constant(self) -> float:
+        """Return the final reward of an episode without any cost."""
+        return self._terms.constant
 
     def __call__(self, observations: Array, actions: Array) -> Array:
         """Return the final reward of some episodes."""

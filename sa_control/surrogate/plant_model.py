@@ -194,6 +194,13 @@ class PlantModel:
             rewards[-1] += self._final_cost(observations, actions)
         return rewards
 
+    def bonus(self, steps: int) -> float:
+        """Return the part of an episode's return that is paid whatever happens, as far as the model can tell it."""
+        if self._ending is not None:  # then it is earned by lasting
+            return 0.0
+        each_step = self._step_rewards.constant if isinstance(self._step_rewards, StepCosts) else 0.0
+        return max(0.0, steps * each_step + (self._final_cost.constant if self._final_cost else 0.0))
+
     def unexplained_return(self, recording: Recording) -> float:
         """Return the part of a real episode's return that does not follow from its signals in this model."""
         return float((recording.rewards - self.rewards(recording.observations, recording.actions)).sum())

@@ -107,6 +107,12 @@ def test_the_usual_criteria_are_predicted(reward):
     assert last["predicted_return"] == pytest.approx(last["measured_return"], rel=0.1)  # the noise alone moves it by 4%
 
 
+def test_a_constant_bonus_changes_nothing():
+    plain = sa.tune(Oven(), **JOB, max_episodes=5)
+    paid = sa.tune(gym.wrappers.TransformReward(Oven(), lambda reward: reward + 100), **JOB, max_episodes=5)
+    assert paid.mean_return - 100 * Oven.steps == pytest.approx(plain.mean_return, rel=0.02)
+
+
 def test_a_reward_that_the_model_misses_does_not_overrule_the_device():
     def reward(errors, is_over, oven):
         return -np.abs(errors).sum() if oven.time == 39 else 0.0

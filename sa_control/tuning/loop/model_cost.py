@@ -44,8 +44,10 @@ class ModelCost:
 
     @cached_property
     def size(self) -> float:
-        """Return the size of the return."""
-        return float(np.nan_to_num(np.abs(self._goal.over_variants(self.current.returns)[0]), posinf=0.0)) or 1.0
+        """Return the size of the return, without a constant bonus, which would inflate every price."""
+        bonuses = [each.plant.bonus(each.horizon) for each in self.forecaster.rollouts]
+        size = np.abs(self._goal.over_variants(self.current.returns - bonuses)[0])
+        return float(np.nan_to_num(size, posinf=0.0)) or 1.0
 
     def __call__(self, thetas: Array, is_rough: bool = False) -> Judged:
         forecast, peaks = self._forecast(thetas, is_rough), model_margins.peaks(self._task, thetas, self.responses)

@@ -67,7 +67,9 @@ RECORDS = {
         "radius recordings rounds seeds_drawn probe_steps imagined_episodes imagined_steps promises prediction"
     ),
     "RoundsState": _keys(
-        "references was_right best_explored exploring_steps", doubt="model_failures", debt="fallback_steps"
+        "references was_right best_explored exploring_steps first_moments",
+        doubt="model_failures",
+        debt="fallback_steps",
     ),
     "Recording": _keys("observations actions rewards terminated truncated reported seed variant"),
     "Reference": _keys("seed total recording violations"),

@@ -39,7 +39,7 @@ from sa_control.tuning.loop.problem import search_for
 from sa_control.tuning.loop.robustness import Robustness, RobustnessState
 from sa_control.tuning.loop.rounds import Rounds
 from sa_control.tuning.loop.step_test import StepTest, applies
-from sa_control.tuning.loop.training import Training, TrainingState
+from sa_control.tuning.loop.training import Training, TrainingState, with_observations
 from sa_control.tuning.setup.task import Task
 from sa_control.tuning.writer import RunWriter
 
@@ -211,8 +211,10 @@ class Run:
         self.training.penalty.learn_from_check(scores)
 
     def _calibrate(self) -> None:
-        search = self.training.search
-        self.training.observe(self.calibration.run())
+        search, episodes = self.training.search, self.calibration.run()
+        self.training.observe(episodes)
+        if self.rounds:
+            self.rounds.state.first_moments = with_observations(None, episodes)
         if self.calibration.state.repeatable and search.options.paired is not False:
             search.expect_shared_noise()
         self.training.fill_batch(self.calibration.state.repeatable)

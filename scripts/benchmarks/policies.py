@@ -67,6 +67,11 @@ METHODS: dict[str, tuple[Any, ...]] = {
 }
 
 
+def on_the_seeds_of(rows: list[dict[str, str]], others: list[dict[str, str]]) -> list[dict[str, str]]:
+    """A run that gives up its model goes on as the plain run with its seed, so other seeds would only add luck."""
+    return [each for each in others if each["seed"] in {row["seed"] for row in rows}]
+
+
 def one_run(method: str, env_id: str, seed: int, options: dict[str, Any]) -> dict[str, Any]:
     warnings.simplefilter("ignore")
     referee, (run, *libraries) = Referee(TASKS[env_id]), METHODS[method]
@@ -136,11 +141,11 @@ def print_tables(folder: Path) -> None:
     found = {method: load(folder, method) for method in METHODS}
     print_against_peers(found, "auto", "paid")
     records.print_table(
-        ["Task", "surrogate", "auto", "Surrogate / auto"],
+        ["Task", "surrogate", "auto on the same seeds", "Surrogate / auto"],
         [
             [task, cell(rows, True), cell(plain, True), records.ratio([(log_steps(rows), log_steps(plain))])]
             for task, rows in found["surrogate"].items()
-            if (plain := found["auto"].get(task))
+            if (plain := on_the_seeds_of(rows, found["auto"].get(task, [])))
         ],
     )
     records.print_table(

@@ -154,6 +154,24 @@ def test_the_weights_that_a_useless_model_has_led_to_are_given_up(monkeypatch, r
         assert search.answer.any() != restarts and tuner.policy.theta.any()
         tuner.step()
         assert search.answer.any() and search.state.restarts == restarts
+        assert any("no use" in each for each in tuner.notes) == restarts
+
+
+def test_once_the_model_is_given_up_the_run_is_the_plain_one_also_after_a_resume(monkeypatch):
+    monkeypatch.setattr(rounds.Rounds, "_can_rank", lambda *_: False)
+    monkeypatch.setattr(rounds, "_PATIENCE", 0.0)
+    monkeypatch.setattr(rounds, "_TOO_FAR", 0.0)
+    with sa.Tuner("Pendulum-v1", out="run", **RUN) as tuner:
+        tuner.step()
+        run_of(tuner).calibrate()
+    for updates in (2, 2):  # the first of them gives the model up
+        with sa.Tuner(resume="run") as tuner:
+            for _ in range(updates):
+                tuner.step()
+    with sa.Tuner("Pendulum-v1", **RUN | {"surrogate": False}) as plain:
+        for _ in range(3):
+            plain.step()
+    assert np.array_equal(run_of(tuner).training.current().theta, run_of(plain).training.current().theta)
 
 
 def test_the_evidence_is_shown(capfd):

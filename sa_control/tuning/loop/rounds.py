@@ -11,6 +11,7 @@ import numpy as np
 
 from sa_control.common.arrays import Array, length
 from sa_control.common.paired import Scores
+from sa_control.policies.normaliser import Moments
 from sa_control.policies.parameterisation import ActionNoise, Candidate
 from sa_control.rollout.episodes import Episode, steps_of
 from sa_control.settings.settings import Settings
@@ -36,6 +37,7 @@ _KEPT = 0.5  # of a promised gain, that the plant must give for the model to be 
 _PATIENCE = 8.0  # model failures, at which real probes begin
 _IF_WRONG, _IF_IDLE, _IF_EXPLORING = 3.0, 0.5, 0.7  # what a round without a gain adds to them
 _TOO_FAR = 2.0  # first probes from the start; a real search gets so far only once it has learnt something
+_TRIAL_UPDATES = 4  # with real probes, which hold three rankings, since a useless model may pass one by luck
 _AGREEMENT, _FEWEST_RANKED = 0.5, 4  # a model is worth a search if it ranks so many real probes with that correlation
 
 
@@ -57,7 +59,8 @@ class RoundsState(ModellingState):
     was_right: bool = False
     best_explored: float = -math.inf  # return
     exploring_steps: int = 0
-    fallback_steps: float = 0.0  # steps that real probes get before the next round
+    fallback_steps: float = 0.0  # for real probes before the next round; infinite once the model is given up
+    first_moments: Moments | None = None  # of calibration's observations, from which a plain run starts
 
 
 class Rounds:
@@ -85,6 +88,11 @@ class Rounds:
         """Return whether the next update belongs to real probes."""
         return self.state.fallback_steps > 0
 
+    @property
+    def is_given_up(self) -> bool:
+        """Return whether the run has started again as a plain one."""
+        return self.state.fallback_steps == math.inf
+
     def next_episodes(self) -> int:
         """Return the most episodes that the next round usually takes."""
         if self._is_exploring():
@@ -99,24 +107,24 @@ class Rounds:
         """Make one update with real probes. The last ones of their turn feed the model too, and put it to a test."""
         state, training = self.state, self._training
         turn_ends_soon = state.fallback_steps <= STARTS * training.state.latest_steps
-        points, before, follows_exploring = training.search.plan().points, training.current(), self._is_exploring()
+        points, before = training.search.plan().points, training.current()
         row = training.update(trace=turn_ends_soon or not state.probe_steps)
         state.recordings, state.references = with_more(state.recordings, training.played), []
         state.fallback_steps -= training.state.latest_steps
         state.probe_steps += training.state.latest_steps
         if not self.wants_probes and not self._can_rank(points, before, int(row["episode_length"])):
             state.fallback_steps = state.probe_steps
-            if follows_exploring:
-                self._start_again()
+            if self._has_led_astray():
+                training.start_again(state.first_moments, self._calibration.state.repeatable)
+                state.fallback_steps = math.inf
         return row
 
-    def _start_again(self) -> None:
-        """Leave the weights that a useless model has led to, if they are so large that they saturate the actions."""
+    def _has_led_astray(self) -> bool:
+        """Return whether exploring has just left a network with weights so large that they saturate the actions."""
         search, problem = self._training.search, self._training.search.problem
         probes_away = length(search.answer - problem.start) / (problem.scale * math.sqrt(len(problem.start)))
-        if probes_away > _TOO_FAR and search.options.restarts is not False:
-            search.move_to(problem.start)
-            search.state.restarts += 1
+        follows_exploring = self._task.defaults.explores and search.state.updates <= _TRIAL_UPDATES
+        return follows_exploring and probes_away > _TOO_FAR and search.options.restarts is not False
 
     def _can_rank(self, points: Array, before: Candidate, horizon: int) -> bool:
         """Return False if the model, from one probe's episode, misjudges the other probes on that seed."""

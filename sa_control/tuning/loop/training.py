@@ -52,6 +52,13 @@ class TrainingState(State):
     recent_probes: list[Probed] = field(default_factory=list)
 
 
+def with_observations(moments: Moments | None, episodes: list[Episode]) -> Moments | None:
+    """Return the moments with those of the episodes' observations."""
+    seen = [episode.observed.moments for episode in episodes if episode.observed is not None]
+    with np.errstate(over="ignore"):
+        return (moments or seen.pop(0)).absorbing(seen) if seen else moments
+
+
 class Training:
     """Updates the search with real probes."""
 
@@ -63,6 +70,16 @@ class Training:
         self.state = TrainingState(search.state, self.truncation.state, self._progress.state, self.penalty.state)
         self.played: list[Episode] = []  # the latest update's probes
         self.fill_batch(shares_seeds=True)
+        self._first = self.state.snapshot()
+
+    def start_again(self, moments: Moments | None, shares_seeds: bool) -> None:
+        """Put the search, the cut of the episodes and the normaliser back to where they began, and count a restart."""
+        state, restarts = self.state, self.search.state.restarts
+        state.search.restore(self._first.search)
+        state.truncation.restore(self._first.truncation)
+        self.search.move_to(self.search.problem.start)
+        state.moments, state.search.restarts = moments, restarts + 1
+        self.fill_batch(shares_seeds)
 
     def normaliser(self) -> Normaliser | None:
         """Return the normaliser for the observations so far."""
@@ -165,10 +182,8 @@ class Training:
 
     def observe(self, episodes: list[Episode]) -> None:
         """Add episodes to the normaliser's statistics."""
-        seen = [episode.observed.moments for episode in episodes if episode.observed is not None]
-        if seen and self._task.defaults.explores:
-            with np.errstate(over="ignore"):
-                self.state.moments = (self.state.moments or seen.pop(0)).absorbing(seen)
+        if self._task.defaults.explores:
+            self.state.moments = with_observations(self.state.moments, episodes)
 
     def end_update(self, episodes: list[Episode], length: int, before: BudgetState, step: float) -> dict[str, float]:
         """Count an update of any kind, and return its row of the history. Stop a run in which every episode fails."""

@@ -33,7 +33,7 @@ def notes(run: Run) -> list[str]:
     found += [_when_it_stops(run), *_what_is_counted_apart(run)]
     if settings.surrogate and task.surrogate_obstacle:
         found.append(f"The run goes on without a surrogate, since {task.surrogate_obstacle}.")
-    if run.rounds and run.rounds.is_given_up:
+    if run.has_given_up_its_model:
         found.append("The model has been of no use here, so the search has started again with real probes alone.")
     if settings.rig:
         found.append("This is a rig: every reset counts, and nothing is played for a check or a final score.")

@@ -96,6 +96,11 @@ class Run:
         return not (self.calibration.state.done or self.next_round)
 
     @property
+    def has_given_up_its_model(self) -> bool:
+        """Return whether a surrogate's run has started again as a plain one."""
+        return self.rounds is not None and self.rounds.state.fallback_steps == math.inf
+
+    @property
     def seconds(self) -> float:
         """Return the time spent on this run, before any resume too."""
         return self._earlier_seconds + (time.monotonic() - self._opened if self.is_open else 0.0)
@@ -197,8 +202,11 @@ class Run:
         if self._measuring_episodes():
             self.robustness.measure(before, len(self.history))
             self.best.forget_scores()
+        had_given_up = self.has_given_up_its_model
         row = training.update() if self.rounds is None else self.rounds.update()
-        if training.search.state.restarts > restarts:  # so its answer is no good for now
+        if self.has_given_up_its_model and not had_given_up:  # whose weights must not hide the new search's for long
+            self.best.keep(self.best.state.policy or before)
+        elif training.search.state.restarts > restarts:  # so its answer is no good for now
             self.best.prefer(self.best.state.policy or before)
         return row
 

@@ -151,8 +151,10 @@ def test_the_weights_that_a_useless_model_has_led_to_are_given_up(monkeypatch, r
         tuner.step()
         search.move_to(np.full_like(search.answer, 3.0))
         tuner.step()
-        assert search.answer.any() != restarts and tuner.policy.theta.any()
+        assert search.answer.any() != restarts
+        assert not restarts or run_of(tuner).best.state.policy.theta.any()
         tuner.step()
+        assert np.array_equal(tuner.policy.theta, run_of(tuner).training.current().theta)
         assert search.answer.any() and search.state.restarts == restarts
         assert any("no use" in each for each in tuner.notes) == restarts
 

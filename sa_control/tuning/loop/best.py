@@ -49,9 +49,14 @@ class BestSoFar:
 
     def prefer(self, policy: Candidate) -> None:
         """Hand this policy over, until a challenger holds its own against it."""
+        self.keep(policy)
+        self.state.leads_clearly = True
+
+    def keep(self, policy: Candidate) -> None:
+        """Keep this policy for the next check, without handing it over until then."""
         if policy is not self.state.policy:
             self.state.policy, self.state.scores = policy, self._goal.scores()
-        self.state.leads_clearly = True
+        self.state.leads_clearly = False
 
     def begin_with(self, policy: Candidate, training_steps: int) -> None:
         """Take a policy that may leave little to gain, so the checks of a plateau are due from these steps on."""

@@ -88,11 +88,6 @@ class Rounds:
         """Return whether the next update belongs to real probes."""
         return self.state.fallback_steps > 0
 
-    @property
-    def is_given_up(self) -> bool:
-        """Return whether the run has started again as a plain one."""
-        return self.state.fallback_steps == math.inf
-
     def next_episodes(self) -> int:
         """Return the most episodes that the next round usually takes."""
         if self._is_exploring():

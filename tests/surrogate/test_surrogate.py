@@ -71,7 +71,7 @@ def test_a_plant_that_shows_only_noise_is_still_tuned(policy):
             return self.np_random.normal(size=2)
 
         def reward(self):
-            return super().reward() if self.t == 20 else 0.0
+            return super().reward() if self.t == 19 else 0.0  # at the last step it would be modelled
 
     result = sa.tune(Blind, policy=policy, env_kwargs={"goal": (3, 3)}, max_episode_steps=20, max_episodes=500, **RUN)
     assert result.mean_return > -2.5 and result.surrogate.probe_share > 0.5
@@ -135,7 +135,7 @@ def test_a_model_that_cannot_rank_real_probes_gets_no_more_rounds():
             return self.np_random.normal(size=2)
 
         def reward(self):
-            return super().reward() if self.t == 20 else 0.0
+            return super().reward() if self.t == 19 else 0.0  # at the last step it would be modelled
 
     law = sa.Controller(lambda a, b: lambda _: [a, b], a=sa.Parameter(0.1), b=sa.Parameter(0.1))
     result = sa.tune(Blind, policy=law, env_kwargs={"goal": (3, 3)}, max_episode_steps=20, max_episodes=200, **RUN)

@@ -26,7 +26,7 @@ class Forecast(NamedTuple):
 
 
 class Forecaster:
-    """Plays policies in one rollout for each variant."""
+    """Plays policies in one rollout for each variant, and remembers each forecast that is not rough."""
 
     def __init__(
         self, rollouts: Sequence[ModelRollout], specs: Sequence[Spec], theta: Array, normaliser: Normaliser | None
@@ -34,6 +34,7 @@ class Forecaster:
         """θ is the current policy's, near which a user's law is tested on columns."""
         self.rollouts, self._specs, self._theta, self._normaliser = rollouts, specs, theta, normaliser
         self.parameterisation = rollouts[0].parameterisation
+        self._known: dict[bytes, tuple[Array, ...]] = {}  # for each θ, its row of each part of a forecast
 
     @cached_property
     def works_on_columns(self) -> bool:
@@ -44,7 +45,16 @@ class Forecaster:
 
     def __call__(self, thetas: Array, is_rough: bool = False) -> Forecast:
         """Return the forecast. A rough one may come from a law on columns, so nothing is decided by it alone."""
-        on_columns, parts = is_rough and self.works_on_columns, []
+        if is_rough:
+            return self._played(thetas, self.works_on_columns)
+        if new := {key: theta for theta in thetas if (key := theta.tobytes()) not in self._known}:
+            played = self._played(np.array(list(new.values())), on_columns=False)
+            self._known.update(zip(new, zip(*played, strict=True), strict=True))
+        rows = [self._known[theta.tobytes()] for theta in thetas]
+        return Forecast(*map(np.stack, zip(*rows, strict=True)))
+
+    def _played(self, thetas: Array, on_columns: bool) -> Forecast:
+        parts = []
         for rollout in self.rollouts:
             imagined, is_whole = rollout.play(thetas, self._normaliser, on_columns=on_columns), _whole_starts(rollout)
             with np.errstate(over="ignore", invalid="ignore"):

@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from sa_control.common.arrays import Array, Mask
+from sa_control.common.arrays import Array
 from sa_control.margins.contour import usable_steps
 from sa_control.margins.decay import grows
 from sa_control.margins.margins import FROM_THE_MODEL, Margins, rounded_up, weakest
@@ -55,12 +55,10 @@ def peaks(task: Task, thetas: Array, responses: Sequence[PlantResponse]) -> Arra
     return np.reshape(found, (len(responses), len(thetas))).T
 
 
-def are_stable(task: Task, thetas: Array, responses: Sequence[PlantResponse]) -> Mask:
-    """Return under which θ no loop diverges. One that does so slowly can have a small Ms."""
-    stable = np.ones(len(thetas), dtype=bool)
-    for response in responses:
-        stable &= [each is not None and not grows(each) for each in _sensitivities(task, thetas, response)]
-    return stable
+def is_stable(task: Task, theta: Array, responses: Sequence[PlantResponse]) -> bool:
+    """Return whether no loop diverges under θ. One that does so slowly can have a small Ms."""
+    found = (_sensitivities(task, theta[None], response)[0] for response in responses)
+    return all(each is not None and not grows(each) for each in found)
 
 
 def _sensitivities(task: Task, thetas: Array, plant: PlantResponse) -> list[Array | None]:

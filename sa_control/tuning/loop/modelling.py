@@ -129,21 +129,22 @@ class Modelling:
             for plant, start in zip(self.plants(), self._longest_recordings(), strict=True)
         ]
 
-    def rivals(self, played: Array, responses: Sequence[PlantResponse]) -> list[Rival]:
-        """Return other models that the recordings allow. Gains that have been `played` refute some.
-
-        `responses` are the best models' own, under those gains.
-        """
-
-        def is_refuted(own: Sequence[PlantResponse]) -> bool:
-            return model_margins.peaks(self._task, played[None], own).max(initial=0.0) >= _REFUTED
-
+    def rivals(self, responses: Sequence[PlantResponse]) -> list[Rival]:
+        """Return other models that the recordings allow, at the operating points of the best models' `responses`."""
         found = []
         for rank in range(_RIVALS):
             plants = [each.rival(rank, self._stream.generator(_FIRST_SEED + 1 + rank)) for each in self.plants()]
             parts = zip(plants, self._longest_recordings(), (each.baseline for each in responses), strict=False)
             found.append(Rival(plants, [model_margins.plant_response(*each) for each in parts]))
-        return found if is_refuted(responses) else [each for each in found if not is_refuted(each.responses)]
+        return found
+
+    def is_refuted(self, rival: Rival, played: Array, responses: Sequence[PlantResponse]) -> bool:
+        """Return whether the rival finds gains that were `played` all but unstable, and the best models do not."""
+
+        def is_unstable(own: Sequence[PlantResponse]) -> bool:
+            return bool(model_margins.peaks(self._task, played[None], own).max(initial=0.0) >= _REFUTED)
+
+        return is_unstable(rival.responses) and not is_unstable(responses)
 
     def margins(self, theta: Array, played: Array) -> Margins | None:
         """Return the margins of θ in the models, or None if they cannot tell. `played` is the nearest that has been."""
@@ -153,7 +154,7 @@ class Modelling:
         diverges = model_margins.peaks(self._task, theta[None], responses).max() >= UNSTABLE_PEAK
         if found.stable is None and diverges and model_margins.is_smooth(self._task, theta, responses):
             return Margins(stable=False, note=f"By Nyquist's criterion. {FROM_THE_MODEL}")
-        rivals = self.rivals(played, responses)
+        rivals = [each for each in self.rivals(responses) if not self.is_refuted(each, played, responses)]
         peaks = [model_margins.peaks(self._task, theta[None], each.responses).max() for each in rivals]
         return model_margins.with_doubt(found, np.array(peaks))
 
@@ -185,6 +186,7 @@ class Modelling:
                 raise error
             state.imagined_episodes += rollout.episodes
             state.imagined_steps += rollout.steps
+            rollout.episodes = rollout.steps = 0  # a forecaster may serve another search
 
     def new_seed(self) -> int:
         """Return a seed that no episode has had."""

@@ -46,22 +46,22 @@ class CautiousCost(ModelCost):
         self._is_interlock = np.array([spec.is_interlock for spec in task.goal.info_specs], dtype=bool)
 
     def allows(self, thetas: Array, judged: Judged) -> Mask:
-        """Return which new policies the best model, with its margins, finds stable and within the interlocks."""
+        """Return which new policies the best model, with its margins, finds robust and within the interlocks."""
         is_robust = (judged.peaks <= _LARGEST_PEAK).all(axis=1) & (self._nearness_to_trips(thetas) <= 0).all(axis=1)
         allowed = self._is_inside(self._violations(judged.forecast), self._allowance) & is_robust
-        return allowed & np.isfinite(judged.costs) & model_margins.are_stable(self._task, thetas, self.responses)
+        return allowed & np.isfinite(judged.costs)
 
     def allows_again(self, judged: Judged) -> Mask:
         """Return which policies that have been played safely are predicted to keep the interlocks once more."""
         return self._is_inside(judged.forecast.violations, 0.0)
 
-    def rival_allows(self, thetas: Array, forecaster: Forecaster, responses: Sequence[PlantResponse]) -> Mask:
-        """Return which policies a rival model finds stable and within the interlocks."""
-        peaks = model_margins.peaks(self._task, thetas, responses)
-        allowed = np.array((peaks <= _LARGEST_RIVAL_PEAK).all(axis=1))
-        if self._is_interlock.any():
-            allowed &= self._is_inside(super()._violations(forecaster(thetas)), self._allowance)
-        return allowed
+    def rival_allows(self, theta: Array, forecaster: Forecaster, responses: Sequence[PlantResponse]) -> bool:
+        """Return whether a rival model finds θ stable and within the interlocks."""
+        if not (model_margins.peaks(self._task, theta[None], responses) <= _LARGEST_RIVAL_PEAK).all():
+            return False
+        if not self._is_interlock.any():
+            return True
+        return bool(self._is_inside(super()._violations(forecaster(theta[None])), self._allowance)[0])
 
     def _forecast(self, thetas: Array, is_rough: bool = False) -> Forecast:
         forecast, points = super()._forecast(thetas, is_rough), self._task.parameterisation.coordinates(thetas)

@@ -18,6 +18,7 @@ from sa_control.tuning.loop.modelling import Modelling, ModellingState, Rival
 from sa_control.tuning.rig.caution import CautiousCost, Record
 from sa_control.tuning.rig.correction import Correction
 from sa_control.tuning.rig.trials import COMPLETED, INTERLOCK, TRIPPED, Played, Trial, sound_gains
+from sa_control.tuning.rig.vetting import Vetting
 from sa_control.tuning.setup.task import Task
 
 FIRST_RADIUS = 0.5  # in coordinates: a factor of about 2 for a log-scaled gain
@@ -56,6 +57,15 @@ class RigState(ModellingState):
     was_approved: bool = False  # a person has been asked, and may expect to be again
 
 
+class _Forecasting(NamedTuple):
+    """What was built from some recordings. It holds until there are others."""
+
+    recordings: list[Recording]
+    has_rested: bool
+    forecaster: Forecaster
+    corrections: list[Correction]
+
+
 class Planner:
     """It never touches the device."""
 
@@ -63,6 +73,7 @@ class Planner:
         self._task, self._modelling, self._state, self._goal = task, modelling, state, task.goal
         self._variants = len(task.goal.variants)
         self.has_rested = True  # as after a resume, when the device may be as cold as it was at first
+        self._latest: _Forecasting | None = None
 
     @property
     def x(self) -> Array:
@@ -97,15 +108,12 @@ class Planner:
         judged, is_old = cost(thetas), np.arange(len(points)) > len(new)
         is_safe_again = is_old & cost.allows_again(judged)
         is_new = ~is_old & (thetas != thetas[0]).any(axis=1) & cost.allows(thetas, judged)
-        is_new &= judged.costs <= judged.costs[is_safe_again].min(initial=np.inf)  # the others need no rival's word
-        for rival in self._modelling.rivals(thetas[0], cost.responses) if is_new.any() else ():
-            is_new[is_new] = cost.rival_allows(thetas[is_new], self._forecaster(rival), rival.responses)
-            if not is_new.any():
-                break
+        vetting = Vetting(self._task, self._modelling, cost, thetas[0], self._forecaster)
+        ranked = [each for each in np.argsort(judged.costs, kind="stable") if is_safe_again[each] or is_new[each]]
+        best = next((each for each in ranked if is_old[each] or vetting.passes(thetas[each])), None)
         self.has_rested = False
-        if not (safe := np.flatnonzero(is_new | is_safe_again)).size:
+        if best is None:
             return None
-        best = safe[judged.costs[safe].argmin()]
         is_idle = judged.costs[0] - judged.costs[best] < _WORTHWHILE * cost.size
         state.idle_rounds = state.idle_rounds + 1 if is_idle else 0
         gain = float(judged.returns[best] - judged.returns[0])
@@ -166,10 +174,18 @@ class Planner:
         state, theta = self._state, self._task.parameterisation.theta(self.x)
         sound = np.array([each.x for each in sound_gains(state.trials, self._variants)])
         tripped = np.array([each.x for each in state.trials if each.ended == TRIPPED])
-        forecaster = self._forecaster()
-        corrections = [Correction(each, state.trials, state.recordings) for each in forecaster.rollouts]
+        forecaster, corrections = self._forecasting()
         record = Record(1 / (1 + state.kept_promises), self._surprises(), sound, tripped, corrections)
         return CautiousCost(self._task, forecaster, theta, self._modelling.responses(theta), record)
+
+    def _forecasting(self) -> tuple[Forecaster, list[Correction]]:
+        """Return the best models' forecaster and corrections. A review and the plan after it share them."""
+        state, latest = self._state, self._latest
+        if latest is None or latest.recordings is not state.recordings or latest.has_rested != self.has_rested:
+            forecaster = self._forecaster()
+            corrections = [Correction(each, state.trials, state.recordings) for each in forecaster.rollouts]
+            self._latest = latest = _Forecasting(state.recordings, self.has_rested, forecaster, corrections)
+        return latest.forecaster, latest.corrections
 
     def _forecaster(self, rival: Rival | None = None) -> Forecaster:
         recordings, policy = self._modelling.recordings(), Candidate(self._task.parameterisation.theta(self.x), None)

@@ -30,6 +30,14 @@ def finite_array(name: str, value: Any, or_failed: bool = False) -> Array:
     return array
 
 
+def set_row(rows: Array, index: int, values: Any) -> None:
+    """Write values of any shape into a row. The usual shape skips the flattening, which takes longer than a law."""
+    try:
+        rows[index] = values
+    except ValueError:
+        rows[index] = np.ravel(values)
+
+
 def ceiling_division(total: int, size: int) -> int:
     """Return how many groups of `size` it takes to hold `total`."""
     return (total + size - 1) // size

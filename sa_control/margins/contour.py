@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from sa_control.common.arrays import Array
+from sa_control.common.arrays import Array, Mask
 
 _LAST_WEIGHT = 1e-5  # of a response's last step; what wraps around is then negligible, and rounding still is
 _MOST_GROWTH = 1e6  # of an unstable plant's response, beyond which rounding would drown that of its loop
@@ -43,15 +43,16 @@ class Contour:
         """Return the first steps of the impulse response that has this transform."""
         return (np.fft.irfft(transform, self._length, axis=0)[: self._steps].T / self._weights).T
 
-    def inverse(self, matrices: Any) -> Any:
-        """Return the inverse of a loop's return difference, or None if it has a pole outside the circle.
+    def inverse(self, matrices: Any) -> tuple[Any, Mask]:
+        """Return the inverse of a loop's return difference, and whether that has no pole outside the circle.
 
-        By Nyquist's criterion, it has one if the determinant winds around zero.
+        By Nyquist's criterion, it has one if the determinant winds around zero. The first axis counts frequencies and
+        the last two are the matrix's. Any between them count loops, and an inverse with such a pole means nothing.
         """
-        is_scalar = matrices.shape[1] == 1  # which is several times quicker without LAPACK
-        determinant = matrices[:, 0, 0] if is_scalar else np.linalg.det(matrices)
-        if not (np.isfinite(determinant).all() and determinant.all()):
-            return None
-        if abs(np.angle(determinant[1:] / determinant[:-1]).sum()) > math.pi / 2:
-            return None
-        return 1 / matrices if is_scalar else np.linalg.inv(matrices)
+        size = matrices.shape[-1]  # 1 is several times quicker without LAPACK
+        with np.errstate(all="ignore"):
+            determinant = matrices[..., 0, 0] if size == 1 else np.linalg.det(matrices)
+            winding = np.angle(determinant[1:] / determinant[:-1]).sum(axis=0)
+        is_inside = np.isfinite(determinant).all(axis=0) & determinant.all(axis=0) & (np.abs(winding) <= math.pi / 2)
+        matrices = matrices if is_inside.all() else np.where(is_inside[..., None, None], matrices, np.eye(size))
+        return 1 / matrices if size == 1 else np.linalg.inv(matrices), is_inside

@@ -77,8 +77,8 @@ class _Model:
     def judge(self, gains: Array) -> tuple[float, Array]:
         """Return the cost of a row of kp, ki and kd for each loop, and the peak of |S| in each band."""
         contour, laws = self._contour, (self._terms * gains).sum(axis=2)
-        sensitivity = contour.inverse(np.eye(len(gains)) + self._plant * laws[:, None, :])
-        if sensitivity is None:
+        sensitivity, exists = contour.inverse(np.eye(len(gains)) + self._plant * laws[:, None, :])
+        if not exists:
             return math.inf, np.full(len(self._bands), UNSTABLE_PEAK)
         own = np.einsum("fii->fi", sensitivity)
         errors = contour.response(np.einsum("fij,fjk->fik", sensitivity, self._disturbances))

@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from sa_control.common.arrays import Array
+from sa_control.common.arrays import Array, Mask
 from sa_control.margins.contour import Contour
-from sa_control.margins.margins import peak
-from sa_control.policies.parameterisation import Parameterisation
+from sa_control.margins.margins import spectrum
 
 UNSTABLE_PEAK = 1e6  # stands for a loop that diverges too quickly to have one
+_AT_ONCE = 8_000  # values that are transformed together; more are no quicker, and take memory
 
 
 class PlantResponse(NamedTuple):
@@ -30,25 +29,29 @@ class PlantResponse(NamedTuple):
         pulses[0] = np.eye(len(sizes))
         return cls(pulses, observations, baseline, sizes)
 
+    @property
+    def changes(self) -> Array:
+        """Return what the pulses that were really played have changed of the observations."""
+        return self.observations * self.sizes
 
-def predicted_peak(parameterisation: Parameterisation, theta: Array, plant: PlantResponse) -> float:
-    """Return the largest Ms of the loops under θ."""
-    answer = parameterisation.answer_to(theta, plant.baseline, plant.observations * plant.sizes)
-    return peak_of(*sensitivities([answer], plant))
 
-
-def sensitivities(answers: Iterable[Array], plant: PlantResponse) -> Iterator[Array | None]:
-    """Yield the impulse response of S under each law, with a column for each loop, or None if it diverges quickly.
+def sensitivities(answers: Array, plant: PlantResponse) -> tuple[Array, Mask]:
+    """Return the impulse response of S under each law, and whether it has one, which it lacks if it diverges quickly.
 
     If the plant turned the changes U of the actions into Y, and a law would answer Y with A, then S = U·(U − A)⁻¹.
+    The first axis of `answers` counts the laws. The axes of S are the step, the law and the loop.
     """
     contour = Contour(plant.observations)
-    actions = contour.transform(plant.actions)
-    for answer in answers:
-        inverse = contour.inverse(contour.transform(plant.actions - answer / plant.sizes))
-        yield None if inverse is None else contour.response(np.einsum("fij,fji->fi", actions, inverse))
+    with np.errstate(all="ignore"):
+        differences = (plant.actions - answers / plant.sizes).swapaxes(0, 1)
+        inverse, exists = contour.inverse(contour.transform(differences))
+        return contour.response(np.einsum("fij,flji->fli", contour.transform(plant.actions), inverse)), exists
 
 
-def peak_of(sensitivity: Array | None) -> float:
-    """Return the Ms of one of those."""
-    return UNSTABLE_PEAK if sensitivity is None else min(UNSTABLE_PEAK, peak(sensitivity))
+def predicted_peaks(answers: Array, plant: PlantResponse) -> Array:
+    """Return the largest Ms of the loops under each law."""
+    peaks, count = [], 1 + _AT_ONCE // answers[0].size
+    for first in range(0, len(answers), count):
+        responses, exists = sensitivities(answers[first : first + count], plant)
+        peaks.append(np.where(exists, np.abs(spectrum(responses)).max(axis=(0, 2)), UNSTABLE_PEAK))
+    return np.fmin(np.concatenate(peaks), UNSTABLE_PEAK)

@@ -149,10 +149,11 @@ class Parameterisation:
         """Return the lowest and highest value that it gives each entry of the flat action."""
         return Flat(self.spaces.action).limits()
 
-    def answer_to(self, theta: Array, observations: Array, changes: Array) -> Array:
+    def answers_to(self, thetas: Array, observations: Array, changes: Array) -> Array:
         """Return how its flat actions would change if the last of these flat observations did, were there no limits.
 
-        The last axis of `changes` and of the result counts separate changes. It needs `has_margins`.
+        The first axis of the result counts the θ, and one whose law fails gets NaN. The last axis of `changes` and of
+        the result counts separate changes. It needs `has_margins`.
         """
         raise NotImplementedError
 

@@ -140,12 +140,15 @@ class LinearDynamics:
 
     def pulse_response(self, steps: int) -> Array:
         """Return the observations after a pulse of size 1. The axes are the step, the entry, and the pulsed action."""
-        count, seen = len(self._rest), self._mixing.shape[1]
-        actions, observations = np.tile(self._rest, (steps, count, 1)), np.zeros((steps, count, seen))
-        actions[0] += np.eye(count)
-        state = self.first_state(observations[0])
+        count, seen, delayed = len(self._rest), self._mixing.shape[1], len(self._delayed)
+        # One row holds the observations and the state. A pulse sets it, and each step multiplies it by `onward`.
+        pulsed = slice(seen, seen + delayed)
+        history, onward = self._matrix[None, pulsed], np.delete(self._matrix, pulsed, axis=0)
+        onward[:seen, :seen] += np.eye(seen)
         with np.errstate(over="ignore", invalid="ignore"):
-            for step in range(1, steps):
-                change, state = self.step(state, observations[step - 1], actions[:step])
-                observations[step] = observations[step - 1] + change
-        return observations.transpose(0, 2, 1)
+            while len(history) < steps:  # which doubles its length each time
+                history, onward = np.concatenate([history, history @ onward]), onward @ onward
+            observations = np.zeros((steps, seen, count))
+            for row, (action, delay) in enumerate(self._delayed):
+                observations[1 + delay :, :, action] += history[: max(0, steps - 1 - delay), row, :seen]
+        return observations

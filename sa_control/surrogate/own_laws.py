@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import contextlib
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from sa_control.common.arrays import Array
+from sa_control.common.arrays import Array, set_row
 from sa_control.policies.controllers.controller import ControllerParameterisation
 from sa_control.policies.flat import Flat
 from sa_control.policies.parameterisation import BatchedPolicy, Fail, Parameterisation
@@ -41,10 +40,9 @@ def by_rows(controller: ControllerParameterisation, thetas: Array, fail: Fail) -
 
     def act(observations: Array) -> Array:
         typed, outputs = seen.unpack_batch(observations), np.full((len(thetas), controller.decoder.width), np.nan)
-        shaped = outputs.reshape(len(thetas), *controller.spaces.action["shape"] or [1])
         for row, law in list(laws.items()):
             try:
-                shaped[row] = law(typed[row])
+                set_row(outputs, row, law(typed[row]))
             except Exception as error:
                 del laws[row]
                 is_finite = np.isfinite(observations[row]).all()
@@ -97,20 +95,15 @@ def works_on_columns(controller: ControllerParameterisation, theta: Array, obser
     return np.allclose(one, other, rtol=_ROUNDING, atol=_ROUNDING * np.abs(one).mean())
 
 
-def answers(controller: ControllerParameterisation, thetas: Array, observations: Array, changes: Array) -> Array:
-    """Return the controller's `answer_to` for each θ along a first axis, with NaN where its law fails."""
+def answers_on_columns(
+    controller: ControllerParameterisation, thetas: Array, observations: Array, changes: Array
+) -> Array:
+    """Return the controller's `answers_to`, from one law for all the θ."""
     first, pulses = len(observations) - len(changes), changes.shape[2]
     padded = np.pad(changes, ((first, 0), (0, 0), (1, 0)))  # the first of the last axis changes nothing
     seen = (observations[:, :, None] + padded).swapaxes(1, 2)
-    rows = np.repeat(thetas, 1 + pulses, axis=0)
-
-    def played(way: Way) -> Array:
-        law = way(controller, rows, lambda *_: None)
+    with np.errstate(all="ignore"):
+        law = by_columns(controller, np.repeat(thetas, 1 + pulses, axis=0), lambda *_: None)
         actions = np.array([law(each) for each in np.tile(seen, (1, len(thetas), 1))])[first:]
         actions = actions.reshape(len(changes), len(thetas), 1 + pulses, -1).transpose(1, 0, 3, 2)
         return actions[..., 1:] - actions[..., :1]
-
-    if len(thetas) > 1 and works_on_columns(controller, thetas[0], observations):
-        with contextlib.suppress(Exception):  # from a branch of the law that the test did not reach
-            return played(by_columns)
-    return played(by_rows)

@@ -7,7 +7,7 @@ from linear_loops import FOUR_LAGS, OWN_LAW, WOOD_BERRY, expected, gains, law, o
 from support import LAGS, Drift, assert_same_run
 
 import sa_control as sa
-from sa_control.margins.prediction import predicted_peak
+from sa_control.tuning.loop.robustness import INSIDE
 from sa_control.tuning.tuner import run_of
 
 RUN = {"seed": 0, "workers": 1}
@@ -49,7 +49,7 @@ def test_one_measurement_predicts_the_peak_of_other_gains(policy):
         assert tuner.episodes == 2
         for theta in ([0.4, 0.3, 0.2], [1.5, 0.3, 2.0]) if policy == "pid" else ([0.3, 0.06], [1.2, 0.07]):
             loop = (law if policy == "pid" else own_law)(*theta) * sampled(**FOUR_LAGS)
-            found = predicted_peak(run.task.parameterisation, np.array(theta), run.robustness.state.responses[0])
+            found = run.robustness.peak(np.array(theta), 0) / INSIDE
             assert found == pytest.approx(expected(loop)[0], rel=0.01)
         assert run.robustness.peak(20 * run.training.current().theta, 0) > 100
 

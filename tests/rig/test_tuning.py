@@ -11,6 +11,8 @@ from linear_loops import expected, law
 
 import sa_control as sa
 from sa_control.cli.main import main
+from sa_control.tuning.loop.modelling import Modelling
+from sa_control.tuning.rig.caution import CautiousCost
 
 pytestmark = pytest.mark.filterwarnings("ignore::sa_control.TuningWarning")
 
@@ -61,6 +63,23 @@ def test_a_run_stops_if_no_gains_are_predicted_to_be_safe():
         result = sa.tune(oven, **JOB, max_episodes=5, interlocks="core <= 20")
     assert (result.stop_reason, result.specs_met, oven.events.count("step")) == ("unsafe", False, 3)
     assert np.isnan(result.mean_return)
+
+
+@pytest.mark.parametrize("is_refuted", [False, True])
+def test_one_rival_that_objects_shortens_the_step_unless_it_is_refuted(is_refuted, monkeypatch):
+    def rival_allows(cost, theta, forecaster, responses):
+        return theta[0] < 3 or responses is not rivals[-1].responses
+
+    def drawn(*arguments):
+        rivals[:] = draw(*arguments)
+        return list(rivals)
+
+    rivals, draw = [], Modelling.rivals
+    monkeypatch.setattr(Modelling, "rivals", drawn)
+    monkeypatch.setattr(Modelling, "is_refuted", lambda *_: is_refuted)
+    monkeypatch.setattr(CautiousCost, "rival_allows", rival_allows)
+    kp = sa.tune(Oven(), **JOB, max_episodes=2).rig.episodes[1]["parameters"]["kp"]
+    assert kp > 3 if is_refuted else START["kp"] < kp < 3
 
 
 def test_an_interlock_that_is_no_longer_reported_is_broken():
@@ -149,6 +168,18 @@ def test_a_users_own_law_and_its_errors():
         sa.tune(Oven(), **job, seed=0)
     result = sa.tune(Oven(), **job, seed=0, on_error="worst")
     assert 2.5 < result.parameters["kp"] <= 3 and not result.failures and result.margins.stable
+
+
+def test_a_law_may_give_its_action_in_any_shape_that_a_real_episode_takes():
+    def tuned(shape):
+        law = sa.Controller(
+            lambda kp: lambda seen: np.full(shape, 30 + kp * float(seen[0])), kp=sa.Parameter(2, log=True)
+        )
+        oven = Oven()
+        oven.action_space = gym.spaces.Box(0, 100, (2,), np.float64)
+        return sa.tune(oven, policy=law, rig=True, max_episodes=2, seed=0).parameters["kp"]
+
+    assert tuned((2, 1)) == tuned((2,)) > 2
 
 
 def test_without_a_rig_the_margins_come_from_the_model_where_seeds_do_not_repeat():

@@ -9,7 +9,8 @@ from sa_control.policies.controllers.controller import ControllerParameterisatio
 from sa_control.policies.spaces import spaces_of
 from sa_control.surrogate import own_laws
 from sa_control.surrogate.costs import FinalCost, has_final_cost
-from sa_control.surrogate.linear_dynamics import LinearFit
+from sa_control.surrogate.identification import Structure, TransferFunction
+from sa_control.surrogate.linear_dynamics import LinearDynamics, LinearFit
 from sa_control.surrogate.recordings import Recording, real_length
 from sa_control.surrogate.spec_model import SpecModel
 from sa_envs.process import Process
@@ -51,6 +52,21 @@ def test_a_sensors_glitch_is_left_out(size):
     played[1].observations[40] += size
     found = -LinearFit(played, REST).best().pulse_response(63)[1:, 0, 0].cumsum()
     assert found == pytest.approx(2 * lag(np.ones(62), 0.9, 3), abs=0.1)
+
+
+@given(st.integers(0, 99), st.integers(1, 3), st.integers(1, 40))
+def test_the_pulse_response_is_that_of_stepping_the_dynamics(seed, order, steps):
+    rng, rest = np.random.default_rng(seed), np.array([0.0, 2.0])
+    structures = [Structure(3, order, tuple(rng.integers(12, size=2).tolist())) for _ in range(2)]
+    functions = [TransferFunction(each, *rng.normal(0, 0.1, (2, order, 2))) for each in structures]
+    dynamics = LinearDynamics(functions, [2, 0], rng.normal(size=(2, 3)), rest)
+    actions, seen = np.tile(rest, (steps, 2, 1)), [np.zeros((2, 3))]
+    actions[0] += np.eye(2)
+    state = dynamics.first_state(seen[0])
+    for step in range(1, steps):
+        change, state = dynamics.step(state, seen[-1], actions[:step])
+        seen.append(seen[-1] + change)
+    assert dynamics.pulse_response(steps) == pytest.approx(np.swapaxes(seen, 1, 2))
 
 
 def test_a_quick_plants_answer_to_a_kick_is_not_taken_for_a_glitch():
@@ -148,8 +164,12 @@ def test_a_law_runs_on_columns_only_if_that_changes_nothing(factory, works):
     seen, thetas = np.random.default_rng(0).normal(size=(30, 3)), np.array([[0.5], [0.8]])
     assert own_laws.works_on_columns(controller, thetas[0], seen) is works
     changes = np.random.default_rng(1).normal(size=(10, 3, 1)) / 100
-    expected = [controller.answer_to(theta, seen, changes) for theta in thetas]
-    assert own_laws.answers(controller, thetas, seen, changes) == pytest.approx(np.array(expected))
+    typed = [each.astype(np.float32) for each in (seen[20:] + changes[..., 0], seen[20:])]
+    expected = [[np.subtract(*map(factory(kp), pair)) for pair in zip(*typed, strict=True)] for (kp,) in thetas]
+    found = [controller.answers_to(thetas, seen, changes)]
+    found += [own_laws.answers_on_columns(controller, thetas, seen, changes)] if works else []
+    for each in found:
+        assert each.ravel() == pytest.approx(np.ravel(expected), abs=1e-6)
 
 
 def test_a_load_halfway_is_not_taken_for_a_dead_time():

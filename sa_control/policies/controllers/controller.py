@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from sa_control.common.arrays import Array, Mask
+from sa_control.common.arrays import Array, Mask, set_row
 from sa_control.common.errors import UsageError
 from sa_control.policies.codec import Decoder
 from sa_control.policies.controllers.parameter import Parameter, restarted_at, tuned_entries, unit_of, value_for_law
@@ -167,16 +167,28 @@ class ControllerParameterisation(Parameterisation):
         """Return θ from a value for each parameter. This is the inverse of `parameters`."""
         return np.concatenate([np.reshape(values[name], tuned.shape)[tuned] for name, tuned in self._tuned.items()])
 
-    def answer_to(self, theta: Array, observations: Array, changes: Array) -> Array:
-        seen, done, first = Flat(self.spaces.observation), Flat(self.spaces.action), len(observations) - len(changes)
+    def answers_to(self, thetas: Array, observations: Array, changes: Array) -> Array:
+        first = len(observations) - len(changes)
+        padded = np.pad(changes, ((first, 0), (0, 0), (1, 0)))  # the first of the last axis changes nothing
+        with np.errstate(all="ignore"):
+            versions = [observations + each.T for each in padded.T]
+            actions = np.array([[self._replay(theta, each)[first:] for each in versions] for theta in thetas])
+            return np.moveaxis(actions[:, 1:] - actions[:, :1], 1, -1)
 
-        def replay(rows: Array) -> Array:
+    def _replay(self, theta: Array, rows: Array) -> Array:
+        """Return the law's flat actions for an episode's flat observations, before they are clipped."""
+        seen, done = Flat(self.spaces.observation), Flat(self.spaces.action)
+        actions = np.empty((len(rows), done.size))
+        try:
             law = self.controller.factory(**self.parameters(theta))
-            return np.array([done.pack(law(seen.unpack(row))) for row in rows])[first:]
-
-        with np.errstate(over="ignore", invalid="ignore"):
-            changed = [replay(observations + np.pad(each.T, ((first, 0), (0, 0)))) for each in changes.T]
-            return np.stack(changed, axis=2) - replay(observations)[:, :, None]
+            if all(space["type"] == "Box" for space in self.spaces):  # which is several times quicker
+                for step, observation in enumerate(seen.unpack_batch(rows)):
+                    set_row(actions, step, law(observation))
+            else:
+                actions[:] = [done.pack(law(seen.unpack(row))) for row in rows]
+        except Exception:  # the user's law may fail on observations that were not its own
+            actions[:] = np.nan
+        return actions
 
     def stored(self, candidate: Candidate) -> dict[str, Any]:
         return {"parameters": self.parameters(candidate.theta), "settings": None if self.needs_code else {}}

@@ -208,15 +208,15 @@ class Pid(ControllerParameterisation):
         (low, high), own = super().action_limits(), np.array([loop.limits for loop in self.loops])
         return np.maximum(low, own[:, 0]), np.minimum(high, own[:, 1])
 
-    def answer_to(self, theta: Array, observations: Array, changes: Array) -> Array:
-        """Without its limits the law is linear, so its answer is a convolution."""
-        answers, steps = [], len(changes)
-        for (kp, ki, kd), loop in zip(self.gains_by_loop(theta), self.loops, strict=True):
+    def answers_to(self, thetas: Array, observations: Array, changes: Array) -> Array:
+        """Without its limits the law is linear, so its answer is the gains times those of its three terms."""
+        terms, steps = [], len(changes)
+        for loop in self.loops:
             errors, fading = loop.error(changes.swapaxes(0, 1)), (1 - loop.smoothing) ** np.arange(steps)
             kernel = np.convolve(loop.smoothing * fading[fading > _FORGOTTEN], [1, -1]) / loop.dt
             rates = np.column_stack([np.convolve(each, kernel)[:steps] for each in errors.T])
-            answers.append(kp * errors + ki * loop.dt * np.cumsum(errors, axis=0) + kd * rates)
-        return np.stack(answers, axis=1)
+            terms.append([errors, loop.dt * np.cumsum(errors, axis=0), rates])
+        return np.einsum("nlg,lgtc->ntlc", [self.gains_by_loop(theta) for theta in thetas], terms)
 
     def gains_by_loop(self, theta: Array) -> list[tuple[float, float, float]]:
         """Return kp, ki and kd of each loop."""

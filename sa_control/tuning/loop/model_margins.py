@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -12,7 +13,7 @@ from sa_control.common.arrays import Array
 from sa_control.margins.contour import usable_steps
 from sa_control.margins.decay import grows
 from sa_control.margins.margins import FROM_THE_MODEL, Margins, rounded_up, weakest
-from sa_control.margins.prediction import UNSTABLE_PEAK, PlantResponse, peak_of, sensitivities
+from sa_control.margins.prediction import UNSTABLE_PEAK, PlantResponse, predicted_peaks, sensitivities
 from sa_control.margins.pulse_test import FEWEST_STEPS, NotKnown, PulseTest, TooSlow
 from sa_control.policies.flat import Flat
 from sa_control.policies.parameterisation import Trace
@@ -51,29 +52,22 @@ def plant_response(plant: PlantModel, start: Recording, baseline: Array) -> Plan
 
 def peaks(task: Task, thetas: Array, responses: Sequence[PlantResponse]) -> Array:
     """Return Ms, with a row for each θ and a column for each response."""
-    found = [[peak_of(each) for each in _sensitivities(task, thetas, response)] for response in responses]
+    found = [predicted_peaks(_answers(task, thetas, each), each) for each in responses]
     return np.reshape(found, (len(responses), len(thetas))).T
 
 
 def is_stable(task: Task, theta: Array, responses: Sequence[PlantResponse]) -> bool:
     """Return whether no loop diverges under θ. One that does so slowly can have a small Ms."""
-    found = (_sensitivities(task, theta[None], response)[0] for response in responses)
-    return all(each is not None and not grows(each) for each in found)
+    found = (sensitivities(_answers(task, theta[None], each), each) for each in responses)
+    return all(exists[0] and not grows(response[:, 0]) for response, exists in found)
 
 
-def _sensitivities(task: Task, thetas: Array, plant: PlantResponse) -> list[Array | None]:
-    parameterisation, changes = task.parameterisation, plant.observations * plant.sizes
-
-    def answer(theta: Array) -> Array:
-        try:
-            return parameterisation.answer_to(theta, plant.baseline, changes)
-        except Exception:  # the user's law may fail on observations that were not its own
-            return np.full_like(plant.actions, np.nan)
-
-    with np.errstate(all="ignore"):
-        own = own_laws.controller_of(parameterisation)
-        answers = own_laws.answers(own, thetas, plant.baseline, changes) if own else map(answer, thetas)
-        return list(sensitivities(answers, plant))
+def _answers(task: Task, thetas: Array, plant: PlantResponse) -> Array:
+    own = own_laws.controller_of(task.parameterisation)
+    if own and len(thetas) > 1 and own_laws.works_on_columns(own, thetas[0], plant.baseline):
+        with contextlib.suppress(Exception):  # from a branch of the law that the test did not reach
+            return own_laws.answers_on_columns(own, thetas, plant.baseline, plant.changes)
+    return task.parameterisation.answers_to(thetas, plant.baseline, plant.changes)
 
 
 def is_smooth(task: Task, theta: Array, responses: Sequence[PlantResponse]) -> bool:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from sa_control.common.arrays import Array
 from sa_control.common.seeds import Purpose, Stream
 from sa_control.common.state import State
-from sa_control.margins.prediction import UNSTABLE_PEAK, PlantResponse, predicted_peak
+from sa_control.margins.prediction import PlantResponse, predicted_peaks
 from sa_control.margins.pulse_test import NotKnown
 from sa_control.policies.flat import Flat
 from sa_control.policies.parameterisation import Candidate
@@ -70,7 +70,6 @@ class Robustness:
         """Return the Ms that the search must reckon with. Until the plant is known, nothing breaks the limit."""
         if variant not in self.state.responses:
             return 1.0
-        try:
-            return INSIDE * predicted_peak(self._task.parameterisation, theta, self.state.responses[variant])
-        except Exception:  # the user's law may fail on observations that were not its own
-            return UNSTABLE_PEAK
+        response = self.state.responses[variant]
+        answers = self._task.parameterisation.answers_to(theta[None], response.baseline, response.changes)
+        return INSIDE * float(predicted_peaks(answers, response)[0])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import os
 import re
 import sys
@@ -198,9 +199,28 @@ def layers_of(env: Any) -> Iterator[Any]:
 
 
 def safety_of(env: Any) -> Callable[[], Any] | None:
-    """Return the `make_safe` of the environment's outermost layer that has one."""
-    methods = (getattr(layer, "make_safe", None) for layer in layers_of(env))
-    return next(filter(callable, methods), None)
+    """Return the `make_safe` of the environment's outermost layer that has one without arguments.
+
+    One that needs them is something else, such as a filter of actions.
+    """
+    return next((method for method in named_make_safe(env) if not _needs_arguments(method)), None)
+
+
+def named_make_safe(env: Any) -> list[Callable[..., Any]]:
+    """Return each layer's method of that name, from the outside in."""
+    return list(filter(callable, (getattr(layer, "make_safe", None) for layer in layers_of(env))))
+
+
+def _needs_arguments(method: Callable[..., Any]) -> bool:
+    try:
+        signature = inspect.signature(method)
+    except (TypeError, ValueError):  # a compiled method has none; nor has one that lacks `self`
+        return inspect.ismethod(method)
+    try:
+        signature.bind()
+    except TypeError:
+        return True
+    return False
 
 
 def normalising_wrapper(env: Any) -> str | None:

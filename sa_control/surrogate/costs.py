@@ -34,7 +34,7 @@ class StepCosts:
             costs = np.hstack([np.abs(signals), signals**2])
             tables.append(np.hstack([costs, costs * _times(costs)]) if is_timed else costs)
         rewards = np.concatenate([each.rewards for each in recordings])
-        self._highest, self._is_timed = highest, is_timed
+        self._highest = highest
         self._weights, self.error = regression.sum_of_costs(np.concatenate(tables), rewards, rows)
         self.constant = float(self._weights[-1])
 
@@ -44,7 +44,7 @@ class StepCosts:
         sizes, squares = np.abs(signals), np.square(signals, out=signals)
         of_sizes, of_squares, *timed = self._weights[:-1].reshape(-1, signals.shape[-1])
         rewards = sizes @ of_sizes + squares @ of_squares + self.constant
-        if self._is_timed:
+        if timed:
             rewards += (sizes @ timed[0] + squares @ timed[1]) * _times(rewards)
         return np.minimum(rewards, self._highest)
 
@@ -74,13 +74,6 @@ def has_final_cost(recordings: Sequence[Recording]) -> bool:
     """Return whether the last reward of a whole episode stands far from those before it."""
     changes = [np.abs(np.diff(each.rewards)) for each in recordings if each.truncated and len(each.rewards) > 2]
     return any(own[-1] > _LEAP * own[:-1].max() for own in changes)
-
-
-def without_final_cost(recording: Recording) -> Recording:
-    """Return a recording whose last reward, if the episode is whole, is the one before."""
-    if not recording.truncated or len(recording.rewards) < 2:
-        return recording
-    return recording._replace(rewards=np.append(recording.rewards[:-1], recording.rewards[-2]))
 
 
 class FinalCost:

@@ -50,7 +50,7 @@ class ModelRollout:
         self._reward_residuals = np.zeros((horizon, len(starts)))
         for index, each in enumerate(starts):
             if len(each.rewards):
-                errors = (each.rewards - plant.rewards(each.observations, each.actions))[:horizon]
+                errors = plant.unexplained_rewards(each)[:horizon]
                 self._reward_residuals[: len(errors), index] = errors
         leaves = Flat(parameterisation.spaces.observation).leaves
         places = [leaf.place for leaf in leaves if np.dtype(leaf.space["dtype"]).kind != "f"]

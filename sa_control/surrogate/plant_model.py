@@ -14,7 +14,7 @@ from sa_control.policies.flat import Flat
 from sa_control.policies.parameterisation import Parameterisation
 from sa_control.policies.spaces import Spaces
 from sa_control.surrogate import features, regression
-from sa_control.surrogate.costs import FinalCost, StepCosts, has_final_cost, without_final_cost
+from sa_control.surrogate.costs import FinalCost, StepCosts, has_final_cost
 from sa_control.surrogate.dynamics import Dynamics, RegressionDynamics, twins
 from sa_control.surrogate.features import Basis, Inputs
 from sa_control.surrogate.linear_dynamics import LinearFit
@@ -95,7 +95,7 @@ class PlantModel:
             self.dynamics = RegressionDynamics(self.inputs, basis, fitted.weights, actions)
         is_loop = form != "regression"
         self._final_cost = FinalCost(recordings) if is_loop and has_final_cost(recordings) else None
-        stepwise = [without_final_cost(each) for each in recordings] if self._final_cost else recordings
+        stepwise = [each.without_last_reward() if self._final_cost and each.truncated else each for each in recordings]
         self._step_rewards = self._fit_step_rewards(stepwise, [linear[0], *curved], is_loop)
         specs = 0 if recordings[-1].reported is None else recordings[-1].reported.shape[1]
         self.spec_models = [SpecModel(number, recordings, rest) for number in range(specs)]
@@ -201,9 +201,9 @@ class PlantModel:
         each_step = self._step_rewards.constant if isinstance(self._step_rewards, StepCosts) else 0.0
         return max(0.0, steps * each_step + (self._final_cost.constant if self._final_cost else 0.0))
 
-    def unexplained_return(self, recording: Recording) -> float:
-        """Return the part of a real episode's return that does not follow from its signals in this model."""
-        return float((recording.rewards - self.rewards(recording.observations, recording.actions)).sum())
+    def unexplained_rewards(self, recording: Recording) -> Array:
+        """Return the part of a real episode's rewards that does not follow from its signals in this model."""
+        return recording.rewards - self.rewards(recording.observations, recording.actions)
 
     def survival(self, observations: Array) -> Array | None:
         """Return the chance that an episode goes on from each observation, or None if none has ever ended by itself."""

@@ -48,6 +48,10 @@ class Recording(NamedTuple):
         """Return what two episodes have in common if they share their noise."""
         return self.seed, self.observations[0].tobytes()
 
+    def without_last_reward(self) -> Recording:
+        """Return it with the last reward but one in place of the last, which may hold a penalty or a final cost."""
+        return self._replace(rewards=np.append(self.rewards[:-1], self.rewards[max(0, len(self.rewards) - 2)]))
+
 
 def with_more(recordings: Sequence[Recording], episodes: Sequence[Episode]) -> list[Recording]:
     """Add episodes to the recordings, and return the newest that fit the caps."""

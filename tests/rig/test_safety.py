@@ -148,16 +148,50 @@ def test_an_answer_that_is_no_truth_value_plays_nothing(answer):
     assert_resumes(oven, 0)
 
 
-@pytest.mark.parametrize("episode", [1, 3])
-def test_a_stuck_sensor_stops_the_run_and_its_episode_is_not_believed(episode):
+@pytest.mark.parametrize(("episode", "step", "reading"), [(1, 0, 0.5), (3, 0, 0.5), (1, 25, 4), (3, 4, 60)])
+def test_a_stuck_sensor_stops_the_run_and_its_episode_is_not_believed(episode, step, reading):
     oven = Oven()
     sound = oven.error
-    oven.error = lambda: np.array([0.5]) if oven.resets == episode else sound()
-    with pytest.warns(sa.TuningWarning, match=f"episode {episode} the actions moved, but no observation"):
+    oven.error = lambda: np.array([reading]) if oven.resets == episode and oven.time >= step else sound()
+    with pytest.warns(sa.TuningWarning, match=f"episode {episode} a reading stood still"):
         result = sa.tune(oven, **JOB, max_episodes=4, out="run")
     assert (result.stop_reason, oven.resets, result.rig.episodes[-1]["ended"]) == ("unsafe", episode, "no response")
     resumed = assert_resumes(oven, 0)
     assert resumed.start_return < resumed.mean_return < -0.5 * oven.steps  # which the stuck reading gave
+
+
+def test_a_stuck_sensor_is_noticed_beside_one_that_works():
+    oven = Oven()
+    oven.observation_space, sound = gym.spaces.Box(-np.inf, np.inf, (2,), np.float64), oven.error
+    oven.error = lambda: np.r_[0.5, sound()]
+    assert sa.tune(oven, **JOB, max_episodes=4).stop_reason == "unsafe" and oven.resets == 1
+
+
+@pytest.mark.parametrize(
+    ("quantum", "gain"), [(0.5, 0.6), (2, 0.6), (1e-3, 0.2)], ids=["coarse", "coarser", "too weak"]
+)
+def test_a_reading_that_has_settled_is_not_taken_for_a_stuck_one(quantum, gain):
+    oven = Oven(gain)
+    oven.steps, oven.error = 150, lambda: quantum * np.round([(45 - oven.heat) / quantum])
+    result = sa.tune(oven, **JOB, max_episodes=4, out="run")
+    assert {each["ended"] for each in result.rig.episodes} == {"completed"}
+    assert not np.ptp(np.load("run/recorded_steps.npz")["observation"][140:150])
+
+
+def test_a_make_safe_with_arguments_is_refused_on_a_rig_and_left_alone_elsewhere():
+    class Filtering(Oven):
+        def make_safe(self, action):
+            raise AssertionError
+
+    class Selfless(Oven):
+        def make_safe():
+            pass
+
+    for oven in (Filtering(), Selfless()):
+        with pytest.raises(sa.UsageError, match="without arguments"):
+            sa.tune(oven, **JOB, max_episodes=4)
+        assert not oven.resets
+    assert not sa.tune(Filtering, policy="pid", policy_kwargs=START, seed=0, max_episodes=30).failures
 
 
 def test_a_reading_that_is_not_finite_is_reported():

@@ -69,9 +69,9 @@ def _ending(task: Task, number: int, trial: Trial) -> str | None:
         )
     if trial.ended == NO_RESPONSE:
         return (
-            f"In episode {number} the actions moved, but no observation ever changed. If the sensor is stuck, no "
-            "interlock on it can protect the device, so the run stops. Check the sensor and the drive, and then "
-            "resume; or start anew with stronger gains or longer episodes."
+            f"In episode {number} a reading stood still to the end, though the drive should have moved it. If the "
+            "sensor is stuck or out of its range, no interlock on it can protect the device, so the run stops. Check "
+            "the sensor and the drive, and then resume; or start anew with other gains or longer episodes."
         )
     if trial.ended == FAILED:
         return (

@@ -47,6 +47,8 @@ def check_task(task: Task) -> None:
     variants = len(task.goal.variants)
     if task.description.is_batched:
         raise UsageError("A rig is one device, so it cannot be a vector environment. Give the single environment.")
+    if task.description.has_unfit_make_safe:
+        raise UsageError("make_safe is called without arguments after each episode. Write it as def make_safe(self).")
     if not task.parameterisation.has_margins:
         raise UsageError(
             "A rig needs a controller with gains to start from, since a network would explore at random. Give policy: "

@@ -21,7 +21,8 @@ from sa_control.tuning.rig import cautions
 from sa_control.tuning.rig.consent import Approve, Proposal, is_approved
 from sa_control.tuning.rig.planning import FIRST_RADIUS, Plan, Planner, RigState
 from sa_control.tuning.rig.rules import check_task
-from sa_control.tuning.rig.trials import COMPLETED, FAILED, FEWEST_STEPS, INTERLOCK, NO_RESPONSE, TRIPPED, Trial
+from sa_control.tuning.rig.sensors import has_stuck_sensor
+from sa_control.tuning.rig.trials import COMPLETED, FAILED, INTERLOCK, NO_RESPONSE, TRIPPED, Trial
 from sa_control.tuning.run import Run
 from sa_control.tuning.setup.task import Task
 
@@ -121,12 +122,15 @@ class RigRun(Run):
             return trial._replace(steps=steps, ended=FAILED)
         violations = episode.violations[: len(specs)]
         whole = max(each.steps for each in self.log.trials) if self.task.capped else self.task.horizon
+        earlier = [each for each in self.log.recordings if each.variant == trial.variant]
         if any(spec.is_interlock and violation > 0 for spec, violation in zip(specs, violations, strict=True)):
             ended = INTERLOCK
         elif episode.ended == "terminated" and steps < _EARLY * whole:
             ended = TRIPPED
+        elif (latest := Recording.of(episode)) and has_stuck_sensor(self.task.parameterisation, latest, earlier):
+            ended = NO_RESPONSE
         else:
-            ended = NO_RESPONSE if _shows_no_response(episode) else COMPLETED
+            ended = COMPLETED
         return trial._replace(violations=violations, total=episode.total, steps=steps, ended=ended)
 
     def _add_row(self, episode: Episode, before: BudgetState, theta: Array, step: float) -> None:
@@ -136,19 +140,10 @@ class RigRun(Run):
         self.history.append(row | {"failures": used.failures, "probe_size": self.log.radius}, theta)
 
 
-def _shows_no_response(episode: Episode) -> bool:
-    """Return whether the observations stood still while the actions moved, as with a stuck sensor."""
-    if episode.trace is None or len(episode.rewards) < FEWEST_STEPS:
-        return False
-    observations, actions = episode.trace
-    return bool(np.ptp(actions, axis=0).any() and not np.ptp(observations[1:], axis=0).any())
-
-
 def _recording(episode: Episode, trial: Trial) -> Recording | None:
     """Return an episode's steps for the model, in which nothing ends early and a trip has no penalty."""
     if (recording := Recording.of(episode)) is None:
         return None
-    rewards = recording.rewards
-    if trial.ended != COMPLETED and episode.ended == "terminated" and len(rewards) > 1:
-        rewards = np.append(rewards[:-1], rewards[-2])
-    return recording._replace(rewards=rewards, terminated=False, truncated=trial.ended == COMPLETED)
+    if trial.ended != COMPLETED and episode.ended == "terminated":
+        recording = recording.without_last_reward()
+    return recording._replace(terminated=False, truncated=trial.ended == COMPLETED)

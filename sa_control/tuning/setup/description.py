@@ -16,6 +16,7 @@ from sa_control.policies.spaces import check_fit
 from sa_control.rollout.environments import (
     EnvSource,
     is_batched,
+    named_make_safe,
     normalising_wrapper,
     one_of,
     safety_of,
@@ -70,6 +71,7 @@ class EnvDescription:
         self.copies_lose_changes = self.sources[0].is_instance and isinstance(self.inner, EzPickle)
         self.normalising_wrapper = normalising_wrapper(env)
         self.can_be_made_safe = safety_of(env) is not None
+        self.has_unfit_make_safe = bool(named_make_safe(env)) and not self.can_be_made_safe
 
     def _add_variant(self, name: str, kwargs: dict[str, Any]) -> None:
         self.sources.append(self._source(kwargs))

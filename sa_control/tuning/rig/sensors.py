@@ -1,0 +1,59 @@
+"""Whether a rig's sensor has stuck. No interlock on it can then protect the device, and no model may learn from it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from sa_control.common.arrays import Array
+from sa_control.policies.controllers.pid import Pid
+from sa_control.policies.parameterisation import Parameterisation
+from sa_control.surrogate.forecast import action_ranges
+from sa_control.surrogate.recordings import Recording
+from sa_control.tuning.rig.trials import FEWEST_STEPS
+
+_LATEST = 16  # readings that tell whether there is noise; in those, one that settles already changes seldom or smoothly
+_RESTLESS = 0.9  # of the steps, in which a noisy reading changes; a coarse one rests more often, and may rest for long
+_ROUGH = 0.5  # of the steps, in which its third difference changes sign; white noise's does in three of four
+_FAR = 0.1  # of a drive's range; a working sensor may miss a smaller move
+
+
+def has_stuck_sensor(parameterisation: Parameterisation, latest: Recording, earlier: Sequence[Recording]) -> bool:
+    """Return whether a loop's reading stood still until the episode's end, though its drive should have moved it."""
+    low, high = parameterisation.action_limits()
+    ranges, full = action_ranges((low, high), [latest]), np.maximum(np.abs(low), np.abs(high))
+    for loop, drives in enumerate(_drives(parameterisation)):
+        readings, *before = (_readings(parameterisation, loop, each) for each in [latest, *earlier[-1:]])
+        since = 1 + np.flatnonzero((readings != readings[-1]).any(axis=1)).max(initial=-1)
+        if len(actions := latest.actions[since:]) < FEWEST_STEPS:
+            continue
+        moved = (np.ptp(actions, axis=0) / ranges)[drives].max()
+        if since <= 1 and moved:  # it has never responded
+            return True
+        is_pushed = moved >= _FAR or np.isclose(np.abs(actions[-1]), full)[drives].any()
+        if is_pushed and any(_is_noisy(each[-_LATEST:]) for each in [readings[:since], *before]):
+            return True
+    return False
+
+
+def _drives(parameterisation: Parameterisation) -> list[slice]:
+    """Return the actions of each loop. Of another law than a PID, it is not known which reading serves which."""
+    if isinstance(parameterisation, Pid):
+        return [slice(loop, loop + 1) for loop in range(len(parameterisation.loops))]
+    return [slice(None)]
+
+
+def _readings(parameterisation: Parameterisation, loop: int, recording: Recording) -> Array:
+    if isinstance(parameterisation, Pid):
+        return np.asarray(parameterisation.loops[loop].error(recording.observations.T))[:, None]
+    return recording.observations
+
+
+def _is_noisy(readings: Array) -> bool:
+    if len(readings) < FEWEST_STEPS:
+        return False
+    jerks = np.diff(readings, 3, axis=0)
+    is_restless = (np.diff(readings, axis=0) != 0).mean(axis=0) >= _RESTLESS
+    is_rough = (jerks[1:] * jerks[:-1] < 0).mean(axis=0) >= _ROUGH
+    return bool((is_restless & is_rough).any())

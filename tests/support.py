@@ -9,7 +9,6 @@ from pathlib import Path
 import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
-from hypothesis import strategies as st
 
 from sa_control.optim.papers.methods import METHODS
 from sa_control.policies.policy import parts_of
@@ -173,33 +172,6 @@ def assert_inside(action, space):
             assert_inside(action[key], space[key])
     else:
         assert action.dtype == space.dtype
-
-
-_shapes = st.sampled_from([(), (1,), (3,), (2, 2), (0,)])
-_ranges = st.sampled_from([(-1, 1), (0.1, 0.7), (-np.inf, np.inf), (2, np.inf), (-np.inf, -3), (5, 5)])
-_leaves = st.one_of(
-    st.builds(
-        lambda limits, shape, dtype: spaces.Box(dtype(limits[0]), dtype(limits[1]), shape, dtype),
-        _ranges,
-        _shapes,
-        st.sampled_from([np.float16, np.float32, np.float64]),
-    ),
-    st.builds(
-        spaces.Box, st.integers(0, 3), st.integers(3, 127), _shapes, st.sampled_from([np.uint8, np.int8, np.int64])
-    ),
-    st.just(spaces.Box(np.array([0.0, -2.0]), np.array([0.0, 2.0]), dtype=np.float64)),
-    st.builds(lambda n, start: spaces.Discrete(n, start=start), st.integers(1, 5), st.integers(-3, 3)),
-    st.just(spaces.MultiDiscrete([[2, 3], [1, 4]], start=[[-1, 0], [7, 2]])),
-    st.builds(spaces.MultiBinary, st.sampled_from([1, 3, [2, 2]])),
-)
-any_space = st.recursive(
-    _leaves,
-    lambda inner: (
-        st.lists(inner, min_size=1, max_size=3).map(spaces.Tuple)
-        | st.dictionaries(st.sampled_from(["b", "A", "x-y", "'''\n"]), inner, min_size=1, max_size=3).map(spaces.Dict)
-    ),
-    max_leaves=4,
-)
 
 
 def quadratic(size, seed=0):

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import Literal
 
 import numpy as np
-from scipy import special
+import scipy
 
 from sa_control.common.arrays import Array, Indices
 from sa_control.policies.flat import Flat
@@ -207,7 +207,9 @@ class PlantModel:
 
     def survival(self, observations: Array) -> Array | None:
         """Return the chance that an episode goes on from each observation, or None if none has ever ended by itself."""
-        return None if self._ending is None else special.expit(-self._ending_features(observations) @ self._ending)
+        if self._ending is None:
+            return None
+        return scipy.special.expit(-self._ending_features(observations) @ self._ending)
 
     def _ending_features(self, observations: Array) -> Array:
         centre, size = self._ending_scale

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import optimize, special
+import scipy  # which loads its parts at their first use, so that a run without a model is spared the time
 
 from sa_control.common.arrays import Array, Mask
 
@@ -90,7 +90,7 @@ def sum_of_costs(costs: Array, rewards: Array, rows: Rows) -> Fitted:
         triangle: Any = np.linalg.qr(np.column_stack([design / sizes, goal]), mode="r")  # the same, in few rows
         if not len(triangle):
             return np.zeros(table.shape[1])
-        return optimize.lsq_linear(triangle[:, :-1], triangle[:, -1], (0, np.inf), method="bvls").x / sizes
+        return scipy.optimize.lsq_linear(triangle[:, :-1], triangle[:, -1], (0, np.inf), method="bvls").x / sizes
 
     error = relative_error(rewards[test] - table[test] @ solve(~test), rewards[test], rows.weights[test])
     found = solve(np.ones(len(costs), dtype=bool))
@@ -101,7 +101,7 @@ def logistic(features: Array, happened: Array) -> Array:
     """Fit weights whose product with the features is the log-odds."""
     weights, penalty = np.zeros(features.shape[1]), _LOGISTIC_RIDGE * np.eye(features.shape[1])
     for _ in range(_NEWTON_STEPS):
-        chances = special.expit(features @ weights)
+        chances = scipy.special.expit(features @ weights)
         curvature = (features.T * (chances * (1 - chances))) @ features + penalty
         weights = weights + np.linalg.solve(curvature, features.T @ (happened - chances) - penalty @ weights)
     return weights

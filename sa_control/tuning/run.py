@@ -39,7 +39,7 @@ from sa_control.tuning.loop.problem import search_for
 from sa_control.tuning.loop.robustness import Robustness, RobustnessState
 from sa_control.tuning.loop.rounds import Rounds
 from sa_control.tuning.loop.step_test import StepTest, applies
-from sa_control.tuning.loop.training import Training, TrainingState, with_observations
+from sa_control.tuning.loop.training import Training, TrainingState
 from sa_control.tuning.setup.task import Task
 from sa_control.tuning.writer import RunWriter
 
@@ -98,7 +98,7 @@ class Run:
     @property
     def has_given_up_its_model(self) -> bool:
         """Return whether a surrogate's run has started again as a plain one."""
-        return self.rounds is not None and self.rounds.state.fallback_steps == math.inf
+        return self.rounds is not None and self.rounds.has_given_up
 
     @property
     def seconds(self) -> float:
@@ -222,7 +222,7 @@ class Run:
         search, episodes = self.training.search, self.calibration.run()
         self.training.observe(episodes)
         if self.rounds:
-            self.rounds.state.first_moments = with_observations(None, episodes)
+            self.rounds.note_calibration(episodes)
         if self.calibration.state.repeatable and search.options.paired is not False:
             search.expect_shared_noise()
         self.training.fill_batch(self.calibration.state.repeatable)

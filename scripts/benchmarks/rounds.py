@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+import timeit
 import warnings
 from statistics import median
 from typing import Any
@@ -68,6 +69,8 @@ def main() -> None:
         found = [seconds_of_rounds(law | run) for run in RUNS.values()]
         rows.append([name, *(f"{median(each):.2f}, {max(each):.2f}" for each in found)])
     records.print_table(["Median and longest round", *RUNS], rows)
+    yardstick = median(timeit.repeat("sum(each * each for each in range(100_000))", number=1, repeat=50))
+    print(f"As a yardstick, Python sums 100,000 squares here in {1000 * yardstick:.1f} ms.")
 
 
 if __name__ == "__main__":

@@ -106,13 +106,15 @@ def test_progress_is_a_bar_in_a_terminal_and_lines_elsewhere():
     assert "━" in os.read(ours, 2**16).decode(errors="ignore")
 
 
-def test_help_imports_nothing_heavy():
+def test_help_imports_nothing_heavy_and_a_plain_run_nothing_of_the_models():
     script = "import atexit, sys; atexit.register(lambda: print(*sys.modules)); import sa_control.__main__"
     printed = subprocess.run(
         [sys.executable, "-c", script, "tune", "--help-all"], capture_output=True, text=True
     ).stdout
     assert printed.index("--env ID ") < printed.index("--workers") < printed.index("--feedback")
     assert not {"numpy", "gymnasium", "pandas", "rich", "scipy"} & set(printed.splitlines()[-1].split())
+    printed = subprocess.check_output([sys.executable, "-c", script, *TUNE], text=True)
+    assert not {"scipy.optimize", "scipy.signal", "scipy.special"} & set(printed.splitlines()[-1].split())
 
 
 def test_listings(capfd):

@@ -9,13 +9,38 @@ import pytest
 from gymnasium import spaces
 from hypothesis import given
 from hypothesis import strategies as st
-from support import AnySpaces, any_space, assert_inside, numbers_in
+from support import AnySpaces, assert_inside, numbers_in
 
 import sa_control as sa
 from sa_control.policies.normaliser import Moments
 from sa_control.policies.policy import parts_of
 
 BOX = spaces.Box(-1, 1, (3,))
+_shapes = st.sampled_from([(), (1,), (3,), (2, 2), (0,)])
+_ranges = st.sampled_from([(-1, 1), (0.1, 0.7), (-np.inf, np.inf), (2, np.inf), (-np.inf, -3), (5, 5)])
+_leaves = st.one_of(
+    st.builds(
+        lambda limits, shape, dtype: spaces.Box(dtype(limits[0]), dtype(limits[1]), shape, dtype),
+        _ranges,
+        _shapes,
+        st.sampled_from([np.float16, np.float32, np.float64]),
+    ),
+    st.builds(
+        spaces.Box, st.integers(0, 3), st.integers(3, 127), _shapes, st.sampled_from([np.uint8, np.int8, np.int64])
+    ),
+    st.just(spaces.Box(np.array([0.0, -2.0]), np.array([0.0, 2.0]), dtype=np.float64)),
+    st.builds(lambda n, start: spaces.Discrete(n, start=start), st.integers(1, 5), st.integers(-3, 3)),
+    st.just(spaces.MultiDiscrete([[2, 3], [1, 4]], start=[[-1, 0], [7, 2]])),
+    st.builds(spaces.MultiBinary, st.sampled_from([1, 3, [2, 2]])),
+)
+any_space = st.recursive(
+    _leaves,
+    lambda inner: (
+        st.lists(inner, min_size=1, max_size=3).map(spaces.Tuple)
+        | st.dictionaries(st.sampled_from(["b", "A", "x-y", "'''\n"]), inner, min_size=1, max_size=3).map(spaces.Dict)
+    ),
+    max_leaves=4,
+)
 
 
 def tuned(observation, action, policy="linear", updates=2):
@@ -123,7 +148,7 @@ import numpy, policy; numpy.save("actions.npy", [policy.act(each) for each in nu
 )
 @pytest.mark.parametrize("algo", ["auto", "2rdsa-lex-dp"])
 def test_toy_text_environments_run(env, algo):
-    result = sa.tune(env, algo, seed=0, max_steps=11_000)
+    result = sa.tune(env, algo, seed=0, max_steps=11_000, max_episodes=2_000)
     assert len(result.history) and np.isfinite(result.mean_return)
 
 

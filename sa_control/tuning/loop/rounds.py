@@ -24,7 +24,7 @@ from sa_control.tuning.loop.calibration import Calibration
 from sa_control.tuning.loop.model_cost import ModelCost
 from sa_control.tuning.loop.modelling import Modelling, ModellingState, Round, Suggestion
 from sa_control.tuning.loop.robustness import Robustness
-from sa_control.tuning.loop.training import Training
+from sa_control.tuning.loop.training import Training, with_observations
 from sa_control.tuning.setup.task import Task
 
 _EXPLORING_STEPS, _RANDOM_STEPS = 200, 100  # a network's real episodes are cut here, and its first steps are random
@@ -87,6 +87,15 @@ class Rounds:
     def wants_probes(self) -> bool:
         """Return whether the next update belongs to real probes."""
         return self.state.fallback_steps > 0
+
+    @property
+    def has_given_up(self) -> bool:
+        """Return whether the model has been given up, so that every further update belongs to real probes."""
+        return self.state.fallback_steps == math.inf
+
+    def note_calibration(self, episodes: list[Episode]) -> None:
+        """Keep the normaliser's moments that a plain run would start from, in case the model is given up."""
+        self.state.first_moments = with_observations(None, episodes)
 
     def next_episodes(self) -> int:
         """Return the most episodes that the next round usually takes."""

@@ -148,7 +148,9 @@ def test_an_answer_that_is_no_truth_value_plays_nothing(answer):
     assert_resumes(oven, 0)
 
 
-@pytest.mark.parametrize(("episode", "step", "reading"), [(1, 0, 0.5), (3, 0, 0.5), (1, 25, 4), (3, 4, 60)])
+@pytest.mark.parametrize(
+    ("episode", "step", "reading"), [(1, 0, 0.5), (3, 0, 0.5), (3, 0, -0.5), (1, 25, 4), (3, 4, 60)]
+)
 def test_a_stuck_sensor_stops_the_run_and_its_episode_is_not_believed(episode, step, reading):
     oven = Oven()
     sound = oven.error

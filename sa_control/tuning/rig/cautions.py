@@ -69,7 +69,7 @@ def _ending(task: Task, number: int, trial: Trial) -> str | None:
         )
     if trial.ended == NO_RESPONSE:
         return (
-            f"In episode {number} a reading stood still to the end, though the drive should have moved it. If the "
+            f"In episode {number} a reading stood still to the end, where it should have moved. If the "
             "sensor is stuck or out of its range, no interlock on it can protect the device, so the run stops. Check "
             "the sensor and the drive, and then resume; or start anew with other gains or longer episodes."
         )

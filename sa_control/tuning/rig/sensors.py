@@ -20,7 +20,7 @@ _FAR = 0.1  # of a drive's range; a working sensor may miss a smaller move
 
 
 def has_stuck_sensor(parameterisation: Parameterisation, latest: Recording, earlier: Sequence[Recording]) -> bool:
-    """Return whether a loop's reading stood still until the episode's end, though its drive should have moved it."""
+    """Return whether a loop's reading stood still until the episode's end, where it should have moved."""
     low, high = parameterisation.action_limits()
     ranges, full = action_ranges((low, high), [latest]), np.maximum(np.abs(low), np.abs(high))
     for loop, drives in enumerate(_drives(parameterisation)):
@@ -29,7 +29,7 @@ def has_stuck_sensor(parameterisation: Parameterisation, latest: Recording, earl
         if len(actions := latest.actions[since:]) < FEWEST_STEPS:
             continue
         moved = (np.ptp(actions, axis=0) / ranges)[drives].max()
-        if since <= 1 and moved:  # it has never responded
+        if since <= 1 and (moved or any(np.ptp(each[1:], axis=0).any() for each in before)):  # in the whole episode
             return True
         is_pushed = moved >= _FAR or np.isclose(np.abs(actions[-1]), full)[drives].any()
         if is_pushed and any(_is_noisy(each[-_LATEST:]) for each in [readings[:since], *before]):

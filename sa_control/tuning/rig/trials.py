@@ -14,7 +14,7 @@ from sa_control.rollout.episodes import Episode
 from sa_control.tuning.loop.goal import Goal
 
 COMPLETED, INTERLOCK, TRIPPED, FAILED, INTERRUPTED = "completed", "interlock", "tripped", "failed", "interrupted"
-NO_RESPONSE = "no response"  # a reading stood still, though the drive should have moved it
+NO_RESPONSE = "no response"  # a reading stood still where it should have moved
 FEWEST_STEPS = 8  # of an episode that tells how the device responds
 
 

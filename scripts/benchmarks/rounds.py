@@ -14,7 +14,7 @@ from mock_rigs import Heater
 
 import sa_control as sa
 
-STEPS, ROUNDS, SEEDS = 200, 8, range(2)
+STEPS, ROUNDS, SEEDS = 200, 8, range(5)
 
 
 class LongHeater(Heater):

@@ -213,9 +213,9 @@ def named_make_safe(env: Any) -> list[Callable[..., Any]]:
 
 def _needs_arguments(method: Callable[..., Any]) -> bool:
     try:
-        signature = inspect.signature(method)
-    except (TypeError, ValueError):  # a compiled method has none; nor has one that lacks `self`
-        return inspect.ismethod(method)
+        signature = inspect.signature(method, follow_wrapped=False)  # a decorator may supply some
+    except (TypeError, ValueError):  # a compiled method has none; nor has one in Python that lacks `self`
+        return inspect.isfunction(getattr(method, "__func__", None))
     try:
         signature.bind()
     except TypeError:

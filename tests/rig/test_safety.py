@@ -1,10 +1,12 @@
 """However a rig's run ends, the device is safe, every reset is counted, and the run can be resumed."""
 
+import functools
 import os
 import pty
 import re
 import signal
 import subprocess
+import types
 from pathlib import Path
 
 import gymnasium as gym
@@ -194,6 +196,28 @@ def test_a_make_safe_with_arguments_is_refused_on_a_rig_and_left_alone_elsewhere
             sa.tune(oven, **JOB, max_episodes=4)
         assert not oven.resets
     assert not sa.tune(Filtering, policy="pid", policy_kwargs=START, seed=0, max_episodes=30).failures
+
+
+def test_a_make_safe_that_is_decorated_or_has_no_signature_is_called():
+    def with_port(method):
+        return functools.wraps(method)(lambda self: method(self, "port"))
+
+    class Compiled:
+        __signature__ = "unreadable"
+
+        def __call__(self, oven):
+            oven.note("safe")
+
+    class Decorated(Oven):
+        @with_port
+        def make_safe(self, port):
+            self.note("safe")
+
+    bound = Oven()
+    bound.make_safe = types.MethodType(Compiled(), bound)
+    for oven in (Decorated(), bound):
+        sa.tune(oven, **JOB, max_episodes=1)
+        assert oven.events[-1] == "safe"
 
 
 def test_a_reading_that_is_not_finite_is_reported():

@@ -164,12 +164,12 @@ def test_a_law_runs_on_columns_only_if_that_changes_nothing(factory, works):
     seen, thetas = np.random.default_rng(0).normal(size=(30, 3)), np.array([[0.5], [0.8]])
     assert own_laws.works_on_columns(controller, thetas[0], seen) is works
     changes = np.random.default_rng(1).normal(size=(10, 3, 1)) / 100
-    typed = [each.astype(np.float32) for each in (seen[20:] + changes[..., 0], seen[20:])]
-    expected = [[np.subtract(*map(factory(kp), pair)) for pair in zip(*typed, strict=True)] for (kp,) in thetas]
+    pairs = list(zip(seen[20:] + changes[..., 0], seen[20:], strict=True))
+    expected = [[np.subtract(*map(factory(kp), pair)) for pair in pairs] for (kp,) in thetas]
     found = [controller.answers_to(thetas, seen, changes)]
     found += [own_laws.answers_on_columns(controller, thetas, seen, changes)] if works else []
     for each in found:
-        assert each.ravel() == pytest.approx(np.ravel(expected), abs=1e-6)
+        assert each == pytest.approx(np.reshape(expected, (2, 10, 1, 1)))
 
 
 def test_a_load_halfway_is_not_taken_for_a_dead_time():

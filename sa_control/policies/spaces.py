@@ -22,6 +22,11 @@ class Spaces(NamedTuple):
     observation: Description
     action: Description
 
+    @property
+    def are_boxes(self) -> bool:
+        """Return whether each is a single array of numbers."""
+        return all(space["type"] == "Box" for space in self)
+
 
 def _limits(values: Any) -> Any:
     """Return the limits as data, and as one value if all are equal. JSON has no infinity, so it is spelt out."""

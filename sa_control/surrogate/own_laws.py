@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from sa_control.common.arrays import Array, set_row
-from sa_control.policies.controllers.controller import ControllerParameterisation
+from sa_control.policies.controllers.controller import ControllerParameterisation, with_each_change
 from sa_control.policies.flat import Flat
 from sa_control.policies.parameterisation import BatchedPolicy, Fail, Parameterisation
 
@@ -25,8 +25,7 @@ def controller_of(parameterisation: Parameterisation) -> ControllerParameterisat
     """Return the parameterisation if it is a user's law of gains, from one array to another."""
     if not (isinstance(parameterisation, ControllerParameterisation) and parameterisation.needs_code):
         return None
-    is_plain = all(space["type"] == "Box" for space in parameterisation.spaces)
-    return parameterisation if parameterisation.labels() and is_plain else None
+    return parameterisation if parameterisation.labels() and parameterisation.spaces.are_boxes else None
 
 
 def by_rows(controller: ControllerParameterisation, thetas: Array, fail: Fail) -> RawPolicy:
@@ -100,8 +99,7 @@ def answers_on_columns(
 ) -> Array:
     """Return the controller's `answers_to`, from one law for all the θ."""
     first, pulses = len(observations) - len(changes), changes.shape[2]
-    padded = np.pad(changes, ((first, 0), (0, 0), (1, 0)))  # the first of the last axis changes nothing
-    seen = (observations[:, :, None] + padded).swapaxes(1, 2)
+    seen = with_each_change(observations, changes).swapaxes(0, 1)
     with np.errstate(all="ignore"):
         law = by_columns(controller, np.repeat(thetas, 1 + pulses, axis=0), lambda *_: None)
         actions = np.array([law(each) for each in np.tile(seen, (1, len(thetas), 1))])[first:]

@@ -168,10 +168,8 @@ class ControllerParameterisation(Parameterisation):
         return np.concatenate([np.reshape(values[name], tuned.shape)[tuned] for name, tuned in self._tuned.items()])
 
     def answers_to(self, thetas: Array, observations: Array, changes: Array) -> Array:
-        first = len(observations) - len(changes)
-        padded = np.pad(changes, ((first, 0), (0, 0), (1, 0)))  # the first of the last axis changes nothing
         with np.errstate(all="ignore"):
-            versions = [observations + each.T for each in padded.T]
+            first, versions = len(observations) - len(changes), with_each_change(observations, changes)
             actions = np.array([[self._replay(theta, each)[first:] for each in versions] for theta in thetas])
             return np.moveaxis(actions[:, 1:] - actions[:, :1], 1, -1)
 
@@ -181,7 +179,7 @@ class ControllerParameterisation(Parameterisation):
         actions = np.empty((len(rows), done.size))
         try:
             law = self.controller.factory(**self.parameters(theta))
-            if all(space["type"] == "Box" for space in self.spaces):  # which is several times quicker
+            if self.spaces.are_boxes:  # which is several times quicker
                 for step, observation in enumerate(seen.unpack_batch(rows)):
                     set_row(actions, step, law(observation))
             else:
@@ -233,6 +231,12 @@ class ControllerParameterisation(Parameterisation):
             return actions
 
         return act
+
+
+def with_each_change(observations: Array, changes: Array) -> Array:
+    """Return the observations as they are, and then with each change added to their last steps, along a first axis."""
+    padded = np.pad(changes, ((len(observations) - len(changes), 0), (0, 0), (1, 0)))
+    return observations + np.moveaxis(padded, 2, 0)
 
 
 def _gain_defaults(size: int) -> Defaults:

@@ -99,9 +99,10 @@ class RigRun(Run):
         budget.count_in_advance()
         self.commit()
         (episode,) = budget.play(occasion, batch, may_fail=True)
-        trial = self._ended(trial, episode)
+        recording = Recording.of(episode)
+        trial = self._ended(trial, episode, recording)
         self._is_blind = trial.ended == NO_RESPONSE
-        recording = None if self._is_blind else _recording(episode, trial)
+        recording = _for_the_model(recording, episode, trial) if recording and not self._is_blind else None
         log.trials = [*log.trials[:-1], trial]
         log.next_variant = (variant + 1) % len(self.task.goal.variants) if trial.ended == COMPLETED else 0
         log.recordings = newest([*log.recordings, *filter(None, [recording])], math.inf)
@@ -116,7 +117,7 @@ class RigRun(Run):
         if plant and recording and trial.ended == COMPLETED and not math.isnan(trial.promised):
             self.modelling.note(Round(budget.state.episodes, trial.promised, trial.total, True), plant, recording)
 
-    def _ended(self, trial: Trial, episode: Episode) -> Trial:
+    def _ended(self, trial: Trial, episode: Episode, recording: Recording | None) -> Trial:
         steps, specs = len(episode.rewards), self.task.goal.info_specs
         if episode.failure:
             return trial._replace(steps=steps, ended=FAILED)
@@ -127,7 +128,7 @@ class RigRun(Run):
             ended = INTERLOCK
         elif episode.ended == "terminated" and steps < _EARLY * whole:
             ended = TRIPPED
-        elif (latest := Recording.of(episode)) and has_stuck_sensor(self.task.parameterisation, latest, earlier):
+        elif recording and has_stuck_sensor(self.task.parameterisation, recording, earlier):
             ended = NO_RESPONSE
         else:
             ended = COMPLETED
@@ -140,10 +141,8 @@ class RigRun(Run):
         self.history.append(row | {"failures": used.failures, "probe_size": self.log.radius}, theta)
 
 
-def _recording(episode: Episode, trial: Trial) -> Recording | None:
+def _for_the_model(recording: Recording, episode: Episode, trial: Trial) -> Recording:
     """Return an episode's steps for the model, in which nothing ends early and a trip has no penalty."""
-    if (recording := Recording.of(episode)) is None:
-        return None
     if trial.ended != COMPLETED and episode.ended == "terminated":
         recording = recording.without_last_reward()
     return recording._replace(terminated=False, truncated=trial.ended == COMPLETED)

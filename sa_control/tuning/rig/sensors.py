@@ -23,8 +23,7 @@ def has_stuck_sensor(parameterisation: Parameterisation, latest: Recording, earl
     """Return whether a loop's reading stood still until the episode's end, where it should have moved."""
     low, high = parameterisation.action_limits()
     ranges, full = action_ranges((low, high), [latest]), np.maximum(np.abs(low), np.abs(high))
-    for loop, drives in enumerate(_drives(parameterisation)):
-        readings, *before = (_readings(parameterisation, loop, each) for each in [latest, *earlier[-1:]])
+    for drives, (readings, *before) in _loops(parameterisation, [latest, *earlier[-1:]]):
         since = 1 + np.flatnonzero((readings != readings[-1]).any(axis=1)).max(initial=-1)
         if len(actions := latest.actions[since:]) < FEWEST_STEPS:
             continue
@@ -37,17 +36,14 @@ def has_stuck_sensor(parameterisation: Parameterisation, latest: Recording, earl
     return False
 
 
-def _drives(parameterisation: Parameterisation) -> list[slice]:
-    """Return the actions of each loop. Of another law than a PID, it is not known which reading serves which."""
-    if isinstance(parameterisation, Pid):
-        return [slice(loop, loop + 1) for loop in range(len(parameterisation.loops))]
-    return [slice(None)]
-
-
-def _readings(parameterisation: Parameterisation, loop: int, recording: Recording) -> Array:
-    if isinstance(parameterisation, Pid):
-        return np.asarray(parameterisation.loops[loop].error(recording.observations.T))[:, None]
-    return recording.observations
+def _loops(parameterisation: Parameterisation, recordings: Sequence[Recording]) -> list[tuple[slice, list[Array]]]:
+    """Return each loop's actions, and its readings in each recording."""
+    if not isinstance(parameterisation, Pid):  # then it is not known which reading serves which action
+        return [(slice(None), [each.observations for each in recordings])]
+    return [
+        (slice(number, number + 1), [loop.error(each.observations.T)[:, None] for each in recordings])
+        for number, loop in enumerate(parameterisation.loops)
+    ]
 
 
 def _is_noisy(readings: Array) -> bool:

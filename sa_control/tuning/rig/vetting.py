@@ -30,14 +30,14 @@ class Vetting:
 
     def passes(self, theta: Array) -> bool:
         """Return whether θ may be played."""
-        cost, rivals = self._cost, self._rivals
+        cost = self._cost
         if not model_margins.is_stable(self._task, theta, cost.responses):
             return False
-        for place, rival in enumerate(rivals):
+        for place, rival in enumerate(self._rivals):
             if cost.rival_allows(theta, self._forecaster_of(rival), rival.responses):
                 continue
             if not self._modelling.is_refuted(rival, self._played, cost.responses):
-                rivals.insert(0, rivals.pop(place))  # it is the likeliest to object to the next gains too
+                self._rivals.insert(0, self._rivals.pop(place))  # it is the likeliest to object to the next gains too
                 return False
         return True
 

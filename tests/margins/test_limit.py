@@ -7,6 +7,7 @@ from linear_loops import FOUR_LAGS, OWN_LAW, WOOD_BERRY, expected, gains, law, o
 from support import LAGS, Drift, assert_same_run
 
 import sa_control as sa
+from sa_control.margins import pid_design
 from sa_control.tuning.loop.robustness import INSIDE
 from sa_control.tuning.tuner import run_of
 
@@ -106,11 +107,35 @@ def test_workers_and_resuming_change_nothing(policy):
     )
 
 
+USUAL_UNITS = {"num": [2], "den": [30, 13, 1], "dead_time": 2}
+OTHER_UNITS = {"num": [-2e-4], "den": [30e6, 13e3, 1], "dead_time": 2e3, "set_point": 50}
+GAIN_FACTORS = np.array([1e4, 10, 1e7])  # of kp, ki and kd, from the usual units to the others
+
+
+def test_the_step_test_and_the_design_problem_do_not_depend_on_the_plants_units(monkeypatch):
+    def posed(plant):
+        """The measured step response, and each first guess of the design with its cost and its Ms."""
+        calls = []
+        monkeypatch.setattr(pid_design, "design", lambda *arguments: calls.append(arguments))
+        with sa.Tuner("SA/Plant-v1", env_kwargs=plant, **RUN) as tuner:
+            tuner.step()
+        ((pid, (response,), priced_steps, *_),) = calls
+        model = pid_design._Model(pid, response, priced_steps)
+        guesses = np.array([pid_design._guess(pid, model, *each) for each in pid_design._GUESSES])
+        costs, peaks = zip(*(model.judge(each[None]) for each in guesses), strict=True)
+        step = pid_design.error_response(pid, response).cumsum()
+        return step, guesses, np.array(costs), np.max(peaks, axis=1)
+
+    factors = 1e-4, GAIN_FACTORS, 50, 1
+    for usual, other, factor in zip(posed(USUAL_UNITS), posed(OTHER_UNITS), factors, strict=True):
+        assert other / factor == pytest.approx(usual, rel=1e-6, abs=1e-9)  # the design keeps 34 bits of the response
+
+
 def test_the_result_does_not_depend_on_the_plants_units():
-    usual = tuned({"num": [2], "den": [30, 13, 1], "dead_time": 2})
-    scaled = tuned({"num": [-2e-4], "den": [30e6, 13e3, 1], "dead_time": 2e3, "set_point": 50})
-    assert scaled.theta == pytest.approx(usual.theta * [1e4, 10, 1e7], rel=0.01)
-    assert scaled.mean_return == pytest.approx(usual.mean_return * 50e3, rel=0.001)
+    """Rounding steers the design's search, so each bound is the range over 60 seeds, each with units of its own."""
+    usual, other = tuned(USUAL_UNITS), tuned(OTHER_UNITS)
+    assert (np.abs(other.theta / GAIN_FACTORS / usual.theta - 1) <= [0.011, 0.092, 0.023]).all()
+    assert other.mean_return == pytest.approx(usual.mean_return * 50e3, rel=0.015)
 
 
 def cooler():

@@ -21,7 +21,7 @@ STOPS = {
     "max_seconds": "the time was up",
     "callback": "the callback asked",
     "declined": "the next gains were declined",
-    "unsafe": "no gains are predicted to keep the device within its limits",
+    "unsafe": "the device could not be run safely, as the warnings say",
 }
 _MOST_PARAMETERS, _MOST_ENTRIES, _MOST_TRADE_OFFS, _MOST_COLUMNS = 30, 40, 5, 6  # that are shown
 _WRITTEN_OUT = 1e4, 1e9  # numbers in this range get separators instead of an exponent

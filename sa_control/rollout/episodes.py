@@ -18,7 +18,8 @@ from sa_control.policies.parameterisation import ActionNoise, Trace
 from sa_control.rollout.contract import ContractError, UnknownInterlock
 from sa_control.rollout.specs import Spec
 
-Ending = Literal["terminated", "truncated", "cut", "failed"]  # "cut" by the batch, even if it has diverged
+# It is "cut" by the batch, even if it has diverged. Only a rig's episode ends at an "interlock", or is "tripped".
+Ending = Literal["terminated", "truncated", "cut", "failed", "interlock", "tripped"]
 _OUR_CODE = (str(Path(__file__).parents[1] / "_").rstrip("_"), threading.__file__)
 
 
@@ -48,6 +49,7 @@ class Batch:
     side_by_side: bool = False  # play them all at once and in this process, even if copies are dear
     fresh_copies: bool = False  # no copy plays twice
     on_a_rig: bool = False  # only one copy is ever open, and it is kept after a failure
+    trips_before: int = 0  # on a rig, a whole episode's steps: a device that terminates one sooner has tripped
     timeout: float | None = None
     script: Array | None = None  # these flat actions instead of θ's
     action_noise: float = 0.0  # on a network's outputs

@@ -16,11 +16,11 @@ from sa_control.common.arrays import Array, Mask, ceiling_division
 from sa_control.policies.flat import Flat
 from sa_control.policies.normaliser import Observed
 from sa_control.policies.parameterisation import LockstepPolicy, Parameterisation
+from sa_control.rollout import device
 from sa_control.rollout.contract import Copy, one_number
 from sa_control.rollout.environments import EnvSource
-from sa_control.rollout.episodes import Batch, Episode, Tally
+from sa_control.rollout.episodes import Batch, Episode, Failure, Tally
 from sa_control.rollout.recorder import EpisodeRecorder
-from sa_control.rollout.safety import make_safe, unwinding_on_termination
 from sa_control.rollout.timeout import within_timeout
 
 # Lockstep saves about a tenth of the time, so further copies may cost that, and a little more to begin with.
@@ -58,10 +58,7 @@ class LockstepPlayer:
         return episodes
 
     def close(self) -> None:
-        try:
-            _make_safe(self._copies)
-        finally:
-            self._discard(list(range(len(self._copies))))
+        self._discard(list(range(len(self._copies))))
 
     def _open(self, wanted: int, at_any_cost: bool) -> int:
         """Make the copies that pay, and return how many there are to use."""
@@ -93,31 +90,34 @@ class LockstepPlayer:
 
     def _discard(self, indices: list[int]) -> None:
         """Close some copies. One that has failed may be in any state, so the next episode gets a new one."""
-        for index in reversed(indices):
-            copy = self._copies.pop(index)
-            if not self._source.is_instance:
-                with contextlib.suppress(Exception):
-                    copy.env.close()
+        with contextlib.ExitStack() as each_of_them:
+            for index in reversed(indices):
+                copy = self._copies.pop(index)
+                if copy.make_safe is None:
+                    each_of_them.callback(self._close, copy)
+                else:
+                    each_of_them.callback(device.release, copy, partial(self._close, copy))
+
+    def _close(self, copy: Copy) -> None:
+        if not self._source.is_instance:
+            with contextlib.suppress(Exception):
+                copy.env.close()
 
     def _play_round(self, batch: Batch) -> list[Episode]:
         copies, started = self._copies[: len(batch.seeds)], time.perf_counter()
-        self._tally.resets += len(copies)
-        play = partial(_side_by_side, self.parameterisation, copies, batch)
-        with unwinding_on_termination() if copies[0].make_safe else contextlib.nullcontext():
-            try:
-                episodes = within_timeout(play, batch.timeout, self._expendable) if batch.timeout else play()
-            finally:
-                _make_safe(copies)
+        recorder = EpisodeRecorder(self.parameterisation, len(copies), batch.specs, batch.trace, batch.trips_before)
+        try:
+            with device.guarded(copies) if copies[0].make_safe else contextlib.nullcontext(copies) as envs:
+                self._tally.resets += len(copies)
+                play = partial(_side_by_side, self.parameterisation, envs, batch, recorder)
+                played = within_timeout(play, batch.timeout, self._expendable) if batch.timeout else play()
+        except BaseException:
+            self._tally.steps += recorder.steps  # which no episode will report
+            raise
         self._seconds_playing += time.perf_counter() - started
         # The first copy may have paid for imports, or have been made before it could be timed.
-        self._seconds_per_copy = min(copy.seconds_to_start for copy in self._copies[1:] or self._copies)
-        return episodes
-
-
-def _make_safe(copies: list[Copy]) -> None:
-    for copy in copies:
-        if copy.make_safe is not None:
-            make_safe(copy.make_safe)
+        self._seconds_per_copy = min(copy.seconds_to_start for copy in self._copies[1:] or copies)
+        return [Episode(np.zeros(recorder.steps), failure=played)] if isinstance(played, Failure) else played
 
 
 class _Script(LockstepPolicy):
@@ -133,8 +133,9 @@ class _Script(LockstepPolicy):
         return [next(self._actions)]
 
 
-def _side_by_side(parameterisation: Parameterisation, copies: list[Copy], batch: Batch) -> list[Episode]:
-    recorder = EpisodeRecorder(parameterisation, len(copies), batch.specs, batch.trace)
+def _side_by_side(
+    parameterisation: Parameterisation, copies: Sequence[Copy | device.Gate], batch: Batch, recorder: EpisodeRecorder
+) -> list[Episode]:
     observed: list[Observed | None] = [None] * len(copies)
     with np.errstate(over="ignore", invalid="ignore"):  # what is not finite is reported with its seed
         try:
@@ -146,7 +147,7 @@ def _side_by_side(parameterisation: Parameterisation, copies: list[Copy], batch:
 
 def _step_until_done(
     parameterisation: Parameterisation,
-    copies: list[Copy],
+    copies: Sequence[Copy | device.Gate],
     batch: Batch,
     recorder: EpisodeRecorder,
     observed: list[Observed | None],
@@ -185,15 +186,13 @@ def _step_until_done(
             try:
                 observation, reward, terminated, truncated, info = copies[row].step(actions[row])
                 rewards[row] = reward if isinstance(reward, float) else one_number(reward, "The reward")
+                if info:  # first, so that an observation that is not finite cannot hide a broken interlock
+                    recorder.add_info(row, info)
                 see(row, observation)
                 if traces:
                     recorder.observations[-1][row] = seen_flat.pack(observation)
-                if info:
-                    recorder.add_info(row, info)
-                if interlocks and recorder.breaks_interlock(row, info):
-                    terminated = True
-                if terminated or truncated:
-                    recorder.end(row, bool(terminated))
+                if (interlocks and recorder.breaks_interlock(row, info)) or terminated or truncated:
+                    recorder.end(row, bool(terminated), bool(truncated))
                     observed[row], has_ended = policy.finish(row), True
                 elif not steps_left:
                     observed[row] = policy.finish(row)

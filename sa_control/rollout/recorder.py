@@ -18,6 +18,7 @@ from sa_control.rollout.episodes import Ending, Episode, Failure
 from sa_control.rollout.specs import Spec
 
 SURVIVAL_BONUS, ACTION_MASK = "reward_survive", "action_mask"  # keys of `info`
+_OUTLAST = "cut", "interlock", "tripped"  # the endings that an episode keeps though its return is not finite
 _NO_MASK = "action_mask is on, but the environment has neither info['action_mask'] nor a method action_masks()."
 
 
@@ -25,8 +26,14 @@ class EpisodeRecorder:
     """Records some episodes that run in step. Each has a row, and a value of None counts as not reported."""
 
     def __init__(
-        self, parameterisation: Parameterisation, rows: int, specs: Sequence[Spec] = (), trace: bool = False
+        self,
+        parameterisation: Parameterisation,
+        rows: int,
+        specs: Sequence[Spec] = (),
+        trace: bool = False,
+        trips_before: int = 0,
     ) -> None:
+        self._trips_before = trips_before
         self._rows, self._specs, self._trace = rows, specs, trace
         self.watched_keys = {SURVIVAL_BONUS, *(spec.name for spec in specs)}
         self.interlocks = [(number, spec) for number, spec in enumerate(specs) if spec.is_interlock]
@@ -38,8 +45,14 @@ class EpisodeRecorder:
         self.actions: list[Any] = []
         self._violations: dict[int, Array] = {}  # by step, with an axis each for specs and rows
         self._survival, self._terminated = np.zeros(rows), np.zeros(rows, dtype=bool)
+        self._truncated = np.zeros(rows, dtype=bool)
         self.failures: dict[int, Failure] = {}
         self._info_keys: set[Any] = set()
+
+    @property
+    def steps(self) -> int:
+        """Return the steps that all the episodes have taken so far."""
+        return int(np.minimum(self.lengths, len(self.rewards)).sum())
 
     def add_info(self, row: int, info: Mapping[str, Any]) -> None:
         """Take one episode's `info` of the latest step."""
@@ -96,15 +109,19 @@ class EpisodeRecorder:
         else:
             self.masks[rows & reported] = as_numpy(masks).reshape(self._rows, -1)[rows & reported]
 
-    def end(self, rows: int | Mask, terminated: Any) -> None:
-        """Note that the environment has ended some episodes at the latest step."""
+    def end(self, rows: int | Mask, terminated: Any, truncated: Any = False) -> None:
+        """Note that the environment or an interlock has ended some episodes at the latest step."""
+        self._truncated[rows] = truncated
         self.running[rows], self.lengths[rows], self._terminated[rows] = False, len(self.rewards), terminated
 
     def fail(self, row: int, error: Exception) -> None:
         """End an episode without a return. Its steps so far still count."""
         if self.running[row]:
             self.end(row, terminated=False)
-            self.failures[row] = Failure.of(error)
+            failure = Failure.of(error)
+            if failure.diverged and not self.rewards:
+                failure = failure._replace(text=f"At the reset, before any action: {failure.text}")
+            self.failures[row] = failure
 
     def fail_all(self, error: Exception) -> None:
         """End every episode that is still running, since one call has served them all."""
@@ -127,13 +144,25 @@ class EpisodeRecorder:
         for row, seen in enumerate(observed):
             steps = min(len(self.rewards), int(self.lengths[row]))
             own, total = rewards[row, :steps], float(rewards[row, :steps].sum())
-            ending: Ending = "cut" if self.running[row] else "terminated" if self._terminated[row] else "truncated"
+            ending = self._ending(row, worst[row])
             if failure := self.failures.get(row) or _not_finite(own, total, seen):
-                episodes.append(Episode(np.zeros(steps), ended="cut" if ending == "cut" else "failed", failure=failure))
+                ending = ending if ending in _OUTLAST else "failed"
+                episodes.append(Episode(np.zeros(steps), ended=ending, failure=failure, violations=worst[row]))
                 continue
             episode = Episode(own, total, float(self._survival[row]), ending, seen, None, worst[row], keys)
             episodes.append(self._traced(episode, row, violations[row, :, :steps]) if self._trace else episode)
         return episodes
+
+    def _ending(self, row: int, violations: Array) -> Ending:
+        """Return how an episode has ended, given its worst violation of each spec."""
+        if any(violations[number] > 0 for number, _ in self.interlocks):
+            return "interlock"
+        if self.running[row]:
+            return "cut"
+        if not self._terminated[row]:
+            return "truncated"
+        is_early = self.lengths[row] < self._trips_before and not self._truncated[row]
+        return "tripped" if is_early else "terminated"
 
     def _traced(self, episode: Episode, row: int, violations: Array) -> Episode:
         observations = np.array([each[row] for each in self.observations[: len(episode.rewards) + 1]])

@@ -12,7 +12,7 @@ START = "start.json"  # a copy of init, since the original may change before a r
 RECORDED_STEPS = "recorded_steps.npz"  # a view of what the checkpoint holds for a surrogate
 COMPARISON = "comparison.json"  # a comparison's folder has this in place of a checkpoint
 
-VERSIONS = {"policy": 3, "checkpoint": 3, "settings": 3, "result": 3, "optimizer": 3, "comparison": 3, "history": 1}
+VERSIONS = {"policy": 4, "checkpoint": 4, "settings": 4, "result": 3, "optimizer": 3, "comparison": 4, "history": 1}
 
 
 def _keys(same: str = "", **renamed: str) -> dict[str, str]:
@@ -79,7 +79,7 @@ RECORDS = {
     "RigState": _keys(
         "trials reviewed plan next_variant best kept_promises broken_promises idle_rounds surprises was_approved"
     ),
-    "Trial": _keys("x variant seed violations promised total steps ended"),
+    "Trial": _keys("x variant seed violations promised total steps ended bad_value"),
     "Plan": _keys("x returns violations gain"),
     # The searches
     "SearchState": _keys(

@@ -149,4 +149,6 @@ _MIGRATIONS: dict[tuple[str, int], Callable[[Plain], Plain]] = {
     ("checkpoint", 2): _checkpoint_from_2,
     ("optimizer", 2): _optimizer_from_2,
     ("comparison", 2): _comparison_from_2,
+    ("checkpoint", 3): dict,  # version 4 only adds keys, whose defaults say what version 3 meant
+    ("comparison", 3): dict,
 }

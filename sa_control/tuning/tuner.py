@@ -15,7 +15,7 @@ from sa_control.common.errors import TuningWarning, UsageError
 from sa_control.common.files import PathLike
 from sa_control.policies.controllers.controller import Controller
 from sa_control.policies.policy import Policy
-from sa_control.rollout.safety import unwinding_on_termination
+from sa_control.rollout.signals import unwinding_on_termination
 from sa_control.settings.keywords import RunKeywords, shows_keywords
 from sa_control.settings.request import Request
 from sa_control.settings.settings import Settings

@@ -94,6 +94,7 @@ class Budget:
             lockstep=(self._settings.vector or self._settings.lockstep) if self.state.lockstep_safe else 1,
             fresh_copies=self.state.fresh_copies,
             on_a_rig=bool(self._settings.rig),
+            trips_before=self.horizon if self._settings.rig else 0,
             timeout=self._settings.episode_timeout,
             stop_on_error=self._settings.on_error != "worst",
         )
@@ -144,7 +145,8 @@ class Budget:
             if failure.is_a_mistake:
                 raise UsageError(failure.text)
             self.last_failure = f"In {occasion}, the episode with seed {seed}{variant} failed:\n{failure.text}"
-            is_an_unstable_loop = on_error is None and failure.diverged and defaults.divergence_is_a_result
+            has_diverged = failure.diverged and len(episode.rewards) > 0  # no gains can spoil a reset
+            is_an_unstable_loop = on_error is None and has_diverged and defaults.divergence_is_a_result
             if failure.fatal or not (on_error == "worst" or is_an_unstable_loop):
                 error = EpisodeError(self.last_failure)
                 error.skippable = self.has_had_a_return and not failure.fatal

@@ -8,11 +8,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from sa_control.policies.controllers.pid import Pid
+from sa_control.rollout.signals import can_catch_signals
 from sa_control.surrogate.forecast import action_ranges, chatter
 from sa_control.surrogate.identification import without_spikes
 from sa_control.surrogate.recordings import LONGEST, Recording
+from sa_control.tuning.loop.goal import Goal
 from sa_control.tuning.rig.planning import RigState
-from sa_control.tuning.rig.trials import FAILED, FEWEST_STEPS, INTERLOCK, INTERRUPTED, NO_RESPONSE, TRIPPED, Trial
+from sa_control.tuning.rig.sensors import FEWEST_STEPS
+from sa_control.tuning.rig.trials import FAILED, INTERLOCK, INTERRUPTED, NO_RESPONSE, TRIPPED, Trial, lacks_readings
+from sa_control.tuning.setup.description import EnvDescription
 from sa_control.tuning.setup.task import Task
 
 _CHATTER = 0.05  # of an actuator's range in a step, on average; more wears a valve or a relay
@@ -21,9 +25,13 @@ _POOR_RECORD = 3  # broken promises in a row
 
 def along_the_way(task: Task, log: RigState) -> list[str]:
     """Return what the user must know of the episodes so far."""
-    found = [words for number, trial in enumerate(log.trials, 1) if (words := _ending(task, number, trial))]
-    if not task.description.can_be_made_safe:
-        found.append("The environment has no make_safe(), so the device keeps its last action when an episode ends.")
+    endings = (ending(task.goal, task.description, number, trial) for number, trial in enumerate(log.trials, 1))
+    found = [*filter(None, endings), *about_the_device(task.description)]
+    if lacks_readings(log.trials):
+        found.append(
+            "Two episodes in a row have had a reading that is not finite, so the run stops. Check the sensor, and "
+            "then resume."
+        )
     if any(each.steps > LONGEST for each in log.trials):
         found.append(f"Only an episode's first {LONGEST:,} steps are modelled, so nothing later is predicted.")
     if log.broken_promises >= _POOR_RECORD:
@@ -39,6 +47,15 @@ def along_the_way(task: Task, log: RigState) -> list[str]:
     return found
 
 
+def about_the_device(description: EnvDescription) -> list[str]:
+    """Return a warning if the device cannot always be made safe."""
+    if not description.can_be_made_safe:
+        return ["The environment has no make_safe(), so the device keeps its last action when an episode ends."]
+    if not can_catch_signals():
+        return ["On this system only the main thread hears Ctrl-Break, which would now skip make_safe()."]
+    return []
+
+
 def about_the_gains(task: Task, recordings: Sequence[Recording]) -> list[str]:
     """Return a warning if the actuator has chattered in these episodes."""
     if task.margins_obstacle or not recordings:
@@ -52,10 +69,11 @@ def about_the_gains(task: Task, recordings: Sequence[Recording]) -> list[str]:
     return [words] if share > _CHATTER else []
 
 
-def _ending(task: Task, number: int, trial: Trial) -> str | None:
-    safe = ", and the device was made safe" if task.description.can_be_made_safe else ""
+def ending(goal: Goal, description: EnvDescription, number: int, trial: Trial) -> str | None:
+    """Return the warning about an episode that was not completed."""
+    safe = ", and the device was made safe" if description.can_be_made_safe else ""
     if trial.ended == INTERLOCK:
-        pairs = zip(task.goal.info_specs, trial.violations.tolist(), strict=True)
+        pairs = zip(goal.info_specs, trial.violations.tolist(), strict=True)
         spec, violation = next(pair for pair in pairs if pair[0].is_interlock and pair[1] > 0)
         value = f"{spec.value(violation):.5g}" if math.isfinite(violation) else "no finite value"
         return (
@@ -65,7 +83,8 @@ def _ending(task: Task, number: int, trial: Trial) -> str | None:
     if trial.ended == TRIPPED:
         return (
             f"The device ended episode {number} at step {trial.steps:,}, which counts as a trip. Give an interlock "
-            "on its cause, so that it can be predicted. An episode's normal end must be truncated, not terminated."
+            "on its cause, so that it can be predicted. If that was its normal end, return truncated in place of "
+            "terminated, or give its length as max_episode_steps."
         )
     if trial.ended == NO_RESPONSE:
         return (
@@ -74,9 +93,8 @@ def _ending(task: Task, number: int, trial: Trial) -> str | None:
             "the sensor and the drive, and then resume; or start anew with other gains or longer episodes."
         )
     if trial.ended == FAILED:
-        return (
-            f"Episode {number} failed, by an error or a value that is not finite. It counts, though it has no result."
-        )
+        where = f"at step {trial.steps:,}" if trial.steps else "at its reset"
+        return f"Episode {number} failed {where}. {trial.bad_value or 'There was an error.'} It counts, with no result."
     if trial.ended == INTERRUPTED:
         return f"Episode {number} was interrupted. It counts, though it has no result."
     return None

@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from sa_control.margins.margins import Margins
 from sa_control.policies.parameterisation import Candidate, Trace
 from sa_control.rollout.episodes import Episode
 from sa_control.tuning.closing.final_score import FinalScore
 from sa_control.tuning.closing.handover import result_of, write_result
 from sa_control.tuning.closing.result import Result, RigSummary
-from sa_control.tuning.closing.verification import margin_warnings
+from sa_control.tuning.closing.verification import margin_warnings, verified_scores
 from sa_control.tuning.pulsing import not_known
 from sa_control.tuning.rig import cautions
 from sa_control.tuning.rig.run import RigRun
@@ -31,7 +32,7 @@ def stop_reason(run: RigRun) -> str | None:
     log, goal, left = run.log, run.task.goal, run.budget.left()
     episodes = 1 if log.next_variant else len(goal.variants)
     best = None if log.best is None else played(log.trials, log.best, len(goal.variants))
-    if best and goal.compare_with_target(best.scores(goal), run.task.target).gain >= 0:
+    if best and _has_reached_target(run, best):
         return "target"
     if run.task.stops_at_plateau and log.idle_rounds >= _IDLE_ROUNDS:
         return "plateau"
@@ -42,6 +43,25 @@ def stop_reason(run: RigRun) -> str | None:
     return "max_seconds" if run.seconds >= run.task.limits.seconds else None
 
 
+def _has_reached_target(run: RigRun, best: Played) -> bool:
+    """Return whether these gains have earned the target, in a loop that keeps every limit."""
+    goal = run.task.goal
+    if goal.compare_with_target(best.scores(goal), run.task.target).gain < 0:
+        return False
+    margins = _margins(run)
+    scores = verified_scores(run, _measured(run, best)._replace(margins=margins))
+    return margins.stable is not False and goal.specs_met(scores, margins) is not False
+
+
+def _margins(run: RigRun) -> Margins:
+    """Return those of the best gains, in the model."""
+    theta = run.task.parameterisation.theta(run.planner.x)
+    obstacle = run.modelling.has_models and run.task.margins_obstacle
+    return run.modelling.margins(theta, theta) or not_known(
+        obstacle or "on a rig they come from a model, and no episode has given one."
+    )
+
+
 def finish(run: RigRun, reason: str, notes: list[str]) -> tuple[Result, list[str]]:
     """Return the result, which is also written to the run's folder, and the warnings that it calls for."""
     run.planner.review()
@@ -50,9 +70,7 @@ def finish(run: RigRun, reason: str, notes: list[str]) -> tuple[Result, list[str
     best = played(log.trials, run.planner.x, variants, (COMPLETED, INTERLOCK, TRIPPED))
     start = played(log.trials, np.zeros(task.parameterisation.size), variants)
     has_model = run.modelling.has_models
-    margins = run.modelling.margins(chosen.theta, chosen.theta) or not_known(
-        (has_model and task.margins_obstacle) or "on a rig they come from a model, and no episode has given one."
-    )
+    margins = _margins(run)
     run.robustness.assume(dict(enumerate(run.modelling.responses(chosen.theta))) if has_model else {})
     score = best and _measured(run, best)._replace(margins=margins)
     seeds = {each.seed for own in best.by_variant for each in own} if best else set()

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 
 import numpy as np
 
 from sa_control.common.arrays import Array, length
+from sa_control.common.errors import UsageError
 from sa_control.policies.parameterisation import Candidate
 from sa_control.policies.policy import Policy
 from sa_control.rollout.dispatch import Dispatcher
-from sa_control.rollout.episodes import Episode
+from sa_control.rollout.episodes import Batch, Episode
 from sa_control.settings.settings import Settings
 from sa_control.storage.run_folder import Recipe
 from sa_control.surrogate.recordings import Recording, newest
@@ -21,12 +23,10 @@ from sa_control.tuning.rig import cautions
 from sa_control.tuning.rig.consent import Approve, Proposal, is_approved
 from sa_control.tuning.rig.planning import FIRST_RADIUS, Plan, Planner, RigState
 from sa_control.tuning.rig.rules import check_task
-from sa_control.tuning.rig.sensors import has_stuck_sensor
-from sa_control.tuning.rig.trials import COMPLETED, FAILED, INTERLOCK, NO_RESPONSE, TRIPPED, Trial
+from sa_control.tuning.rig.trials import COMPLETED, NO_RESPONSE, Trial, ending_of, lacks_readings
 from sa_control.tuning.run import Run
 from sa_control.tuning.setup.task import Task
 
-_EARLY = 0.9  # of a whole episode; a device that ends one sooner by itself has tripped
 _NO_LONGER_ASKED = "This run used to ask before new gains. Without approve (--ask), it now plays them unasked."
 
 
@@ -98,12 +98,12 @@ class RigRun(Run):
         log.trials, log.next_variant = [*log.trials, trial], 0
         budget.count_in_advance()
         self.commit()
-        (episode,) = budget.play(occasion, batch, may_fail=True)
-        recording = Recording.of(episode)
-        trial = self._ended(trial, episode, recording)
-        self._is_blind = trial.ended == NO_RESPONSE
-        recording = _for_the_model(recording, episode, trial) if recording and not self._is_blind else None
+        episode = self._episode(occasion, batch)
+        earlier = [each for each in log.recordings if each.variant == variant]
+        trial = trial.with_outcome(episode, ending_of(episode, self.task.parameterisation, earlier))
         log.trials = [*log.trials[:-1], trial]
+        self._is_blind = trial.ended == NO_RESPONSE or lacks_readings(log.trials)
+        recording = _for_the_model(episode, trial)
         log.next_variant = (variant + 1) % len(self.task.goal.variants) if trial.ended == COMPLETED else 0
         log.recordings = newest([*log.recordings, *filter(None, [recording])], math.inf)
         if episode.failure:
@@ -117,22 +117,20 @@ class RigRun(Run):
         if plant and recording and trial.ended == COMPLETED and not math.isnan(trial.promised):
             self.modelling.note(Round(budget.state.episodes, trial.promised, trial.total, True), plant, recording)
 
-    def _ended(self, trial: Trial, episode: Episode, recording: Recording | None) -> Trial:
-        steps, specs = len(episode.rewards), self.task.goal.info_specs
-        if episode.failure:
-            return trial._replace(steps=steps, ended=FAILED)
-        violations = episode.violations[: len(specs)]
-        whole = max(each.steps for each in self.log.trials) if self.task.capped else self.task.horizon
-        earlier = [each for each in self.log.recordings if each.variant == trial.variant]
-        if any(spec.is_interlock and violation > 0 for spec, violation in zip(specs, violations, strict=True)):
-            ended = INTERLOCK
-        elif episode.ended == "terminated" and steps < _EARLY * whole:
-            ended = TRIPPED
-        elif recording and has_stuck_sensor(self.task.parameterisation, recording, earlier):
-            ended = NO_RESPONSE
-        else:
-            ended = COMPLETED
-        return trial._replace(violations=violations, total=episode.total, steps=steps, ended=ended)
+    def _episode(self, occasion: str, batch: Batch) -> Episode:
+        """Play the latest trial. If a signal or the end of the budget cuts it short, its steps still count."""
+        budget, log = self.budget, self.log
+        used, seen = budget.state.snapshot(), budget.seen()
+        try:
+            return budget.play(occasion, batch, may_fail=True)[0]
+        except BaseException:
+            steps = budget.seen().steps - seen.steps
+            budget.state.steps = used.steps + steps
+            budget.state.episodes = used.episodes
+            log.trials = [*log.trials[:-1], log.trials[-1]._replace(steps=steps)]
+            with contextlib.suppress(UsageError):  # the error that brought us here is the one to tell
+                self.commit()
+            raise
 
     def _add_row(self, episode: Episode, before: BudgetState, theta: Array, step: float) -> None:
         """Add the episode to the history, with the gains that it has played."""
@@ -141,8 +139,11 @@ class RigRun(Run):
         self.history.append(row | {"failures": used.failures, "probe_size": self.log.radius}, theta)
 
 
-def _for_the_model(recording: Recording, episode: Episode, trial: Trial) -> Recording:
+def _for_the_model(episode: Episode, trial: Trial) -> Recording | None:
     """Return an episode's steps for the model, in which nothing ends early and a trip has no penalty."""
-    if trial.ended != COMPLETED and episode.ended == "terminated":
+    recording = Recording.of(episode)
+    if recording is None or trial.ended == NO_RESPONSE:
+        return None
+    if trial.ended != COMPLETED:
         recording = recording.without_last_reward()
     return recording._replace(terminated=False, truncated=trial.ended == COMPLETED)

@@ -11,8 +11,8 @@ from sa_control.policies.controllers.pid import Pid
 from sa_control.policies.parameterisation import Parameterisation
 from sa_control.surrogate.forecast import action_ranges
 from sa_control.surrogate.recordings import Recording
-from sa_control.tuning.rig.trials import FEWEST_STEPS
 
+FEWEST_STEPS = 8  # of an episode that tells how the device responds
 _LATEST = 16  # readings that tell whether there is noise; in those, one that settles already changes seldom or smoothly
 _RESTLESS = 0.9  # of the steps, in which a noisy reading changes; a coarse one rests more often, and may rest for long
 _ROUGH = 0.5  # of the steps, in which its third difference changes sign; white noise's does in three of four

@@ -10,12 +10,14 @@ import numpy as np
 
 from sa_control.common.arrays import Array
 from sa_control.common.paired import Scores
+from sa_control.policies.parameterisation import Parameterisation
 from sa_control.rollout.episodes import Episode
+from sa_control.surrogate.recordings import Recording
 from sa_control.tuning.loop.goal import Goal
+from sa_control.tuning.rig.sensors import has_stuck_sensor
 
 COMPLETED, INTERLOCK, TRIPPED, FAILED, INTERRUPTED = "completed", "interlock", "tripped", "failed", "interrupted"
 NO_RESPONSE = "no response"  # a reading stood still where it should have moved
-FEWEST_STEPS = 8  # of an episode that tells how the device responds
 
 
 class Trial(NamedTuple):
@@ -29,6 +31,28 @@ class Trial(NamedTuple):
     total: float = math.nan
     steps: int = 0
     ended: str = INTERRUPTED
+    bad_value: str = ""  # says which was not finite, if that has failed the episode
+
+    def with_outcome(self, episode: Episode, ended: str) -> Trial:
+        """Return the trial once its episode has been played."""
+        failure, specs = episode.failure, len(self.violations)
+        return self._replace(
+            violations=self.violations if ended == FAILED else episode.violations[:specs],
+            total=episode.total,
+            steps=len(episode.rewards),
+            ended=ended,
+            bad_value=failure.text.rpartition("Error: ")[2] if failure and failure.diverged else "",
+        )
+
+
+def ending_of(episode: Episode, parameterisation: Parameterisation, earlier: Sequence[Recording]) -> str:
+    """Return the recorder's verdict in a rig's words. A stuck sensor shows only beside the `earlier` episodes."""
+    if episode.ended in (INTERLOCK, TRIPPED):
+        return episode.ended
+    if episode.failure:
+        return FAILED
+    recording = Recording.of(episode)
+    return NO_RESPONSE if recording and has_stuck_sensor(parameterisation, recording, earlier) else COMPLETED
 
 
 class Played(NamedTuple):
@@ -53,6 +77,12 @@ def played(trials: Sequence[Trial], x: Array, variants: int, endings: Sequence[s
     own = [each for each in trials if np.array_equal(each.x, x) and each.ended in endings]
     by_variant = [[each for each in own if each.variant == variant] for variant in range(variants)]
     return Played(x, by_variant) if all(by_variant) else None
+
+
+def lacks_readings(trials: Sequence[Trial]) -> bool:
+    """Return whether the last two episodes have each had a value that is not finite. One may be a glitch."""
+    lacking = [bool(each.bad_value) or (each.violations == math.inf).any() for each in trials[-2:]]
+    return lacking == [True, True]
 
 
 def sound_gains(trials: Sequence[Trial], variants: int) -> list[Played]:

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from sa_control.analysis.parallel import completed
+from sa_control.analysis.parallel import completed, worker_count
 from sa_control.analysis.summary import summarise
 from sa_control.analysis.trial import TrialRecord, require_same, trial
 from sa_control.common.errors import TuningWarning, UsageError
@@ -21,8 +21,10 @@ from sa_control.common.fields import integer, label, parsed
 from sa_control.common.files import PathLike, reading, write_atomically, writing
 from sa_control.optim.papers.methods import canonical
 from sa_control.policies.kinds import names_module
+from sa_control.rollout.backends.worker import Differs
 from sa_control.rollout.environments import versioned_id
 from sa_control.rollout.fingerprint import Fingerprint
+from sa_control.rollout.variables import Variables
 from sa_control.settings.config import environment_key, storable, versions
 from sa_control.settings.keywords import shows_keywords
 from sa_control.settings.request import Request
@@ -134,14 +136,14 @@ def compare(
             read_comparison(folder)  # before a lock file is left in a folder that is no comparison
             stack.callback(take_lock(folder).release)
             stored = read_comparison(folder)
-        record, arguments = _prepared(request, _algos(methods, stored), stored)
+        record, arguments, variables = _prepared(request, _algos(methods, stored), stored)
         record = record._replace(seeds=seeds or record.seeds)
         if folder is not None and stored is None:
             RunFolder(folder).check_unused()
             with writing(folder):
                 folder.mkdir(parents=True, exist_ok=True)
             stack.callback(take_lock(folder).release)
-        _play_missing(record, arguments, folder, workers, progress)
+        _play_missing(record, arguments, variables, folder, workers, progress)
         comparison = tables(record)
         if folder is not None:
             for name, table in comparison._asdict().items():
@@ -151,8 +153,8 @@ def compare(
 
 def _prepared(
     request: Request, algos: list[str], stored: ComparisonRecord | None
-) -> tuple[ComparisonRecord, dict[str, Any]]:
-    """Return the record and each run's arguments. Every refusal comes here, before any run."""
+) -> tuple[ComparisonRecord, dict[str, Any], Variables]:
+    """Return the record, each run's arguments, and the variables of its code. Every refusal comes before any run."""
     checked = Settings.of(request.given)
     if stored is not None:
         checked = request.continuing(stored.settings, stored.needs_code, (), stored.lost_types)
@@ -163,13 +165,14 @@ def _prepared(
         Tuner(**{**arguments, "algo": each, "workers": 1}).close()
     with Tuner(**{**arguments, "algo": algos[0], "workers": 1, "seed": 0}) as tuner:
         run, task = run_of(tuner), run_of(tuner).task
+        variables = run.budget.dispatcher.runner.variables()
         for message in task.description.warnings:
             warnings.warn(message, TuningWarning, stacklevel=3)
         arguments.setdefault("max_steps", _STEPS_FOR_A_FUNCTION if task.horizon == 1 else _USUAL_STEPS)
         if stored is not None:
             check_identity(request.folder or "", stored.identity, task)
             require_same(run, stored.fingerprints)
-            return stored._replace(algos=algos), arguments
+            return stored._replace(algos=algos), arguments, variables
         if "env" not in request.objects and (known := request.fingerprints.get(environment_key(checked))):
             run.check_environment(known)
         run.calibrate()
@@ -181,12 +184,13 @@ def _prepared(
     record = ComparisonRecord(
         name, plain, needs_code, target, {}, versions(), seeds, algos, identity(task), fingerprints
     )
-    return record, arguments
+    return record, arguments, variables
 
 
 def _play_missing(
     record: ComparisonRecord,
     arguments: dict[str, Any],
+    variables: Variables,
     folder: Path | None,
     workers: int | None,
     progress: Callable[[int, int], None] | None,
@@ -195,18 +199,29 @@ def _play_missing(
         if folder is not None:
             write_record(folder / COMPARISON, "comparison", record)
 
-    everything = [(each, seed) for seed in record.seeds for each in record.algos]
-    jobs = [(each, seed) for each, seed in everything if f"{each} {seed}" not in record.runs]
-    if jobs and record.runs and (release := record.versions["sa-control"]) != versions()["sa-control"]:
+    def missing() -> list[tuple[str, int]]:
+        return [(each, seed) for seed in record.seeds for each in record.algos if f"{each} {seed}" not in record.runs]
+
+    def play(workers: int | None) -> None:
+        jobs, total = missing(), len(record.seeds) * len(record.algos)
+        chooses_workers = workers is None and worker_count(len(jobs), None) > 1
+        one = partial(trial, arguments, record.target, record.fingerprints, variables if chooses_workers else None)
+        with completed(one, jobs, workers) as results:
+            for done, ((each, seed), run) in enumerate(results, total - len(jobs) + 1):
+                record.runs[f"{each} {seed}"] = run
+                save()
+                if progress is not None:
+                    progress(done, total)
+
+    if missing() and record.runs and (release := record.versions["sa-control"]) != versions()["sa-control"]:
         message = f"This comparison was begun with sa-control {release}, whose searches differ. It will mix the two."
         warnings.warn(message, TuningWarning, stacklevel=3)
     save()
-    with completed(partial(trial, arguments, record.target, record.fingerprints), jobs, workers) as results:
-        for done, ((each, seed), run) in enumerate(results, len(everything) - len(jobs) + 1):
-            record.runs[f"{each} {seed}"] = run
-            save()
-            if progress is not None:
-                progress(done, len(everything))
+    try:
+        play(workers)
+    except Differs as error:
+        warnings.warn(f"The comparison stays in one process: in a worker, {error}.", TuningWarning, stacklevel=3)
+        play(workers=1)
 
 
 def _algos(algo: str | Iterable[str] | None, stored: ComparisonRecord | None) -> list[str]:

@@ -9,12 +9,20 @@ from typing import Any
 
 from sa_control.common.fields import integer, parsed
 from sa_control.common.limits import MAX_WORKERS
+from sa_control.rollout.backends.packing import pack, unpack
 from sa_control.rollout.backends.processes import cores, local_executor, stop_local_executor
-from sa_control.rollout.runner import pack, unpack
+from sa_control.rollout.backends.worker import errors_as_text
 
 
+@errors_as_text()
 def _call(payload: bytes, job: tuple[Any, ...]) -> Any:
-    return unpack(payload)(*job)
+    function, _ = unpack(payload)
+    return function(*job)
+
+
+def worker_count(jobs: int, workers: int | None) -> int:
+    """Return how many processes share the jobs. With one or none, this process does them."""
+    return min(jobs, cores() if workers is None else parsed("workers", workers, integer(1, MAX_WORKERS)))
 
 
 @contextlib.contextmanager
@@ -22,7 +30,7 @@ def completed(
     function: Callable[..., Any], jobs: Sequence[tuple[Any, ...]], workers: int | None
 ) -> Iterator[Iterator[tuple[tuple[Any, ...], Any]]]:
     """Yield (job, function(*job)) as each job ends, and leave no process behind."""
-    workers = min(len(jobs), cores() if workers is None else parsed("workers", workers, integer(1, MAX_WORKERS)))
+    workers = worker_count(len(jobs), workers)
     if workers <= 1:
         yield ((job, function(*job)) for job in jobs)
         return

@@ -7,9 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sa_control.common.errors import UsageError
 from sa_control.common.paired import Scores
 from sa_control.policies.policy import Policy, parts_of
+from sa_control.rollout.backends.worker import Differs
 from sa_control.rollout.fingerprint import Fingerprint
+from sa_control.rollout.variables import Variables, first_difference
 from sa_control.tuning.evaluation import evaluation_seeds
 from sa_control.tuning.run import Run
 from sa_control.tuning.tuner import Tuner, run_of
@@ -29,18 +32,39 @@ class TrialRecord(NamedTuple):
 
 def require_same(run: Run, fingerprints: list[Fingerprint]) -> None:
     """Refuse a run whose environment or controller is not the one that the comparison began with."""
+    if found := _difference(run, fingerprints):
+        raise UsageError(
+            f"The environment or the policy is not the one that the comparison began with: {found}. Give that one and "
+            "make any changes inside its function, or start a new comparison."
+        )
+
+
+def _difference(run: Run, fingerprints: list[Fingerprint]) -> str | None:
     run.calibrate()
-    reproducibility = run.calibration.reproducibility()._replace(fingerprints=fingerprints)
-    complaint = "The environment or the policy is not the one that the comparison began with"
-    run.require(
-        reproducibility, complaint, "Give that one and make any changes inside its function, or start a new comparison."
-    )
+    with run.computing():
+        return run.budget.replay(run.calibration.reproducibility()._replace(fingerprints=fingerprints))
+
+
+def _require_same_in_worker(run: Run, fingerprints: list[Fingerprint], variables: Variables) -> None:
+    """Raise `Differs` unless a worker has the sender's task."""
+    if name := first_difference(variables, run.budget.dispatcher.runner.variables()):
+        raise Differs(f"{name} has another value")
+    if found := _difference(run, fingerprints):
+        raise Differs(found)
 
 
 def trial(
-    arguments: Mapping[str, Any], target: float, fingerprints: list[Fingerprint], algo: str, seed: int
+    arguments: Mapping[str, Any],
+    target: float,
+    fingerprints: list[Fingerprint],
+    variables: Variables | None,
+    algo: str,
+    seed: int,
 ) -> TrialRecord:
-    """At each point of a shared grid, score the policy that the method held then. Scoring is not counted."""
+    """At each point of a shared grid, score the policy that the method held then. Scoring is not counted.
+
+    `variables` are the sender's, if nobody has asked for this worker.
+    """
     budget = arguments["max_steps"]
     marks = np.geomspace(max(1, budget / _CURVE_SPAN), budget, _CURVE_POINTS)
     grid = sorted({0, *marks.round().astype(int).tolist()})
@@ -49,7 +73,10 @@ def trial(
     solved_at = None
     with Tuner(**{**arguments, "algo": algo, "seed": seed, "workers": 1}) as tuner:
         run, goal = run_of(tuner), run_of(tuner).task.goal
-        require_same(run, fingerprints)
+        if variables is None:
+            require_same(run, fingerprints)
+        else:
+            _require_same_in_worker(run, fingerprints, variables)
 
         def score(policy: Policy, episodes: int) -> Scores:
             with run.computing(), run.budget.apart():

@@ -9,10 +9,12 @@ from dataclasses import replace
 
 from sa_control.rollout.backends import worker
 from sa_control.rollout.backends.backend import Backend
+from sa_control.rollout.backends.packing import pack
 from sa_control.rollout.backends.processes import Processes, cores
-from sa_control.rollout.backends.sharing import SharedBatch
-from sa_control.rollout.episodes import Batch, Episode, Tally, steps_of
-from sa_control.rollout.runner import ReproducibilityCheck, RolloutRunner, pack
+from sa_control.rollout.backends.sharing import SharedBatch, Watch, WorkersOverdue
+from sa_control.rollout.episodes import Batch, Episode, steps_of
+from sa_control.rollout.runner import ReproducibilityCheck, RolloutRunner
+from sa_control.rollout.variables import Variables, first_difference
 
 _WORTH_SHARING = 0.04  # seconds in a batch, against a few milliseconds for the round trip
 _WORTH_STARTING = 1.0  # seconds spent on such batches, against the workers' start-up
@@ -28,12 +30,15 @@ class Dispatcher:
         self.runner, self._open_backend = runner, open_backend
         self.may_add_workers = may_add_workers and open_backend is None and not runner.sources[0].is_instance
         self.notes: list[str] = []
+        self.watch = Watch()
+        self.variables = runner.variables() if self.may_add_workers or open_backend else {}  # before any episode
         self._seconds_per_step = 0.0
         self.has_been_slow = False
         self._reproducibility = ReproducibilityCheck([], None)
         self._payload = self._pack() if open_backend else b""  # so that what cannot be sent is refused at once
         self._backend: Backend | None = None
-        self._starting: list[Future[Tally]] = []
+        self._starting: list[Future[worker.Report]] = []
+        self._in_workers: list[Variables] = []  # those of each that has started by itself
         self._steps_per_episode = self._shareable_seconds = 0.0
 
     @property
@@ -60,9 +65,7 @@ class Dispatcher:
         expected = len(batch.seeds) * min(batch.horizon, self._steps_per_episode) * self._seconds_per_step
         self.connect()
         if self.uses_workers or (self.may_add_workers and len(batch.seeds) > 1 and self._workers_pay(expected, batch)):
-            assert self._backend is not None
-            shared = SharedBatch(self._backend, self._payload, batch, self.runner.tally)
-            episodes, seconds = shared.play(expected), shared.seconds
+            episodes, seconds = self._share(batch, expected)
         else:
             started = time.perf_counter()
             episodes = self.runner.play(batch)
@@ -78,7 +81,8 @@ class Dispatcher:
         """Add what the workers that have finished starting have played to the runner's tally."""
         for future in [each for each in self._starting if each.done() and not (each.cancelled() or each.exception())]:
             self._starting.remove(future)
-            self.runner.tally.add(future.result())
+            self.runner.tally.add(future.result().tally)
+            self._in_workers.append(future.result().variables)
 
     def close(self, at_once: bool = False) -> None:
         """End the workers and close the environments. A later batch opens them again."""
@@ -86,6 +90,27 @@ class Dispatcher:
             self._close_backend(at_once)
         finally:
             self.runner.close()
+
+    def _share(self, batch: Batch, expected: float) -> tuple[list[Episode], float]:
+        """Play on the workers, and return the episodes with the seconds that they took."""
+        assert self._backend is not None
+        shared = SharedBatch(self._backend, self._payload, batch, self.runner.tally, self.watch)
+        try:
+            episodes = shared.play(expected)
+        except WorkersOverdue:
+            self._open_backend, self.may_add_workers = None, False
+            self._close_backend(at_once=True)
+            self.watch.warn("The time is up and the workers have not answered, so the run ends in this process.")
+            raise
+        for variables in filter(None, shared.variables):
+            # What has changed in this process too is a log or a counter, and no part of the task.
+            unchanged = dict(self.variables.items() & self.runner.variables().items())
+            if name := first_difference(unchanged, variables):
+                self.watch.warn(
+                    f"In the workers {name} has another value, since they import your modules afresh. If that changes "
+                    "the task, set it inside the function that makes the environment, or give workers=1."
+                )
+        return episodes, shared.seconds
 
     def _close_backend(self, at_once: bool) -> None:
         backend, self._backend = self._backend, None
@@ -103,6 +128,8 @@ class Dispatcher:
             self.may_add_workers = False
             return False
         try:
+            if name := first_difference(self.variables, self.runner.variables()):
+                return self._stay(f"{name} changes while it runs, which workers would not follow")
             if self._backend is None:
                 self._payload, self._backend = self._pack(), Processes(cores())
                 task = worker.prepare, self._backend.run, self._payload, batch.timeout
@@ -111,10 +138,17 @@ class Dispatcher:
             for future in self._starting:
                 if future.done():
                     future.result()  # which raises the worker's error
+            for variables in self._in_workers:
+                if name := first_difference(self.variables, variables):
+                    return self._stay(f"in a worker, {name} has another value")
             return not self._starting
         except Exception as error:  # nobody asked for workers, so a run that cannot have them goes on without
-            if isinstance(error, worker.Differs):
-                self.notes.append(f"The run stays in one process: in a worker, {error}.")
-            self.may_add_workers = False
-            self._close_backend(at_once=True)
-            return False
+            return self._stay(f"in a worker, {error}" if isinstance(error, worker.Differs) else None)
+
+    def _stay(self, reason: str | None) -> bool:
+        """Do without workers from now on, and return False."""
+        if reason:
+            self.notes.append(f"The run stays in one process: {reason}.")
+        self.may_add_workers = False
+        self._close_backend(at_once=True)
+        return False

@@ -58,6 +58,11 @@ class EnvSource:
         if self.is_only_batched and not vector:
             raise UsageError(f"{self.id} exists only as a vector environment. Give its size with vector (--vector).")
 
+    @property
+    def maker(self) -> Any:
+        """Return the function or class that makes a copy, or else the instance or an entry point's name."""
+        return self._env if self.id is None else self._env.entry_point
+
     def reset_arguments(self) -> dict[str, Any]:
         """Return the keywords of every reset, but for the seed."""
         return {"options": own_copy(dict(self._reset_options))} if self._reset_options else {}

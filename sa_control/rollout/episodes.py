@@ -133,6 +133,12 @@ class Episode(NamedTuple):
         """Return an episode that has failed before its first step."""
         return cls(np.zeros(0), failure=failure)
 
+    def first(self, steps: int) -> Episode:
+        """Return the episode with only the first steps of its rewards, its trace and its specs' values."""
+        trace = self.trace and Trace(self.trace.observations[: steps + 1], self.trace.actions[:steps])
+        reported = tuple(values[:steps] for values in self.reported)
+        return self._replace(rewards=self.rewards[:steps], trace=trace, reported=reported)
+
     def repeats(self, other: Episode) -> bool:
         """Return whether both were traced, and have the same rewards, observations and values of the specs."""
         if self.trace is None or other.trace is None:

@@ -1,23 +1,21 @@
-"""Everything that a process needs to play a run's episodes, and its journey to a worker."""
+"""Everything that a process needs to play a run's episodes."""
 
 from __future__ import annotations
 
 import contextlib
-import os
-import sys
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
-import cloudpickle
-import gymnasium as gym
 import numpy as np
 
-from sa_control.common.errors import UsageError
 from sa_control.policies.parameterisation import Candidate, Parameterisation
-from sa_control.rollout.environments import EnvSource, is_batched, portable
+from sa_control.rollout.environments import EnvSource, is_batched, layers_of
 from sa_control.rollout.episodes import Batch, Episode, Tally, steps_of
-from sa_control.rollout.fingerprint import Fingerprint
+from sa_control.rollout.fingerprint import TESTED_STEPS, Fingerprint
 from sa_control.rollout.lockstep import LockstepPlayer
+from sa_control.rollout.specs import Spec
+from sa_control.rollout.variables import Variables, variables_read_by
 from sa_control.rollout.vector import VectorPlayer
 
 
@@ -38,16 +36,17 @@ class RolloutRunner:
         self.sources, self.parameterisation, self._expendable = sources, parameterisation, expendable
         self.tally = Tally()
         self.wave_size: int = first_env.num_envs if is_batched(first_env) else 1  # episodes that share one reset
-        self._players = {} if first_env is None else {0: self._player(0, first_env)}
+        self._players: dict[int, LockstepPlayer | VectorPlayer] = {}
+        self._classes: list[type] = []  # of the environments and their wrappers
+        if first_env is not None:
+            self._add_player(0, first_env)
 
     def play(self, batch: Batch) -> list[Episode]:
         """Play the episodes, none of which depends on its neighbours. A failure is returned, not raised."""
         for variant, other in self._players.items():
             if batch.on_a_rig and variant != batch.variant:
                 other.close()
-        if batch.variant not in self._players:
-            self._players[batch.variant] = self._player(batch.variant, self.sources[batch.variant].make_copy())
-        player = self._players[batch.variant]
+        player = self._player_of(batch.variant)
         player.parameterisation = self.parameterisation
         episodes = player.play(batch)
         self.tally.steps += steps_of(episodes)
@@ -61,50 +60,45 @@ class RolloutRunner:
 
     def difference(self, check: ReproducibilityCheck, timeout: float | None = None) -> str | None:
         """Replay the recorded episodes, and return in what way they now differ, or None if they do not."""
-        theta, normaliser = check.recorded_policy or (np.zeros(self.parameterisation.size), None)
         for variant, fingerprint in enumerate(check.fingerprints):
-            seed, actions = fingerprint.seed, fingerprint.actions
-            script = None if check.recorded_policy else actions
+            theta, normaliser = check.recorded_policy or (np.zeros(self.parameterisation.size), None)
             batch = Batch(
-                theta[None], [seed], normaliser, len(actions), variant, timeout=timeout, script=script, trace=True
+                theta[None],
+                [fingerprint.seed],
+                normaliser,
+                horizon=len(fingerprint.actions),
+                variant=variant,
+                specs=tuple(map(Spec.parse, fingerprint.specs)),
+                timeout=timeout,
+                script=None if check.recorded_policy else fingerprint.actions,
+                trace=True,
             )
             (replay,) = self.play(batch)
-            found = fingerprint.difference(replay, checks_actions=script is None)
-            # Where it is not known that a seed repeats, a difference counts only if a second replay agrees.
-            if found and (fingerprint.is_certain or replay.failure or replay.repeats(self.play(batch)[0])):
-                return found
+            found = fingerprint.difference(replay, checks_actions=batch.script is None)
+            if found is None:
+                continue
+            is_certain = replay.failure or (fingerprint.is_certain and found.step <= TESTED_STEPS)
+            if is_certain or self._repeats(batch, replay, found.step):
+                return found.words
         return None
 
-    def _player(self, variant: int, env: Any) -> LockstepPlayer | VectorPlayer:
-        if is_batched(env):
-            return VectorPlayer(self.sources[variant], self.parameterisation, self.tally, env)
-        return LockstepPlayer(self.sources[variant], self.parameterisation, self.tally, env, self._expendable)
+    def _repeats(self, batch: Batch, episode: Episode, steps: int) -> bool:
+        """Return whether a new copy plays these first steps alike. If not, chance may explain a difference in them."""
+        (again,) = self.play(replace(batch, fresh_copies=True))
+        return episode.first(steps).repeats(again.first(steps))
 
+    def variables(self) -> Variables:
+        """Return those that the environment's and the controller's code read, as they are now."""
+        self._player_of(0)
+        controller = getattr(self.parameterisation, "controller", None) if self.parameterisation.needs_code else None
+        return variables_read_by([*self._classes, self.sources[0].maker, getattr(controller, "factory", None)])
 
-def pack(value: Any) -> bytes:
-    """Pickle `value` for another process, with the ids and the folder that only this one knows."""
-    registered = []
-    for spec in gym.registry.values():
-        with contextlib.suppress(Exception):  # an id that cannot be sent may well not be needed
-            registered.append((spec.id, cloudpickle.dumps(portable(spec))))
-    try:
-        return cloudpickle.dumps((os.getpid(), os.getcwd(), registered, cloudpickle.dumps(value)))
-    except Exception as error:
-        raise UsageError(
-            f"The environment or controller cannot be sent to workers ({error}). Give a function that makes it "
-            "from scratch, or set workers=1."
-        ) from error
+    def _player_of(self, variant: int) -> LockstepPlayer | VectorPlayer:
+        if variant not in self._players:
+            self._add_player(variant, self.sources[variant].make_copy())
+        return self._players[variant]
 
-
-def unpack(payload: bytes) -> Any:
-    """Return what `pack` was given."""
-    sender, folder, registered, value = cloudpickle.loads(payload)
-    if sender != os.getpid():
-        if folder not in sys.path:
-            sys.path.append(folder)
-        for env_id, stored in registered:
-            if env_id not in gym.registry:
-                with contextlib.suppress(Exception):
-                    spec = cloudpickle.loads(stored)  # which may import a module that registers it
-                    gym.registry.setdefault(env_id, spec)
-    return cloudpickle.loads(value)
+    def _add_player(self, variant: int, env: Any) -> None:
+        self._classes += [type(layer) for layer in layers_of(env)]
+        parts = self.sources[variant], self.parameterisation, self.tally, env
+        self._players[variant] = VectorPlayer(*parts) if is_batched(env) else LockstepPlayer(*parts, self._expendable)

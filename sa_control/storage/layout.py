@@ -37,7 +37,7 @@ RECORDS = {
     "RunState": _keys("calibration training confirmation robustness rounds", meter="budget", selection="best"),
     "BudgetState": _keys("steps episodes failures beyond_specs lockstep_safe fresh_copies"),
     "CalibrationState": _keys("done repeatable fingerprints is_adjusted adjustment notes warnings"),
-    "Fingerprint": _keys("seed actions signals is_certain"),
+    "Fingerprint": _keys("seed actions signals is_certain specs has_ended"),
     "TrainingState": _keys(
         "search progress moments steps latest_steps replicas noise_share recent_probes",
         shaping="truncation",

@@ -241,7 +241,8 @@ class Run:
 
     @contextlib.contextmanager
     def computing(self) -> Iterator[None]:
-        """Set the conditions under which episodes are played in this process."""
+        """Set the conditions under which episodes are played."""
+        self.budget.dispatcher.watch.deadline = time.monotonic() + self.task.limits.seconds - self.seconds
         with one_thread(), importable(self.task.folder):
             yield
 

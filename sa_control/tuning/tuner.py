@@ -120,7 +120,7 @@ class Tuner:
     @property
     def notes(self) -> list[str]:
         """Return what the run has decided or noticed: its cycle, cap, budget and warnings."""
-        return [*remarks.notes(self._run), *self._warned]
+        return [*remarks.notes(self._run), *self._run.budget.dispatcher.watch.warnings, *self._warned]
 
     def step(self) -> dict[str, float]:
         """Make one update, whatever the budget and target say, and return its row of the history.

@@ -7,6 +7,7 @@ import pytest
 from support import Counting, assert_same_run, counted
 
 import sa_control as sa
+from sa_control.rollout.backends.worker import Report
 from sa_control.rollout.episodes import Tally
 from sa_control.tuning.loop.budget import BudgetSpent, Limits
 from sa_control.tuning.tuner import run_of
@@ -171,7 +172,7 @@ def test_what_is_played_apart_shows_only_in_what_was_seen(budget):
 
 def test_the_replay_of_a_worker_that_started_in_the_background_is_seen(budget):
     started = Future()
-    started.set_result(Tally(resets=1, steps=5))
+    started.set_result(Report(Tally(resets=1, steps=5), {}))
     budget.dispatcher._starting = [started]
     assert budget.seen() == Tally(resets=1, steps=5)
 

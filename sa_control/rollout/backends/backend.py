@@ -18,6 +18,7 @@ class Backend:
     """Workers behind a `concurrent.futures.Executor`. The user's own stays theirs to shut down."""
 
     replaceable = False  # whether it can go on after a worker's death has broken it
+    tries = 2  # for a batch whose worker has died, and then for each episode alone
 
     def __init__(self, executor: Any, workers: int | None) -> None:
         if not isinstance(executor, Executor):
@@ -30,6 +31,11 @@ class Backend:
     def capacity(self) -> int | None:
         """Return how many batches it can play at once, if that is known."""
         return self._workers or getattr(self.executor, "_max_workers", None)
+
+    def head_count(self) -> int | None:
+        """Return how many workers there are now, if they come and go. A Dask executor knows that by its client."""
+        client: Any = getattr(self.executor, "_client", None)
+        return len(client.nthreads()) if hasattr(client, "nthreads") else None
 
     def is_death(self, error: BaseException) -> bool:
         """Return whether the error means that a worker died."""

@@ -2,26 +2,38 @@
 
 from __future__ import annotations
 
+import contextlib
 import multiprocessing.util
 import os
 import signal
 import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
+import gymnasium as gym
 import psutil
 
+from sa_control.common.errors import EpisodeError, UsageError
 from sa_control.policies.parameterisation import Parameterisation
+from sa_control.rollout.backends.packing import unpack
 from sa_control.rollout.environments import EnvSource
-from sa_control.rollout.episodes import Batch, Episode, Tally
-from sa_control.rollout.runner import ReproducibilityCheck, RolloutRunner, unpack
+from sa_control.rollout.episodes import Batch, Episode, Failure, Tally
+from sa_control.rollout.runner import ReproducibilityCheck, RolloutRunner
 from sa_control.rollout.threads import one_thread
+from sa_control.rollout.variables import Variables
 
 _RUNS_KEPT = 4  # by each thread; a shared worker is not always told that a run has ended
 _CLOSING_SECONDS, _WATCHING_SECONDS = 1.0, 0.1  # before giving up on `close`, and between looks at the parent
-_runners: dict[tuple[str, int], RolloutRunner] = {}  # by run and thread
+_runners: dict[tuple[str, int], _Served] = {}  # by run and thread
 _ours = threading.Event()
+
+
+class _Served(NamedTuple):
+    """What a thread keeps of a run."""
+
+    runner: RolloutRunner
+    specs: dict[str, Any]  # the sender's ids
 
 
 class Assignment(NamedTuple):
@@ -36,45 +48,74 @@ class Differs(Exception):
     """The worker's environment or policy is not the main process's."""
 
 
-def prepare(run: str, payload: bytes, timeout: float | None) -> Tally:
-    """Make the run's environments in this thread, unless it has them, and check that they are the right ones.
+class WorkerError(Exception):
+    """An error in a worker, as text, since the user's own class may not survive the journey back."""
 
-    Return what that check has played.
-    """
+
+class Report(NamedTuple):
+    """What a worker has done."""
+
+    tally: Tally  # of all that was played
+    variables: Variables  # if it has just made the run's environments
+    episodes: Sequence[Episode] = ()
+    seconds: float = 0.0  # that those took
+
+
+@contextlib.contextmanager
+def errors_as_text() -> Iterator[None]:
+    """Raise a `WorkerError` in place of an error that is not ours."""
+    try:
+        yield
+    except (Differs, WorkerError, UsageError, EpisodeError):
+        raise
+    except Exception as error:
+        text = Failure.of(error).text
+        if isinstance(error, ImportError | AttributeError):
+            text += "\nPut the environment and controller in a module that workers can import, or set workers=1."
+        raise WorkerError(text) from None
+
+
+@errors_as_text()
+def prepare(run: str, payload: bytes, timeout: float | None) -> Report:
+    """Make the run's environments in this thread, unless it has them, and check that they are the right ones."""
     thread = threading.get_ident()
     if (run, thread) in _runners:
-        return Tally()
+        gym.registry.update(_runners[run, thread].specs)  # another run may have sent its own since
+        return Report(Tally(), {})
     if not _runners:
         multiprocessing.util.Finalize(None, release, exitpriority=0)
     for old in [key for key in list(_runners) if key[1] == thread][: 1 - _RUNS_KEPT]:
-        _runners.pop(old).close()
-    sources, parameterisation, check = unpack(payload)
-    runner = _runners[run, thread] = RolloutRunner(sources, parameterisation, None, expendable=_ours.is_set())
+        _runners.pop(old).runner.close()
+    (sources, parameterisation, check), specs = unpack(payload)
+    runner = RolloutRunner(sources, parameterisation, None, expendable=_ours.is_set())
+    _runners[run, thread] = _Served(runner, specs)
     try:
         with one_thread():
+            before_playing = runner.variables()
             if found := runner.difference(check, timeout):
                 raise Differs(found)
     except BaseException:
-        _runners.pop((run, thread)).close()
+        _runners.pop((run, thread)).runner.close()
         raise
-    return runner.tally.take()
+    return Report(runner.tally.take(), runner.variables() | before_playing)  # playing may have imported more
 
 
-def play(run: str, payload: bytes, batch: Batch) -> tuple[list[Episode], float, Tally]:
-    """Return the batch's episodes, the seconds that they took, and all that was played for them."""
-    tally, runner = prepare(run, payload, batch.timeout), _runners[run, threading.get_ident()]
+@errors_as_text()
+def play(run: str, payload: bytes, batch: Batch) -> Report:
+    """Play a batch, after preparing for its run."""
+    report, runner = prepare(run, payload, batch.timeout), _runners[run, threading.get_ident()].runner
     started = time.perf_counter()
     with one_thread():
         episodes = runner.play(batch)
-    tally.add(runner.tally.take())
-    return episodes, time.perf_counter() - started, tally
+    report.tally.add(runner.tally.take())
+    return report._replace(episodes=episodes, seconds=time.perf_counter() - started)
 
 
 def release(run: str | None = None) -> None:
     """Close this process's environments, of one run or of all."""
     for key in list(_runners):
-        if run in (None, key[0]) and (runner := _runners.pop(key, None)):
-            runner.close()
+        if run in (None, key[0]) and (served := _runners.pop(key, None)):
+            served.runner.close()
 
 
 def wait_for_end(pid: int) -> None:

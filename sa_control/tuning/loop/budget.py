@@ -16,6 +16,7 @@ from sa_control.common.paired import Scores
 from sa_control.common.state import State
 from sa_control.policies.normaliser import Normaliser
 from sa_control.policies.parameterisation import Candidate
+from sa_control.rollout.backends.sharing import WorkersOverdue
 from sa_control.rollout.dispatch import Dispatcher
 from sa_control.rollout.episodes import Batch, Episode, Tally, steps_of
 from sa_control.rollout.runner import ReproducibilityCheck
@@ -119,6 +120,10 @@ class Budget:
                 played = self.dispatcher.play(part)
             except EpisodeError as error:
                 raise EpisodeError(f"In {occasion}: {error}") from error
+            except WorkersOverdue:
+                if self.limits.seconds < math.inf:
+                    raise BudgetSpent("max_seconds", self.state) from None
+                continue  # what is played whatever the budget says is now played in this process
             self.state.episodes += len(played)
             self.state.steps += steps_of(played)
             self.state.beyond_specs += sum(bool((each.violations > 0).any()) for each in played if part.specs)

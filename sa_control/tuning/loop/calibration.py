@@ -1,4 +1,4 @@
-"""A run's first short episodes: whether a seed repeats an episode, why not, and the fingerprints."""
+"""A run's first episodes: whether a seed repeats an episode, why not, and the fingerprints."""
 
 from __future__ import annotations
 
@@ -16,12 +16,11 @@ from sa_control.policies.controllers.pid import REVERSE_ACTING
 from sa_control.policies.parameterisation import Adjustment, Candidate, Parameterisation, Trace
 from sa_control.rollout.environments import layers_of
 from sa_control.rollout.episodes import Batch, Episode
-from sa_control.rollout.fingerprint import Fingerprint
+from sa_control.rollout.fingerprint import TESTED_STEPS, Fingerprint
 from sa_control.rollout.runner import ReproducibilityCheck
 from sa_control.tuning.loop.budget import Budget
 from sa_control.tuning.setup.task import Task
 
-_STEPS = 100  # of each episode
 _OCCASION = "calibration, before update 1"
 _NUDGE = 0.1  # of a first probe; a neutral start would leave the effect of actions out of the fingerprint
 _CHEAP_COPY = 0.25  # seconds to make one, up to which every episode can have its own
@@ -56,32 +55,33 @@ class Calibration:
         self._task, self._budget, self._runner = task, budget, budget.dispatcher.runner
         self.state = CalibrationState()
         self.first_seed, self._other = Stream(task.seed, Purpose.CALIBRATION).seeds(0, 2)
-        self.horizon = min(task.horizon, _STEPS)
+        self.horizon = min(task.horizon, TESTED_STEPS)  # of each episode, but for the whole one of a fingerprint
         first_variant = 4 if task.defaults.side_by_side or task.description.is_batched else 3
         self.usual_episodes = first_variant + 2 * (len(task.goal.variants) - 1)  # what it takes if all is well
 
     def most_trial_episodes(self) -> int:
         """Return what fitting the parameterisation to the plant may still add: its trials, and the start once more."""
         trials = 0 if self.state.done or self.state.is_adjusted else self._task.parameterisation.most_trials
-        return trials and trials + (2 if self._task.description.is_batched else 1)
+        return trials and trials + 1
 
     def run(self) -> list[Episode]:
         """Calibrate, and return the episodes from which the normaliser starts."""
-        episodes = self._check_batch() if self._task.description.is_batched else self._check_copies()
+        whole, episodes = self._check_batch() if self._task.description.is_batched else self._check_copies()
         if not self.state.is_adjusted and self._adjust(episodes[0].trace):
-            episodes = self._play(self.first_seed) + (self._play(self._other) if len(episodes) > 1 else [])
-        self.take_fingerprints(episodes[0])
+            whole = self._play_whole()
+            if self._task.defaults.explores:  # the normaliser is to start from the adjusted actions
+                episodes = self._play(self.first_seed) + self._play(self._other)
+        self.take_fingerprints(whole)
         return episodes
 
     def run_briefly(self, horizon: int) -> list[Episode]:
         """Play each variant once, for a surrogate's first recordings. The checks wait until real probes begin."""
         (episode,) = self._play(self.first_seed, horizon=horizon)
-        if self._adjust(episode.trace and Trace(episode.trace[0][: _STEPS + 1], episode.trace[1][:_STEPS])):
+        if self._adjust(episode.first(TESTED_STEPS).trace):
             (episode,) = self._play(self.first_seed, horizon=horizon)
         others = range(1, len(self._task.goal.variants))
         episodes = [episode, *(self._play(self.first_seed, horizon=horizon, variant=each)[0] for each in others)]
-        found = [Fingerprint.of(self.first_seed, each, _STEPS) for each in episodes]
-        self.state.fingerprints = [each._replace(is_certain=False) for each in found if each] if all(found) else []
+        self.state.fingerprints = self._fingerprints(episodes, is_certain=False)
         self.state.is_adjusted = True
         self.apply()
         return episodes
@@ -91,11 +91,10 @@ class Calibration:
         state, episodes = self.state, []
         for variant in range(len(self._task.goal.variants)):
             if state.repeatable:
-                episodes += [first] if first and not variant else self._play(self.first_seed, variant=variant)
+                episodes.append(first if first and not variant else self._play_whole(variant))
                 if variant and not _alike(episodes[-1], self._play(self.first_seed, variant=variant)[0]):
-                    episodes[-1] = self._find_cause(variant)[0]
-        found = [Fingerprint.of(self.first_seed, episode, _STEPS) for episode in episodes]
-        state.fingerprints = list(filter(None, found)) if state.repeatable and all(found) else []
+                    self._find_cause(variant)
+        state.fingerprints = self._fingerprints(episodes, is_certain=True) if state.repeatable else []
         state.done = True
         self.apply()
 
@@ -129,29 +128,47 @@ class Calibration:
     def _play(self, *seeds: int, **more: Any) -> list[Episode]:
         return self._budget.play(_OCCASION, self._batch(*seeds, **more))
 
-    def _check_copies(self) -> list[Episode]:
-        """Compare a new copy that plays beside another with a used copy that plays alone."""
-        seeds = (self._other, self.first_seed) if self._task.defaults.side_by_side else (self.first_seed,)
+    def _play_whole(self, variant: int = 0) -> Episode:
+        """Play a whole episode for a fingerprint, or a short one if the untuned start does not last that long."""
+        batch = self._batch(self.first_seed, variant=variant, horizon=self._task.horizon)
+        (episode,) = self._budget.play(_OCCASION, batch, may_fail=True)
+        if episode.failure and len(episode.rewards) > self.horizon:
+            return self._play(self.first_seed, variant=variant)[0]
+        self._budget.count_failures(_OCCASION, batch, [episode])
+        return episode
+
+    def _fingerprints(self, episodes: list[Episode], is_certain: bool) -> list[Fingerprint]:
+        """Return one for each variant's episode, or none if one of those has failed."""
+        found = [Fingerprint.of(self.first_seed, each, self._task.goal.info_specs, is_certain) for each in episodes]
+        return list(filter(None, found)) if all(found) else []
+
+    def _check_copies(self) -> tuple[Episode, list[Episode]]:
+        """Compare a new copy that plays alone with a used one beside another. Return the first, and the others."""
+        whole = self._play_whole()
+        self._play(self._other, horizon=1)  # some state, such as Box2D's, shows only after a second reset
+        seeds = (self.first_seed, self._other) if self._task.defaults.side_by_side else (self.first_seed,)
         batch = self._batch(*seeds)
         episodes = self._budget.play(_OCCASION, batch, may_fail=True)
         if len(seeds) > 1 and batch.lockstep > 1 and any(episode.failure for episode in episodes):
             self._budget.state.lockstep_safe = False  # perhaps only one simulator may exist
             self._runner.close()
-            episodes = self._check_copies()
+            episodes = self._play(*seeds)
             if not any(episode.failure for episode in episodes):
                 self.state.notes = [*self.state.notes, "Two copies of the environment fail together, so one is used."]
-            return episodes
-        self._budget.count_failures(_OCCASION, batch, episodes)
-        self._play(self._other, horizon=1)  # some state, such as Box2D's, shows only after a second reset
-        return episodes[::-1] if _alike(episodes[-1], self._play(self.first_seed)[0]) else self._find_cause(0)
+        else:
+            self._budget.count_failures(_OCCASION, batch, episodes)
+        return whole, episodes if _alike(whole, episodes[0]) else self._find_cause(0)
 
-    def _check_batch(self) -> list[Episode]:
+    def _check_batch(self) -> tuple[Episode, list[Episode]]:
+        """Test whether sub-environments share a seed, and repeat it. Return a whole episode if so, and the others."""
         first, twin, other = self._play(self.first_seed, self.first_seed, self._other)
         if not _alike(first, twin):
             self.state.repeatable, self.state.notes = False, [*self.state.notes, _UNSHARED]
-        elif not _alike(first, self._play(self.first_seed)[0]):
+            return first, [first, other]
+        whole = self._play_whole()
+        if not _alike(first, whole):
             self._give_up_on_seeds(0)
-        return [first, other]
+        return whole, [first, other]
 
     def _find_cause(self, variant: int) -> list[Episode]:
         """Try to make a variant repeat an episode: with only one copy, or with a new one each time."""
@@ -225,4 +242,5 @@ def _nudged_start(parameterisation: Parameterisation) -> Candidate:
 
 
 def _alike(first: Episode, second: Episode) -> bool:
-    return bool(first.failure or second.failure) or first.repeats(second)  # a failure shows nothing either way
+    """Return whether two episodes agree in the tested steps. A failure shows nothing either way."""
+    return bool(first.failure or second.failure) or first.first(TESTED_STEPS).repeats(second.first(TESTED_STEPS))

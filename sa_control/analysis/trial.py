@@ -14,6 +14,7 @@ from sa_control.rollout.backends.worker import Differs
 from sa_control.rollout.fingerprint import Fingerprint
 from sa_control.rollout.variables import Variables, first_difference
 from sa_control.tuning.evaluation import evaluation_seeds
+from sa_control.tuning.loop.whole_episodes import whole_episodes
 from sa_control.tuning.run import Run
 from sa_control.tuning.tuner import Tuner, run_of
 
@@ -79,8 +80,9 @@ def trial(
             _require_same_in_worker(run, fingerprints, variables)
 
         def score(policy: Policy, episodes: int) -> Scores:
-            with run.computing(), run.budget.apart():
-                return run.budget.scores("a scoring", parts_of(policy).candidate, seeds[:episodes])
+            budget, candidate = run.budget, parts_of(policy).candidate
+            with run.computing(), budget.apart():
+                return goal.scores(whole_episodes(budget, run.task.capped, "a scoring", candidate, seeds[:episodes]))
 
         def reaches_target(scores: Scores) -> bool:
             return goal.compare_with_target(scores, target).gain >= 0

@@ -228,12 +228,20 @@ def _needs_arguments(method: Callable[..., Any]) -> bool:
     return False
 
 
+def remote_wrappers(env: Any) -> list[str]:
+    """Return the names of the wrappers around sub-environments that are in other processes."""
+    batch = getattr(env, "unwrapped", env)
+    if not isinstance(batch, gym.vector.AsyncVectorEnv):
+        return []
+    nested = re.match(r"(<\w+)*", batch.call("__str__")[0])  # as in <TimeLimit<PendulumEnv<Pendulum-v1>>>
+    names = nested[0].split("<")[1:] if nested else []
+    return names[:-2] if batch.call("spec")[0] is not None else names[:-1]
+
+
 def normalising_wrapper(env: Any) -> str | None:
     """Return the name of a Normalize* wrapper of observations or rewards, if the environment has one."""
     layers = [layer for layer in layers_of(env) if not isinstance(layer, gym.ActionWrapper)]
-    names = [type(layer).__name__ for layer in layers]
-    if isinstance(layers[-1], gym.vector.AsyncVectorEnv):  # its sub-environments are in other processes
-        names += re.findall(r"<(\w+)", layers[-1].call("__str__")[0])
+    names = [*(type(layer).__name__ for layer in layers), *remote_wrappers(env)]
     return next((name for name in names if name.startswith("Normalize")), None)
 
 
@@ -258,10 +266,7 @@ def time_limit(env: Any) -> int | None:
     """Return the steps after which the environment truncates an episode by itself, if it says."""
     env, limits = one_of(env), []
     if is_batched(env):
-        spec = getattr(env, "spec", None)
-        holders = getattr(env, "unwrapped", env), spec, getattr(spec, "config", None)  # the last is envpool's
-        declared = (getattr(env, "metadata", None) or {}).get("max_episode_steps")
-        return next((limit for each in holders if (limit := getattr(each, "max_episode_steps", None))), declared)
+        return _batch_limit(env)
     while isinstance(env, gym.Wrapper):
         if isinstance(env, gym.wrappers.TimeLimit):
             limits.append(env._max_episode_steps)
@@ -269,3 +274,19 @@ def time_limit(env: Any) -> int | None:
     if declared := (getattr(env, "metadata", None) or {}).get("max_episode_steps"):
         limits.append(declared)
     return min(limits, default=None)
+
+
+def _batch_limit(env: Any) -> int | None:
+    """Return the time limit of a batch whose sub-environments are out of reach. Its spec is the last to be asked."""
+    batch, spec = getattr(env, "unwrapped", env), getattr(env, "spec", None)
+    declared = (getattr(env, "metadata", None) or {}).get("max_episode_steps")
+    if isinstance(batch, gym.vector.AsyncVectorEnv):
+        has_limit = batch.call("has_wrapper_attr", "_max_episode_steps")[0]
+        return max(batch.get_attr("_max_episode_steps")) if has_limit else declared
+    limits = (
+        getattr(batch, "max_episode_steps", None),
+        (getattr(spec, "kwargs", None) or {}).get("max_episode_steps"),
+        getattr(spec, "max_episode_steps", None),
+        getattr(getattr(spec, "config", None), "max_episode_steps", None),  # envpool's
+    )
+    return next(filter(None, limits), declared)

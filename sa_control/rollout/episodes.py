@@ -127,6 +127,7 @@ class Episode(NamedTuple):
     reported: tuple[Array, ...] = ()  # with a trace: each spec's value at each step, or NaN
     seed: int | None = None  # likewise with a trace, once it has passed the budget
     variant: int = 0
+    has_plain_reward: bool = True  # as far as is known, no wrapper has changed it
 
     @classmethod
     def failed(cls, failure: Failure) -> Episode:

@@ -16,7 +16,7 @@ from sa_control.common.arrays import Array, Mask, ceiling_division
 from sa_control.policies.flat import Flat
 from sa_control.policies.normaliser import Observed
 from sa_control.policies.parameterisation import LockstepPolicy, Parameterisation
-from sa_control.rollout import device
+from sa_control.rollout import device, plain_reward
 from sa_control.rollout.contract import Copy, one_number
 from sa_control.rollout.environments import EnvSource
 from sa_control.rollout.episodes import Batch, Episode, Failure, Tally
@@ -37,6 +37,7 @@ class LockstepPlayer:
         self._source, self.parameterisation, self._tally, self._expendable = source, parameterisation, tally, expendable
         self._copies = [Copy(first, parameterisation, source.reset_arguments)]
         self._most_copies = 1 if source.is_instance or not parameterisation.defaults.side_by_side else math.inf
+        self._may_change_reward = bool(plain_reward.to_tap(first))
         self._seconds_per_copy: float | None = None
         self._seconds_playing = 0.0
 
@@ -106,8 +107,10 @@ class LockstepPlayer:
     def _play_round(self, batch: Batch) -> list[Episode]:
         copies, started = self._copies[: len(batch.seeds)], time.perf_counter()
         recorder = EpisodeRecorder(self.parameterisation, len(copies), batch.specs, batch.trace, batch.trips_before)
+        guard = device.guarded(copies) if copies[0].make_safe else contextlib.nullcontext(copies)
+        inner = [copy.env.unwrapped for copy in copies if self._may_change_reward]
         try:
-            with device.guarded(copies) if copies[0].make_safe else contextlib.nullcontext(copies) as envs:
+            with plain_reward.tapped(inner) as taps, guard as envs:
                 self._tally.resets += len(copies)
                 play = partial(_side_by_side, self.parameterisation, envs, batch, recorder)
                 played = within_timeout(play, batch.timeout, self._expendable) if batch.timeout else play()
@@ -117,7 +120,12 @@ class LockstepPlayer:
         self._seconds_playing += time.perf_counter() - started
         # The first copy may have paid for imports, or have been made before it could be timed.
         self._seconds_per_copy = min(copy.seconds_to_start for copy in self._copies[1:] or copies)
-        return [Episode(np.zeros(recorder.steps), failure=played)] if isinstance(played, Failure) else played
+        if isinstance(played, Failure):
+            return [Episode(np.zeros(recorder.steps), failure=played)]
+        for row, tap in enumerate(taps):
+            if not played[row].failure and plain_reward.is_changed(played[row].rewards, [tap]):
+                played[row] = plain_reward.as_changed(played[row], [tap])
+        return played
 
 
 class _Script(LockstepPolicy):

@@ -12,6 +12,7 @@ from sa_control.common.arrays import Array
 from sa_control.policies.flat import Flat, as_numpy
 from sa_control.policies.normaliser import BatchObserver
 from sa_control.policies.parameterisation import BatchedPolicy, Parameterisation
+from sa_control.rollout import plain_reward
 from sa_control.rollout.environments import EnvSource
 from sa_control.rollout.episodes import Batch, Episode, Failure, Tally
 from sa_control.rollout.partial_steps import PARTIAL_SHARE, partial_step, takes_partial_steps
@@ -29,6 +30,7 @@ class VectorPlayer:
         self._autoreset = getattr(mode, "value", mode) or "NextStep"
         self._takes_seed_list = True if hasattr(inner, "env_fns") else None  # Gymnasium's own do; others are tried
         self._steps_partially = takes_partial_steps(env)
+        self._has_reward_wrapper = plain_reward.has_reward_wrapper(env)
 
     def play(self, batch: Batch) -> list[Episode]:
         waves = (batch.part(slice(first, first + self._width)) for first in range(0, len(batch.seeds), self._width))
@@ -47,19 +49,24 @@ class VectorPlayer:
         recorder = EpisodeRecorder(parameterisation, self._width, batch.specs, batch.trace)
         recorder.end(np.arange(self._width) >= count, terminated=False)
         observer = BatchObserver(self._width, Flat(parameterisation.spaces.observation).size, parameterisation.features)
-        start = None
+        start, is_changed = None, self._has_reward_wrapper
+        taps: list[plain_reward.Tap] = []
         try:
-            with _exact_infos(self._env, recorder.watched_keys):
+            with (
+                _exact_infos(self._env, recorder.watched_keys),
+                plain_reward.tapped(plain_reward.to_tap(self._env)) as taps,
+            ):
                 start = self._reset(batch.seeds)
                 self._step_until_done(batch, recorder, observer, *start)
+            is_changed |= bool(taps) and plain_reward.is_changed(recorder.rewards, taps)
         except Exception as error:
             self.close()
             if start is None:
                 return self._after_failed_reset(batch, error)
             recorder.fail_all(error)
-        if not parameterisation.defaults.side_by_side:  # only a network has a normaliser
-            return recorder.episodes([None] * count)
-        return recorder.episodes(observer.finish(recorder.lengths, count))
+        has_normaliser = parameterisation.defaults.side_by_side  # as only a network has
+        episodes = recorder.episodes(observer.finish(recorder.lengths, count) if has_normaliser else [None] * count)
+        return [plain_reward.as_changed(each, taps) for each in episodes] if is_changed else episodes
 
     def _reset(self, seeds: list[int]) -> tuple[Any, Any]:
         def reset(seed: int | list[int]) -> tuple[Any, Any]:

@@ -35,7 +35,9 @@ RECORDS = {
     "TrialRecord": _keys("curve steps_to_target nmse specs_met"),
     # A run
     "RunState": _keys("calibration training confirmation robustness rounds", meter="budget", selection="best"),
-    "BudgetState": _keys("steps episodes failures beyond_specs lockstep_safe fresh_copies"),
+    "BudgetState": _keys(
+        "steps episodes failures beyond_specs lockstep_safe fresh_copies is_reward_changed scoring_steps is_endless"
+    ),
     "CalibrationState": _keys("done repeatable fingerprints is_adjusted adjustment notes warnings"),
     "Fingerprint": _keys("seed actions signals is_certain specs has_ended"),
     "TrainingState": _keys(

@@ -26,9 +26,11 @@ class Pulser:
 
     def test(self, policy: Candidate, seed: int, variant: int, baseline: Episode) -> PulseTest:
         """Return the test of a traced episode, or raise `NotKnown`."""
+        horizon = max(self._budget.horizon, len(baseline.rewards))  # a score's episodes may outlast the cap
 
         def play(pulse: Pulse) -> Episode:
-            batch = self._budget.batch(policy.theta[None], [seed], None, variant=variant, pulse=pulse, trace=True)
+            more = {"variant": variant, "horizon": horizon, "pulse": pulse, "trace": True}
+            batch = self._budget.batch(policy.theta[None], [seed], None, **more)
             return self._budget.play("a pulse test", batch, may_fail=True)[0]
 
         return PulseTest(

@@ -18,10 +18,10 @@ def notes(run: Run) -> list[str]:
     """Return what the run has decided, in the order in which it did."""
     task, settings, dispatcher, found = run.task, run.settings, run.budget.dispatcher, [_what_is_tuned(run)]
     if task.capped:
-        found.append(f"No time limit, so episodes are capped at {task.horizon:,} steps (max_episode_steps).")
-    if task.dropped_threshold is not None:
+        found.append(f"No time limit, so tuning's episodes are capped at {task.horizon:,} steps (max_episode_steps).")
+    if task.threshold_misfit:
         found.append(
-            f"The environment's reward_threshold, {task.dropped_threshold:g}, was set for episodes of another length, "
+            f"The environment's reward_threshold, {task.description.threshold:g}, was set for {task.threshold_misfit}, "
             "so it is no target here. Give target to set one."
         )
     if task.converted_from:
@@ -70,7 +70,11 @@ def _what_is_counted_apart(run: Run) -> list[str]:
         purpose = "the final score and the margins" if most_pulses(run) else "the final score"
         parts.append(f"at most {counted(episodes, 'episode')} for {purpose}")
     if run.budget.has_replayed or run.budget.dispatcher.uses_workers or run.budget.dispatcher.may_add_workers:
-        parts.append("a short replay for each resume or worker")
+        parts.append("a replay for each resume or worker")
+    if run.task.horizon > run.calibration.horizon and not run.settings.rig:
+        parts.append("the end of an episode that is recorded for replays")
+    if run.task.capped and not run.settings.rig:
+        parts.append("a longer episode if one reaches the cap, to find its end")
     if run.budget.dispatcher.runner.wave_size > 1:
         parts.append("the resets of sub-environments that wait")
     return [f"Counted apart from the budget: {'; '.join(parts)}."] if parts else []
@@ -94,7 +98,10 @@ def warnings(run: Run, is_over: bool = False) -> list[str]:
     if task.description.copies_lose_changes and run.budget.dispatcher.uses_workers:
         found.append("Workers rebuild this environment from its arguments and miss later changes. Give a function.")
     if run.settings.survival_bonus == "remove" and training.truncation.has_seen_bonus is False:
-        found.append("survival_bonus is 'remove', but the environment has reported no info['reward_survive'].")
+        cause = "has reported no info['reward_survive']"
+        if run.budget.state.is_reward_changed:
+            cause += " in the units of its wrappers' reward"
+        found.append(f"survival_bonus is 'remove', but the environment {cause}, so nothing is removed.")
     if len(run.history) >= (2 if is_over else BARREN_UPDATES) and not training.progress.has_signal:
         found.append(
             "There is no signal: every probe has had the same return. Try a denser reward, longer episodes "

@@ -167,6 +167,7 @@ class Run:
         if not self.calibration.state.done:
             with self.computing(), self.budget.without_limits():
                 self._calibrate()
+            self.task.choose_target(self.budget.state.is_reward_changed)
 
     def update(self) -> None:
         """Make one update of the search, after any calibration or check that is due."""
@@ -258,6 +259,7 @@ class Run:
             self.history.truncate(self._undo_to[1])
             self.calibration.apply()
             raise
+        self.task.choose_target(self.budget.state.is_reward_changed)
         self.has_changed, self.handed_over = True, None
         self.save(only_if_due=True)
 
@@ -281,6 +283,7 @@ class Run:
         self._earlier_seconds, self.has_changed = checkpoint.seconds, False
         self.budget.dispatcher.runner.tally.add(Tally(checkpoint.resets_seen, checkpoint.steps_seen))
         self.budget.has_had_a_return = self.budget.state.episodes > self.budget.state.failures
+        self.task.choose_target(self.budget.state.is_reward_changed)
         self.remarks += checkpoint.notes
         if stored is not checkpoint.run and not checkpoint.lost_types and SEARCH_HAS_CHANGED not in self.remarks:
             self.remarks.append(SEARCH_HAS_CHANGED)

@@ -64,9 +64,6 @@ def steps_for_first_update(run: Run) -> int:
     short_episodes, probes = run.calibration.usual_episodes if run.needs_calibration else 0, run.next_probes()
     full_episodes = _next_episodes(run) - short_episodes - probes + run.calibration.most_trial_episodes()
     probe_steps = probes * (run.task.horizon if run.next_round else run.training.next_length())
-    if run.needs_calibration:  # each variant's fingerprint is a whole episode
-        short_episodes -= len(run.task.goal.variants)
-        full_episodes += len(run.task.goal.variants)
     other_steps = short_episodes * run.calibration.horizon + full_episodes * run.task.horizon
     return run.budget.state.steps + probe_steps + other_steps
 

@@ -59,6 +59,8 @@ class Controller:
         True
     """
 
+    body: str | None = None  # a checksum of the weights that it has and does not tune
+
     def __init__(self, factory: Callable[..., Law], /, **parameters: Parameter) -> None:
         if not callable(factory):
             raise UsageError(f"A Controller needs a function that takes the gains, not {factory!r}.")
@@ -189,7 +191,8 @@ class ControllerParameterisation(Parameterisation):
         return actions
 
     def stored(self, candidate: Candidate) -> dict[str, Any]:
-        return {"parameters": self.parameters(candidate.theta), "settings": None if self.needs_code else {}}
+        body = {"body": self.controller.body} if self.controller.body else {}
+        return {"parameters": self.parameters(candidate.theta), "settings": None if self.needs_code else {}, **body}
 
     def player(self, theta: Array, normaliser: Normaliser | None) -> Law:
         law = self.controller.factory(**self.parameters(theta))
@@ -312,10 +315,21 @@ class ControllerNeeded(UsageError):
 def _make(request: PolicyRequest) -> Parameterisation:
     if not isinstance(request.policy, Controller):
         raise UsageError("Give your controller itself as policy, or name it as module:name.")
-    start = request.start
-    return ControllerParameterisation(
-        request.policy, request.spaces, start and start.parameterisation.parameters(start.candidate.theta)
-    )
+    if request.start is None:
+        return ControllerParameterisation(request.policy, request.spaces)
+    saved = request.start.parameterisation.stored(request.start.candidate)
+    parameterisation = ControllerParameterisation(request.policy, request.spaces, saved["parameters"])
+    _check_body(saved, request.policy, "init")
+    return parameterisation
+
+
+def _check_body(saved: Mapping[str, Any], controller: Controller, whose: str) -> None:
+    """Refuse a network whose other weights are not those that the saved ones were tuned beside."""
+    if saved.get("body") not in (None, controller.body):
+        raise UsageError(
+            f"{whose} holds only part of a network ({', '.join(saved['parameters'])}), and this module's other weights "
+            "are not those that it was tuned with. Load those into the module first."
+        )
 
 
 def _load(
@@ -328,6 +342,7 @@ def _load(
             "controller again: load_policy(path, controller=...), or --policy module:name."
         )
     parameterisation = ControllerParameterisation(controller, spaces, values)
+    _check_body(document, controller, "it")
     return parameterisation, Candidate(parameterisation.start, None)
 
 

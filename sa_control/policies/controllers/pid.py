@@ -110,12 +110,12 @@ def pid(kp: Any, ki: Any, kd: Any, loop: Loop, lesser: Any = min, greater: Any =
     limits_integral = loop.integral_low is not None or loop.integral_high is not None
     integral, rate, previous = 0.0, 0.0, None
 
-    def law(entries: Any) -> Any:
+    def law(entries: Any, follows_a_gap: bool = False) -> Any:
         nonlocal integral, rate, previous
         error = loop.error(entries)
         set_point = 0.0 if loop.set_point_index is None else loop.error_sign * entries[loop.set_point_index]
         differentiated = error - set_point if on_measurement else error
-        if previous is not None:
+        if previous is not None and not follows_a_gap:
             rate = rate + smoothing * ((differentiated - previous) / dt - rate)
         previous = differentiated
         direct = kp * (error - unweighted * set_point) + kd * rate + bias
@@ -127,6 +127,24 @@ def pid(kp: Any, ki: Any, kd: Any, loop: Loop, lesser: Any = min, greater: Any =
         return lesser(greater(direct + integral, low), high)
 
     return law
+
+
+def _holding(gains: tuple[float, float, float], loop: Loop) -> Law:
+    """Return a loop's law, which skips a reading that is not finite and holds its output meanwhile."""
+    law = pid(*gains, loop)
+    uses_set_point = loop.set_point_weight != 1 or loop.derivative_on != "error"
+    output = min(max(loop.bias, loop.limits[0]), loop.limits[1])
+    has_skipped = False
+
+    def holding_law(entries: Any) -> float:
+        nonlocal output, has_skipped
+        is_finite = math.isfinite(loop.error(entries) + (entries[loop.set_point_index] if uses_set_point else 0.0))
+        if is_finite:
+            output = law(entries, follows_a_gap=has_skipped)
+        has_skipped = not is_finite
+        return output
+
+    return holding_law
 
 
 def _all_loops(loops: Sequence[Loop], flat: Flat, kp: Any, ki: Any, kd: Any) -> Law:
@@ -224,6 +242,17 @@ class Pid(ControllerParameterisation):
             return list(zip(*theta.reshape(len(FIRST_GAINS), -1).tolist(), strict=True))
         values = self.parameters(theta)
         return list(zip(*(np.ravel(values[name]).astype(float).tolist() for name in FIRST_GAINS), strict=True))
+
+    def player(self, theta: Array, normaliser: Normaliser | None) -> Law:
+        """A loop whose reading is not finite holds its output, as it does in the exports."""
+        laws = [_holding(gains, loop) for gains, loop in zip(self.gains_by_loop(theta), self.loops, strict=True)]
+        flat = Flat(self.spaces.observation)
+
+        def act(observation: Any) -> Any:
+            entries = (observation.ravel() if type(observation) is np.ndarray else flat.pack(observation)).tolist()
+            return self.decoder.conform([law(entries) for law in laws])
+
+        return act
 
     def lockstep_policy(
         self, thetas: Array, normaliser: Normaliser | None, noise: ActionNoise | None

@@ -47,6 +47,16 @@ class StateFeedback(ControllerParameterisation):
     name = "state-feedback"
     needs_code = False
 
+    def player(self, theta: Array, normaliser: Normaliser | None) -> Law:
+        """An output that a bad reading has made NaN is 0, as it is in the exports."""
+        law = _state_feedback_law(**self.parameters(theta))
+
+        def act(observation: Any) -> Any:
+            action = law(observation)
+            return self.decoder.conform(np.where(np.isnan(action), 0.0, action))
+
+        return act
+
     def batched_policy(
         self, thetas: Array, normaliser: Normaliser | None, fail: Fail, noise: ActionNoise | None
     ) -> BatchedPolicy:

@@ -34,7 +34,11 @@ def model_controller(model: Any, normalizer: Any, parameters: str | Iterable[str
     frozen = copy.deepcopy(normalizer)  # which leaves its environments behind
     controller = torch_controller(_without_training(policy), parameters or _last_layer(policy), partial(_act, frozen))
     takes_masks = "action_masks" in inspect.signature(policy.predict).parameters
-    return MaskedWeights(controller.factory, **controller.parameters) if takes_masks else controller
+    if not takes_masks:
+        return controller
+    masked = MaskedWeights(controller.factory, **controller.parameters)
+    masked.body = controller.body
+    return masked
 
 
 def _without_training(policy: Any) -> Any:
@@ -60,13 +64,18 @@ def _is_left_by_a_forward_pass(value: Any) -> bool:
     return isinstance(value, torch.distributions.Distribution) or getattr(value, "grad_fn", None) is not None
 
 
-def _last_layer(policy: Any) -> str:
+def _last_layer(policy: Any) -> list[str]:
+    """Return the names of its parameters, but for those that are frozen."""
     owner = next((f"{name}." for name in _ACTORS if hasattr(policy, name)), "")
     prefixes = tuple(f"{owner}{head}." for head in _HEADS)
     names = [name for name, _ in policy.named_parameters() if name.startswith(prefixes)]
     if not names:
         raise UsageError("Cannot find this model's last layer. Name it with parameters, as in 'action_net.*'.")
-    return f"{names[-1].rpartition('.')[0]}.*"
+    layer = names[-1].rpartition(".")[0]
+    free = [name for name in names if name.startswith(f"{layer}.") and policy.get_parameter(name).requires_grad]
+    if not free:
+        raise UsageError(f"This model's last layer is frozen. To tune it all the same, give parameters='{layer}.*'.")
+    return free
 
 
 def _act(normalizer: Any, policy: Any, observation: Any, mask: Any = None) -> Any:

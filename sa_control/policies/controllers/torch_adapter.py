@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import copy
+import hashlib
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from fnmatch import fnmatchcase
 from typing import Any
 
@@ -22,7 +23,7 @@ def torch_controller(
 
     Args:
         module: the network, which is left as it is.
-        parameters: patterns of the names to tune, such as "head.*". By default all.
+        parameters: patterns of the names to tune, such as "head.*". By default all that `requires_grad`.
         act: `act(module, observation)` gives the action from the raw observation. By default it is
             `module(observation)`. A Discrete space needs one, as in `lambda net, obs: net(torch.tensor(obs)).argmax()`.
 
@@ -41,15 +42,7 @@ def torch_controller(
         raise UsageError(f"torch_controller needs a torch.nn.Module, not {type(module).__name__}.")
     template = copy.deepcopy(module).cpu().eval()
     tensors = dict(template.named_parameters())
-    patterns = ["*"] if parameters is None else [parameters] if isinstance(parameters, str) else list(parameters)
-    for pattern in patterns:
-        if not any(fnmatchcase(name, pattern) for name in tensors):
-            raise unknown("parameter of the module", pattern, tensors)
-    chosen = {
-        name: tensor.detach().double().numpy()
-        for name, tensor in tensors.items()
-        if any(fnmatchcase(name, pattern) for pattern in patterns)
-    }
+    chosen = {name: tensors[name].detach().double().numpy() for name in _chosen_names(tensors, parameters)}
 
     def factory(**values: Any) -> Law:
         import torch
@@ -71,7 +64,31 @@ def torch_controller(
         return law
 
     scales = {name: _scale(name, tensors) for name in chosen}
-    return Weights(factory, **{name: Parameter(value, scale=scales[name]) for name, value in chosen.items()})
+    controller = Weights(factory, **{name: Parameter(value, scale=scales[name]) for name, value in chosen.items()})
+    others = {name: tensor for name, tensor in [*tensors.items(), *template.named_buffers()] if name not in chosen}
+    controller.body = checksum({name: tensor.detach().double().numpy() for name, tensor in others.items()})
+    return controller
+
+
+def checksum(arrays: Mapping[str, Any]) -> str | None:
+    """Return a short text that differs if any of the numbers does, or None if there are none."""
+    digest = hashlib.sha256()
+    for name in sorted(arrays):
+        digest.update(np.asarray(arrays[name], dtype="<f8").tobytes())
+    return digest.hexdigest()[:16] if arrays else None
+
+
+def _chosen_names(tensors: Mapping[str, Any], parameters: str | Iterable[str] | None) -> list[str]:
+    if parameters is None:
+        names = [name for name, tensor in tensors.items() if tensor.requires_grad]
+        if not names:
+            raise UsageError("The module has no parameter that requires_grad. Name those to tune with parameters.")
+        return names
+    patterns = [parameters] if isinstance(parameters, str) else list(parameters)
+    for pattern in patterns:
+        if not any(fnmatchcase(name, pattern) for name in tensors):
+            raise unknown("parameter of the module", pattern, tensors)
+    return [name for name in tensors if any(fnmatchcase(name, pattern) for pattern in patterns)]
 
 
 def _scale(name: str, tensors: dict[str, Any]) -> float:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+import sys
 import textwrap
 from collections.abc import Iterable
 from pathlib import Path
@@ -13,7 +14,7 @@ from typing import NamedTuple
 from sa_control.common.errors import UsageError
 from sa_control.policies.codec import Choices, Decoder, Levels
 from sa_control.policies.controllers.pid import Pid
-from sa_control.policies.exports.formulas import constants, flat_layers, signals
+from sa_control.policies.exports.formulas import constants, layered, signals
 from sa_control.policies.flat import Flat
 from sa_control.policies.parameterisation import PolicyParts
 
@@ -118,12 +119,12 @@ static void layer(const double *weights, const double *bias, int rows, int colum
 }
 """
 
-_CHOOSE = """/* The first of the largest logits. */
+_CHOOSE = """/* The first of the largest logits, or the first that is NaN. */
 static int choose(const double *logits, int count)
 {
     int best = 0;
-    for (int i = 1; i < count; i++)
-        if (logits[i] > logits[best])
+    for (int i = 1; i < count && !isnan(logits[best]); i++)
+        if (logits[i] > logits[best] || isnan(logits[i]))
             best = i;
     return best;
 }
@@ -227,22 +228,29 @@ def _pid(parameterisation: Pid, parts: PolicyParts, prefix: str) -> _Code:
 
 
 def _layered(parts: PolicyParts, prefix: str) -> _Code:
-    layers = flat_layers(parts, "C")
+    entries, layers, zero_for_nan = layered(parts, "C")
     (output,) = Decoder(parts.parameterisation.spaces.action).parts
     tables = ["/* Any normaliser is folded into the first layer, and the action's range into the last. */"]
     sizes = ", ".join(f"layer{depth}[{max(1, len(bias))}]" for depth, (_, bias) in enumerate(layers))
     act, source = [f"double {sizes};", ""], "observation"
+    if len(entries) < Flat(parts.parameterisation.spaces.observation).size:
+        picked = ", ".join(f"observation[{index}]" for index in entries) or "0.0 * observation[0]"
+        act[:0] = textwrap.wrap(f"const double varying[] = {{{picked}}};", _LINE)
+        source = "varying"
     for depth, (weights, bias) in enumerate(layers):
         tables += [_table(f"weights{depth}", weights), _table(f"bias{depth}", [bias])]
         act.append(f"layer(weights{depth}, bias{depth}, {len(bias)}, {weights.shape[1]}, {source}, layer{depth});")
         source = f"layer{depth}"
         if depth < len(layers) - 1:
             act += [f"for (int i = 0; i < {len(bias)}; i++)", f"    {source}[i] = tanh({source}[i]);"]
+    each_output = f"for (int i = 0; i < {output.width}; i++)"
+    if zero_for_nan:
+        largest = _number(sys.float_info.max)
+        act += [each_output, f"    {source}[i] = isnan({source}[i]) ? 0.0 : fmax({source}[i], -{largest});"]
     if parts.parameterisation.uses_masks:
-        each_choice = f"for (int i = 0; i < {output.width}; i++)"
         state = [f"unsigned char action_mask[{output.width}]; /* set it before each step: 0 forbids a choice */"]
-        reset = [each_choice, "    state->action_mask[i] = 1;"]
-        act += [each_choice, "    if (!state->action_mask[i])", f"        {source}[i] = -HUGE_VAL;"]
+        reset = [each_output, "    state->action_mask[i] = 1;"]
+        act += [each_output, "    if (!state->action_mask[i])", f"        {source}[i] = -HUGE_VAL;"]
     else:
         state, reset = ["int unused; /* this policy has no memory */"], ["state->unused = 0;"]
         act.append("(void)state;")

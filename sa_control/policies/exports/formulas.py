@@ -14,8 +14,16 @@ from sa_control.policies.network import Layers, Network
 from sa_control.policies.parameterisation import PolicyParts
 
 
-def flat_layers(parts: PolicyParts, language: str) -> Layers:
-    """Return a network or a state feedback over every entry of a Box observation, with the normaliser folded in."""
+class Layered(NamedTuple):
+    """A network or a state feedback, with any normaliser folded in."""
+
+    entries: list[int]  # of the flat observation, that it reads; a NaN in another one must not reach it
+    layers: Layers
+    zero_for_nan: bool  # in an output, before that is brought into the action space
+
+
+def layered(parts: PolicyParts, language: str) -> Layered:
+    """Return the policy as plain layers over a Box observation."""
     parameterisation = parts.parameterisation
     if not isinstance(parameterisation, Network | StateFeedback):
         raise UsageError(
@@ -27,13 +35,12 @@ def flat_layers(parts: PolicyParts, language: str) -> Layers:
         )
     if isinstance(parameterisation, StateFeedback):
         gain = np.array(parameterisation.parameters(parts.candidate.theta)["K"], dtype=float)
-        return [(-gain, np.zeros(len(gain)))]
+        return Layered(list(range(gain.shape[1])), [(-gain, np.zeros(len(gain)))], zero_for_nan=True)
     theta, normaliser = parts.candidate
-    (weights, bias), *rest = ((each[0], own[0]) for each, own in parameterisation.stacked(theta[None], normaliser))
+    layers = [(weights[0], bias[0]) for weights, bias in parameterisation.stacked(theta[None], normaliser)]
     low, high = limits(parameterisation.spaces.observation)
-    wide = np.zeros((len(weights), len(low)))
-    wide[:, low < high] = weights
-    return [(wide, bias), *rest]
+    # A masked choice's logit goes through nan_to_num.
+    return Layered(np.flatnonzero(low < high).tolist(), layers, zero_for_nan=parameterisation.uses_masks)
 
 
 def constants(gains: tuple[float, float, float], loop: Loop) -> dict[str, float]:

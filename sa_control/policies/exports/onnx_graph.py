@@ -10,7 +10,7 @@ import numpy as np
 
 from sa_control.common.imports import import_extra
 from sa_control.policies.codec import Choices, Decoder, Levels
-from sa_control.policies.exports.formulas import flat_layers
+from sa_control.policies.exports.formulas import layered
 from sa_control.policies.parameterisation import PolicyParts
 
 _OPSET, _IR_VERSION = 17, 8  # old enough for most runtimes
@@ -41,25 +41,40 @@ class _Graph:
         return self.add("Cast", value, to=self.element(dtype))
 
 
+def _without_nan(graph: _Graph, values: str, instead: Any) -> str:
+    return graph.add("Where", graph.add("Equal", values, values), values, instead)
+
+
+def _first_largest(graph: _Graph, logits: str) -> str:
+    """Return the index that numpy's argmax gives, for which the first NaN is the largest of all."""
+    is_nan = graph.cast(graph.add("Not", graph.add("Equal", logits, logits)), np.float64)
+    has_nan = graph.cast(graph.add("ReduceMax", is_nan, axes=[1]), bool)
+    return graph.add("ArgMax", graph.add("Where", has_nan, is_nan, logits), axis=1)
+
+
 def _decoded(graph: _Graph, part: Levels | Choices, outputs: str) -> str:
     if isinstance(part, Levels):
-        actions = graph.add("Min", graph.add("Max", outputs, part.low), part.high)
+        actions = graph.add("Min", graph.add("Max", _without_nan(graph, outputs, part.low), part.low), part.high)
         return graph.add("Round", actions) if part.is_integer else actions
     ends = np.cumsum(part.counts)
     logits = [graph.add("Slice", outputs, [end - n], [end], [1]) for end, n in zip(ends, part.counts, strict=True)]
-    chosen = graph.add("Concat", *(graph.add("ArgMax", each, axis=1) for each in logits), axis=1)
+    chosen = graph.add("Concat", *(_first_largest(graph, each) for each in logits), axis=1)
     return graph.add("Add", chosen, part.first.astype(np.int64))
 
 
 def onnx_files(parts: PolicyParts, path: Path) -> dict[Path, bytes]:
     """Return the file of one graph. A policy that uses masks has a second, boolean input, `action_mask`."""
     observation, action = parts.parameterisation.spaces
-    layers = flat_layers(parts, "ONNX")
+    entries, layers, zero_for_nan = layered(parts, "ONNX")
     onnx = import_extra("onnx", "Exporting to ONNX", "onnx")
     graph, (part,) = _Graph(onnx), Decoder(action).parts
     values = graph.add("Reshape", graph.cast("observation", np.float64), [-1, math.prod(observation["shape"])])
+    values = graph.add("Gather", values, np.array(entries, dtype=np.int64), axis=1)
     for depth, (weights, bias) in enumerate(layers):
         values = graph.add("Add", graph.add("MatMul", graph.add("Tanh", values) if depth else values, weights.T), bias)
+    if zero_for_nan:
+        largest = np.finfo(float).max
+        values = graph.add("Min", graph.add("Max", _without_nan(graph, values, 0.0), -largest), largest)
     if parts.parameterisation.uses_masks:
         values = graph.add("Where", "action_mask", values, -np.inf)
     graph.cast(graph.add("Reshape", _decoded(graph, part, values), [-1, *part.shape]), part.dtype)

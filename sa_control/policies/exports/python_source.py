@@ -94,6 +94,7 @@ def act(observation):
     action = {formula}
     return {action}
 '''
+_STATE_FEEDBACK = "np.nan_to_num(-(K @ np.ravel(observation)))  # 0 for NaN, after a bad reading"
 
 
 def python_files(parts: PolicyParts, path: Path) -> dict[Path, bytes]:
@@ -105,7 +106,7 @@ def python_files(parts: PolicyParts, path: Path) -> dict[Path, bytes]:
         body = _pid(parameterisation, parts)
     else:
         ((name, values),) = parameterisation.parameters(parts.candidate.theta).items()
-        formula = "-(K @ np.ravel(observation))" if isinstance(parameterisation, StateFeedback) else "np.ravel(theta)"
+        formula = _STATE_FEEDBACK if isinstance(parameterisation, StateFeedback) else "np.ravel(theta)"
         listed = np.array(values, dtype=float).tolist()
         body = _STATELESS.format(name=name, values=listed, formula=formula, action=_into_space(parts))
     return {path: (_HEADER + body).encode()}

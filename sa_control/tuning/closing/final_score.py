@@ -11,6 +11,7 @@ from sa_control.margins.margins import Margins
 from sa_control.policies.parameterisation import Candidate
 from sa_control.rollout.episodes import Episode
 from sa_control.tuning.loop.best import MOST_SEEDS
+from sa_control.tuning.loop.whole_episodes import whole_episodes
 from sa_control.tuning.run import Run
 
 _OCCASION = "the final score"
@@ -46,14 +47,17 @@ class Scorer:
 
     def score(self, candidate: Candidate, seeds: int | None = None) -> FinalScore:
         """Score a policy on that many seeds, or on as many as the user has asked for, or as the precision needs."""
-        wanted, budget = seeds or self._run.settings.score_episodes, self._run.budget
+        wanted = seeds or self._run.settings.score_episodes
         first_seeds = self._seeds.seeds(0, min(FIRST_SEEDS, wanted or FIRST_SEEDS))
-        by_variant = budget.episodes_of(_OCCASION, candidate, first_seeds, trace=True)
+        by_variant = self._play(candidate, first_seeds, trace=True)
         scores = self._goal.scores(by_variant)
         is_exact = all(len(own) > 1 and own[0].repeats(own[1]) for own in by_variant)
         while more := (wanted or self._enough(scores, is_exact)) - scores.seeds:
-            scores = scores.joined(budget.scores(_OCCASION, candidate, self._seeds.seeds(scores.seeds, more)))
+            scores = scores.joined(self._goal.scores(self._play(candidate, self._seeds.seeds(scores.seeds, more))))
         return FinalScore(candidate, scores, [own[0] for own in by_variant], is_exact)
+
+    def _play(self, candidate: Candidate, seeds: list[int], trace: bool = False) -> list[list[Episode]]:
+        return whole_episodes(self._run.budget, self._run.task.capped, _OCCASION, candidate, seeds, trace=trace)
 
     def _enough(self, scores: Scores, is_exact: bool) -> int:
         returns = self._goal.returns(scores)

@@ -48,6 +48,9 @@ class BudgetState(State):
     beyond_specs: int = 0  # episodes that have broken one
     lockstep_safe: bool = True  # copies do not disturb each other
     fresh_copies: bool = False  # only a new copy repeats an episode
+    is_reward_changed: bool = False  # by a wrapper, in some episode
+    scoring_steps: int = 0  # the most in an episode of a score, once one has ended by itself beyond the cap
+    is_endless: bool = False  # an episode has gone on far beyond the cap
 
 
 class Stopped(Exception):
@@ -127,6 +130,7 @@ class Budget:
             self.state.episodes += len(played)
             self.state.steps += steps_of(played)
             self.state.beyond_specs += sum(bool((each.violations > 0).any()) for each in played if part.specs)
+            self.state.is_reward_changed |= not all(episode.has_plain_reward for episode in played)
             self.has_had_a_return |= any(not episode.failure for episode in played)
             if not may_fail:
                 self.count_failures(occasion, part, played)
@@ -194,6 +198,8 @@ class Budget:
             with self.without_limits():
                 yield
         finally:
+            before.scoring_steps = self.state.scoring_steps  # what they have shown of the episodes' length holds
+            before.is_endless = self.state.is_endless
             self.state.restore(before)
 
     def _with_peaks(self, batch: Batch, episodes: list[Episode]) -> list[Episode]:

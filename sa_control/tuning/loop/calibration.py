@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import random
 import time
 from dataclasses import dataclass, field
@@ -68,9 +69,10 @@ class Calibration:
         """Calibrate, and return the episodes from which the normaliser starts."""
         whole, episodes = self._check_batch() if self._task.description.is_batched else self._check_copies()
         if not self.state.is_adjusted and self._adjust(episodes[0].trace):
-            whole = self._play_whole()
             if self._task.defaults.explores:  # the normaliser is to start from the adjusted actions
                 episodes = self._play(self.first_seed) + self._play(self._other)
+            with self._budget.apart() if self._task.defaults.explores else contextlib.nullcontext():
+                whole = self._play_whole()
         self.take_fingerprints(whole)
         return episodes
 
@@ -129,13 +131,22 @@ class Calibration:
         return self._budget.play(_OCCASION, self._batch(*seeds, **more))
 
     def _play_whole(self, variant: int = 0) -> Episode:
-        """Play a whole episode for a fingerprint, or a short one if the untuned start does not last that long."""
-        batch = self._batch(self.first_seed, variant=variant, horizon=self._task.horizon)
-        (episode,) = self._budget.play(_OCCASION, batch, may_fail=True)
-        if episode.failure and len(episode.rewards) > self.horizon:
-            return self._play(self.first_seed, variant=variant)[0]
-        self._budget.count_failures(_OCCASION, batch, [episode])
-        return episode
+        """Play a whole episode for a fingerprint, or a short one if the untuned start does not last that long.
+
+        Only its tested steps serve the tuning, so the rest is counted apart from the budget.
+        """
+        budget, left = self._budget, self._budget.left()
+        if left.episodes >= 1 and left.steps >= self.horizon:
+            batch = self._batch(self.first_seed, variant=variant, horizon=self._task.horizon)
+            before = budget.state.snapshot()
+            with budget.without_limits():
+                (episode,) = budget.play(_OCCASION, batch, may_fail=True)
+            if not episode.failure or len(episode.rewards) <= self.horizon:
+                budget.state.steps = min(budget.state.steps, before.steps + self.horizon)
+                budget.count_failures(_OCCASION, batch, [episode])
+                return episode
+            budget.state.restore(before)
+        return self._play(self.first_seed, variant=variant)[0]
 
     def _fingerprints(self, episodes: list[Episode], is_certain: bool) -> list[Fingerprint]:
         """Return one for each variant's episode, or none if one of those has failed."""

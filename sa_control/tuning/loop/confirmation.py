@@ -10,6 +10,7 @@ from sa_control.common.seeds import Purpose, Stream
 from sa_control.common.state import State
 from sa_control.policies.parameterisation import Candidate
 from sa_control.tuning.loop.budget import Budget
+from sa_control.tuning.loop.whole_episodes import whole_episodes
 from sa_control.tuning.setup.task import Task
 
 _CERTAINTY = 3  # standard errors above the target, since the test is tried again and again
@@ -38,7 +39,7 @@ class Confirmation:
 
     def __init__(self, task: Task, budget: Budget, usual_seeds: int) -> None:
         self._budget, self._goal, self._seeds = budget, task.goal, Stream(task.seed, Purpose.CONFIRMATION)
-        self._target, self._usual_seeds = task.target, usual_seeds
+        self._task, self._usual_seeds = task, usual_seeds
         self._width = min(task.description.width, usual_seeds)  # that many episodes take no longer than one
         self.state = ConfirmationState(self._goal.scores())
 
@@ -59,13 +60,14 @@ class Confirmation:
         state, budget, candidate, before = self.state, self._budget, self.state.candidate, self._budget.state.steps
         assert candidate is not None
         seeds = self._seeds.seeds(state.drawn, state.decides_at - state.scores.seeds)
-        state.scores = state.scores.joined(budget.scores("the target's confirmation", candidate, seeds))
+        by_variant = whole_episodes(budget, self._task.capped, "the target's confirmation", candidate, seeds)
+        state.scores = state.scores.joined(self._goal.scores(by_variant))
         state.drawn, state.spent = state.drawn + len(seeds), state.spent + budget.state.steps - before
-        comparison, played = self._goal.compare_with_target(state.scores, self._target), state.scores.seeds
+        comparison, played = self._goal.compare_with_target(state.scores, self._task.target), state.scores.seeds
         margin, error = comparison.gain, comparison.standard_error
         missing = self._enough_seeds(margin, return_of_a_fall) - played
         if margin >= _CERTAINTY * error and missing <= 0:
-            state.candidate, state.confirmed = None, self._target
+            state.candidate, state.confirmed = None, self._task.target
             return candidate
         # Go on only while the margin seen so far could be made certain within the most episodes allowed.
         most, hopeful_margin = _PATIENCE * self._usual_seeds, margin + error if played < _LONGEST_ROUND else margin

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import contextlib
 import math
+import re
 from typing import Any
 
 import gymnasium as gym
+from gymnasium.envs.registration import EnvSpec
 from gymnasium.utils import EzPickle
 
 from sa_control.common.errors import UsageError
@@ -24,6 +26,7 @@ from sa_control.rollout.environments import (
     spaces_in,
     time_limit,
 )
+from sa_control.rollout.plain_reward import has_reward_wrapper
 from sa_control.settings.settings import Settings
 
 DEFAULT_VARIANT = "default"  # the name of the only one, where the user has given none
@@ -70,6 +73,7 @@ class EnvDescription:
         self.name: str = self.sources[0].id or getattr(self._spec, "id", None) or type(self.inner).__name__
         self.copies_lose_changes = self.sources[0].is_instance and isinstance(self.inner, EzPickle)
         self.normalising_wrapper = normalising_wrapper(env)
+        self.has_reward_wrapper = has_reward_wrapper(env)
         self.can_be_made_safe = safety_of(env) is not None
         self.has_unfit_make_safe = bool(named_make_safe(env)) and not self.can_be_made_safe
 
@@ -110,16 +114,37 @@ class EnvDescription:
             raise UsageError(f"max_episode_steps is {wanted}, but the environment ends at {own}. Change its TimeLimit.")
         return wanted or own or parameterisation.defaults.episode_cap, not (wanted or own)
 
-    def threshold(self, horizon: int, capped: bool) -> tuple[float, bool]:
-        """Return the environment's `reward_threshold`, and whether it was set for episodes of this length."""
+    @property
+    def threshold(self) -> float:
+        """Return the environment's `reward_threshold`, which is infinite if it has none."""
         threshold = getattr(self._spec, "reward_threshold", None)
-        if threshold is None:
-            return math.inf, True
+        return math.inf if threshold is None else float(threshold)
+
+    def threshold_misfit(self, horizon: int, capped: bool, is_reward_changed: bool) -> str | None:
+        """Return what the threshold was set for, if that is not this task."""
         registered = gym.registry.get(getattr(self._spec, "id", ""))
         usual = self._limits[0] if registered is None else registered.max_episode_steps
         if usual is None:
-            return float(threshold), not self._settings.max_episode_steps
-        return float(threshold), horizon == usual or (capped and horizon >= usual)
+            has_usual_length = not self._settings.max_episode_steps
+        else:
+            has_usual_length = horizon == usual or (capped and horizon >= usual)
+        if not has_usual_length:
+            return "episodes of another length"
+        if (is_reward_changed or self.has_reward_wrapper) and not self._is_wrapped_as(registered):
+            return "the reward without its wrappers"
+        usual_kwargs = registered.kwargs if registered else {}
+        for name, value in (getattr(self._spec, "kwargs", None) or {}).items():
+            if re.search("reward|cost", name) and repr(value) != repr(usual_kwargs.get(name)):
+                return f"the usual {name}"
+        return None
+
+    def _is_wrapped_as(self, registered: EnvSpec | None) -> bool:
+        """Return whether it has no wrappers but those that its threshold was registered with."""
+        if self.sources[0].id is not None:
+            return True
+        if registered is None or is_batched(self.first_env):
+            return False
+        return len(getattr(self._spec, "additional_wrappers", ())) == len(registered.additional_wrappers)
 
     def origin(self, horizon: int, capped: bool) -> dict[str, Any]:
         """Return the settings that would make this environment again, as far as a file can say."""
@@ -129,7 +154,7 @@ class EnvDescription:
             origin = {}
         if not origin and source.id is not None:
             origin = {"env": source.id, "env_kwargs": {}, "not_stored": ["env_kwargs"]}
-        if settings.max_episode_steps or (origin and (capped or source.id is None)):
+        if settings.max_episode_steps or (origin and source.id is None and not capped):
             origin["max_episode_steps"] = horizon
         if names := [str(name) for name in self.metadata.get("observation_names", ())]:
             origin["observation_names"] = names

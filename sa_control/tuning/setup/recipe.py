@@ -27,11 +27,13 @@ def recipe(settings: Settings, task: Task, planned_episodes: int | None) -> Reci
 def identity(task: Task) -> dict[str, list[Any]]:
     """Return what can be told about the environment and the policy without playing them."""
     spaces = (outline(space, True) for space in task.parameterisation.spaces)
-    return {"env": [task.description.name, *spaces, task.horizon], "policy": task.unadjusted.identity()}
+    body = getattr(getattr(task.unadjusted, "controller", None), "body", None)
+    return {"env": [task.description.name, *spaces, task.horizon], "policy": task.unadjusted.identity(), "body": [body]}
 
 
 def check_identity(folder: PathLike, stored: dict[str, list[Any]], task: Task) -> None:
     """Refuse an environment or a policy that is plainly another one."""
     for name, own in identity(task).items():
         if name in stored and own != stored[name]:
-            raise UsageError(f"{label(name)} is not the one that the run in {folder} was started with. Give that one.")
+            what = "The untuned part of the network" if name == "body" else label(name)
+            raise UsageError(f"{what} is not the one that the run in {folder} was started with. Give that one.")

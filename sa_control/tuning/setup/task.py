@@ -22,7 +22,7 @@ _DEFAULT_STEPS = 1_000_000  # for each variant; about a minute of a simulator li
 
 
 class Task:
-    """A task is fixed for the whole run, except that calibration may adjust its parameterisation to the plant."""
+    """A task is fixed for the whole run, except that episodes may adjust its policy or rule its target out."""
 
     def __init__(
         self,
@@ -50,21 +50,30 @@ class Task:
         )
         self.has_surrogate = bool(settings.surrogate) and self.surrogate_obstacle is None
 
-        threshold, applies = description.threshold(self.horizon, self.capped)
-        self.dropped_threshold = threshold if settings.target is None and not applies else None
-        self.target = (threshold if applies else math.inf) if settings.target is None else settings.target
+        self._settings = settings
         given, variants = (settings.max_steps, settings.max_episodes, settings.max_seconds), len(self.goal.variants)
         self.default_limits = Limits(_DEFAULT_STEPS * variants, self.defaults.episode_budget * variants)
         self.limits = Limits(*(each or math.inf for each in given)) if any(given) else self.default_limits
-        # A budget and fixed gains are there to be run out, and a target to be reached.
-        has_an_end = any(given) or settings.preset or settings.step_size or self.target < math.inf
-        self.stops_at_plateau = not has_an_end if settings.stop_at_plateau is None else settings.stop_at_plateau
+        self.choose_target(is_reward_changed=False)
 
         # The user's modules may import their neighbours at any time.
         self.folder = os.getcwd() if names_module(settings.policy) else description.sources[0].folder
         # A test function knows its optimum, and the box in which the papers keep their iterates.
         function = description.inner if parameterisation.acts_theta else None
         self.nmse, self.iterate_bounds = getattr(function, "nmse", None), getattr(function, "iterate_bounds", None)
+
+    def choose_target(self, is_reward_changed: bool) -> None:
+        """Choose where the run stops. Only episodes can show that a wrapper of the user's changes the reward."""
+        settings, threshold = self._settings, self.description.threshold
+        self.threshold_misfit = None
+        if settings.target is None and threshold < math.inf:
+            self.threshold_misfit = self.description.threshold_misfit(self.horizon, self.capped, is_reward_changed)
+        default = math.inf if self.threshold_misfit else threshold
+        self.target = default if settings.target is None else settings.target
+        # A budget and fixed gains are there to be run out, and a target to be reached.
+        has_budget = self.limits is not self.default_limits
+        has_an_end = has_budget or settings.preset or settings.step_size or self.target < math.inf
+        self.stops_at_plateau = not has_an_end if settings.stop_at_plateau is None else settings.stop_at_plateau
 
     def _max_sensitivity(self, settings: Settings) -> float:
         """Return the limit on Ms: the user's, or else the environment's if it can be kept."""

@@ -19,6 +19,7 @@ from sa_control.analysis.trial import TrialRecord, require_same, trial
 from sa_control.common.errors import TuningWarning, UsageError
 from sa_control.common.fields import integer, label, parsed
 from sa_control.common.files import PathLike, reading, write_atomically, writing
+from sa_control.common.own_files import content_of, keep_copy
 from sa_control.optim.papers.methods import canonical
 from sa_control.policies.kinds import names_module
 from sa_control.rollout.backends.worker import Differs
@@ -29,8 +30,9 @@ from sa_control.settings.config import environment_key, storable, versions
 from sa_control.settings.keywords import shows_keywords
 from sa_control.settings.request import Request
 from sa_control.settings.settings import NOT_IN_COMPARISONS, Settings
+from sa_control.storage.folder_lock import FolderLock
 from sa_control.storage.layout import COMPARISON
-from sa_control.storage.run_folder import RunFolder, take_lock
+from sa_control.storage.run_folder import RunFolder
 from sa_control.storage.state_files import read_record, write_record
 from sa_control.tuning.setup.recipe import check_identity, identity
 from sa_control.tuning.tuner import Tuner, run_of
@@ -86,6 +88,47 @@ def tables(record: ComparisonRecord) -> Comparison:
     return Comparison(summary, pd.DataFrame(points, columns=["algo", "seed", "steps", "mean_return"]), runs)
 
 
+class _Store:
+    """A comparison's folder."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._home = path.absolute()  # the caller may change folder meanwhile
+        self._written: list[bytes] = []  # the tables that the stored record gives
+        self.lock = FolderLock(path, COMPARISON)
+
+    def open(self) -> ComparisonRecord:
+        """Lock an existing comparison, and read it."""
+        read_comparison(self._path)  # before a lock file is left in a folder that is no comparison
+        self.lock.acquire()
+        record = read_comparison(self._path)
+        with contextlib.suppress(UsageError):  # no seed is finished
+            self._written = [table.to_csv(index=False).encode() for table in tables(record)]
+        return record
+
+    def create(self) -> None:
+        """Make and lock a folder in which nothing would be replaced."""
+        names = [f"{name}.csv" for name in Comparison._fields]
+        RunFolder(self._path).check_unused(names)
+        with writing(self._path):
+            self._home.mkdir(parents=True, exist_ok=True)
+        self.lock.acquire()
+
+    def save(self, record: ComparisonRecord) -> None:
+        """Replace the record."""
+        with self.lock.rewriting():
+            write_record(self._home / COMPARISON, "comparison", record)
+
+    def save_tables(self, comparison: Comparison) -> None:
+        """Write each table, after keeping a copy of one that has been edited."""
+        self.lock.acquire()
+        for name, table in comparison._asdict().items():
+            path, content = self._home / f"{name}.csv", table.to_csv(index=False).encode()
+            if content_of(path) not in (b"", content, *self._written):
+                keep_copy(path)
+            write_atomically(path, content)
+
+
 @shows_keywords(Settings, without=NOT_IN_COMPARISONS)
 def compare(
     env: Any = None,
@@ -131,23 +174,19 @@ def compare(
     seeds = None if seeds is None else _seeds(seeds)
 
     with contextlib.ExitStack() as stack:
-        stored = None
-        if folder is not None and (request.resumes or (folder / COMPARISON).exists()):
-            read_comparison(folder)  # before a lock file is left in a folder that is no comparison
-            stack.callback(take_lock(folder).release)
-            stored = read_comparison(folder)
+        stored, store = None, None
+        if folder is not None:
+            store = _Store(folder)
+            stack.callback(store.lock.release)
+            stored = store.open() if request.resumes or (folder / COMPARISON).exists() else None
         record, arguments, variables = _prepared(request, _algos(methods, stored), stored)
         record = record._replace(seeds=seeds or record.seeds)
-        if folder is not None and stored is None:
-            RunFolder(folder).check_unused()
-            with writing(folder):
-                folder.mkdir(parents=True, exist_ok=True)
-            stack.callback(take_lock(folder).release)
-        _play_missing(record, arguments, variables, folder, workers, progress)
+        if store is not None and stored is None:
+            store.create()
+        _play_missing(record, arguments, variables, store, workers, progress)
         comparison = tables(record)
-        if folder is not None:
-            for name, table in comparison._asdict().items():
-                write_atomically(folder / f"{name}.csv", table.to_csv(index=False))
+        if store is not None:
+            store.save_tables(comparison)
     return comparison
 
 
@@ -191,13 +230,13 @@ def _play_missing(
     record: ComparisonRecord,
     arguments: dict[str, Any],
     variables: Variables,
-    folder: Path | None,
+    store: _Store | None,
     workers: int | None,
     progress: Callable[[int, int], None] | None,
 ) -> None:
     def save() -> None:
-        if folder is not None:
-            write_record(folder / COMPARISON, "comparison", record)
+        if store is not None:
+            store.save(record)
 
     def missing() -> list[tuple[str, int]]:
         return [(each, seed) for seed in record.seeds for each in record.algos if f"{each} {seed}" not in record.runs]

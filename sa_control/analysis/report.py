@@ -13,8 +13,9 @@ from typing import Any
 from sa_control.analysis import loop_plots, plots, wording
 from sa_control.analysis.comparison import read_comparison, tables
 from sa_control.common.errors import UsageError
-from sa_control.common.files import PathLike, read_document, reading, write_atomically
+from sa_control.common.files import PathLike, read_document, reading
 from sa_control.common.imports import import_extra
+from sa_control.common.own_files import write_sealed
 from sa_control.storage import layout, run_folder
 from sa_control.storage.history import COLUMNS, History
 
@@ -49,7 +50,7 @@ class _Page:
     def figure(self, name: str, heading: str, figure: Any) -> None:
         image = io.BytesIO()
         figure.savefig(image, format="png")
-        write_atomically(self._folder / f"{name}.png", image.getvalue())
+        write_sealed(self._folder / f"{name}.png", image.getvalue())
         self.text("h2", heading)
         source = base64.b64encode(image.getvalue()).decode()
         self._parts.append(f'<img alt="{escape(heading)}" src="data:image/png;base64,{source}">')
@@ -67,7 +68,7 @@ class _Page:
             '<!doctype html><html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">'
         )
         head += f"<title>{escape(self._title)}</title><style>{_STYLE}</style>"
-        write_atomically(path := self._folder / "report.html", "\n".join([head, *self._parts, "</html>"]))
+        write_sealed(path := self._folder / "report.html", "\n".join([head, *self._parts, "</html>"]))
         return path
 
 
@@ -119,7 +120,9 @@ def _run(page: _Page, folder: Path) -> None:
     page.text("h1", f"{checkpoint.recipe.name}: {checkpoint.recipe.settings['algo']}")
     with reading(path := folder / layout.RESULT):
         result = read_document(path, "result", layout.VERSIONS["result"]) if path.exists() else {}
-        page.table(wording.outcome(result) if result else [["State", "not finished; this is its last checkpoint"]])
+        earlier = f", and {layout.POLICY} is still that of its earlier stop" if checkpoint.verified else ""
+        unfinished = [["State", f"not finished; this is its last checkpoint{earlier}"]]
+        page.table(wording.outcome(result) if result else unfinished)
         if table := wording.loops(result):
             page.text("h2", "Margins of each loop")
             page.table(table, header=True)

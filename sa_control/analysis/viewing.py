@@ -15,8 +15,8 @@ from gymnasium.error import DependencyNotInstalled
 
 from sa_control.common.arrays import ceiling_division
 from sa_control.common.errors import UsageError, missing_extra
-from sa_control.common.files import write_atomically
 from sa_control.common.imports import import_extra, importable
+from sa_control.common.own_files import write_sealed
 from sa_control.policies.policy import parts_of
 from sa_control.rollout.environments import EnvSource
 from sa_control.rollout.recorder import mask_of
@@ -116,4 +116,4 @@ def record(evaluator: Evaluator, seed: int, path: Path) -> None:
             for step, _ in enumerate(_play(evaluator, source, env, horizon, seed)):
                 if step % stride == 0:
                     writer.append_data(env.render())
-        write_atomically(path, draft.read_bytes())
+        write_sealed(path, draft.read_bytes())

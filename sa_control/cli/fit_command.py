@@ -2,21 +2,18 @@
 
 from __future__ import annotations
 
-import contextlib
 import importlib.util
 import inspect
-import itertools
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from sa_control.cli.terminal import Screen
 from sa_control.common.errors import UsageError, missing_extra, unknown
-from sa_control.common.files import plain_keys, reading, write_atomically
+from sa_control.common.files import plain_keys, reading
 from sa_control.fitting.fitted_plant import FittedPlant, facts_of, fit_plant, remarks_of
 from sa_control.settings.config import check_out, read_toml
 
-_JOB, _EARLIER_JOB, _PLOT = "job.toml", "job.{}.toml", "fit.png"
+_JOB, _PLOT = "job.toml", "fit.png"
 _KEYS = [*inspect.signature(fit_plant).parameters, "out"]
 
 
@@ -62,22 +59,6 @@ def _write(screen: Screen, plant: FittedPlant, folder: Path) -> Path:
     else:
         screen.line(str(missing_extra("The plot", "plot")))
     job = folder / _JOB
-    with _keeping_a_copy(screen, job) if job.is_file() else contextlib.nullcontext():
-        plant.save(job)
+    plant.save(job)
     screen.line(f"Wrote {job}")
     return job
-
-
-@contextlib.contextmanager
-def _keeping_a_copy(screen: Screen, job: Path) -> Iterator[None]:
-    """Copy a job before it is replaced, since it may have been edited. The copy stays only if the job changes."""
-    names = (job.with_name(_EARLIER_JOB.format(number)) for number in itertools.count(1))
-    copy, earlier = next(path for path in names if not path.exists()), job.read_bytes()
-    write_atomically(copy, earlier)
-    try:
-        yield
-    finally:
-        if job.read_bytes() == earlier:
-            copy.unlink()
-        else:
-            screen.line(f"Kept the earlier job as {copy}")

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 from sa_control.common.errors import TuningWarning, UsageError
 from sa_control.common.fields import Expected, label, parsed, real
 from sa_control.common.files import PathLike, write_atomically
+from sa_control.common.own_files import content_of, keep_copy, write_sealed
 from sa_control.fitting import diagnosis, wording
 from sa_control.fitting.findings import Findings, Simulation, findings_of
 from sa_control.fitting.job import Limits, job_text
@@ -58,7 +59,10 @@ class FittedPlant:
         """Write a job for `sa.tune(config=path)`. It is refused if the log does not show the sign of the gain."""
         if not self._findings.estimate.sign_is_known:
             raise UsageError(f"No job is written. {diagnosis.no_sign(self._findings)}")
-        write_atomically(path, job_text(self._findings, self._limits, self._names[0], self._notes.warnings))
+        job = job_text(self._findings, self._limits, self._names[0], self._notes.warnings)
+        if content_of(Path(path)) not in (b"", job.encode()):  # a job is there to be edited
+            keep_copy(Path(path))
+        write_atomically(path, job)
 
     def plot(self, path: PathLike) -> None:
         """Draw the log against the model, with the residuals, as .png, .svg or .pdf. It needs the `plot` extra."""
@@ -70,7 +74,7 @@ class FittedPlant:
         if self._check:
             simulations[f"Check on {self._names[1]}"] = self._check
         figure_of(simulations).savefig(picture := io.BytesIO(), format=ending[1:])
-        write_atomically(path, picture.getvalue())
+        write_sealed(path, picture.getvalue())
 
 
 def facts_of(plant: FittedPlant) -> list[list[str]]:

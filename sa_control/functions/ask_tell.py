@@ -13,6 +13,7 @@ from sa_control.common.errors import UsageError
 from sa_control.common.fields import count, parsed, switch
 from sa_control.common.files import PathLike, reading
 from sa_control.common.limits import MAX_DENSE_HESSIAN
+from sa_control.common.own_files import refuse_other_document
 from sa_control.functions.coordinates import as_start, integer_coordinates, on_integers
 from sa_control.functions.session import FunctionRecipe, Session, function_recipe
 from sa_control.optim.box import Box
@@ -104,6 +105,7 @@ class Optimizer:
     def save(self, path: PathLike) -> None:
         """Store everything, a pending `ask` included, for `load_optimizer`."""
         saved = SavedOptimizer(self._session.recipe, self._awaited, encode(self._session.search.state))
+        refuse_other_document(path, "optimizer")
         write_record(path, "optimizer", saved)
 
     def _checked(self, values: ArrayLike) -> Array:

@@ -10,6 +10,7 @@ import numpy as np
 from sa_control.common.arrays import Array
 from sa_control.common.errors import UsageError
 from sa_control.common.files import PathLike
+from sa_control.common.own_files import refuse_other_document
 from sa_control.policies.controllers.controller import Controller
 from sa_control.policies.parameterisation import PolicyParts
 from sa_control.policies.policy_file import read_policy, write_policy
@@ -76,7 +77,8 @@ class Policy:
         return np.array(actions), state
 
     def save(self, path: PathLike) -> None:
-        """Write a JSON file for `load_policy`."""
+        """Write a JSON file for `load_policy`. It may replace a policy's file, and no other."""
+        refuse_other_document(path, "policy")
         write_policy(path, self._parts)
 
     def _act(self, index: int, observation: Any, mask: Any) -> Any:

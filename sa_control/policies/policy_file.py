@@ -32,6 +32,7 @@ _ORIGIN = {
     "vector": count,
     "observation_names": texts,
     "not_stored": texts,
+    "is_unscored": switch,
     "fingerprint": text,
 }
 _KEYS = ("format", "format_version", "policy", *_ORIGIN, "observation_space", "action_space")

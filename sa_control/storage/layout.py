@@ -10,6 +10,8 @@ CHECKPOINT, ROWS, HISTORY = "checkpoint.json", "checkpoint.rows", "history.csv"
 POLICY, SETTINGS, RESULT = "policy.json", "settings.toml", "result.json"
 START = "start.json"  # a copy of init, since the original may change before a resume
 RECORDED_STEPS = "recorded_steps.npz"  # a view of what the checkpoint holds for a surrogate
+EARLIER_RESULT = "earlier_result.json"  # that of the verified policy, while a resumed run has not stopped again
+RUN_FILES = CHECKPOINT, ROWS, HISTORY, POLICY, SETTINGS, RESULT, START, RECORDED_STEPS, EARLIER_RESULT
 COMPARISON = "comparison.json"  # a comparison's folder has this in place of a checkpoint
 
 VERSIONS = {"policy": 4, "checkpoint": 4, "settings": 4, "result": 3, "optimizer": 3, "comparison": 4, "history": 1}
@@ -23,7 +25,10 @@ def _keys(same: str = "", **renamed: str) -> dict[str, str]:
 # By the name of the record's class. A subclass adds its keys to its base's.
 RECORDS = {
     # The files
-    "Checkpoint": _keys("recipe columns seconds run resets_seen steps_seen rows_bytes rows_crc notes lost_types"),
+    "Checkpoint": _keys(
+        "recipe columns seconds run resets_seen steps_seen rows_bytes rows_crc notes lost_types verified"
+    ),
+    "Verified": _keys("theta normaliser fingerprint"),
     "Recipe": _keys("settings identity name planned_episodes", objects="needs_code", has_start="has_init"),
     "SavedOptimizer": _keys("recipe search", asked="awaited"),
     "FunctionRecipe": _keys(

@@ -13,12 +13,14 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from filelock import FileLock, Timeout
-
+from sa_control.common.arrays import Array
 from sa_control.common.errors import UsageError
 from sa_control.common.files import PathLike, reading, write_atomically, writing
+from sa_control.common.own_files import content_of, keep_copy
+from sa_control.storage import layout
+from sa_control.storage.folder_lock import FolderLock
 from sa_control.storage.history import History
-from sa_control.storage.layout import CHECKPOINT, COMPARISON, HISTORY, POLICY, RESULT, ROWS, SETTINGS
+from sa_control.storage.layout import CHECKPOINT, HISTORY, ROWS
 from sa_control.storage.records import Stored
 from sa_control.storage.state_files import read_record, write_record
 
@@ -36,6 +38,14 @@ class Recipe(NamedTuple):
     planned_episodes: int | None
 
 
+class Verified(NamedTuple):
+    """The policy that was scored and handed over at the run's latest stop."""
+
+    theta: Array
+    normaliser: list[Array]  # its centre and gain, if it has one
+    fingerprint: str | None  # of its own episode
+
+
 class Checkpoint(NamedTuple):
     """The content of checkpoint.json."""
 
@@ -49,6 +59,7 @@ class Checkpoint(NamedTuple):
     rows_crc: int = 0
     notes: Sequence[str] = ()  # about a migration, for the user
     lost_types: bool = False  # it comes from the first release, which stored tuples and arrays as lists
+    verified: Verified | None = None
 
 
 def new_folder_name(prefix: str, label: str) -> Path:
@@ -78,54 +89,42 @@ def read_rows(folder: PathLike, checkpoint: Checkpoint) -> bytes:
     return data
 
 
-def take_lock(folder: Path) -> FileLock:
-    """Lock a folder. The system lets go of the lock however the process ends."""
-    lock = FileLock(folder / ".lock", thread_local=False)
-    with writing(folder):
-        try:
-            lock.acquire(timeout=0)
-        except Timeout:
-            raise UsageError(f"{folder} is in use by another run. Wait for it, or choose another folder.") from None
-    return lock
-
-
 class RunFolder:
     """One writer's hold on a folder."""
 
     def __init__(self, path: PathLike) -> None:
         self.path = Path(path)
         self._home = self.path.absolute()  # the caller may change folder while the run goes on
-        self._lock: FileLock | None = None
+        self._lock = FolderLock(path, CHECKPOINT)
         self._rows = self._bytes = self._crc = 0
         self._csv_rows, self._csv_stamp = 0, _stamp(None)  # of history.csv, as we last left it
+        self._kept_csv = b""  # so that a file that stays locked is copied only once
         self.history_is_locked = False
-        self._checkpoint_stamp = _stamp(None)  # when the lock was last let go
 
     def __truediv__(self, name: str) -> Path:
         return self._home / name
 
-    def check_unused(self) -> None:
-        """Refuse a folder that holds a run or a comparison."""
+    def check_unused(self, names: Sequence[str] = layout.RUN_FILES) -> None:
+        """Refuse a folder that holds a run, a comparison, or a file with one of the names that would be written."""
         with writing(self.path):
-            taken = [
-                name for name in (CHECKPOINT, POLICY, HISTORY, SETTINGS, RESULT, COMPARISON) if (self / name).exists()
-            ]
+            taken = [name for name in (CHECKPOINT, layout.COMPARISON, *names) if (self / name).exists()]
             if self._home.is_file():
                 raise UsageError(f"{self.path} is a file. Give a folder as out.")
         if taken:
+            is_ours = taken[0] in (CHECKPOINT, layout.COMPARISON)
+            remedy = "Continue it with resume (--resume), or choose" if is_ours else "Choose"
             raise UsageError(
-                f"{self.path} already holds a run's {taken[0]}, which is never overwritten. "
-                "Continue it with resume (--resume), or choose another out (--out)."
+                f"{self.path} already holds {taken[0]}, which is never overwritten. {remedy} another out (--out)."
             )
 
     def create(self, checkpoint: Checkpoint, furnish: Callable[[Path], object]) -> None:
         """Create the folder with its first checkpoint in it, so that it can be resumed whenever it exists."""
         with writing(self.path):
             if self._home.exists():
-                self.lock()
-                self.check_unused()
-                furnish(self._home)
-                write_record(self / CHECKPOINT, "checkpoint", checkpoint)
+                with self._lock.rewriting():
+                    self.check_unused()
+                    furnish(self._home)
+                    write_record(self / CHECKPOINT, "checkpoint", checkpoint)
                 return
             draft = self._home.with_name(f".{uuid.uuid4().hex}.draft")
             try:
@@ -145,9 +144,10 @@ class RunFolder:
         """Lock an existing run, and read its checkpoint."""
         read_checkpoint(self.path)  # before a lock file is left in a folder that is no run
         self.lock()
-        for draft in self._home.glob(".*.draft"):
-            with contextlib.suppress(OSError):
-                draft.unlink()
+        for name in layout.RUN_FILES:
+            for draft in self._home.glob(f".{name}.*.draft"):
+                with contextlib.suppress(OSError):
+                    draft.unlink()
         return read_checkpoint(self.path)
 
     def load_history(self, checkpoint: Checkpoint, history: History) -> None:
@@ -156,38 +156,29 @@ class RunFolder:
         self._rows, self._bytes, self._crc = len(history), checkpoint.rows_bytes, checkpoint.rows_crc
 
     def lock(self) -> None:
-        """Keep other runs out, unless one has been here since we left."""
-        if self._lock is None:
-            self._lock = take_lock(self._home)
-            if self._checkpoint_stamp not in (None, _stamp(self / CHECKPOINT)):
-                self.unlock()
-                raise UsageError(f"Another run has continued {self.path} meanwhile. Resume it afresh.")
+        """Keep other runs out, or raise if the folder is no longer this run's own."""
+        self._lock.acquire()
 
     def unlock(self) -> None:
         """Let other runs in."""
-        if self._lock is not None:
-            self._checkpoint_stamp = _stamp(self / CHECKPOINT)
-            self._lock.release()
-            self._lock = None
+        self._lock.release()
 
     def save(self, checkpoint: Checkpoint, history: History) -> None:
         """Append the new rows, and then replace the checkpoint that counts them."""
-        self.lock()
         fresh = history.rows(self._rows).tobytes()
-        with writing(self / ROWS), open(self / ROWS, "ab") as file:
-            file.truncate(self._bytes)  # rows from after the last checkpoint
-            file.write(fresh)
-            file.flush()
-            os.fsync(file.fileno())
-        self._rows, self._bytes, self._crc = len(history), self._bytes + len(fresh), zlib.crc32(fresh, self._crc)
-        write_record(self / CHECKPOINT, "checkpoint", checkpoint._replace(rows_bytes=self._bytes, rows_crc=self._crc))
-        self._write_csv(history)
+        with self._lock.rewriting():
+            with writing(self / ROWS), open(self / ROWS, "ab") as file:
+                file.truncate(self._bytes)  # rows from after the last checkpoint
+                file.write(fresh)
+                file.flush()
+                os.fsync(file.fileno())
+            self._rows, self._bytes, self._crc = len(history), self._bytes + len(fresh), zlib.crc32(fresh, self._crc)
+            counted = checkpoint._replace(rows_bytes=self._bytes, rows_crc=self._crc)
+            write_record(self / CHECKPOINT, "checkpoint", counted)
+        self.write_csv(history)
 
-    def _write_csv(self, history: History) -> None:
-        """Write history.csv.
-
-        It is only a view of the rows, so a spreadsheet that has locked or saved it costs nothing.
-        """
+    def write_csv(self, history: History) -> None:
+        """Write history.csv. It is only a view of the rows, so a spreadsheet that has locked it costs nothing."""
         path, is_ours = self / HISTORY, self._csv_stamp is not None and self._csv_stamp == _stamp(self / HISTORY)
         self._csv_stamp = None  # an append that is cut short is written anew next time
         try:
@@ -195,13 +186,22 @@ class RunFolder:
                 with writing(path), open(path, "ab") as file:
                     file.write(history.csv(self._csv_rows, header=False).encode())
             else:
-                write_atomically(path, history.csv(0, header=True))
+                self._replace_csv(history.csv(0, header=True).encode())
         except UsageError as error:
             if not isinstance(error.__cause__, PermissionError | BlockingIOError):
                 raise
             self.history_is_locked = True
         else:
             self._csv_rows, self._csv_stamp, self.history_is_locked = len(history), _stamp(path), False
+
+    def _replace_csv(self, content: bytes) -> None:
+        """Write it whole, and keep a copy of what a spreadsheet has saved there."""
+        path = self / HISTORY
+        earlier = content_of(path)
+        if not content.startswith(earlier) and earlier != self._kept_csv:
+            keep_copy(path)
+            self._kept_csv = earlier
+        write_atomically(path, content)
 
 
 def _stamp(path: Path | None) -> tuple[int, int, int] | None:

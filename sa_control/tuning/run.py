@@ -7,6 +7,7 @@ import math
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -15,8 +16,9 @@ from sa_control.common.files import reading
 from sa_control.common.imports import importable
 from sa_control.common.state import State
 from sa_control.optim.weights.search import WeightSearch
+from sa_control.policies.normaliser import Normaliser
 from sa_control.policies.parameterisation import Candidate, PolicyParts
-from sa_control.policies.policy import Policy
+from sa_control.policies.policy import Policy, parts_of
 from sa_control.rollout.dispatch import Dispatcher
 from sa_control.rollout.episodes import Tally
 from sa_control.rollout.fingerprint import Fingerprint
@@ -27,7 +29,7 @@ from sa_control.storage import layout
 from sa_control.storage.history import History
 from sa_control.storage.migrations import SEARCH_HAS_CHANGED, with_weight_search
 from sa_control.storage.records import encode, load_into
-from sa_control.storage.run_folder import Checkpoint, Recipe, RunFolder
+from sa_control.storage.run_folder import Checkpoint, Recipe, RunFolder, Verified
 from sa_control.surrogate.recordings import as_arrays
 from sa_control.tuning.loop.best import FEWEST_SEEDS, BestSoFar, BestState
 from sa_control.tuning.loop.budget import Budget, BudgetState
@@ -81,8 +83,10 @@ class Run:
         self.remarks: list[str] = []  # made along the way
         self.writer: RunWriter | None = None
         self.handed_over: Policy | None = None  # at the latest stop, until the run goes on
+        self.verified: Verified | None = None  # stays the folder's policy until another one is
         self.is_open = True
         self.has_changed = True  # since its folder was opened; until then no file is written
+        self._fingerprint: tuple[Fingerprint | None, str] = None, ""
         self._earlier_seconds, self._opened = 0.0, time.monotonic()
 
     @property
@@ -111,15 +115,35 @@ class Run:
         theta = parameterisation.theta(np.zeros(parameterisation.size))
         return Candidate(theta, parameterisation.normaliser(None)) if self.task.defaults.start_is_a_rival else None
 
-    def policy(self, candidate: Candidate | None = None) -> Policy:
-        """Return the candidate as a policy, or the policy that would be handed over now."""
-        origin, fingerprint = self.task.origin, self.fingerprint()
-        if fingerprint and "env" in origin:
-            origin = {**origin, "fingerprint": fingerprint}
-        elif self.settings.env is None:  # nothing could tell the id from what the user's code made of it
-            origin = {name: value for name, value in origin.items() if name not in ("env", "env_kwargs")}
-        candidate = candidate or self.best.choose(self.training.current())
-        return Policy(PolicyParts(self.task.parameterisation, candidate, origin))
+    def policy(self, candidate: Candidate | None = None, **about: Any) -> Policy:
+        """Return the candidate as a policy, or the one that would be handed over now. `about` adds to its origin."""
+        origin = {**self.task.origin, "fingerprint": self.fingerprint(), **about}
+        if not origin["fingerprint"] and self.settings.env is None:
+            # Nothing could tell the id from what the user's code has made of it.
+            origin |= {"env": None, "env_kwargs": None}
+        origin = {name: value for name, value in origin.items() if value is not None}
+        return Policy(PolicyParts(self.task.parameterisation, candidate or self._best_so_far(), origin))
+
+    def verified_policy(self) -> Policy | None:
+        """Return the policy that was scored at an earlier stop, if there is one."""
+        if self.verified is None:
+            return None
+        theta, normaliser, fingerprint = self.verified
+        return self.policy(Candidate(theta, Normaliser(*normaliser) if normaliser else None), fingerprint=fingerprint)
+
+    def verify(self, policy: Policy | None) -> None:
+        """Note the policy that has been scored and handed over, or that this stop has scored none."""
+        self.verified = None
+        if policy is not None:
+            _, (theta, normaliser), origin = parts_of(policy)
+            self.verified = Verified(theta, list(normaliser or ()), origin.get("fingerprint"))
+
+    def interim_policy(self) -> Policy:
+        """Return what the folder holds until a policy is verified."""
+        return self.policy(is_unscored=True)
+
+    def _best_so_far(self) -> Candidate:
+        return self.best.choose(self.training.current())
 
     def own_warnings(self) -> list[str]:
         """Return the warnings that only this kind of run has."""
@@ -128,14 +152,14 @@ class Run:
     def fingerprint(self) -> str | None:
         """Return the first variant's fingerprint, once it is known."""
         fingerprints = self.calibration.state.fingerprints
-        return fingerprints[0].text() if fingerprints else None
+        if fingerprints and self._fingerprint[0] is not fingerprints[0]:  # a long one takes milliseconds to write
+            self._fingerprint = fingerprints[0], fingerprints[0].text()
+        return self._fingerprint[1] if fingerprints else None
 
     def check_environment(self, fingerprint: str) -> None:
         """Refuse an environment that is not the one from which a file's fingerprint was taken."""
-        with reading("the file that names it"):
-            check = ReproducibilityCheck([Fingerprint.from_text(fingerprint)], None)
         complaint = "The environment is not the one of the file that names it"
-        self.require(check, complaint, "Give the environment itself as env.")
+        self.require(_scripted(fingerprint), complaint, "Give the environment itself as env.")
 
     def require(self, check: ReproducibilityCheck, complaint: str, remedy: str) -> None:
         """Replay recorded episodes, apart from the budget, and refuse to go on if they differ."""
@@ -272,7 +296,8 @@ class Run:
     def checkpoint(self) -> Checkpoint:
         """Return the run as it stands, without the history's rows."""
         seen = self.budget.seen()
-        return Checkpoint(self.recipe, self.history.columns, self.seconds, encode(self.state), seen.resets, seen.steps)
+        parts = self.recipe, self.history.columns, self.seconds, encode(self.state)
+        return Checkpoint(*parts, seen.resets, seen.steps, verified=self.verified)
 
     def resume(self, checkpoint: Checkpoint, folder: RunFolder) -> None:
         """Take a checkpoint's state, once the environment and the policy have proved to be the same."""
@@ -291,6 +316,9 @@ class Run:
         complaint = f"The environment or the policy is not the one that the run in {folder.path} was started with"
         remedy = "Give that one, or start a new run from this one with init."
         self.require(self.calibration.reproducibility(), complaint, remedy)
+        self.verified = checkpoint.verified
+        if self.verified and self.verified.fingerprint:  # a tuned policy gets where the start may never have been
+            self.require(_scripted(self.verified.fingerprint), complaint, remedy)
         if checkpoint.lost_types and self.calibration.state.done:  # the first release took no fingerprints
             with self.computing(), self.budget.apart():
                 self.calibration.take_fingerprints()
@@ -298,7 +326,7 @@ class Run:
     def save(self, only_if_due: bool = False) -> None:
         """Write the checkpoint and the policy, if there is a folder and the run has changed."""
         if self.writer is not None and self.has_changed and (self.writer.due or not only_if_due):
-            self.writer.save(self.checkpoint(), self.policy(), self.fingerprint())
+            self.writer.save(self.checkpoint(), None if self.verified else self.interim_policy(), self.fingerprint())
             if self.state.rounds is not None and self.state.rounds.recordings:
                 self.writer.save_arrays(layout.RECORDED_STEPS, as_arrays(self.state.rounds.recordings))
 
@@ -317,3 +345,9 @@ class Run:
         finally:
             if self.writer is not None:
                 self.writer.close()
+
+
+def _scripted(fingerprint: str) -> ReproducibilityCheck:
+    """Return the check that replays the actions of a file's fingerprint."""
+    with reading("the file that names it"):
+        return ReproducibilityCheck([Fingerprint.from_text(fingerprint)], None)

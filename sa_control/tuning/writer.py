@@ -5,15 +5,20 @@ from __future__ import annotations
 import io
 import math
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from sa_control.common.files import write_atomically, write_document, writing
+from sa_control.common.errors import UsageError
+from sa_control.common.files import read_document, reading, write_atomically, write_document, writing
 from sa_control.common.imports import import_extra
-from sa_control.policies.policy import Policy
-from sa_control.settings.config import config_text
+from sa_control.common.own_files import content_of, keep_copy, write_sealed
+from sa_control.policies.policy import Policy, parts_of
+from sa_control.policies.policy_file import write_policy
+from sa_control.settings.config import config_text, read_config
 from sa_control.settings.settings import Settings
 from sa_control.storage import layout
 from sa_control.storage.history import History
@@ -29,6 +34,7 @@ class RunWriter:
     def __init__(self, folder: RunFolder, settings: Settings, history: History, not_stored: Sequence[str]) -> None:
         self.folder, self._settings, self._history, self._not_stored = folder, settings, history, not_stored
         self._written_fingerprint: str | None = ""  # "" until the settings have been written
+        self.keeps_policy = False  # a copy of policy.json, before it is next replaced
         self._next_save = 0.0
         self._board: Any = None
         self._logged = len(history)
@@ -40,21 +46,32 @@ class RunWriter:
         """Return whether it is time for a checkpoint."""
         return time.monotonic() >= self._next_save
 
-    def save(self, checkpoint: Checkpoint, policy: Policy, fingerprint: str | None) -> None:
-        """Write all that describes the run as it stands."""
+    def save(self, checkpoint: Checkpoint, policy: Policy | None, fingerprint: str | None) -> None:
+        """Write all that describes the run as it stands. With no `policy`, the folder keeps its verified one."""
         started = time.monotonic()
+        result = self.folder / layout.RESULT  # which describes an earlier stop
         self.folder.save(checkpoint, self._history)
-        policy.save(self.folder / layout.POLICY)
-        with writing(self.folder.path):
-            (self.folder / layout.RESULT).unlink(missing_ok=True)  # it described an earlier stop
+        if result.exists():
+            with writing(result):
+                result.replace(self.folder / layout.EARLIER_RESULT)
+        if policy is not None:
+            self.save_policy(policy)
         if self._settings.tensorboard:
             self._log()
         ended = time.monotonic()
         interval = _WORK_PER_SAVE * (ended - started)
         if fingerprint != self._written_fingerprint:
-            write_atomically(self.folder / layout.SETTINGS, config_text(self._settings, self._not_stored, fingerprint))
-            self._written_fingerprint, interval = fingerprint, 0.0  # a first save is slow for its imports
+            self._save_settings(fingerprint)
+            interval = 0.0  # a first save is slow for its imports
         self._next_save = ended + min(_LONGEST_INTERVAL, max(_SHORTEST_INTERVAL, interval))
+
+    def save_policy(self, policy: Policy) -> None:
+        """Replace the folder's policy."""
+        self.folder.lock()
+        if self.keeps_policy and (self.folder / layout.POLICY).exists():
+            keep_copy(self.folder / layout.POLICY)
+        self.keeps_policy = False
+        write_policy(self.folder / layout.POLICY, parts_of(policy))
 
     def save_arrays(self, name: str, arrays: Mapping[str, Any]) -> None:
         """Write arrays as a file that `numpy.load` opens without pickle."""
@@ -64,8 +81,22 @@ class RunWriter:
 
     def finish(self, policy: Policy, result: dict[str, Any]) -> None:
         """Write what is handed over."""
-        policy.save(self.folder / layout.POLICY)
+        self.save_policy(policy)
         write_document(self.folder / layout.RESULT, "result", layout.VERSIONS["result"], result)
+        with writing(self.folder.path):
+            (self.folder / layout.EARLIER_RESULT).unlink(missing_ok=True)
+
+    def mend(self, fingerprint: str | None) -> None:
+        """Write the history and the settings again if they are lost or cut off, and drop a result that is."""
+        history, settings, result = (self.folder / name for name in (layout.HISTORY, layout.SETTINGS, layout.RESULT))
+        whole, found = self._history.csv(0, header=True).encode(), content_of(history)
+        if found != whole and whole.startswith(found):
+            self.folder.write_csv(self._history)
+        if not _can_be_read(read_config, settings):
+            self._save_settings(fingerprint)
+        if not _can_be_read(partial(read_document, kind="result", newest=layout.VERSIONS["result"]), result):
+            with writing(result):
+                result.unlink(missing_ok=True)  # the next stop writes it again
 
     def close(self) -> None:
         """Let go of the folder."""
@@ -73,6 +104,10 @@ class RunWriter:
         self.folder.unlock()
         if board is not None:
             board.close()
+
+    def _save_settings(self, fingerprint: str | None) -> None:
+        write_sealed(self.folder / layout.SETTINGS, config_text(self._settings, self._not_stored, fingerprint))
+        self._written_fingerprint = fingerprint
 
     def _log(self) -> None:
         from tensorboard.summary import Writer
@@ -88,3 +123,12 @@ class RunWriter:
                         self._board.add_scalar(name, max(-largest, min(largest, value)), steps)
             self._board.flush()
         self._logged = len(self._history)
+
+
+def _can_be_read(read: Callable[[Path], object], path: Path) -> bool:
+    try:
+        with reading(path):
+            read(path)
+    except UsageError:
+        return False
+    return True

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 
-from sa_control.common.errors import UsageError
-from sa_control.common.files import PathLike, write_atomically
+from sa_control.common.errors import TuningWarning, UsageError
+from sa_control.common.files import PathLike
+from sa_control.common.own_files import refuse_foreign, write_sealed
 from sa_control.policies.controllers.controller import ControllerNeeded
 from sa_control.policies.exports.c_source import c_files
 from sa_control.policies.exports.onnx_graph import onnx_files
@@ -20,6 +22,9 @@ _FORMATS: dict[str, Callable[[PolicyParts, Path], dict[Path, bytes]]] = {
     ".c": c_files,
 }
 _OWN_CONTROLLER = "Your own controller's code cannot be exported. Copy its values from policy.json into it."
+_UNSCORED = (
+    "These gains come from a run that has not finished, so their margins and specs are not verified. Resume it first."
+)
 
 
 def export(policy: Policy | PathLike, out: PathLike) -> list[Path]:
@@ -34,7 +39,7 @@ def export(policy: Policy | PathLike, out: PathLike) -> list[Path]:
         The files that were written.
 
     Raises:
-        UsageError: for your own controller, or a policy that the format cannot hold.
+        UsageError: for your own controller, a policy that the format cannot hold, or a file of yours in the way.
 
     Example:
         >>> policy = sa.tune("SA/Process-v0", seed=0, max_episodes=30).policy
@@ -51,6 +56,11 @@ def export(policy: Policy | PathLike, out: PathLike) -> list[Path]:
     if parts.parameterisation.needs_code:
         raise UsageError(_OWN_CONTROLLER)
     files = _FORMATS[path.suffix.lower()](parts, path)
+    for file in files:
+        if file.suffix.lower() != ".onnx":  # in which earlier releases have left no mark, so a copy is kept instead
+            refuse_foreign(file, "exported by sa-control", "an export of sa-control's")
+    if parts.origin.get("is_unscored") and parts.parameterisation.has_margins:
+        warnings.warn(_UNSCORED, TuningWarning, stacklevel=2)
     for file, content in files.items():
-        write_atomically(file, content)
+        write_sealed(file, content)
     return list(files)

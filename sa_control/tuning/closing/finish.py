@@ -7,6 +7,7 @@ from dataclasses import replace
 
 from sa_control.common.errors import counted
 from sa_control.policies.parameterisation import Candidate
+from sa_control.policies.policy import parts_of
 from sa_control.tuning.closing.final_score import FinalScore, Scorer, most_seeds
 from sa_control.tuning.closing.handover import result_of, write_result
 from sa_control.tuning.closing.result import Result
@@ -26,7 +27,7 @@ from sa_control.tuning.stopping import ends_with_check, steps_for_first_update
 _MUCH_SHORTER = 0.5  # of the start's episodes
 # Of the way from the start, to fall back on where all else breaks a spec. The small ones undo saturated actions.
 _CAUTIOUS_SHARES = 0.9, 0.7, 0.4, 0.2, 0.1
-_MOST_CANDIDATES = 3 + MOST_FEASIBLE + len(_CAUTIOUS_SHARES)  # the chosen, latest and best policy, and the fallbacks
+_MOST_CANDIDATES = 4 + MOST_FEASIBLE + len(_CAUTIOUS_SHARES)  # with the chosen, latest, best and earlier policy
 
 
 def most_closing_episodes(run: Run) -> int:
@@ -106,6 +107,10 @@ def _score(run: Run, scorer: Scorer, candidates: list[Candidate]) -> tuple[Final
         if not scored or goal.violation(scored[-1].scores):
             score = scorer.score(candidate, scored[0].scores.seeds if scored else None)
             scored.append(with_margins(run, score) if goal.limit else score)
+    if (earlier := run.verified_policy()) and goal.violation(scored[-1].scores):  # it may well have kept the specs
+        score = scorer.score(parts_of(earlier).candidate, scored[0].scores.seeds)
+        score = with_margins(run, score) if goal.limit else score
+        scored += [] if goal.violation(score.scores) else [score]
     if (policy := run.start()) is not None:
         start = next((each for each in scored if (each.candidate.theta == policy.theta).all()), None)
         scored.append(start := start or scorer.score(policy, scored[0].scores.seeds))

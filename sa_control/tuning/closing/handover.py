@@ -7,8 +7,10 @@ import math
 
 from sa_control.common.arrays import standard_error
 from sa_control.common.files import strict_json
+from sa_control.common.seeds import Purpose, Stream
 from sa_control.margins.margins import curves
 from sa_control.policies.parameterisation import Candidate
+from sa_control.rollout.fingerprint import Fingerprint
 from sa_control.storage.layout import RESULT
 from sa_control.tuning.closing.final_score import FinalScore
 from sa_control.tuning.closing.result import Result, SurrogateSummary, as_json
@@ -35,7 +37,7 @@ def result_of(
     scores = goal.scores() if score is None else verified_scores(run, score)
     unwritten = [_UNWRITTEN] if run.writer is not None and not _is_written(run) else []
     return Result(
-        policy=run.policy(chosen),
+        policy=run.policy(chosen, fingerprint=_fingerprint(run, score)),
         mean_return=goal.mean_return(scores) if score else math.nan,
         standard_error=standard_error(goal.returns(scores)) if score else math.nan,
         start_return=goal.mean_return(start.scores) if start else None,
@@ -80,10 +82,21 @@ def write_result(run: Run, result: Result, score: FinalScore | None, start: Fina
         "step_responses": score and step_responses(task, score),
         "dt": task.description.dt,
     }
+    run.writer.keeps_policy |= run.verified is not None and score is None
+    run.verify(result.policy if score and not run.settings.rig else None)  # a rig's best gains are always measured
     run.has_changed = True
     run.save()  # with all that has been played
     run.writer.finish(result.policy, as_json(result) | strict_json(for_report))
     run.has_changed = False
+
+
+def _fingerprint(run: Run, score: FinalScore | None) -> str | None:
+    """Return that of the tuned policy's own episode, which covers more than the start's if that has ended early."""
+    found = None
+    if score is not None and run.fingerprint():
+        seed = Stream(run.task.seed, Purpose.SCORE).seed(0)
+        found = Fingerprint.of(seed, score.first_episodes[0], run.task.goal.info_specs, is_certain=False)
+    return found.text() if found else run.fingerprint()
 
 
 def _is_written(run: Run) -> bool:

@@ -44,8 +44,12 @@ class RigRun(Run):
         self._approve, self._approved = approve, set[bytes]()  # a resumed run asks anew
         self._is_blind = False  # a resumed run takes the sensor as mended
 
-    def policy(self, candidate: Candidate | None = None) -> Policy:
-        return super().policy(candidate or Candidate(self.task.parameterisation.theta(self.planner.x), None))
+    def interim_policy(self) -> Policy:
+        """The best gains so far have been measured on the device, once any have completed an episode."""
+        return super().interim_policy() if self.log.best is None else self.policy()
+
+    def _best_so_far(self) -> Candidate:
+        return Candidate(self.task.parameterisation.theta(self.planner.x), None)
 
     def own_warnings(self) -> list[str]:
         unasked = [_NO_LONGER_ASKED] if self.log.was_approved and self._approve is None else []

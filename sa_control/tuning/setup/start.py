@@ -10,18 +10,17 @@ from typing import Any, NamedTuple
 
 from sa_control.common.errors import UsageError
 from sa_control.common.fields import label, parsed, text
-from sa_control.common.files import strict_json
 from sa_control.common.seeds import draw_seed
 from sa_control.policies.controllers.ready import gain_settings
 from sa_control.policies.kinds import import_controller, names_module
 from sa_control.policies.policy import Policy, load_policy, parts_of
 from sa_control.rollout.backends.table import requested_backend
 from sa_control.rollout.dispatch import Dispatcher
-from sa_control.rollout.environments import plain_id, versioned_id
+from sa_control.rollout.environments import versioned_id
 from sa_control.rollout.runner import RolloutRunner
 from sa_control.settings.config import environment_key, read_config
 from sa_control.settings.request import Request
-from sa_control.settings.settings import CHANGEABLE, INHERITED, Settings
+from sa_control.settings.settings import CHANGEABLE, Settings
 from sa_control.storage import layout
 from sa_control.storage.run_folder import Checkpoint, RunFolder
 from sa_control.tuning.rig import rules
@@ -29,6 +28,7 @@ from sa_control.tuning.rig.consent import Approve
 from sa_control.tuning.rig.run import RigRun
 from sa_control.tuning.run import Run
 from sa_control.tuning.setup.description import EnvDescription
+from sa_control.tuning.setup.mending import act_alike, take_over
 from sa_control.tuning.setup.recipe import check_identity, recipe
 from sa_control.tuning.setup.task import Task
 from sa_control.tuning.stopping import check_affordable
@@ -94,7 +94,7 @@ def _resumed(request: Request, folder: RunFolder, hooks: Hooks, undo: contextlib
     policy = _policy(request, settings)
     init = _init(folder / layout.START, policy) if stored.has_init else None  # the original may have changed
     is_another_name = init_again is not None and str(init_again) != stored.settings.get("init")
-    if is_another_name and (init is None or _numbers(init) != _numbers(_init(init_again, policy))):
+    if is_another_name and not act_alike(init, _init(init_again, policy)):
         was = "from another policy" if init else "without init"
         raise UsageError(
             f"{label('init')} contradicts the run in {folder.path}, which was started {was}. Leave it out to resume."
@@ -107,10 +107,10 @@ def _resumed(request: Request, folder: RunFolder, hooks: Hooks, undo: contextlib
     check_identity(folder.path, stored.identity, run.task)
     folder.load_history(checkpoint, run.history)
     run.resume(checkpoint, folder)
-    run.handed_over = saved if (folder / layout.RESULT).exists() else None
     run.budget.dispatcher.connect()
     has_unnamed_init = stored.has_init and settings.init is None
     run.writer = RunWriter(folder, settings, run.history, [*stored.needs_code, *(["init"] if has_unnamed_init else [])])
+    take_over(run, run.writer, saved, was_scored=stored.settings.get("score_episodes") != 0)
     return run
 
 
@@ -131,29 +131,6 @@ def _init(init: Any, policy: Any) -> Policy | None:
         policy_kwargs = read_config(path).settings.get("policy_kwargs")
         parameterisation.gain_settings = gain_settings(parameterisation.name, policy_kwargs) if policy_kwargs else {}
     return loaded
-
-
-def _numbers(policy: Policy | None) -> Any:
-    """Return plain data that is equal for two policies if they act alike."""
-    return policy and strict_json(parts_of(policy).parameterisation.stored(parts_of(policy).candidate))
-
-
-def _inheriting(settings: Settings, init: Policy) -> tuple[Settings, str | None]:
-    """Add the environment that `init` was tuned in, unless another is named. Also return its fingerprint, or None."""
-    origin = parts_of(init).origin
-    if "env" not in origin or (settings.env is not None and plain_id(settings.env) != plain_id(origin["env"])):
-        return settings, None
-    if settings.env is not None and settings.env == origin["env"]:
-        # The user has described the environment anew, but a device is still one.
-        guards = {name: origin[name] for name in ("rig", "interlocks") if name in origin and settings.rig is not False}
-        return Settings.of({**guards, **settings.given()}), None
-    for name in origin.get("not_stored", []):
-        if getattr(settings, name, None) is None:
-            raise UsageError(f"init was tuned with {name} that a file cannot hold. Give {label(name)} again.")
-    inherited = Settings.of({name: origin[name] for name in INHERITED if name in origin})
-    both = Settings.of({**inherited.given(), **settings.given()})
-    is_same = environment_key(replace(both, env=inherited.env)) == environment_key(inherited)
-    return both, origin.get("fingerprint") if is_same else None
 
 
 def _assembled(

@@ -20,13 +20,13 @@ from sa_control.common.errors import TuningWarning, UsageError
 from sa_control.common.fields import integer, label, parsed
 from sa_control.common.files import PathLike, reading, write_atomically, writing
 from sa_control.common.own_files import content_of, keep_copy
+from sa_control.common.values import from_plain
 from sa_control.optim.papers.methods import canonical
 from sa_control.policies.kinds import names_module
 from sa_control.rollout.backends.worker import Differs
-from sa_control.rollout.environments import versioned_id
 from sa_control.rollout.fingerprint import Fingerprint
 from sa_control.rollout.variables import Variables
-from sa_control.settings.config import environment_key, storable, versions
+from sa_control.settings.config import storable, versions
 from sa_control.settings.keywords import shows_keywords
 from sa_control.settings.request import Request
 from sa_control.settings.settings import NOT_IN_COMPARISONS, Settings
@@ -35,6 +35,7 @@ from sa_control.storage.layout import COMPARISON
 from sa_control.storage.run_folder import RunFolder
 from sa_control.storage.state_files import read_record, write_record
 from sa_control.tuning.setup.recipe import check_identity, identity
+from sa_control.tuning.setup.start import beginning
 from sa_control.tuning.tuner import Tuner, run_of
 
 _USUAL_SEEDS, _MOST_SEEDS = 10, 100_000
@@ -82,7 +83,7 @@ def tables(record: ComparisonRecord) -> Comparison:
     rows = [(algo, seed, run.curve[-1][1], run.steps_to_target, run.nmse) for algo, seed, run in found]
     runs = pd.DataFrame(rows, columns=["algo", "seed", "final_return", "steps_to_target", "nmse"])
     runs = runs.astype({"steps_to_target": float, "nmse": float})
-    if record.settings.get("specs"):
+    if record.settings.get("specs") or any(run.specs_met is not None for _, _, run in found):
         runs["specs_met"] = pd.array([run.specs_met for _, _, run in found], dtype="boolean")
     summary = summarise(runs, record.settings["max_steps"], record.target < math.inf)
     return Comparison(summary, pd.DataFrame(points, columns=["algo", "seed", "steps", "mean_return"]), runs)
@@ -169,6 +170,8 @@ def compare(
     request = Request.of({"env": env, "algo": algo, "workers": workers, "out": out, **settings}, config, resume)
     folder, methods, workers = request.folder, request.given.pop("algo", None), request.given.pop("workers", None)
     for name in request.given.keys() & {*NOT_IN_COMPARISONS, "callback", "approve", "executor"}:
+        if name == "rig" and request.given[name] is False:  # the rig behind init is not this environment
+            continue
         raise UsageError(f"{label(name)} does not apply to a comparison, which gives seeds and max_steps to all alike.")
     workers = Settings(workers=workers).workers
     seeds = None if seeds is None else _seeds(seeds)
@@ -196,9 +199,11 @@ def _prepared(
     """Return the record, each run's arguments, and the variables of its code. Every refusal comes before any run."""
     checked = Settings.of(request.given)
     if stored is not None:
-        checked = request.continuing(stored.settings, stored.needs_code, (), stored.lost_types)
-    elif checked.env is not None:
-        checked = replace(checked, env=versioned_id(checked.env))
+        file = Path(request.folder or "", COMPARISON)
+        checked = request.continuing(file, stored.settings, stored.needs_code, (), stored.lost_types)
+    checked, _, _, fingerprint = beginning(request, checked)
+    if checked.rig:
+        raise UsageError("init comes from a rig, which a comparison never runs. For a simulator, give rig=False.")
     arguments = {**checked.given(), **request.objects}
     for each in algos[1:]:
         Tuner(**{**arguments, "algo": each, "workers": 1}).close()
@@ -211,9 +216,10 @@ def _prepared(
         if stored is not None:
             check_identity(request.folder or "", stored.identity, task)
             require_same(run, stored.fingerprints)
-            return stored._replace(algos=algos), arguments, variables
-        if "env" not in request.objects and (known := request.fingerprints.get(environment_key(checked))):
-            run.check_environment(known)
+            settings = storable(Settings.of(from_plain(stored.settings)))[0]  # without the secrets that a release kept
+            return stored._replace(algos=algos, settings=settings), arguments, variables
+        if fingerprint:
+            run.check_environment(fingerprint)
         run.calibrate()
     plain, unstorable = storable(replace(checked, max_steps=arguments["max_steps"]))
     needs_code = [*unstorable, *request.objects, *(["policy"] if names_module(checked.policy) else [])]

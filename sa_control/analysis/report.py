@@ -16,6 +16,7 @@ from sa_control.common.errors import UsageError
 from sa_control.common.files import PathLike, read_document, reading
 from sa_control.common.imports import import_extra
 from sa_control.common.own_files import write_sealed
+from sa_control.common.withholding import settings_without_secrets
 from sa_control.storage import layout, run_folder
 from sa_control.storage.history import COLUMNS, History
 
@@ -59,7 +60,7 @@ class _Page:
         self.text("h2", "Settings")
         shown = {
             name: each if isinstance(each, str) else json.dumps(each, ensure_ascii=False)
-            for name, each in values.items()
+            for name, each in settings_without_secrets(dict(values)).items()  # which an earlier release has stored
         }
         self.table([[name, each[:_LONGEST_SETTING]] for name, each in shown.items()])
 

@@ -3,24 +3,26 @@
 from __future__ import annotations
 
 import contextlib
+import itertools
 import os
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import gymnasium as gym
 from gymnasium.error import DependencyNotInstalled
 
 from sa_control.common.arrays import ceiling_division
-from sa_control.common.errors import UsageError, missing_extra
-from sa_control.common.imports import import_extra, importable
+from sa_control.common.errors import EpisodeError, UsageError, missing_extra
+from sa_control.common.imports import import_extra
 from sa_control.common.own_files import write_sealed
 from sa_control.policies.policy import parts_of
-from sa_control.rollout.environments import EnvSource
-from sa_control.rollout.recorder import mask_of
 from sa_control.tuning.evaluation import Evaluator
+from sa_control.tuning.setup.description import EnvDescription
 
 _MOST_GIF_FRAMES = 500  # a GIF is held in memory
 _USUAL_RATE, _FASTEST_GIF = 30, 50  # frames a second; viewers will not play a GIF faster
@@ -36,27 +38,35 @@ def _has_display() -> bool:
     return sys.platform != "linux" or bool(os.environ.get("DISPLAY") or os.environ.get("WAYLAND_DISPLAY"))
 
 
-def _mask(evaluator: Evaluator, env: Any, info: Any) -> Any:
-    return mask_of(env, info) if parts_of(evaluator.policy).parameterisation.uses_masks else None
+class _Watched(gym.Wrapper[Any, Any, Any, Any]):
+    """Takes a frame after the reset and each step. It keeps the error of a library that drawing lacks."""
 
+    def __init__(self, env: Any) -> None:
+        super().__init__(env)
+        self.take_frame: Callable[[], None] = lambda: None  # a window draws by itself
+        self.error: Exception | None = None
 
-def _play(evaluator: Evaluator, source: EnvSource, env: Any, horizon: int, seed: int) -> Iterator[None]:
-    observation, info = env.reset(seed=seed, **source.reset_arguments())
-    evaluator.policy.reset()
-    yield
-    for _ in range(horizon):
-        observation, _, terminated, truncated, info = env.step(
-            evaluator.policy(observation, _mask(evaluator, env, info))
-        )
-        yield
-        if terminated or truncated:
-            break
+    def reset(self, **arguments: Any) -> Any:
+        return self._drawn(partial(self.env.reset, **arguments))
+
+    def step(self, action: Any) -> Any:
+        return self._drawn(partial(self.env.step, action))
+
+    def _drawn(self, call: Callable[[], Any]) -> Any:
+        try:
+            result = call()
+            self.take_frame()
+        except DependencyNotInstalled as error:
+            self.error = error
+            raise
+        return result
 
 
 @contextlib.contextmanager
-def _drawing(evaluator: Evaluator, mode: str) -> Iterator[tuple[EnvSource, Any, int]]:
-    with evaluator.open() as (description, _, horizon):
-        env, source = description.first_env, description.sources[0]
+def _drawing(evaluator: Evaluator, mode: str) -> Iterator[tuple[EnvDescription, _Watched]]:
+    """Give a copy of the environment that draws itself, for `Evaluator.watch`, which closes it."""
+    with evaluator.open() as (description, _):
+        env = description.first_env
         if description.is_batched:
             raise UsageError("A vector environment cannot be watched. Give a single one.")
         if mode not in env.metadata.get("render_modes", ()):
@@ -67,8 +77,11 @@ def _drawing(evaluator: Evaluator, mode: str) -> Iterator[tuple[EnvSource, Any, 
     try:
         if backend:
             os.environ["MUJOCO_GL"] = backend  # Gymnasium reads it when it first draws
-        with contextlib.closing(source.make(render_mode=mode)) as drawn, importable(source.folder):
-            yield source, drawn, horizon
+        watched = _Watched(description.sources[0].make(render_mode=mode))
+        try:
+            yield description, watched
+        except EpisodeError as error:
+            raise watched.error or error from None
     except DependencyNotInstalled as error:
         raise missing_extra("Drawing this environment", "video") from error
     finally:
@@ -93,10 +106,8 @@ def show(evaluator: Evaluator, seeds: list[int]) -> None:
     """Play an episode for each seed in a window."""
     if not _has_display() and "SDL_VIDEODRIVER" not in os.environ:
         raise UsageError("There is no display to open a window on. Use --video out.gif instead.")
-    with _drawing(evaluator, "human") as (source, env, horizon):
-        for seed in seeds:
-            for _ in _play(evaluator, source, env, horizon, seed):
-                pass
+    with _drawing(evaluator, "human") as (description, env):
+        evaluator.watch(description, env, seeds)
 
 
 def record(evaluator: Evaluator, seed: int, path: Path) -> None:
@@ -106,14 +117,15 @@ def record(evaluator: Evaluator, seed: int, path: Path) -> None:
         raise UsageError(f"Cannot write a video to {path}. Give a name that ends in .gif or .mp4.")
     imageio = import_extra("imageio.v2", "A video", "video")
     import_extra("imageio_ffmpeg", "A video", "video")
-    with _drawing(evaluator, "rgb_array") as (source, env, horizon), tempfile.TemporaryDirectory() as scratch:
+    with _drawing(evaluator, "rgb_array") as (description, env), tempfile.TemporaryDirectory() as scratch:
+        horizon = description.full_episode(parts_of(evaluator.policy).parameterisation)[0]
         rate, draft, stride = env.metadata.get("render_fps") or _USUAL_RATE, Path(scratch, f"draft{suffix}"), 1
         options = {"fps": rate, "macro_block_size": 2}
         if suffix == ".gif":
             stride = max(ceiling_division(horizon, _MOST_GIF_FRAMES), ceiling_division(int(rate), _FASTEST_GIF))
             options = {"duration": 1000 * stride / rate, "loop": 0}
         with imageio.get_writer(draft, **options) as writer:
-            for step, _ in enumerate(_play(evaluator, source, env, horizon, seed)):
-                if step % stride == 0:
-                    writer.append_data(env.render())
+            steps = itertools.count()
+            env.take_frame = lambda: None if next(steps) % stride else writer.append_data(env.render())
+            evaluator.watch(description, env, [seed])
         write_sealed(path, draft.read_bytes())

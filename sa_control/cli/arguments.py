@@ -109,7 +109,8 @@ def build_parser(shows_all: bool) -> tuple[argparse.ArgumentParser, dict[str, ar
         commands[name].add_argument("--help-all", action="help", help="show every flag")
 
     main = _add_settings(commands["tune"], (), shows_all)
-    main.add_argument("--ask", action="store_true", help="on a rig, ask before new gains are played")
+    asking = "on a rig, ask before new gains are played"
+    main.add_argument("--ask", action=argparse.BooleanOptionalAction, help=asking)
     _add_output(main)
 
     main = _add_settings(commands["compare"], (*NOT_IN_COMPARISONS, "algo"), shows_all)
@@ -137,6 +138,10 @@ def build_parser(shows_all: bool) -> tuple[argparse.ArgumentParser, dict[str, ar
     add("--reset-options", metavar="JSON", help="passed to every reset")
     add("--vector", metavar="N", help="play a batch of N sub-environments")
     _add_limits(instead, "specs", 'a limit to check, such as "overshoot <= 0.05"; repeatable')
+    add("--max-sensitivity", metavar="MS", help="the limit on the sensitivity peak Ms, or none")
+    add("--rig", action=argparse.BooleanOptionalAction, help="whether the environment is a real device")
+    _add_limits(instead, "interlocks", "on a rig, a limit that ends the episode and the evaluation; repeatable")
+    add("--episode-timeout", metavar="S", help="seconds after which an episode has failed")
     add("--policy", metavar="MODULE:NAME", help="your own controller, which a file never holds")
 
     commands["report"].add_argument("folder", metavar="DIR", help="a run or a comparison")

@@ -45,7 +45,7 @@ def _resumable(marker: Path, *command: object) -> Iterator[None]:
         raise
 
 
-def tune(screen: Screen, ask: bool, **arguments: Any) -> None:
+def tune(screen: Screen, ask: bool | None, **arguments: Any) -> None:
     """Tune, with progress as it goes and a summary at the end."""
     from sa_control.cli import consent
     from sa_control.cli.watch import Watch
@@ -57,6 +57,8 @@ def tune(screen: Screen, ask: bool, **arguments: Any) -> None:
         watch.tell_notes()
         show(watch.state)
 
+    if ask is None and arguments["resume"]:
+        ask = consent.has_asked(arguments["resume"])
     if ask:
         consent.require_terminal()
     folder, asking = _folder(arguments), ["--ask"] if ask else []
@@ -125,6 +127,8 @@ def evaluate(
     evaluator = Evaluator(source, controller=import_controller(policy) if policy else None, **env)
     episodes = episodes or (_WATCHED_EPISODES if render else _SCORED_EPISODES)
     seeds = evaluation_seeds(episodes, seed)
+    if video is not None and render and evaluator.settings.rig:
+        raise UsageError("A rig plays each episode once, so give either --video or --render.")
     if video is not None:
         viewing.record(evaluator, seeds[0], Path(video))
     if render:
@@ -133,12 +137,13 @@ def evaluate(
     answer = {"specs_met": found.specs_met, **found._asdict(), "variant_returns": found.variant_returns}
     answer["specs"] = [row._asdict() for row in found.spec_rows]
     answer = with_margins_in_place(answer, found.margins)
-    screen.answer = answer | {"stop_reason": "max_episodes", "theta": evaluator.policy.theta}
-    rows = [
-        *wording.verdict(answer),
-        ["Return", wording.score(found.mean_return, found.standard_error, found.episodes)],
-    ]
-    rows.append(["Range", f"{wording.number(min(found.returns))} to {wording.number(max(found.returns))}"])
+    screen.answer = answer | {"stop_reason": found.stop_reason, "theta": evaluator.policy.theta}
+    rows = wording.verdict(answer)
+    if found.stop_reason == "unsafe":
+        rows.append(["Stopped", wording.STOPS["unsafe"]])
+    else:
+        rows.append(["Return", wording.score(found.mean_return, found.standard_error, found.episodes)])
+        rows.append(["Range", f"{wording.number(min(found.returns))} to {wording.number(max(found.returns))}"])
     screen.facts(rows + ([["Video", video]] if video else []))
     for table in filter(None, [wording.loops(answer), wording.variants(answer)]):
         screen.table(table)

@@ -5,14 +5,24 @@ from __future__ import annotations
 import sys
 
 from sa_control.analysis import wording
-from sa_control.common.errors import UsageError
+from sa_control.common.errors import UsageError, printable
+from sa_control.storage.run_folder import read_checkpoint
 from sa_control.tuning.rig.consent import Proposal
+
+
+def has_asked(folder: str) -> bool:
+    """Return whether the run in this folder has asked for consent."""
+    rounds = read_checkpoint(folder).run.get("rounds") or {}
+    return bool(rounds.get("was_approved"))
 
 
 def require_terminal() -> None:
     """Refuse to go on if nobody can be asked."""
     if sys.stdin is None or not sys.stdin.isatty():
-        raise UsageError("--ask needs a terminal, where a person can answer. Run it in one, or give approve in Python.")
+        raise UsageError(
+            "--ask needs a terminal, where a person can answer, and a run that has asked does so again. Run it in one, "
+            "give approve in Python, or give --no-ask."
+        )
 
 
 def ask(proposal: Proposal) -> bool:
@@ -26,7 +36,7 @@ def ask(proposal: Proposal) -> bool:
         rows += wording.verdict({"margins": proposal.margins and proposal.margins.plain()})
     lines = "".join(f"  {name:<11}{words}\n" for name, words in rows)
     print(
-        f"\nEpisode {proposal.episode}\n{lines}Play these gains on the device? [y/N] ",
+        printable(f"\nEpisode {proposal.episode}\n{lines}Play these gains on the device? [y/N] "),
         end="",
         file=sys.stderr,
         flush=True,

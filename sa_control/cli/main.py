@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from sa_control.cli.arguments import parse
-from sa_control.common.errors import EpisodeError, UsageError
+from sa_control.common.errors import EpisodeError, UsageError, printable
 
 _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
@@ -22,7 +22,7 @@ def _interrupt(*_: Any) -> None:
 
 
 def _fail(message: str, error: BaseException, code: int) -> int:
-    print("\n".join([message, *getattr(error, "__notes__", [])]), file=sys.stderr)
+    print(printable("\n".join([message, *getattr(error, "__notes__", [])])), file=sys.stderr)
     return code
 
 

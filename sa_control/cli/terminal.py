@@ -6,6 +6,7 @@ import contextlib
 import json
 import math
 import os
+import re
 import sys
 import time
 import warnings
@@ -19,6 +20,7 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 from rich.text import Text
 
+from sa_control.common.errors import printable
 from sa_control.common.files import strict_json
 
 _SECONDS_BETWEEN_LINES = 5.0
@@ -42,14 +44,15 @@ class Screen:
 
     def line(self, text: str) -> None:
         """Print a line of the result."""
-        self._results.print(text, soft_wrap=True)
+        self._results.print(printable(text), soft_wrap=True)
 
     def note(self, text: str) -> None:
         """Print a remark on standard error."""
-        self._status.print(text, style="dim", soft_wrap=True)
+        self._status.print(printable(text), style="dim", soft_wrap=True)
 
     def facts(self, rows: Sequence[Sequence[str]]) -> None:
         """Print names and values in two columns."""
+        rows = [[printable(cell) for cell in row] for row in rows]
         width = max(len(name) for name, _ in rows) + 2
         for name, value in rows:  # no table, whose wrapping would break a path or a command to be copied
             text = Text.assemble((name.ljust(width), "bold"), value.replace("\n", "\n" + " " * width))
@@ -57,6 +60,7 @@ class Screen:
 
     def table(self, rows: Sequence[Sequence[str]]) -> None:
         """Print rows, of which the first is the header."""
+        rows = [[printable(cell) for cell in row] for row in rows]
         table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
         for heading in rows[0]:
             table.add_column(Text(heading), overflow="fold")
@@ -81,6 +85,7 @@ class Screen:
             if now - shown < (_SECONDS_BETWEEN_FRAMES if live.is_started else _SECONDS_BETWEEN_LINES * is_live):
                 return
             shown, (done, words) = now, state()
+            words = printable(words)
             left = f"up to {_duration((now - began) * max(0, 1 - done) / (done - start))} left" if done > start else ""
             if not live.is_started:
                 self._status.print(f"{min(1, done):4.0%}  {words}  {left}".replace("\n", "  "), soft_wrap=True)
@@ -111,12 +116,17 @@ def _stdout_to_stderr() -> Iterator[None]:
         os.close(kept)
 
 
+def _show_warning(message: object, *_: object, **__: object) -> None:
+    uncoloured = re.sub(r"\x1b\[[\d;]*m", "", str(message))  # Gymnasium colours its own
+    print(printable(f"Warning: {uncoloured}"), file=sys.stderr)
+
+
 @contextlib.contextmanager
 def opened(quiet: bool, as_json: bool) -> Iterator[Screen]:
     """Open a screen for one command. With `as_json`, only its answer reaches standard output."""
     screen = Screen(quiet, as_json)
     with warnings.catch_warnings(), _stdout_to_stderr() if as_json else contextlib.nullcontext():
-        warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
+        warnings.showwarning = _show_warning
         yield screen
     if as_json:
         print(json.dumps(strict_json(screen.answer), allow_nan=False), flush=True)

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import difflib
+import re
 from collections.abc import Iterable
 
 _LONGEST_LIST = 30  # names; beside a suggestion, a longer list would only be noise
+_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")  # the last ones reorder text
 
 
 class UsageError(ValueError):
@@ -49,6 +51,11 @@ def missing_extra(purpose: str, extra: str) -> UsageError:
     return UsageError(
         f"{purpose} needs the `{extra}` extra, sa-control[{extra}]. In the checkout, run: pip install '.[{extra}]'"
     )
+
+
+def printable(text: str) -> str:
+    """Return text that a terminal shows and does not obey: control characters but line ends and tabs are spelt out."""
+    return _CONTROL.sub(lambda found: ascii(found[0])[1:-1], text)
 
 
 def counted(number: float, noun: str) -> str:

@@ -12,6 +12,7 @@ from sa_control.common.errors import UsageError, unknown
 from sa_control.common.fields import choice, count, integer, keywords, parsed, positive, switch, text, texts
 from sa_control.common.files import PathLike, plain_keys, read_document, reading, strict_json, write_document
 from sa_control.common.values import from_plain, to_plain
+from sa_control.common.withholding import settings_without_secrets
 from sa_control.policies.kinds import kind_named
 from sa_control.policies.parameterisation import PolicyParts
 from sa_control.policies.spaces import Description, Spaces
@@ -20,6 +21,7 @@ from sa_control.storage.migrations import released_id
 
 _ORIGIN = {
     "env": text,
+    "env_maker": text,
     "env_kwargs": keywords,
     "max_episode_steps": count,
     "reset_options": keywords,
@@ -28,6 +30,7 @@ _ORIGIN = {
     "specs": texts,
     "rig": switch,
     "interlocks": texts,
+    "episode_timeout": positive,
     "max_sensitivity": choice("none", otherwise=positive),
     "vector": count,
     "observation_names": texts,
@@ -48,7 +51,7 @@ def write_policy(path: PathLike, parts: PolicyParts) -> None:
     """Store a policy and its origin."""
     parameterisation = parts.parameterisation
     spaces = {"observation_space": parameterisation.spaces.observation, "action_space": parameterisation.spaces.action}
-    origin = to_plain({key: parts.origin[key] for key in _ORIGIN if key in parts.origin})
+    origin = to_plain(settings_without_secrets({key: parts.origin[key] for key in _ORIGIN if key in parts.origin}))
     fingerprint = {"fingerprint": origin.pop("fingerprint")} if "fingerprint" in origin else {}  # long, so last
     gains = {"gain_settings": to_plain(parameterisation.gain_settings)} if parameterisation.gain_settings else {}
     body = {
@@ -77,7 +80,9 @@ def read_policy(path: PathLike, controller: Any) -> PolicyParts:
             origin["env"] = released_id(origin["env"])
         if controller is not None and name != "controller":
             raise UsageError(f"it holds a {name} policy, which needs no controller. Leave the controller out.")
-        return PolicyParts(*kind_named(name).load(name, spaces, document, controller), origin)
+        return PolicyParts(
+            *kind_named(name).load(name, spaces, document, controller), origin | {"read_from": path.absolute()}
+        )
 
 
 def _space(stored: Mapping[str, Any]) -> Description:

@@ -18,6 +18,7 @@ import sa_envs  # noqa: F401  (registers the SA/ ids)
 from sa_control.common.errors import UsageError, missing_extra, nearest, unknown
 from sa_control.common.imports import import_user_module, importable
 from sa_control.common.values import is_storable, own_copy
+from sa_control.common.withholding import without_secrets
 from sa_control.policies.spaces import Spaces, spaces_of
 
 _EXTRAS = {"Box2D": "box2d", "mujoco": "mujoco", "fmpy": "fmu"}  # by the module that is missing
@@ -117,7 +118,9 @@ class EnvSource:
         except (TypeError, ValueError, LookupError, AssertionError, OSError) as error:
             cause = str(error).partition(" was raised from the environment creator")[0]
             if self.kwargs:
-                raise UsageError(f"The environment refused env_kwargs {self.kwargs}: {cause}") from error
+                raise UsageError(
+                    f"The environment refused env_kwargs {without_secrets(self.kwargs)}: {cause}"
+                ) from error
             if str(getattr(self._env, "entry_point", "")).startswith("sa_envs."):
                 raise UsageError(f"{self.id} needs env_kwargs (--env-kwargs): {cause}") from error
             raise
@@ -141,6 +144,12 @@ def _missing_extra(error: BaseException, entry_point: str) -> str | None:
         if entry_point.startswith(family):
             return extra
     return _EXTRAS.get(str(cause.name).partition(".")[0])
+
+
+def maker_name(env: Any) -> str | None:
+    """Return the name of a class or function that makes an environment, unless it has none, as a lambda has not."""
+    name = getattr(env, "__name__", "") if isinstance(env, type) or inspect.isfunction(env) else ""
+    return name if name.isidentifier() else None
 
 
 def plain_id(name: str) -> str:

@@ -16,6 +16,7 @@ import tomli_w
 
 from sa_control import __version__
 from sa_control.common.errors import UsageError
+from sa_control.common.fields import keywords, label, parsed
 from sa_control.common.files import (
     NOT_UNICODE,
     PathLike,
@@ -27,12 +28,15 @@ from sa_control.common.files import (
 )
 from sa_control.common.limits import MAX_CONFIG_BYTES
 from sa_control.common.values import NotStorable, from_plain, to_plain
+from sa_control.common.withholding import settings_without_secrets
+from sa_control.settings.named_code import is_runs_folder
 from sa_control.settings.settings import DEFINE_ENVIRONMENT, Settings
 from sa_control.storage.layout import SETTINGS, VERSIONS
 from sa_control.storage.migrations import released_id
 
 _LARGEST_TOML_INTEGER = 2**63 - 1
 _ABOUT_THE_RUN = ("format_version", "history_version", "versions", "not_stored", "fingerprint")  # no settings
+_MAPPINGS = "env_kwargs", "policy_kwargs", "reset_options", "variants"
 
 
 class Config(NamedTuple):
@@ -41,6 +45,8 @@ class Config(NamedTuple):
     settings: dict[str, Any]  # checked, and with `out` if the file names one
     not_stored: list[str]  # settings of the run that wrote it, which only code can give
     fingerprints: dict[str, str]  # of that run's environment, by the `environment_key` of its settings
+    path: Path | None = None
+    is_stored: bool = False  # a run has written it, and not a person
 
 
 def read_config(path: PathLike) -> Config:
@@ -54,8 +60,8 @@ def read_config(path: PathLike) -> Config:
             raise UsageError("it holds no settings. Is it cut off?")
         check_out(values)
         out = values.pop("out", "")
-        checked = Settings.of(values)
-        settings = {key: from_plain(getattr(checked, key)) for key in values} | ({"out": out} if out else {})
+        checked = Settings.of({key: _typed(key, value) for key, value in values.items()})
+        settings = {key: getattr(checked, key) for key in values} | ({"out": out} if out else {})
         not_stored = [str(name) for name in content.get("not_stored", [])]
         if "versions" in content and "policy" not in settings:  # a run leaves it out only for a Controller
             not_stored.append("policy")
@@ -64,7 +70,13 @@ def read_config(path: PathLike) -> Config:
             settings["env"], fingerprint = released_id(checked.env), fingerprints.get(environment_key(checked))
             if fingerprint:
                 fingerprints = {environment_key(replace(checked, env=settings["env"])): fingerprint}
-        return Config(settings, not_stored, fingerprints)
+        is_stored = "versions" in content or (Path(path).name == SETTINGS and is_runs_folder(Path(path).parent))
+        return Config(settings, not_stored, fingerprints, Path(path), is_stored)
+
+
+def _typed(name: str, value: Any) -> Any:
+    """Return a setting with the types that `to_plain` has marked in it. A mapping may stand as JSON text."""
+    return from_plain(parsed(label(name), value, keywords) if name in _MAPPINGS else value)
 
 
 def check_out(values: dict[str, Any]) -> None:
@@ -90,9 +102,9 @@ def read_toml(path: PathLike) -> dict[str, Any]:
 
 
 def storable(settings: Settings) -> tuple[dict[str, Any], list[str]]:
-    """Return the settings as plain data, and the names of those that hold Python objects."""
+    """Return the settings as plain data without secrets, and the names of those that hold Python objects."""
     plain, left_out = {}, []
-    for name, value in settings.given().items():
+    for name, value in settings_without_secrets(settings.given()).items():
         try:
             plain[name] = value if isinstance(value, float) else to_plain(_without_parameters(value))
         except (NotStorable, RecursionError):

@@ -12,7 +12,10 @@ from sa_control.common.errors import UsageError
 from sa_control.common.fields import label, parsed, text
 from sa_control.common.files import PathLike
 from sa_control.common.values import from_plain
+from sa_control.common.withholding import without_secrets
 from sa_control.settings.config import Config, read_config, storable
+from sa_control.settings.inheritance import StoredRun
+from sa_control.settings.named_code import announce_imports
 from sa_control.settings.settings import Settings
 
 _MAY_BE_OBJECTS = ("env", "policy", "init")
@@ -31,12 +34,12 @@ class Request(NamedTuple):
     def of(cls, keywords: Mapping[str, Any], config: PathLike | None, resume: PathLike | None) -> Request:
         """Sort out a caller's arguments. A keyword that is None counts as not given."""
         file = Config({}, [], {}) if config is None else read_config(parsed("config", config, text))
-        given = file.settings | {name: value for name, value in keywords.items() if value is not None}
-        for name in file.not_stored:
-            if name not in given:
-                raise UsageError(
-                    f"{config}: its run was given {name} in Python, and a file cannot hold that. Give {label(name)}."
-                )
+        given = {name: value for name, value in keywords.items() if value is not None}
+        if file.is_stored:
+            given = StoredRun(file.settings, file.not_stored, file.path).continued(_with_parsed_kwargs(given))
+        elif file.path is not None:
+            announce_imports(file.path, {name: value for name, value in file.settings.items() if name not in given})
+            given = file.settings | given
         live = [name for name in _MAY_BE_OBJECTS if not isinstance(given.get(name, ""), str | os.PathLike)]
         objects = {name: given.pop(name) for name in live}
         folder = Path(parsed("out", given.pop("out"), text)) if "out" in given else None
@@ -47,9 +50,9 @@ class Request(NamedTuple):
         return cls(given, objects, folder, resume is not None, file.fingerprints)
 
     def continuing(
-        self, old: Mapping[str, Any], needs_code: Sequence[str], changeable: Sequence[str], lost_types: bool
+        self, file: Path, old: Mapping[str, Any], needs_code: Sequence[str], changeable: Sequence[str], lost_types: bool
     ) -> Settings:
-        """Return the settings stored as `old`, with those of this request that may change.
+        """Return the settings that `file` stores as `old`, with those of this request that may change.
 
         `needs_code` names the settings that no file can hold, which must be given again. With `lost_types`, `old`
         has lists in place of tuples and arrays, and the request may put those right.
@@ -66,17 +69,27 @@ class Request(NamedTuple):
         stored = Settings.of(from_plain(dict(old)))
         if isinstance(given.get("env"), str) and stored.env and stored.env.rpartition("-v")[0] == given["env"].strip():
             given["env"] = stored.env  # an id without a version means the run's own
-        if _has_moved_files(stored.env_kwargs or {}, Settings.of(given).env_kwargs or {}):
+        new = Settings.of(StoredRun(stored.given(), (), file).continued(_with_parsed_kwargs(given)))
+        if _has_moved_files(stored.env_kwargs or {}, new.env_kwargs or {}):
             changeable = [*changeable, "env_kwargs"]
-        new = Settings.of({**stored.given(), **given})
         before, after = storable(stored)[0], storable(new)[0]
         for name in given.keys() - {*changeable, *needs_code}:
             if after.get(name) != before.get(name) and not (
                 lost_types and _as_lists(after.get(name)) == _as_lists(before.get(name))
             ):
-                was = f"has {name} = {getattr(stored, name)!r}" if name in old else f"was started without {name}"
+                was = (
+                    f"has {name} = {without_secrets(getattr(stored, name))!r}"
+                    if name in old
+                    else f"was started without {name}"
+                )
                 raise UsageError(f"{label(name)} contradicts the run in {folder}, which {was}. Leave it out to resume.")
         return new
+
+
+def _with_parsed_kwargs(given: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the settings with the two that the rule of inheritance reads as values, and not as a flag's text."""
+    read = {name: given[name] for name in ("env_kwargs", "rig") if name in given}
+    return {**given, **{name: getattr(Settings.of(read), name) for name in read}}
 
 
 def _has_moved_files(old: Mapping[str, Any], new: Mapping[str, Any]) -> bool:

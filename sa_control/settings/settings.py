@@ -33,8 +33,6 @@ CHANGEABLE = (
     *("workers", "cluster", "lockstep", "on_error", "episode_timeout"),
 )
 DEFINE_ENVIRONMENT = ("env", "env_kwargs", "max_episode_steps", "reset_options", "variants")
-# From the run that tuned a policy.
-INHERITED = (*DEFINE_ENVIRONMENT, "aggregate", "specs", "max_sensitivity", "vector", "rig", "interlocks")
 NOT_IN_COMPARISONS = (
     *("seed", "max_episodes", "max_seconds", "stop_at_plateau", "cluster", "tensorboard"),
     *("rig", "interlocks"),

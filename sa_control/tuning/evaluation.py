@@ -17,26 +17,36 @@ from sa_control.common.imports import importable
 from sa_control.common.limits import MAX_EVALUATION_EPISODES
 from sa_control.common.seeds import Purpose, Stream
 from sa_control.margins.margins import Margins, warnings_about
+from sa_control.margins.pulse_test import obstacle
 from sa_control.policies.controllers.controller import Controller
 from sa_control.policies.policy import Policy, load_policy, parts_of
 from sa_control.policies.policy_file import policy_path
 from sa_control.policies.spaces import check_fit
 from sa_control.rollout.dispatch import Dispatcher
-from sa_control.rollout.environments import plain_id, versioned_id
+from sa_control.rollout.environments import versioned_id
+from sa_control.rollout.episodes import Episode, steps_of
 from sa_control.rollout.fingerprint import Fingerprint
 from sa_control.rollout.runner import ReproducibilityCheck, RolloutRunner
 from sa_control.rollout.specs import Spec
 from sa_control.rollout.threads import one_thread
-from sa_control.settings.config import environment_key
-from sa_control.settings.settings import INHERITED, Settings
+from sa_control.settings.inheritance import StoredRun
+from sa_control.settings.settings import Settings
 from sa_control.tuning.closing.result import spec_table
 from sa_control.tuning.loop.budget import Budget, Limits
 from sa_control.tuning.loop.goal import Goal, SpecRow, refuse_unknown_keys
+from sa_control.tuning.loop.whole_episodes import whole_episodes
 from sa_control.tuning.pulsing import Pulser
+from sa_control.tuning.rig import cautions, rules
+from sa_control.tuning.rig.scoring import RigBudget, ScoringLog
+from sa_control.tuning.rig.trials import INTERLOCK, NO_RESPONSE, TRIPPED
 from sa_control.tuning.setup.description import EnvDescription
+from sa_control.tuning.setup.task import NO_GAINS
 
 if TYPE_CHECKING:
     import pandas as pd
+
+
+_CAUSES = {INTERLOCK: "An interlock was broken", TRIPPED: "The device has tripped", NO_RESPONSE: "A sensor is stuck"}
 
 
 class _Score(NamedTuple):
@@ -56,6 +66,7 @@ class Evaluation(_Score):
     specs_met: bool | None
     variant_returns: dict[str, float]
     spec_rows: list[SpecRow]
+    stop_reason: str  # "max_episodes", or on a rig "unsafe"
 
     @property
     def specs(self) -> pd.DataFrame:
@@ -76,80 +87,98 @@ class Evaluator:
         self._parameterisation, self._candidate, origin = parts_of(self.policy)
         if env is None and "env" not in origin:
             raise UsageError(f"{self._name}: its environment was made in code, so give it again with env (--env).")
-        env = versioned_id(env, origin.get("env")) if isinstance(env, str) else env
-        self._env = origin["env"] if env is None else env
-        wanted = Settings.of(given)
-        stored = self._applicable(origin, env, wanted)
-        kwargs = {**(stored.env_kwargs or {}), **(wanted.env_kwargs or {})}
-        self.settings = Settings.of({**stored.given(), **wanted.given(), "env_kwargs": kwargs, "on_error": "raise"})
+        stored, wanted = StoredRun.of(self.policy), Settings.of(given)
+        values = wanted.given()
+        if env is not None:
+            values["env"] = versioned_id(env, origin.get("env")) if isinstance(env, str) else env
+        if wanted.specs == []:  # the limit on Ms is one of them
+            values.setdefault("max_sensitivity", math.inf)
+        values = stored.passed_on(values, starts_a_run=False)
+        self._env = values.pop("env")
+        self.settings = Settings.of({**values, "on_error": "raise", "lockstep": 1})
         if not self.settings.variants and not wanted.aggregate:
             self.settings = replace(self.settings, aggregate=None)
-        is_as_stored = env is None and environment_key(self.settings) == environment_key(stored)
-        self._fingerprint = origin.get("fingerprint") if is_as_stored and not wanted.vector else None
-
-    def _applicable(self, origin: Mapping[str, Any], env: Any, wanted: Settings) -> Settings:
-        """Return the stored settings that also describe `env`. Another environment has other arguments."""
-        names: Sequence[str] = INHERITED
-        is_the_stored_id = isinstance(env, str) and plain_id(env) == plain_id(origin.get("env", env))
-        if env is not None and not is_the_stored_id:
-            if "env" in origin:
-                names = () if isinstance(env, str) else ("reset_options", "rig", "interlocks")
-            else:
-                takes_kwargs = isinstance(env, type) or not hasattr(env, "step")
-                names = ["max_episode_steps", "reset_options", "specs", "rig", "interlocks"]
-                names += ["variants", "aggregate"] if takes_kwargs else []
-        for name in origin.get("not_stored", []):
-            if name in names and getattr(wanted, name) is None:
-                raise UsageError(f"{self._name}: it was tuned with {name} that a file cannot hold. Give {label(name)}.")
-        return Settings.of({name: origin[name] for name in names if name in origin and name != "env"})
+        rules.check_guards(self.settings)
+        self._fingerprint = None
+        if env is None and not (wanted.vector or self.settings.rig):
+            self._fingerprint = stored.fingerprint_for(replace(self.settings, env=self._env))
+        self._on_the_rig = ScoringLog()
 
     @contextlib.contextmanager
-    def open(self) -> Iterator[tuple[EnvDescription, RolloutRunner, int]]:
-        """Open the environment, checked against the policy's file. Also give the length of a full episode."""
+    def open(self) -> Iterator[tuple[EnvDescription, RolloutRunner]]:
+        """Open the environment, checked against the policy's file."""
         description = EnvDescription(self._env, self.settings)
         runner = RolloutRunner(description.sources, self._parameterisation, description.first_env)
         with contextlib.closing(runner), one_thread(), importable(description.sources[0].folder):
             check_fit(self._parameterisation.spaces, description.spaces, self._name)
-            horizon = description.full_episode(self._parameterisation)[0]
+            if self.settings.rig:
+                rules.check_device(description)
+                _warn(cautions.about_the_device(description))
+            if description.is_batched and self.settings.episode_timeout:
+                raise UsageError("A vector environment plays its own batch, so it takes no episode_timeout.")
             if self._fingerprint:
                 with reading(self._name):
                     reproducibility = ReproducibilityCheck([Fingerprint.from_text(self._fingerprint)], None)
-                if found := runner.difference(reproducibility):
+                if found := runner.difference(reproducibility, self.settings.episode_timeout):
                     raise UsageError(
                         f"{self._name}: {self._env} is not the environment that it was tuned in: {found}. Give the "
                         "environment that you mean with env (--env)."
                     )
-            yield description, runner, horizon
+            yield description, runner
+
+    def watch(self, description: EnvDescription, env: Any, seeds: list[int]) -> None:
+        """Play episodes in `env`, a copy of the first variant that draws itself, and close it.
+
+        On a rig they are the first of the score, so the device is run no more often for being watched.
+        """
+        theta, normaliser = self._candidate
+        runner = RolloutRunner(description.sources, self._parameterisation, env)
+        with contextlib.closing(runner), one_thread(), importable(description.sources[0].folder):
+            budget = self._budget(description, runner)
+            for seed in seeds:
+                budget.play("a watched episode", budget.batch(theta[None], [seed], normaliser))
 
     def score(self, episodes: int, seed: int, margins: bool = False) -> Evaluation:
         """Score the policy on seeds that no run tunes on."""
-        seeds = evaluation_seeds(episodes, seed)
-        with self.open() as (description, runner, horizon):
-            goal = Goal(self.settings, description.variant_names)
-            settings = replace(self.settings, lockstep=1)
-            budget = Budget(Dispatcher(runner, None, False), goal, horizon, settings, Limits())
-            by_variant = budget.episodes_of("the evaluation", self._candidate, seeds)
-            steps, measured = budget.state.steps, None
-            if margins and self._parameterisation.has_margins:
-                baselines = [
-                    own[0] for own in budget.episodes_of("the margins", self._candidate, seeds[:1], trace=True)
-                ]
-                measured = Pulser(budget, description).margins(self._candidate, seeds[0], baselines)
-        for message in [*warnings_about(measured), *self._period_warnings(description.dt), *description.warnings]:
-            warnings.warn(message, TuningWarning, stacklevel=3)
-        played, scores = [episode for own in by_variant for episode in own], goal.scores(by_variant)
+        seeds, log, is_rig = evaluation_seeds(episodes, seed), self._on_the_rig, bool(self.settings.rig)
+        with self.open() as (description, runner):
+            budget = self._budget(description, runner)
+            goal = budget.goal
+            is_capped = description.full_episode(self._parameterisation)[1] and not is_rig
+            by_variant = whole_episodes(budget, is_capped, "the evaluation", self._candidate, seeds)
+            measured = None
+            if (margins or (goal.limit and not is_rig)) and self._parameterisation.has_margins and not log.unsafe:
+                baselines = whole_episodes(budget, is_capped, "the margins", self._candidate, seeds[:1], trace=True)
+                measured = Pulser(budget, description).margins(self._candidate, seeds[0], [own[0] for own in baselines])
+        played = [episode for own in by_variant for episode in own]
+        _warn([*warnings_about(measured), *self._period_warnings(description.dt), *description.warnings])
+        if is_capped and any(episode.ended == "cut" for episode in played):
+            steps = max(len(episode.rewards) for episode in played)
+            _warn([f"An episode has no end, so {steps:,} steps of it are scored. Set max_episode_steps to choose."])
+        if log.unsafe:
+            ending = cautions.ending(goal, description, log.resets, log.unsafe)
+            _warn([f"{_CAUSES[log.unsafe.ended]}, so the evaluation stops with no return. {ending}"])
+        else:
+            self._check_limits(goal, played, measured)
+        return _evaluation(goal, by_variant, measured, is_unsafe=log.unsafe is not None)
+
+    def _budget(self, description: EnvDescription, runner: RolloutRunner) -> Budget:
+        """Return what plays the episodes, under the limits and guards of the settings."""
+        settings, has_gains = self.settings, self._parameterisation.has_margins
+        horizon = description.full_episode(self._parameterisation)[0]
+        limit = description.max_sensitivity(obstacle(self._parameterisation, horizon) if has_gains else NO_GAINS)
+        if limit < math.inf and not has_gains:
+            raise UsageError(f"{label('max_sensitivity')} does not apply, since {NO_GAINS}")
+        parts = Dispatcher(runner, None, False), Goal(settings, description.variant_names, limit), horizon, settings
+        return RigBudget(*parts, self._on_the_rig) if settings.rig else Budget(*parts, Limits())
+
+    def _check_limits(self, goal: Goal, played: list[Episode], measured: Margins | None) -> None:
+        """Refuse a spec that seems misspelt, and warn of a limit on Ms that could not be measured."""
         # A spec that the policy was tuned under is spelt rightly, so if it is not reported it is simply not met.
         tuned_under = {Spec.parse(text).name for text in parts_of(self.policy).origin.get("specs", [])}
         refuse_unknown_keys([name for name in goal.unreported(played) if name not in tuned_under], played)
-        interlocks = [number for number, spec in enumerate(goal.info_specs) if spec.is_interlock]
-        if (scores.violations[..., interlocks] > 0).any():
-            message = "An interlock was broken and ended an episode early, so the return is not that of whole episodes."
-            warnings.warn(message, TuningWarning, stacklevel=3)
-        returns = goal.returns(scores).tolist()
-        found = Evaluation(math.fsum(returns) / len(seeds), standard_error(returns), len(seeds), steps, returns)
-        found.spec_rows, found.specs_met = goal.spec_rows(scores), goal.specs_met(scores, measured)
-        found.variant_returns, found.margins = goal.variant_returns(scores), measured
-        return found
+        if goal.limit and (measured is None or measured.stable is None):
+            _warn([f"The limit on Ms is not verified. {measured.note if measured else 'A rig is not pulsed unasked.'}"])
 
     def _period_warnings(self, dt: float | None) -> list[str]:
         """Return a warning if the policy is played at another period than its own, in another environment."""
@@ -157,6 +186,28 @@ class Evaluator:
         if self._fingerprint or not (own and dt) or math.isclose(own, dt):
             return []
         return [f"The policy assumes dt = {own:g}, but the environment has {dt:g}. Convert it by tuning with init."]
+
+
+def _evaluation(goal: Goal, by_variant: list[list[Episode]], margins: Margins | None, is_unsafe: bool) -> Evaluation:
+    """Return the score on the seeds that were begun."""
+    begun = sum(len(episode.rewards) > 0 for episode in by_variant[0])
+    scores = goal.scores(by_variant).first(begun)
+    if margins is not None:
+        scores = goal.with_peaks(scores, margins, keeps_predictions=False)
+    returns = goal.returns(scores).tolist()
+    steps = sum(map(steps_of, by_variant))
+    found = Evaluation(math.fsum(returns) / begun, standard_error(returns), begun, steps, returns)
+    found.spec_rows = goal.spec_rows(scores)
+    found.specs_met = False if is_unsafe and goal.specs else goal.specs_met(scores, margins)
+    found.variant_returns = goal.variant_returns(scores)
+    found.margins = margins
+    found.stop_reason = "unsafe" if is_unsafe else "max_episodes"
+    return found
+
+
+def _warn(messages: list[str]) -> None:
+    for message in messages:
+        warnings.warn(message, TuningWarning, stacklevel=4)
 
 
 def evaluation_seeds(episodes: int, seed: int) -> list[int]:
@@ -180,6 +231,10 @@ def evaluate(
     reset_options: Mapping[str, Any] | None = None,
     vector: int | None = None,
     margins: bool = False,
+    max_sensitivity: float | Literal["none"] | None = None,
+    rig: bool | None = None,
+    interlocks: Sequence[str] | None = None,
+    episode_timeout: float | None = None,
 ) -> Evaluation:
     """Score a policy on seeds that no run tunes on. What is not given is as it was in tuning.
 
@@ -197,10 +252,14 @@ def evaluate(
         reset_options: passed to every reset.
         vector: play that many sub-environments at once.
         margins: also measure a controller's margins, with a few more episodes for each loop and variant.
+        max_sensitivity: the limit on Ms. Under one, the margins are measured unasked, except on a rig.
+        rig: whether the environment is a device. Its evaluation stops at the first episode that is not safe.
+        interlocks: on a rig, limits that end an episode.
+        episode_timeout: seconds after which an episode has failed.
 
     Returns:
-        `mean_return`, `standard_error`, `episodes`, `steps`, `returns`, `specs_met`, `specs`, `variant_returns` and
-        `margins`.
+        `mean_return`, `standard_error`, `episodes`, `steps`, `returns`, `specs_met`, `specs`, `variant_returns`,
+        `margins` and `stop_reason`.
 
     Raises:
         UsageError: if the file cannot be read, or the environment is not the one that it describes.
@@ -213,4 +272,6 @@ def evaluate(
     """
     given: dict[str, Any] = {"env_kwargs": env_kwargs, "max_episode_steps": max_episode_steps, "vector": vector}
     given |= {"reset_options": reset_options, "specs": specs, "variants": variants, "aggregate": aggregate}
+    given |= {"max_sensitivity": max_sensitivity, "rig": rig, "interlocks": interlocks}
+    given |= {"episode_timeout": episode_timeout}
     return Evaluator(policy, env, controller, **given).score(episodes, seed, parsed("margins", margins, switch))

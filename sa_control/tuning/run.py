@@ -118,7 +118,7 @@ class Run:
     def policy(self, candidate: Candidate | None = None, **about: Any) -> Policy:
         """Return the candidate as a policy, or the one that would be handed over now. `about` adds to its origin."""
         origin = {**self.task.origin, "fingerprint": self.fingerprint(), **about}
-        if not origin["fingerprint"] and self.settings.env is None:
+        if "env" in origin and not origin["fingerprint"] and self.settings.env is None:
             # Nothing could tell the id from what the user's code has made of it.
             origin |= {"env": None, "env_kwargs": None}
         origin = {name: value for name, value in origin.items() if value is not None}

@@ -127,7 +127,7 @@ def test_an_edited_job_stays_if_its_copy_cannot_be_written(monkeypatch):
     logged(*COOLER).to_csv("step.csv", index=False)
     Path("out").mkdir()
     Path("out/job.toml").write_text("# mine")
-    monkeypatch.setattr("sa_control.cli.fit_command.write_atomically", refuse)
+    monkeypatch.setattr("sa_control.common.own_files.write_atomically", refuse)
     assert main([*FIT, "--out", "out"]) == 2 and Path("out/job.toml").read_text() == "# mine"
 
 

@@ -42,7 +42,7 @@ def act(observation, action_mask):
     return _decoder.decode(masked(logits, flat_mask(action_mask, _decoder.width)))[0]
 """
 
-_PID = """
+_PID = """\
 import numpy as np
 
 

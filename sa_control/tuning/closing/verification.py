@@ -2,10 +2,6 @@
 
 from __future__ import annotations
 
-import math
-
-import numpy as np
-
 from sa_control.common.paired import Scores
 from sa_control.common.seeds import Purpose, Stream
 from sa_control.margins.margins import Margins, rounded_up, warnings_about
@@ -34,12 +30,16 @@ def with_margins(run: Run, score: FinalScore) -> FinalScore:
         margins = not_known(UNREPEATED)
     if run.modelling and margins.stable is None and UNREPEATED in margins.note.lower():
         margins = run.modelling.margins(score.candidate.theta, score.candidate.theta) or margins
-    return score._replace(margins=margins, scores=_with_peaks(run, score.scores, margins, keeps_predictions=True))
+    return score._replace(
+        margins=margins, scores=run.task.goal.with_peaks(score.scores, margins, keeps_predictions=True)
+    )
 
 
 def verified_scores(run: Run, score: FinalScore) -> Scores:
     """Return the scores to report, in which an Ms that was only predicted is not known."""
-    return _with_peaks(run, score.scores, score.margins, keeps_predictions=False) if score.margins else score.scores
+    if score.margins is None:
+        return score.scores
+    return run.task.goal.with_peaks(score.scores, score.margins, keeps_predictions=False)
 
 
 def final_margins(run: Run, score: FinalScore | None) -> Margins | None:
@@ -63,16 +63,3 @@ def margin_warnings(run: Run, margins: Margins | None) -> list[str]:
             f"over, with Ms = {rounded_up(margins.max_sensitivity)}."
         ]
     return warnings_about(margins)
-
-
-def _with_peaks(run: Run, scores: Scores, margins: Margins, keeps_predictions: bool) -> Scores:
-    goal, violations = run.task.goal, scores.violations.copy()
-    for variant, name in enumerate(goal.variants if goal.limit else ()):
-        loops = [each for (own, _), each in margins.loops.items() if own == name]
-        if any(each.stable is False for each in loops):
-            violations[:, variant, -1] = math.inf
-        elif loops and all(each.stable for each in loops):
-            violations[:, variant, -1] = goal.specs[-1].violations([each.max_sensitivity for each in loops]).max()
-        elif not keeps_predictions:
-            violations[:, variant, -1] = np.nan
-    return scores._replace(violations=violations)

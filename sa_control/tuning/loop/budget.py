@@ -204,8 +204,10 @@ class Budget:
 
     def _with_peaks(self, batch: Batch, episodes: list[Episode]) -> list[Episode]:
         """Add to each episode by how much its policy breaks the limit on Ms, if there is one."""
-        if self.goal.limit is None or self.predict_peak is None:
+        if self.goal.limit is None:
             return episodes
+        if self.predict_peak is None:
+            return [each._replace(violations=np.append(each.violations, np.nan)) for each in episodes]
         thetas, rows = np.unique(batch.thetas, axis=0, return_inverse=True)
         violations = self.goal.limit.violations([self.predict_peak(theta, batch.variant) for theta in thetas])
         return [

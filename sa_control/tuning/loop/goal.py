@@ -74,6 +74,19 @@ class Goal(Criterion):
             for spec, violation in zip(self.specs, row, strict=True)
         ]
 
+    def with_peaks(self, scores: Scores, margins: Margins, keeps_predictions: bool) -> Scores:
+        """Return the scores with the Ms that was measured. Where none was, a predicted one may stay."""
+        violations = scores.violations.copy()
+        for variant, name in enumerate(self.variants if self.limit else ()):
+            loops = [each for (own, _), each in margins.loops.items() if own == name]
+            if any(each.stable is False for each in loops):
+                violations[:, variant, -1] = math.inf
+            elif loops and all(each.stable for each in loops):
+                violations[:, variant, -1] = self.specs[-1].violations([each.max_sensitivity for each in loops]).max()
+            elif not keeps_predictions:
+                violations[:, variant, -1] = np.nan
+        return scores._replace(violations=violations)
+
     def specs_met(self, scores: Scores, margins: Margins | None = None) -> bool | None:
         """Return whether every spec was reported and held, or None without specs. An unstable loop meets none."""
         is_unstable = margins is not None and margins.stable is False

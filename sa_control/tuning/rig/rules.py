@@ -9,16 +9,32 @@ from sa_control.common.errors import UsageError
 from sa_control.common.fields import label
 from sa_control.policies.flat import Flat
 from sa_control.settings.settings import Settings
+from sa_control.tuning.setup.description import EnvDescription
 from sa_control.tuning.setup.task import Task
+
+
+def check_guards(settings: Settings) -> None:
+    """Refuse guards that would guard nothing."""
+    if settings.interlocks and not settings.rig:
+        raise UsageError(f"interlocks guard a device, so they need {label('rig')}. For a simulator, give specs.")
+    if settings.vector and settings.rig:
+        raise UsageError("vector does not go with rig, since a rig is one instance. Leave it out.")
+
+
+def check_device(description: EnvDescription) -> None:
+    """Refuse an environment that cannot be guarded."""
+    if description.is_batched:
+        raise UsageError("A rig is one device, so it cannot be a vector environment. Give the single environment.")
+    if description.has_unfit_make_safe:
+        raise UsageError("make_safe is called without arguments after each episode. Write it as def make_safe(self).")
 
 
 def settled(settings: Settings, executor: Any, approve: Any) -> Settings:
     """Return the settings with all that `rig` implies, before the device is touched. Refuse what contradicts it."""
     if approve is not None and not callable(approve):
         raise UsageError(f"approve must be a function of the parameters, not {approve!r}.")
+    check_guards(settings)
     if not settings.rig:
-        if settings.interlocks:
-            raise UsageError(f"interlocks guard a device, so they need {label('rig')}. For a simulator, give specs.")
         if approve is not None:
             raise UsageError(f"approve (--ask) needs {label('rig')}, since other runs play gains by the hundred.")
         return settings
@@ -29,7 +45,6 @@ def settled(settings: Settings, executor: Any, approve: Any) -> Settings:
         "workers": ((settings.workers or 1) > 1, one_instance),
         "cluster": (settings.cluster, one_instance),
         "executor": (executor, one_instance),
-        "vector": (settings.vector, one_instance),
         "lockstep": (settings.lockstep not in (1, Settings().lockstep), one_instance),
         "surrogate": (settings.surrogate is False, "is tuned in a model"),
         "score_episodes": (settings.score_episodes, "plays nothing for a final score"),
@@ -45,10 +60,7 @@ def settled(settings: Settings, executor: Any, approve: Any) -> Settings:
 def check_task(task: Task) -> None:
     """Refuse an environment or a policy that cannot be tuned on a rig."""
     variants = len(task.goal.variants)
-    if task.description.is_batched:
-        raise UsageError("A rig is one device, so it cannot be a vector environment. Give the single environment.")
-    if task.description.has_unfit_make_safe:
-        raise UsageError("make_safe is called without arguments after each episode. Write it as def make_safe(self).")
+    check_device(task.description)
     if not task.parameterisation.has_margins:
         raise UsageError(
             "A rig needs a controller with gains to start from, since a network would explore at random. Give policy: "

@@ -18,6 +18,7 @@ from sa_control.policies.spaces import check_fit
 from sa_control.rollout.environments import (
     EnvSource,
     is_batched,
+    maker_name,
     named_make_safe,
     normalising_wrapper,
     one_of,
@@ -146,8 +147,14 @@ class EnvDescription:
             return False
         return len(getattr(self._spec, "additional_wrappers", ())) == len(registered.additional_wrappers)
 
-    def origin(self, horizon: int, capped: bool) -> dict[str, Any]:
-        """Return the settings that would make this environment again, as far as a file can say."""
+    def max_sensitivity(self, obstacle: str | None) -> float:
+        """Return the limit on Ms: the user's, or else the environment's unless there is an `obstacle` to margins."""
+        if self._settings.max_sensitivity is not None:
+            return self._settings.max_sensitivity
+        return math.inf if obstacle else self.metadata.get("max_sensitivity", math.inf)
+
+    def origin(self, horizon: int, capped: bool, max_sensitivity: float) -> dict[str, Any]:
+        """Return the settings that would make this environment again and its limits, as far as a file can say."""
         settings, source = self._settings, self.sources[0]
         origin = (self._source({}) if settings.variants or source.id else source).origin(self.first_env)
         if settings.variants and source.id is None:
@@ -156,13 +163,19 @@ class EnvDescription:
             origin = {"env": source.id, "env_kwargs": {}, "not_stored": ["env_kwargs"]}
         if settings.max_episode_steps or (origin and source.id is None and not capped):
             origin["max_episode_steps"] = horizon
-        if names := [str(name) for name in self.metadata.get("observation_names", ())]:
-            origin["observation_names"] = names
-        if settings.max_sensitivity is not None:
-            origin["max_sensitivity"] = "none" if settings.max_sensitivity == math.inf else settings.max_sensitivity
+        if labels := [str(name) for name in self.metadata.get("observation_names", ())]:
+            origin["observation_names"] = labels
+        if max_sensitivity < math.inf or settings.max_sensitivity is not None:
+            origin["max_sensitivity"] = "none" if max_sensitivity == math.inf else max_sensitivity
+        if settings.rig and settings.episode_timeout:
+            origin["episode_timeout"] = settings.episode_timeout
         if source.is_only_batched:
             origin["vector"] = settings.vector
-        for name in ("reset_options", "variants", "aggregate", "specs", "rig", "interlocks"):
+        names = ["reset_options", "variants", "aggregate", "specs", "rig", "interlocks"]
+        if "env" not in origin and maker_name(self._env):
+            origin["env_maker"] = maker_name(self._env)
+            names.append("env_kwargs")
+        for name in names:
             value = getattr(settings, name)
             if value and is_storable(value):
                 origin[name] = value

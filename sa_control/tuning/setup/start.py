@@ -19,6 +19,7 @@ from sa_control.rollout.dispatch import Dispatcher
 from sa_control.rollout.environments import versioned_id
 from sa_control.rollout.runner import RolloutRunner
 from sa_control.settings.config import environment_key, read_config
+from sa_control.settings.inheritance import StoredRun
 from sa_control.settings.request import Request
 from sa_control.settings.settings import CHANGEABLE, Settings
 from sa_control.storage import layout
@@ -57,22 +58,48 @@ def start(request: Request, hooks: Hooks) -> Run:
     return run
 
 
-def _new(request: Request, folder: RunFolder | None, hooks: Hooks, undo: contextlib.ExitStack) -> Run:
-    settings = Settings.of(request.given)
-    if folder is not None:
-        folder.check_unused()
-    elif settings.tensorboard:
-        raise UsageError("tensorboard writes into the run folder. Give out as well.")
+class Beginning(NamedTuple):
+    """What a new run begins with."""
+
+    settings: Settings  # with what `init` passes on
+    policy: Any  # a name, a Controller or None
+    init: Policy | None
+    fingerprint: str | None  # of the environment, if it is a file that names it
+
+
+def beginning(request: Request, settings: Settings) -> Beginning:
+    """Load the request's policy and `init`, and add what the run behind `init` passes on."""
     policy = _policy(request, settings)
     init = _init(request.objects.get("init", settings.init), policy)
+    env = request.objects.get("env", settings.env)
     fingerprint = request.fingerprints.get(environment_key(settings)) if "env" not in request.objects else None
-    if settings.env is not None:
-        stored_id = None if init is None else parts_of(init).origin.get("env")
-        settings = replace(settings, env=versioned_id(settings.env, stored_id))
-    if init is not None and "env" not in request.objects:
-        settings, own_fingerprint = _inheriting(settings, init)
-        fingerprint = fingerprint or own_fingerprint
+    stored = None if init is None else StoredRun.of(init)
+    if isinstance(env, str):
+        env = versioned_id(env, stored.values.get("env") if stored else None)
+    values = settings.given() | ({} if env is None else {"env": env})
+    if stored is not None:
+        values = stored.passed_on(values, starts_a_run=True)
+    settings = Settings.of({name: value for name, value in values.items() if name != "env" or isinstance(value, str)})
+    if stored is not None and env is None:
+        fingerprint = stored.fingerprint_for(settings)
+    return Beginning(settings, policy, init, fingerprint)
+
+
+def _new(request: Request, folder: RunFolder | None, hooks: Hooks, undo: contextlib.ExitStack) -> Run:
+    given = Settings.of(request.given)
+    if folder is not None:
+        folder.check_unused()
+    elif given.tensorboard:
+        raise UsageError("tensorboard writes into the run folder. Give out as well.")
+    settings, policy, init, fingerprint = beginning(request, given)
+    if settings.rig and not given.rig and settings.max_episodes is None:
+        raise UsageError(
+            f"init comes from a rig, so this run is one too. A rig needs {label('max_episodes')}. For a simulator, "
+            "give rig=False (--no-rig)."
+        )
     run = _assembled(request, settings, policy, init, hooks, settings.max_episodes, undo)
+    if inherited := [name for name in settings.given() if name not in given.given()]:
+        run.remarks.append(f"These are as in the run that init comes from: {', '.join(inherited)}.")
     if not settings.rig:
         check_affordable(run)
     if fingerprint and not settings.rig:  # which would be one more run of the device
@@ -88,9 +115,8 @@ def _new(request: Request, folder: RunFolder | None, hooks: Hooks, undo: context
 def _resumed(request: Request, folder: RunFolder, hooks: Hooks, undo: contextlib.ExitStack) -> Run:
     checkpoint: Checkpoint = folder.open()
     stored, init_again = checkpoint.recipe, request.objects.pop("init", None) or request.given.pop("init", None)
-    settings = request.continuing(stored.settings, stored.needs_code, CHANGEABLE, checkpoint.lost_types)
-    if "cluster" not in request.given and (hooks.executor is not None or "workers" in request.given):
-        settings = replace(settings, cluster=None)  # the run moves off its cluster
+    file = folder.path / layout.CHECKPOINT
+    settings = request.continuing(file, stored.settings, stored.needs_code, CHANGEABLE, checkpoint.lost_types)
     policy = _policy(request, settings)
     init = _init(folder / layout.START, policy) if stored.has_init else None  # the original may have changed
     is_another_name = init_again is not None and str(init_again) != stored.settings.get("init")

@@ -19,6 +19,7 @@ from sa_control.tuning.loop.goal import Goal
 from sa_control.tuning.setup.description import EnvDescription
 
 _DEFAULT_STEPS = 1_000_000  # for each variant; about a minute of a simulator like MuJoCo's
+NO_GAINS = "only a controller with gains has margins."
 
 
 class Task:
@@ -42,9 +43,10 @@ class Task:
         self.horizon, self.capped = description.full_episode(parameterisation)
         self.margins_obstacle = pulse_test.obstacle(parameterisation, self.horizon)
         self.defaults = parameterisation.defaults
-        self.goal = Goal(settings, description.variant_names, self._max_sensitivity(settings))
+        max_sensitivity = self._max_sensitivity()
+        self.goal = Goal(settings, description.variant_names, max_sensitivity)
         self._refuse_contradictions(settings)
-        self.origin = description.origin(self.horizon, self.capped)
+        self.origin = description.origin(self.horizon, self.capped, max_sensitivity)
         self.surrogate_obstacle = obstacle(
             parameterisation, needs_peaks=self.goal.limit is not None and not settings.rig
         )
@@ -75,15 +77,13 @@ class Task:
         has_an_end = has_budget or settings.preset or settings.step_size or self.target < math.inf
         self.stops_at_plateau = not has_an_end if settings.stop_at_plateau is None else settings.stop_at_plateau
 
-    def _max_sensitivity(self, settings: Settings) -> float:
-        """Return the limit on Ms: the user's, or else the environment's if it can be kept."""
-        has_margins = self.parameterisation.has_margins
-        obstacle = self.margins_obstacle if has_margins else "only a controller with gains has margins."
-        if settings.max_sensitivity is None:
-            return math.inf if obstacle else self.description.metadata.get("max_sensitivity", math.inf)
-        if obstacle and settings.max_sensitivity < math.inf:
+    def _max_sensitivity(self) -> float:
+        """Return the limit on Ms, and refuse one that cannot be kept."""
+        obstacle = self.margins_obstacle if self.parameterisation.has_margins else NO_GAINS
+        limit = self.description.max_sensitivity(obstacle)
+        if obstacle and limit < math.inf:
             raise UsageError(f"{label('max_sensitivity')} does not apply, since {obstacle} Give none, or leave it out.")
-        return settings.max_sensitivity
+        return limit
 
     def _refuse_contradictions(self, settings: Settings) -> None:
         if not self.parameterisation.size:

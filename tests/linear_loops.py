@@ -54,3 +54,9 @@ OWN_LAW = sa.Controller(lead_and_integral, gain=sa.Parameter(0.5, log=True), rat
 def own_law(gain, rate):
     z = control.tf([1, 0], [1], DT)
     return gain * (2 - 1 / z) + rate * z / (z - 1)
+
+
+def oven_margins(gains, gain=0.6, dt=10.0):
+    """Those of a PID on `devices.Oven`."""
+    z = control.tf([1, 0], [1], dt)
+    return expected(law(**gains, dt=dt) * gain * 0.4 / (z - 0.6) * z / 8 / (z - 7 / 8), dt)

@@ -317,8 +317,9 @@ class Run:
         remedy = "Give that one, or start a new run from this one with init."
         self.require(self.calibration.reproducibility(), complaint, remedy)
         self.verified = checkpoint.verified
-        if self.verified and self.verified.fingerprint:  # a tuned policy gets where the start may never have been
-            self.require(_scripted(self.verified.fingerprint), complaint, remedy)
+        tuned = self.verified.fingerprint if self.verified else None  # which may have got further than the start
+        if tuned and tuned != self.fingerprint():
+            self.require(_scripted(tuned), complaint, remedy)
         if checkpoint.lost_types and self.calibration.state.done:  # the first release took no fingerprints
             with self.computing(), self.budget.apart():
                 self.calibration.take_fingerprints()

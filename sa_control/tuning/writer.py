@@ -89,10 +89,10 @@ class RunWriter:
     def mend(self, fingerprint: str | None) -> None:
         """Write the history and the settings again if they are lost or cut off, and drop a result that is."""
         history, settings, result = (self.folder / name for name in (layout.HISTORY, layout.SETTINGS, layout.RESULT))
-        whole, found = self._history.csv(0, header=True).encode(), content_of(history)
-        if found != whole and whole.startswith(found):
+        if _is_cut_off(history, self._history.csv(0, header=True)):
             self.folder.write_csv(self._history)
-        if not _can_be_read(read_config, settings):
+        text = config_text(self._settings, self._not_stored, fingerprint)
+        if _is_cut_off(settings, text) or not _can_be_read(read_config, settings):
             self._save_settings(fingerprint)
         if not _can_be_read(partial(read_document, kind="result", newest=layout.VERSIONS["result"]), result):
             with writing(result):
@@ -123,6 +123,11 @@ class RunWriter:
                         self._board.add_scalar(name, max(-largest, min(largest, value)), steps)
             self._board.flush()
         self._logged = len(self._history)
+
+
+def _is_cut_off(path: Path, whole: str) -> bool:
+    found = content_of(path)
+    return found != whole.encode() and whole.encode().startswith(found)
 
 
 def _can_be_read(read: Callable[[Path], object], path: Path) -> bool:

@@ -186,3 +186,35 @@ def test_with_torch_and_stable_baselines():
     assert set(result.parameters) == {"2.weight", "2.bias"} and torch.equal(before, module[2].weight)
     policy = sa.tune("CartPole-v1", seed=0).policy
     assert evaluation.evaluate_policy(policy, make_vec_env("CartPole-v1", 2, seed=0), 4)[0] > 475
+
+
+def network(seed):
+    torch = pytest.importorskip("torch")
+    torch.manual_seed(seed)
+    return torch.nn.Sequential(torch.nn.Linear(2, 4), torch.nn.Tanh(), torch.nn.Linear(4, 1))
+
+
+def test_frozen_weights_are_tuned_only_if_they_are_named():
+    module = network(0)
+    module[0].requires_grad_(False)
+    assert list(sa.torch_controller(module).parameters) == ["2.weight", "2.bias"]
+    assert list(sa.torch_controller(module, "0.bias").parameters) == ["0.bias"]
+    with pytest.raises(sa.UsageError, match="requires_grad"):
+        sa.torch_controller(module.requires_grad_(False))
+    model = pytest.importorskip("stable_baselines3").PPO("MlpPolicy", "CartPole-v1", seed=0)
+    model.policy.action_net.bias.requires_grad_(False)
+    assert list(sa.fine_tune(model, "CartPole-v1", seed=0, max_steps=3100).parameters) == ["action_net.weight"]
+
+
+def test_part_of_a_module_refuses_another_body():
+    own, other = (sa.torch_controller(network(seed), "2.*") for seed in (0, 1))
+    tuned = sa.tune("Drift-v0", policy=own, seed=0, max_steps=300, score_episodes=0, out="run").policy
+    assert sa.load_policy("run", sa.torch_controller(network(0), "2.*"))(np.ones(2)) == tuned(np.ones(2))
+    for way in (
+        lambda: sa.load_policy("run", other),
+        lambda: sa.evaluate("run", controller=other),
+        lambda: sa.Tuner(init="run", policy=other),
+        lambda: sa.Tuner(init=tuned, policy=other),
+    ):
+        with pytest.raises(sa.UsageError, match="other weights"):
+            way()

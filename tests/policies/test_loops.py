@@ -6,7 +6,7 @@ from pathlib import Path
 import gymnasium as gym
 import numpy as np
 import pytest
-from support import LAGS, Point, played
+from support import LAGS, AnySpaces, Point, played
 
 import sa_control as sa
 from sa_control.policies.controllers.pid import Loop, pid
@@ -237,3 +237,51 @@ def test_the_line_for_a_plc_gives_the_form_the_filter_and_the_period():
     assert (
         page.index("Margins") < page.index("<h2>One episode") < page.index("<h2>Sensitivity") < page.index("<h2>Return")
     )
+
+
+class Masked(AnySpaces):
+    def action_masks(self):
+        return np.ones(self.action_space.n, bool)
+
+
+SEEN = gym.spaces.Box(np.array([-9.0, 1, -9]), np.array([9.0, 1, 9]), dtype=float)  # the middle one never varies
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    ("action", "settings"),
+    [
+        (gym.spaces.Box(-2, 3, (2,)), {}),
+        (gym.spaces.Box(-2, 3, (2,)), {"policy": "mlp:3"}),
+        (gym.spaces.MultiDiscrete([3, 2]), {}),
+        (gym.spaces.Discrete(4), {"action_mask": True}),
+        (gym.spaces.Box(-2, 3, (2,)), {"policy": "state-feedback"}),
+        (
+            gym.spaces.Box(-2, 3, (1,)),
+            {"policy": "pid", "policy_kwargs": {"set_point_index": 2, "set_point_weight": 0.5}},
+        ),
+    ],
+)
+def test_exports_act_as_the_policy_does_on_readings_that_are_not_finite(action, settings):
+    onnxruntime = pytest.importorskip("onnxruntime")
+    policy = sa.tune(Masked(SEEN, action), max_episodes=60, seed=0, score_episodes=0, **settings).policy
+    rng = np.random.default_rng(0)
+    observations = rng.normal(size=(200, 3)).astype(np.float32).astype(float)
+    observations[rng.random((200, 3)) < 0.25] = np.nan
+    observations[rng.random((200, 3)) < 0.1] = np.inf
+    masks = [np.array([False, True, False, True])] if settings.get("action_mask") else []
+    expected = np.array([policy(each, *masks) for each in observations])
+    assert np.isfinite(expected).all() and len(np.unique(expected)) > 1
+
+    sa.export(policy, "bad.py"), sa.export(policy, "bad.c")
+    module, compiled = runpy.run_path("bad.py"), Compiled("bad", action)
+    compiled.reset()
+    for mask in masks:
+        ctypes.memmove(compiled.state, mask.tobytes(), mask.size)
+    assert np.array([module["act"](each, *masks) for each in observations]) == pytest.approx(expected, abs=1e-6)
+    assert np.array([compiled(each) for each in observations]) == pytest.approx(expected, abs=1e-6)
+    if settings.get("policy") != "pid":
+        given = {"observation": observations.astype(np.float32)}
+        given |= {"action_mask": np.tile(masks[0], (200, 1))} if masks else {}
+        (found,) = onnxruntime.InferenceSession(sa.export(policy, "bad.onnx")[0]).run(None, given)
+        assert found == pytest.approx(expected, abs=1e-6)

@@ -2,12 +2,11 @@
 
 import re
 
-import control
 import gymnasium as gym
 import numpy as np
 import pytest
 from devices import JOB, START, Oven
-from linear_loops import expected, law
+from linear_loops import oven_margins
 
 import sa_control as sa
 from sa_control.cli.main import main
@@ -15,11 +14,6 @@ from sa_control.tuning.loop.modelling import Modelling
 from sa_control.tuning.rig.caution import CautiousCost
 
 pytestmark = pytest.mark.filterwarnings("ignore::sa_control.TuningWarning")
-
-
-def true_margins(gains, gain=0.6):
-    z = control.tf([1, 0], [1], Oven.dt)
-    return expected(law(**gains, dt=Oven.dt) * gain * 0.4 / (z - 0.6) * z / 8 / (z - 7 / 8), Oven.dt)
 
 
 def test_a_few_episodes_tune_it_within_an_interlock_that_binds():
@@ -33,7 +27,7 @@ def test_a_few_episodes_tune_it_within_an_interlock_that_binds():
     assert result.mean_return == pytest.approx(np.mean([each["measured_return"] for each in played]))
     assert result.margins.stable and "model" in result.margins.note
     found = result.margins.max_sensitivity, result.margins.phase_margin
-    assert found == pytest.approx(true_margins(result.parameters)[::2], rel=0.05)
+    assert found == pytest.approx(oven_margins(result.parameters)[::2], rel=0.05)
     steps = np.abs(np.diff(np.log(result.history[list(START)].to_numpy()), axis=0)).max(axis=1)
     assert steps[0] <= 0.75 + 1e-9 < steps.max()
 
@@ -46,7 +40,7 @@ def test_specs_variants_and_the_limit_on_ms_hold_with_one_instance_open_at_a_tim
     assert events.count("reset") == result.episodes == 8
     assert set(np.cumsum([{"open": 1, "close": -1}.get(each, 0) for each in events])) == {0, 1}
     assert result.specs_met and result.mean_return > result.start_return
-    assert 1.15 < true_margins(result.parameters, 0.9)[0] < 1.33
+    assert 1.15 < oven_margins(result.parameters, 0.9)[0] < 1.33
 
 
 def test_an_episode_ends_at_the_step_that_breaks_an_interlock_and_the_run_learns_from_it():
@@ -185,7 +179,7 @@ def test_a_law_may_give_its_action_in_any_shape_that_a_real_episode_takes():
 def test_without_a_rig_the_margins_come_from_the_model_where_seeds_do_not_repeat():
     result = sa.tune(Oven(), **JOB | {"rig": False}, surrogate=True, max_episodes=4, max_sensitivity=1.4)
     assert "model" in result.margins.note and result.specs_met
-    assert result.margins.max_sensitivity == pytest.approx(true_margins(result.parameters)[0], rel=0.05)
+    assert result.margins.max_sensitivity == pytest.approx(oven_margins(result.parameters)[0], rel=0.05)
 
 
 def test_the_summary_tells_measured_from_predicted_and_suggests_no_further_episode(capfd):

@@ -53,7 +53,7 @@ class Loop:
         self.integral, self.rate, self.previous, self.output = 0.0, 0.0, np.nan, min(max(bias, low), high)
 
     def step(self, error, proportional, differentiated):
-        previous, self.previous = self.previous, differentiated
+        previous, self.previous = self.previous, differentiated + 0 * proportional  # NaN after a bad reading
         if not np.isfinite(error + proportional + differentiated):  # a bad reading: hold the output
             return self.output
         if np.isfinite(previous):

@@ -11,6 +11,7 @@ from sa_control.common.seeds import Purpose, Stream
 from sa_control.margins.margins import curves
 from sa_control.policies.parameterisation import Candidate
 from sa_control.rollout.fingerprint import Fingerprint
+from sa_control.rollout.runner import ReproducibilityCheck
 from sa_control.storage.layout import RESULT
 from sa_control.tuning.closing.final_score import FinalScore
 from sa_control.tuning.closing.result import Result, SurrogateSummary, as_json
@@ -31,13 +32,14 @@ def result_of(
     score: FinalScore | None,
     start: FinalScore | None,
     notes: list[str],
+    fingerprint: str | None = None,
 ) -> Result:
     """Return the result, but for the parts that only some runs have."""
     task, goal, seen, margins = run.task, run.task.goal, run.budget.seen(), final_margins(run, score)
     scores = goal.scores() if score is None else verified_scores(run, score)
     unwritten = [_UNWRITTEN] if run.writer is not None and not _is_written(run) else []
     return Result(
-        policy=run.policy(chosen, fingerprint=_fingerprint(run, score)),
+        policy=run.policy(chosen, fingerprint=fingerprint or run.fingerprint()),
         mean_return=goal.mean_return(scores) if score else math.nan,
         standard_error=standard_error(goal.returns(scores)) if score else math.nan,
         start_return=goal.mean_return(start.scores) if start else None,
@@ -90,13 +92,23 @@ def write_result(run: Run, result: Result, score: FinalScore | None, start: Fina
     run.has_changed = False
 
 
-def _fingerprint(run: Run, score: FinalScore | None) -> str | None:
-    """Return that of the tuned policy's own episode, which covers more than the start's if that has ended early."""
-    found = None
-    if score is not None and run.fingerprint():
-        seed = Stream(run.task.seed, Purpose.SCORE).seed(0)
-        found = Fingerprint.of(seed, score.first_episodes[0], run.task.goal.info_specs, is_certain=False)
-    return found.text() if found else run.fingerprint()
+def own_fingerprint(run: Run, score: FinalScore | None) -> str | None:
+    """Return that of the tuned policy's episode if it lasts another time than the start's, and so shows other things.
+
+    A new copy must first repeat it, since an environment may have changed with use.
+    """
+    starts = run.calibration.state.fingerprints
+    if score is None or not starts or run.task.description.sources[0].is_instance:
+        return None
+    seed = Stream(run.task.seed, Purpose.SCORE).seed(0)
+    found = Fingerprint.of(seed, score.first_episodes[0], run.task.goal.info_specs)
+    if found is None or len(found.actions) == len(starts[0].actions):
+        return None
+    runner = run.budget.dispatcher.runner
+    runner.close()
+    return (
+        None if runner.difference(ReproducibilityCheck([found], None), run.settings.episode_timeout) else found.text()
+    )
 
 
 def _is_written(run: Run) -> bool:

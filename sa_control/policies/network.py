@@ -126,6 +126,7 @@ class Network(Parameterisation):
         low, high = Flat(self.spaces.action).limits()
         is_wide = (
             self.spaces.action["type"] == "Box"
+            and len(low) > 0
             and np.isfinite(high - low).all()
             and (high - low > 2 * _WIDE_ACTION).all()
         )

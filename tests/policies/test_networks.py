@@ -166,3 +166,7 @@ def test_the_jacobian_equals_finite_differences_of_the_actions(kind):
     differences = [(actions(x + move) - actions(x - move)) / 2e-6 for move in 1e-6 * np.eye(len(x))]
     jacobian = network.jacobian(network.theta(x), normaliser, observations)
     assert jacobian.any(axis=(0, 1)).all() and np.allclose(jacobian, np.stack(differences, axis=2), atol=1e-7)
+
+
+def test_an_action_with_no_entries_is_not_taken_for_a_wide_one():
+    assert tuned(spaces.Box(-2, 2, (1,)), spaces.Box(-1, 1, (0,)))(np.zeros(1)).shape == (0,)

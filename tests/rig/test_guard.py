@@ -139,7 +139,10 @@ class Slow(devices.Oven):
         if self.time == step:
             reached.set()
 def run():
-    sa.tune(Slow(log="log"), **devices.JOB, max_episodes=9)
+    if sys.argv[3] == "tune":
+        sa.tune(Slow(log="log"), **devices.JOB, max_episodes=9)
+    else:
+        sa.evaluate(sa.tune(devices.Oven(), **devices.JOB, max_episodes=1).policy, Slow(log="log"))
 thread = threading.Thread(target=run, daemon=ending in ("exit", "SIGINT"))
 thread.start()
 reached.wait()
@@ -149,10 +152,13 @@ if ending != "exit":
 """
 
 
+@pytest.mark.parametrize("entry", ["tune", "evaluate"])
 @pytest.mark.parametrize(("seed", "ending"), list(enumerate(["SIGTERM", "SIGHUP", "SIGINT", "exit"])))
-def test_a_run_in_another_thread_is_made_safe_before_the_process_ends(seed, ending):
+def test_a_run_in_another_thread_is_made_safe_before_the_process_ends(seed, ending, entry):
     step = np.random.default_rng(seed).integers(1, 20)
-    ended = subprocess.run([sys.executable, "-c", IN_A_THREAD, ending, str(step)], env=ENVIRONMENT, capture_output=True)
+    ended = subprocess.run(
+        [sys.executable, "-c", IN_A_THREAD, ending, str(step), entry], env=ENVIRONMENT, capture_output=True
+    )
     assert ended.returncode == (0 if ending == "exit" else -getattr(signal, ending)), ended.stderr
     events = "".join(Path("log").read_text().split())
     assert re.fullmatch(r"openreset(step){1,39}(safe)+", events), events

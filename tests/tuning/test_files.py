@@ -134,7 +134,7 @@ def test_every_wrong_value_in_a_policy_raises_only_our_error(name):
     assert refused > 100
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_samples_still_open_whole(version):
     shutil.copytree(SAMPLES.with_name(f"version-{version}"), "copy")
     expected = json.loads(Path("copy/expected.json").read_text())
@@ -159,9 +159,10 @@ def test_samples_still_open_whole(version):
             step = tuner.step()["step_length"]
             is_the_same_step = name == "newton" or not has_changed
             assert step == pytest.approx(expected[name]["next_step"]) if is_the_same_step else step > 0
-    optimizer = sa.load_optimizer("copy/optimizer.json")
-    optimizer.tell(np.arange(1, 5 if version == 1 else 6))
-    assert drive(optimizer, np.sum, 1).x == pytest.approx(expected["optimizer"])
+    if version < 4:  # which left the optimiser's format as it was
+        optimizer = sa.load_optimizer("copy/optimizer.json")
+        optimizer.tell(np.arange(1, 5 if version == 1 else 6))
+        assert drive(optimizer, np.sum, 1).x == pytest.approx(expected["optimizer"])
     assert sa.compare(resume="copy/comparison").summary["return_iqm"].tolist() == pytest.approx(expected["comparison"])
 
 
@@ -179,8 +180,9 @@ def test_a_version_1_run_remembers_whether_a_seed_repeats_an_episode(repeatable,
         assert state.done and state.repeatable is repeatable
 
 
-def test_a_stored_rig_goes_on():
-    shutil.copytree(SAMPLES.with_name("version-3") / "rig", "run")
+@pytest.mark.parametrize("version", [3, 4])
+def test_a_stored_rig_goes_on(version):
+    shutil.copytree(SAMPLES.with_name(f"version-{version}") / "rig", "run")
     result = sa.tune(resume="run", max_episodes=3)
     assert [each["steps"] for each in result.rig.episodes] == [20] * 3 and result.mean_return > result.start_return
 

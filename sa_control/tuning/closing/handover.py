@@ -95,10 +95,10 @@ def write_result(run: Run, result: Result, score: FinalScore | None, start: Fina
 def own_fingerprint(run: Run, score: FinalScore | None) -> str | None:
     """Return that of the tuned policy's episode if it lasts another time than the start's, and so shows other things.
 
-    A new copy must first repeat it, since an environment may have changed with use.
+    A new copy must first repeat it, since an environment may have changed with use. Only a folder is worth that.
     """
     starts = run.calibration.state.fingerprints
-    if score is None or not starts or run.task.description.sources[0].is_instance:
+    if run.writer is None or score is None or not starts or run.task.description.sources[0].is_instance:
         return None
     seed = Stream(run.task.seed, Purpose.SCORE).seed(0)
     found = Fingerprint.of(seed, score.first_episodes[0], run.task.goal.info_specs)

@@ -220,6 +220,7 @@ def _prepared(
             return stored._replace(algos=algos, settings=settings), arguments, variables
         if fingerprint:
             run.check_environment(fingerprint)
+        run.calibration.records_whole = True
         run.calibrate()
     plain, unstorable = storable(replace(checked, max_steps=arguments["max_steps"]))
     needs_code = [*unstorable, *request.objects, *(["policy"] if names_module(checked.policy) else [])]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import time
 from collections.abc import Callable
 from concurrent.futures import Future
@@ -13,6 +14,7 @@ from sa_control.rollout.backends.packing import pack
 from sa_control.rollout.backends.processes import Processes, cores
 from sa_control.rollout.backends.sharing import SharedBatch, Watch, WorkersOverdue
 from sa_control.rollout.episodes import Batch, Episode, steps_of
+from sa_control.rollout.fingerprint import TESTED_STEPS, Fingerprint
 from sa_control.rollout.runner import ReproducibilityCheck, RolloutRunner
 from sa_control.rollout.variables import Variables, first_difference
 
@@ -35,6 +37,8 @@ class Dispatcher:
         self._seconds_per_step = 0.0
         self.has_been_slow = False
         self._reproducibility = ReproducibilityCheck([], None)
+        self._whole_steps = 0
+        self._latest: ReproducibilityCheck | None = None  # of a policy from when the workers were first needed
         self._payload = self._pack() if open_backend else b""  # so that what cannot be sent is refused at once
         self._backend: Backend | None = None
         self._starting: list[Future[worker.Report]] = []
@@ -46,9 +50,10 @@ class Dispatcher:
         """Return whether the user has asked for any."""
         return self._open_backend is not None
 
-    def expect(self, reproducibility: ReproducibilityCheck) -> None:
-        """Have every worker pass this check before it plays."""
+    def expect(self, reproducibility: ReproducibilityCheck, whole_steps: int) -> None:
+        """Have every worker pass this check before it plays, and replay a whole episode of that many steps."""
         self._reproducibility = reproducibility
+        self._whole_steps = whole_steps
         self._payload = self._pack() if self.uses_workers else b""
 
     def connect(self) -> None:
@@ -94,6 +99,7 @@ class Dispatcher:
     def _share(self, batch: Batch, expected: float) -> tuple[list[Episode], float]:
         """Play on the workers, and return the episodes with the seconds that they took."""
         assert self._backend is not None
+        self._record_for_workers(batch)
         shared = SharedBatch(self._backend, self._payload, batch, self.runner.tally, self.watch)
         try:
             episodes = shared.play(expected)
@@ -118,7 +124,21 @@ class Dispatcher:
             backend.close(at_once or not all(future.done() for future in self._starting))
 
     def _pack(self) -> bytes:
-        return pack(worker.Assignment(self.runner.sources, self.runner.parameterisation, self._reproducibility))
+        checks = [self._reproducibility, *filter(None, [self._latest])]
+        return pack(worker.Assignment(self.runner.sources, self.runner.parameterisation, checks))
+
+    def _record_for_workers(self, batch: Batch) -> None:
+        """Record a whole episode of the batch's first policy, once, unless the fingerprints are as long as any."""
+        known = self._reproducibility.fingerprints
+        is_covered = self._whole_steps <= TESTED_STEPS or all(len(each.actions) == self._whole_steps for each in known)
+        if is_covered or self._latest is not None:
+            return
+        whole = batch.part([0], horizon=self._whole_steps, trace=True, fresh_copies=True, step_limit=math.inf)
+        whole = replace(whole, script=None, pulse=None)
+        episodes = [self.runner.play(replace(whole, variant=variant))[0] for variant in range(len(known))]
+        found = [Fingerprint.of(whole.seeds[0], each, whole.specs, is_certain=False) for each in episodes]
+        self._latest = ReproducibilityCheck(list(filter(None, found)) if all(found) else [], None)
+        self._payload = self._pack()
 
     def _workers_pay(self, expected: float, batch: Batch) -> bool:
         """Return whether to use workers. They start in the background, and this process plays on meanwhile."""
@@ -131,6 +151,7 @@ class Dispatcher:
             if name := first_difference(self.variables, self.runner.variables()):
                 return self._stay(f"{name} changes while it runs, which workers would not follow")
             if self._backend is None:
+                self._record_for_workers(batch)
                 self._payload, self._backend = self._pack(), Processes(cores())
                 task = worker.prepare, self._backend.run, self._payload, batch.timeout
                 self._starting = [self._backend.executor.submit(*task) for _ in range(cores())]

@@ -71,7 +71,7 @@ def _what_is_counted_apart(run: Run) -> list[str]:
         parts.append(f"at most {counted(episodes, 'episode')} for {purpose}")
     if run.budget.has_replayed or run.budget.dispatcher.uses_workers or run.budget.dispatcher.may_add_workers:
         parts.append("a replay for each resume or worker")
-    if run.task.horizon > run.calibration.horizon and not run.settings.rig:
+    if run.calibration.records_whole and run.task.horizon > run.calibration.horizon and not run.settings.rig:
         parts.append("the end of an episode that is recorded for replays")
     if run.task.capped and not run.settings.rig:
         parts.append("a longer episode if one reaches the cap, to find its end")

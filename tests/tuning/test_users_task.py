@@ -123,7 +123,7 @@ def test_a_score_and_a_target_are_of_whole_episodes(terminates):
 def test_an_endless_episode_is_scored_at_the_cap_and_tried_only_once(monkeypatch):
     monkeypatch.setattr(whole_episodes, "LONGEST_EPISODE", 5000)
     result = sa.tune(Long(np.inf), max_steps=4000, **RUN | {"score_episodes": 3})
-    assert result.mean_return == pytest.approx(-1000) and 5000 + 3000 < result.score_steps < 2 * 5000
+    assert result.mean_return == pytest.approx(-1000) and result.score_steps == 5000 + 3 * 1000
     with pytest.warns(sa.TuningWarning, match="no end, so 1,000 steps"):
         assert sa.evaluate(result.policy, Long(np.inf), episodes=2).steps == 2000
 
@@ -334,3 +334,29 @@ def test_a_cluster_that_loses_its_workers_says_so_and_keeps_the_time_limit(monke
             result = sa.tune("Point-v0", seed=0, cluster=cluster.scheduler_address, max_seconds=3, callback=take_away)
     said = " ".join(str(each.message) for each in caught)
     assert result.stop_reason == "max_seconds" and "lost a worker" in said and "no workers" in said
+
+
+LATE = """
+import os, support
+class Plant(support.Point):
+    def step(self, action):
+        seen, reward, *_ = super().step(action)
+        return seen, reward + (self.t > 250 and os.getpid() != {pid}), False, self.t >= 300, {{}}
+"""
+
+
+def test_workers_replay_a_whole_episode_though_the_run_has_no_folder(home):
+    Path("late.py").write_text(LATE.format(pid=os.getpid()))
+    importlib.invalidate_caches()
+    plant = importlib.import_module("late").Plant
+    with pytest.raises(sa.UsageError, match="in a worker.*step 251"):
+        sa.tune(plant, max_steps=3000, **RUN | {"workers": 2})
+    del sys.modules["late"]
+
+
+def test_a_policy_without_a_folder_keeps_a_whole_episode_at_no_cost_in_steps(monkeypatch):
+    result = sa.tune("Edited-v0", max_steps=3000, **RUN)
+    assert result.score_steps == 2 * 300
+    monkeypatch.setattr(Edited, "edit", "reward")
+    with pytest.raises(sa.UsageError, match="step 251"):
+        sa.evaluate(result.policy)

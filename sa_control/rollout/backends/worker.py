@@ -41,7 +41,7 @@ class Assignment(NamedTuple):
 
     sources: Sequence[EnvSource]
     parameterisation: Parameterisation
-    reproducibility: ReproducibilityCheck
+    checks: Sequence[ReproducibilityCheck]
 
 
 class Differs(Exception):
@@ -86,14 +86,15 @@ def prepare(run: str, payload: bytes, timeout: float | None) -> Report:
         multiprocessing.util.Finalize(None, release, exitpriority=0)
     for old in [key for key in list(_runners) if key[1] == thread][: 1 - _RUNS_KEPT]:
         _runners.pop(old).runner.close()
-    (sources, parameterisation, check), specs = unpack(payload)
+    (sources, parameterisation, checks), specs = unpack(payload)
     runner = RolloutRunner(sources, parameterisation, None, expendable=_ours.is_set())
     _runners[run, thread] = _Served(runner, specs)
     try:
         with one_thread():
             before_playing = runner.variables()
-            if found := runner.difference(check, timeout):
-                raise Differs(found)
+            for check in checks:
+                if found := runner.difference(check, timeout):
+                    raise Differs(found)
     except BaseException:
         _runners.pop((run, thread)).runner.close()
         raise

@@ -10,6 +10,7 @@ from sa_control.common.seeds import Purpose, Stream
 from sa_control.margins.margins import Margins
 from sa_control.policies.parameterisation import Candidate
 from sa_control.rollout.episodes import Episode
+from sa_control.rollout.fingerprint import Fingerprint
 from sa_control.tuning.loop.best import MOST_SEEDS
 from sa_control.tuning.loop.whole_episodes import whole_episodes
 from sa_control.tuning.run import Run
@@ -29,12 +30,21 @@ class FinalScore(NamedTuple):
     first_episodes: list[Episode]
     is_exact: bool  # the seed makes no difference
     margins: Margins | None = None  # once they have been measured
+    fingerprint: Fingerprint | None = None  # of its first episode, where that shows more than the run's own
 
 
 def most_seeds(run: Run, tuning_episodes: float) -> int:
     """Return the most seeds of a final score that follows so many episodes of tuning."""
     affordable = _SHARE * tuning_episodes / len(run.task.goal.variants)
     return run.settings.score_episodes or int(max(FIRST_SEEDS, min(MOST_SEEDS, affordable)))
+
+
+def _outlasts_the_fingerprint(run: Run) -> bool:
+    """Return whether the tuned policy's episodes go on where the run's recorded one was cut, or had fallen."""
+    known, description = run.calibration.state.fingerprints, run.task.description
+    if not known or description.sources[0].is_instance or description.is_batched:
+        return False
+    return run.training.state.progress.episode_length > len(known[0].actions)
 
 
 class Scorer:
@@ -44,20 +54,26 @@ class Scorer:
         self._run, self._goal, self._seeds = run, run.task.goal, Stream(run.task.seed, Purpose.SCORE)
         by_length = max(_USUAL_SEEDS, _MOST_STEPS / run.training.state.progress.episode_length)
         self._most = int(min(most_seeds(run, run.budget.state.episodes), by_length))
+        # Only a new copy's episode can be replayed, since an environment may change with use.
+        self._for_a_fingerprint = {"fresh_copies": True} if _outlasts_the_fingerprint(run) else {}
 
     def score(self, candidate: Candidate, seeds: int | None = None) -> FinalScore:
         """Score a policy on that many seeds, or on as many as the user has asked for, or as the precision needs."""
         wanted = seeds or self._run.settings.score_episodes
         first_seeds = self._seeds.seeds(0, min(FIRST_SEEDS, wanted or FIRST_SEEDS))
-        by_variant = self._play(candidate, first_seeds, trace=True)
+        by_variant = self._play(candidate, first_seeds, trace=True, **self._for_a_fingerprint)
         scores = self._goal.scores(by_variant)
         is_exact = all(len(own) > 1 and own[0].repeats(own[1]) for own in by_variant)
         while more := (wanted or self._enough(scores, is_exact)) - scores.seeds:
             scores = scores.joined(self._goal.scores(self._play(candidate, self._seeds.seeds(scores.seeds, more))))
-        return FinalScore(candidate, scores, [own[0] for own in by_variant], is_exact)
+        score = FinalScore(candidate, scores, [own[0] for own in by_variant], is_exact)
+        if not self._for_a_fingerprint:
+            return score
+        fingerprint = Fingerprint.of(first_seeds[0], by_variant[0][0], self._goal.info_specs, is_certain=False)
+        return score._replace(fingerprint=fingerprint)
 
-    def _play(self, candidate: Candidate, seeds: list[int], trace: bool = False) -> list[list[Episode]]:
-        return whole_episodes(self._run.budget, self._run.task.capped, _OCCASION, candidate, seeds, trace=trace)
+    def _play(self, candidate: Candidate, seeds: list[int], **more: bool) -> list[list[Episode]]:
+        return whole_episodes(self._run.budget, self._run.task.capped, _OCCASION, candidate, seeds, **more)
 
     def _enough(self, scores: Scores, is_exact: bool) -> int:
         returns = self._goal.returns(scores)

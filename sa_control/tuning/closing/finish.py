@@ -9,7 +9,7 @@ from sa_control.common.errors import counted
 from sa_control.policies.parameterisation import Candidate
 from sa_control.policies.policy import parts_of
 from sa_control.tuning.closing.final_score import FinalScore, Scorer, most_seeds
-from sa_control.tuning.closing.handover import own_fingerprint, result_of, write_result
+from sa_control.tuning.closing.handover import result_of, write_result
 from sa_control.tuning.closing.result import Result
 from sa_control.tuning.closing.sensitivity import most_checking_episodes, sensitivity
 from sa_control.tuning.closing.verification import (
@@ -39,8 +39,7 @@ def most_closing_episodes(run: Run) -> int:
     seeds = 0 if run.start() is None else each
     seeds += _MOST_CANDIDATES * (FEWEST_SEEDS + each) + 1 if run.task.goal.specs else each  # one seed tests the keys
     pulses = most_pulses(run) * (_MOST_CANDIDATES + 1 if run.task.goal.limit else 1)
-    replays = 2  # of the tuned policy's fingerprint; a difference in it is tried again
-    return seeds * len(run.task.goal.variants) + pulses + replays + most_checking_episodes(run, tuning_episodes)
+    return seeds * len(run.task.goal.variants) + pulses + most_checking_episodes(run, tuning_episodes)
 
 
 def finish(run: Run, reason: str, used: BudgetState, notes: list[str]) -> tuple[Result, list[str]]:
@@ -59,7 +58,6 @@ def finish(run: Run, reason: str, used: BudgetState, notes: list[str]) -> tuple[
                 chosen = score.candidate
             curvature = sensitivity(run, scorer, chosen, score)
         others = budget.seen().resets - budget.state.episodes
-        fingerprint = own_fingerprint(run, score)
     finally:
         run.state.restore(resumable)
     notes = [*notes, *_notes(score, start)]
@@ -74,8 +72,7 @@ def finish(run: Run, reason: str, used: BudgetState, notes: list[str]) -> tuple[
             f"Of the episodes counted apart, {others:,} were not for this score: replays, earlier stops of the run, "
             "or resets of sub-environments that waited."
         )
-    result = result_of(run, reason, used, chosen, score, start, notes + warnings, fingerprint)
-    result = replace(result, sensitivity=curvature)
+    result = replace(result_of(run, reason, used, chosen, score, start, notes + warnings), sensitivity=curvature)
     write_result(run, result, score, start)
     return result, warnings
 

@@ -7,11 +7,8 @@ import math
 
 from sa_control.common.arrays import standard_error
 from sa_control.common.files import strict_json
-from sa_control.common.seeds import Purpose, Stream
 from sa_control.margins.margins import curves
 from sa_control.policies.parameterisation import Candidate
-from sa_control.rollout.fingerprint import Fingerprint
-from sa_control.rollout.runner import ReproducibilityCheck
 from sa_control.storage.layout import RESULT
 from sa_control.tuning.closing.final_score import FinalScore
 from sa_control.tuning.closing.result import Result, SurrogateSummary, as_json
@@ -32,14 +29,15 @@ def result_of(
     score: FinalScore | None,
     start: FinalScore | None,
     notes: list[str],
-    fingerprint: str | None = None,
 ) -> Result:
     """Return the result, but for the parts that only some runs have."""
     task, goal, seen, margins = run.task, run.task.goal, run.budget.seen(), final_margins(run, score)
     scores = goal.scores() if score is None else verified_scores(run, score)
     unwritten = [_UNWRITTEN] if run.writer is not None and not _is_written(run) else []
     return Result(
-        policy=run.policy(chosen, fingerprint=fingerprint or run.fingerprint()),
+        policy=run.policy(
+            chosen, fingerprint=score.fingerprint.text() if score and score.fingerprint else run.fingerprint()
+        ),
         mean_return=goal.mean_return(scores) if score else math.nan,
         standard_error=standard_error(goal.returns(scores)) if score else math.nan,
         start_return=goal.mean_return(start.scores) if start else None,
@@ -90,25 +88,6 @@ def write_result(run: Run, result: Result, score: FinalScore | None, start: Fina
     run.save()  # with all that has been played
     run.writer.finish(result.policy, as_json(result) | strict_json(for_report))
     run.has_changed = False
-
-
-def own_fingerprint(run: Run, score: FinalScore | None) -> str | None:
-    """Return that of the tuned policy's episode if it lasts another time than the start's, and so shows other things.
-
-    A new copy must first repeat it, since an environment may have changed with use. Only a folder is worth that.
-    """
-    starts = run.calibration.state.fingerprints
-    if run.writer is None or score is None or not starts or run.task.description.sources[0].is_instance:
-        return None
-    seed = Stream(run.task.seed, Purpose.SCORE).seed(0)
-    found = Fingerprint.of(seed, score.first_episodes[0], run.task.goal.info_specs)
-    if found is None or len(found.actions) == len(starts[0].actions):
-        return None
-    runner = run.budget.dispatcher.runner
-    runner.close()
-    return (
-        None if runner.difference(ReproducibilityCheck([found], None), run.settings.episode_timeout) else found.text()
-    )
 
 
 def _is_written(run: Run) -> bool:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import random
 import time
 from dataclasses import dataclass, field
@@ -57,6 +56,8 @@ class Calibration:
         self.state = CalibrationState()
         self.first_seed, self._other = Stream(task.seed, Purpose.CALIBRATION).seeds(0, 2)
         self.horizon = min(task.horizon, TESTED_STEPS)  # of each episode, but for the whole one of a fingerprint
+        # A network's first episodes are few and short, so a whole one is played only where a file will keep it.
+        self.records_whole = task.defaults.episode_length == "full"
         first_variant = 4 if task.defaults.side_by_side or task.description.is_batched else 3
         self.usual_episodes = first_variant + 2 * (len(task.goal.variants) - 1)  # what it takes if all is well
 
@@ -71,7 +72,9 @@ class Calibration:
         if not self.state.is_adjusted and self._adjust(episodes[0].trace):
             if self._task.defaults.explores:  # the normaliser is to start from the adjusted actions
                 episodes = self._play(self.first_seed) + self._play(self._other)
-            with self._budget.apart() if self._task.defaults.explores else contextlib.nullcontext():
+                with self._budget.apart():
+                    whole = self._play_whole() if self.records_whole else episodes[0]
+            else:
                 whole = self._play_whole()
         self.take_fingerprints(whole)
         return episodes
@@ -112,7 +115,7 @@ class Calibration:
         task, dispatcher, state = self._task, self._budget.dispatcher, self.state
         adjusted = task.unadjusted if state.adjustment is None else task.unadjusted.adjusted(state.adjustment)
         task.parameterisation = self._runner.parameterisation = adjusted
-        dispatcher.expect(self.reproducibility())
+        dispatcher.expect(self.reproducibility(), task.horizon)
         if not (state.repeatable and self._budget.state.lockstep_safe):
             dispatcher.may_add_workers = False  # it may be one device, which copies would fight over
 
@@ -136,7 +139,7 @@ class Calibration:
         Only its tested steps serve the tuning, so the rest is counted apart from the budget.
         """
         budget, left = self._budget, self._budget.left()
-        if left.episodes >= 1 and left.steps >= self.horizon:
+        if self.records_whole and left.episodes >= 1 and left.steps >= self.horizon:
             batch = self._batch(self.first_seed, variant=variant, horizon=self._task.horizon)
             before = budget.state.snapshot()
             with budget.without_limits():

@@ -53,6 +53,7 @@ def start(request: Request, hooks: Hooks) -> Run:
             run = _resumed(request, folder, hooks, undo)
         else:
             run = _new(request, folder, hooks, undo)
+        run.calibration.records_whole |= folder is not None
         run.save()
         undo.pop_all()
     return run

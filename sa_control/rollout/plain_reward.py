@@ -32,7 +32,8 @@ class Tap:
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
         result = self._step(*arguments, **keywords)
         try:
-            self.total += float(as_numpy(result[1]).sum())
+            reward = result[1]
+            self.total += reward if isinstance(reward, float) else float(as_numpy(reward).sum())  # which is slower
             self.has_bonus |= SURVIVAL_BONUS in (result[-1] or ())
         except (TypeError, ValueError, LookupError):  # it is a wrapper that makes one number of it
             self.total = math.nan

@@ -67,7 +67,7 @@ class Gate:
                 if is_idle:
                     self._settle()
                 else:
-                    threading.Thread(target=self._follow_up, daemon=True).start()
+                    self._follow_up_later()
 
     def _through(self, call: Callable[[Any], Any], argument: Any) -> Any:
         try:
@@ -83,8 +83,14 @@ class Gate:
         caller = self._caller
         return caller is None or caller is threading.current_thread() or not caller.is_alive()
 
-    def _follow_up(self) -> None:
-        _wait_until(self._is_idle, math.inf)
+    def _follow_up_later(self) -> None:
+        try:
+            threading.Thread(target=self._follow_up, args=(math.inf,), daemon=True).start()
+        except RuntimeError:  # from Python 3.12 on, no thread starts while the interpreter exits
+            self._follow_up(_BEFORE_CLOSING)
+
+    def _follow_up(self, seconds: float) -> None:
+        _wait_until(self._is_idle, seconds)
         try:
             _make_safe(self.copy)
         finally:

@@ -133,8 +133,8 @@ class Dispatcher:
         is_covered = self._whole_steps <= TESTED_STEPS or all(len(each.actions) == self._whole_steps for each in known)
         if is_covered or self._latest is not None:
             return
-        whole = batch.part([0], horizon=self._whole_steps, trace=True, fresh_copies=True, step_limit=math.inf)
-        whole = replace(whole, script=None, pulse=None)
+        whole = batch.part([0], horizon=self._whole_steps, trace=True, step_limit=math.inf)
+        whole = replace(whole, script=None, pulse=None, fresh_copies=self.runner.makes_new_copies)
         episodes = [self.runner.play(replace(whole, variant=variant))[0] for variant in range(len(known))]
         found = [Fingerprint.of(whole.seeds[0], each, whole.specs, is_certain=False) for each in episodes]
         self._latest = ReproducibilityCheck(list(filter(None, found)) if all(found) else [], None)

@@ -38,6 +38,8 @@ class LockstepPlayer:
         self._copies = [Copy(first, parameterisation, source.reset_arguments)]
         self._most_copies = 1 if source.is_instance or not parameterisation.defaults.side_by_side else math.inf
         self._may_change_reward = bool(plain_reward.to_tap(first))
+        # A function may hand out one and the same environment, which must then not be closed for a new one.
+        self.makes_new_copies = source.id is not None or isinstance(source.maker, type)
         self._seconds_per_copy: float | None = None
         self._seconds_playing = 0.0
 
@@ -76,6 +78,7 @@ class LockstepPlayer:
             if any(inner is getattr(other.env, "unwrapped", other.env) for other in self._copies):
                 self._most_copies = 1  # the function hands out one and the same environment
             else:
+                self.makes_new_copies |= bool(self._copies)
                 seconds = time.perf_counter() - started
                 self._copies.append(Copy(env, self.parameterisation, self._source.reset_arguments, seconds))
                 if self._seconds_per_copy is not None:

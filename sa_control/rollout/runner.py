@@ -84,8 +84,14 @@ class RolloutRunner:
 
     def _repeats(self, batch: Batch, episode: Episode, steps: int) -> bool:
         """Return whether a new copy plays these first steps alike. If not, chance may explain a difference in them."""
-        (again,) = self.play(replace(batch, fresh_copies=True))
+        (again,) = self.play(replace(batch, fresh_copies=self.makes_new_copies))
         return episode.first(steps).repeats(again.first(steps))
+
+    @property
+    def makes_new_copies(self) -> bool:
+        """Return whether a copy is known to be replaced by another when it is closed."""
+        player = self._player_of(0)
+        return isinstance(player, LockstepPlayer) and player.makes_new_copies
 
     def variables(self) -> Variables:
         """Return those that the environment's and the controller's code read, as they are now."""

@@ -360,3 +360,9 @@ def test_a_policy_without_a_folder_keeps_a_whole_episode_at_no_cost_in_steps(mon
     monkeypatch.setattr(Edited, "edit", "reward")
     with pytest.raises(sa.UsageError, match="step 251"):
         sa.evaluate(result.policy)
+
+
+def test_a_function_that_hands_out_one_environment_has_it_closed_only_at_the_end():
+    env = Edited()
+    env.close = lambda: setattr(env, "step", None)
+    assert np.isfinite(sa.tune(lambda: env, max_steps=3000, **RUN).mean_return) and env.step is None

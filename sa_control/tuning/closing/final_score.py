@@ -41,8 +41,8 @@ def most_seeds(run: Run, tuning_episodes: float) -> int:
 
 def _outlasts_the_fingerprint(run: Run) -> bool:
     """Return whether the tuned policy's episodes go on where the run's recorded one was cut, or had fallen."""
-    known, description = run.calibration.state.fingerprints, run.task.description
-    if not known or description.sources[0].is_instance or description.is_batched:
+    known = run.calibration.state.fingerprints
+    if not (known and run.budget.dispatcher.runner.makes_new_copies):
         return False
     return run.training.state.progress.episode_length > len(known[0].actions)
 

@@ -21,15 +21,22 @@ def is_secret_name(name: object) -> bool:
     return bool(_SECRET_WORD.search(words)) and not _ABOUT_A_SECRET.search(words)
 
 
-def without_secrets(value: Any, is_secret: bool = False) -> Any:
-    """Return arguments with `WITHHELD` for each text under a secret's name, and for an address with a password."""
+def without_secrets(value: Any, is_secret: bool = False, within: tuple[int, ...] = ()) -> Any:
+    """Return arguments with `WITHHELD` for each text under a secret's name, and for an address with a password.
+
+    `within` has the ids of the containers around the value. One that contains itself has `...` in that place, which
+    keeps it out of every file.
+    """
+    if id(value) in within:
+        return ...
+    within = (*within, id(value))
     if isinstance(value, str | bytes):
         has_login = isinstance(value, str) and _LOGIN_IN_ADDRESS.search(value)
         return WITHHELD if value and (is_secret or has_login) else value
     if type(value) is dict:
-        return {key: without_secrets(each, is_secret or is_secret_name(key)) for key, each in value.items()}
+        return {key: without_secrets(each, is_secret or is_secret_name(key), within) for key, each in value.items()}
     if type(value) in (list, tuple, set, frozenset):
-        return type(value)(without_secrets(each, is_secret) for each in value)
+        return type(value)(without_secrets(each, is_secret, within) for each in value)
     return value
 
 

@@ -206,6 +206,17 @@ def test_a_stored_cluster_is_never_dialled():
             listener.accept()
 
 
+def test_an_argument_that_contains_itself_is_left_out_of_the_files():
+    tree = {"api_token": "made-up", "children": []}
+    tree["children"].append({"parent": tree})
+    arguments = {"env_kwargs": {"tree": tree}}
+    sa.tune("Remote-v0", out="run", **arguments, **QUICK)
+    assert not any(b"made-up" in path.read_bytes() for path in Path("run").iterdir())
+    with pytest.raises(sa.UsageError, match="Give env_kwargs again"):
+        sa.tune(resume="run")
+    assert sa.tune(resume="run", max_steps=1000, **arguments).steps > QUICK["max_steps"]
+
+
 def test_which_names_mark_a_secret():
     secrets = "token api_token apiKey API-KEY X-Api-Key db_password2 AWS_SECRET_ACCESS_KEY Authorization mqtt_pass pwd"
     others = "tokenizer token_file password_env key sort_key bypass pass_band author secretary path"

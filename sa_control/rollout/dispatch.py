@@ -14,7 +14,7 @@ from sa_control.rollout.backends.packing import pack
 from sa_control.rollout.backends.processes import Processes, cores
 from sa_control.rollout.backends.sharing import SharedBatch, Watch, WorkersOverdue
 from sa_control.rollout.episodes import Batch, Episode, steps_of
-from sa_control.rollout.fingerprint import TESTED_STEPS, Fingerprint
+from sa_control.rollout.fingerprint import TESTED_STEPS, fingerprints_of
 from sa_control.rollout.runner import ReproducibilityCheck, RolloutRunner
 from sa_control.rollout.variables import Variables, first_difference
 
@@ -136,8 +136,9 @@ class Dispatcher:
         whole = batch.part([0], horizon=self._whole_steps, trace=True, step_limit=math.inf)
         whole = replace(whole, script=None, pulse=None, fresh_copies=self.runner.makes_new_copies)
         episodes = [self.runner.play(replace(whole, variant=variant))[0] for variant in range(len(known))]
-        found = [Fingerprint.of(whole.seeds[0], each, whole.specs, is_certain=False) for each in episodes]
-        self._latest = ReproducibilityCheck(list(filter(None, found)) if all(found) else [], None)
+        self._latest = ReproducibilityCheck(
+            fingerprints_of(whole.seeds[0], episodes, whole.specs, is_certain=False), None
+        )
         self._payload = self._pack()
 
     def _workers_pay(self, expected: float, batch: Batch) -> bool:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import os
 import threading
 import traceback
 from collections.abc import Iterable
@@ -20,7 +21,8 @@ from sa_control.rollout.specs import Spec
 
 # It is "cut" by the batch, even if it has diverged. Only a rig's episode ends at an "interlock", or is "tripped".
 Ending = Literal["terminated", "truncated", "cut", "failed", "interlock", "tripped"]
-_OUR_CODE = (str(Path(__file__).parents[1] / "_").rstrip("_"), threading.__file__)
+OUR_FOLDER = f"{Path(__file__).parents[1]}{os.sep}"  # with which the path of each of our source files begins
+_OUR_CODE = (OUR_FOLDER, threading.__file__)
 
 
 class Pulse(NamedTuple):

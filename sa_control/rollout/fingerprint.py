@@ -64,7 +64,9 @@ class Fingerprint(NamedTuple):
             meanings = ["the policy gives another action in a recorded episode"] * self.actions.shape[1] + meanings
         errors = _relative_errors(expected, found)
         allowed = _allowed_errors(errors.max(axis=1))
-        for row, column in np.argwhere(errors > allowed[:, None])[:1].tolist():
+        too_large = np.argwhere(errors > allowed[:, None])
+        if len(too_large):
+            row, column = too_large[0].tolist()
             return Difference(row + 1, f"{meanings[column]} at step {row + 1}")
         ends_alike = len(found) == len(expected) and not (self.has_ended and replay.ended == "cut")
         if ends_alike or allowed[-1] >= 1:  # then rounding may have led anywhere
@@ -87,6 +89,14 @@ class Fingerprint(NamedTuple):
             return stored._replace(seed=int(stored.seed), actions=actions, signals=signals, specs=specs)
         except (zlib.error, TypeError, ValueError) as error:
             raise ValueError("its fingerprint cannot be read") from error
+
+
+def fingerprints_of(
+    seed: int, episodes: Sequence[Episode], specs: Sequence[Spec], is_certain: bool
+) -> list[Fingerprint]:
+    """Return one for each variant's episode, or none if one of those has failed."""
+    found = [Fingerprint.of(seed, each, specs, is_certain) for each in episodes]
+    return list(filter(None, found)) if all(found) else []
 
 
 def _signals(episode: Episode) -> Array:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sa_control.common.files import PathLike, reading
 from sa_control.policies.parameterisation import Candidate, Parameterisation
 from sa_control.rollout.environments import EnvSource, is_batched, layers_of
 from sa_control.rollout.episodes import Batch, Episode, Tally, steps_of
@@ -24,6 +25,12 @@ class ReproducibilityCheck(NamedTuple):
 
     fingerprints: list[Fingerprint]  # one for each variant; none if the environment does not repeat an episode
     recorded_policy: Candidate | None  # chose the fingerprints' actions, unless they were random
+
+    @classmethod
+    def from_text(cls, fingerprint: str, file: PathLike) -> ReproducibilityCheck:
+        """Return the check that replays the actions of a file's fingerprint. An error names `file`."""
+        with reading(file):
+            return cls([Fingerprint.from_text(fingerprint)], None)
 
 
 class RolloutRunner:

@@ -15,15 +15,17 @@ import sys
 import sysconfig
 import zlib
 from collections.abc import Iterable, Iterator
-from pathlib import Path, PurePath
+from pathlib import PurePath
 from types import CodeType, FunctionType, ModuleType, SimpleNamespace
 from typing import Any
 
 import numpy as np
 
+from sa_control.rollout.episodes import OUR_FOLDER
+
 Variables = dict[str, int]  # a checksum of each value, by its qualified name
 
-_LIBRARIES = (sysconfig.get_path("stdlib"), str(Path(__file__).parents[1] / "_").rstrip("_"), "<frozen")
+_LIBRARIES = (sysconfig.get_path("stdlib"), OUR_FOLDER, "<frozen")
 _DEEPEST, _MOST_ITEMS = 4, 1_000  # of containers, that are compared; this is repeated for each batch
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, np.generic, enum.Enum, PurePath)
 _CHANGED_BY_GYMNASIUM = "metadata"

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 from sa_control.common.arrays import standard_error
 from sa_control.common.errors import TuningWarning, UsageError
 from sa_control.common.fields import integer, label, parsed, switch
-from sa_control.common.files import PathLike, reading
+from sa_control.common.files import PathLike
 from sa_control.common.imports import importable
 from sa_control.common.limits import MAX_EVALUATION_EPISODES
 from sa_control.common.seeds import Purpose, Stream
@@ -25,7 +25,6 @@ from sa_control.policies.spaces import check_fit
 from sa_control.rollout.dispatch import Dispatcher
 from sa_control.rollout.environments import versioned_id
 from sa_control.rollout.episodes import Episode, steps_of
-from sa_control.rollout.fingerprint import Fingerprint
 from sa_control.rollout.runner import ReproducibilityCheck, RolloutRunner
 from sa_control.rollout.specs import Spec
 from sa_control.rollout.threads import one_thread
@@ -117,8 +116,7 @@ class Evaluator:
             if description.is_batched and self.settings.episode_timeout:
                 raise UsageError("A vector environment plays its own batch, so it takes no episode_timeout.")
             if self._fingerprint:
-                with reading(self._name):
-                    reproducibility = ReproducibilityCheck([Fingerprint.from_text(self._fingerprint)], None)
+                reproducibility = ReproducibilityCheck.from_text(self._fingerprint, self._name)
                 if found := runner.difference(reproducibility, self.settings.episode_timeout):
                     raise UsageError(
                         f"{self._name}: {self._env} is not the environment that it was tuned in: {found}. Give the "

@@ -159,7 +159,8 @@ class Run:
     def check_environment(self, fingerprint: str) -> None:
         """Refuse an environment that is not the one from which a file's fingerprint was taken."""
         complaint = "The environment is not the one of the file that names it"
-        self.require(_scripted(fingerprint), complaint, "Give the environment itself as env.")
+        check = ReproducibilityCheck.from_text(fingerprint, "the file that names it")
+        self.require(check, complaint, "Give the environment itself as env.")
 
     def require(self, check: ReproducibilityCheck, complaint: str, remedy: str) -> None:
         """Replay recorded episodes, apart from the budget, and refuse to go on if they differ."""
@@ -319,7 +320,7 @@ class Run:
         self.verified = checkpoint.verified
         tuned = self.verified.fingerprint if self.verified else None  # which may have got further than the start
         if tuned and tuned != self.fingerprint():
-            self.require(_scripted(tuned), complaint, remedy)
+            self.require(ReproducibilityCheck.from_text(tuned, "the file that names it"), complaint, remedy)
         if checkpoint.lost_types and self.calibration.state.done:  # the first release took no fingerprints
             with self.computing(), self.budget.apart():
                 self.calibration.take_fingerprints()
@@ -346,9 +347,3 @@ class Run:
         finally:
             if self.writer is not None:
                 self.writer.close()
-
-
-def _scripted(fingerprint: str) -> ReproducibilityCheck:
-    """Return the check that replays the actions of a file's fingerprint."""
-    with reading("the file that names it"):
-        return ReproducibilityCheck([Fingerprint.from_text(fingerprint)], None)

@@ -147,12 +147,17 @@ def _holding(gains: tuple[float, float, float], loop: Loop) -> Law:
     return holding_law
 
 
+def _entries(observation: Any, flat: Flat) -> list[float]:
+    """Return an observation as plain numbers. An array needs no packing, which is slower."""
+    return (observation.ravel() if type(observation) is np.ndarray else flat.pack(observation)).tolist()
+
+
 def _all_loops(loops: Sequence[Loop], flat: Flat, kp: Any, ki: Any, kd: Any) -> Law:
     gains = (np.ravel(gain).tolist() for gain in (kp, ki, kd))
     laws = [pid(*own) for own in zip(*gains, loops, strict=True)]
 
     def law(observation: Any) -> list[float]:
-        entries = (observation.ravel() if type(observation) is np.ndarray else flat.pack(observation)).tolist()
+        entries = _entries(observation, flat)
         return [each(entries) for each in laws]
 
     return law
@@ -249,7 +254,7 @@ class Pid(ControllerParameterisation):
         flat = Flat(self.spaces.observation)
 
         def act(observation: Any) -> Any:
-            entries = (observation.ravel() if type(observation) is np.ndarray else flat.pack(observation)).tolist()
+            entries = _entries(observation, flat)
             return self.decoder.conform([law(entries) for law in laws])
 
         return act

@@ -66,11 +66,11 @@ def torch_controller(
     scales = {name: _scale(name, tensors) for name in chosen}
     controller = Weights(factory, **{name: Parameter(value, scale=scales[name]) for name, value in chosen.items()})
     others = {name: tensor for name, tensor in [*tensors.items(), *template.named_buffers()] if name not in chosen}
-    controller.body = checksum({name: tensor.detach().double().numpy() for name, tensor in others.items()})
+    controller.body = _checksum({name: tensor.detach().double().numpy() for name, tensor in others.items()})
     return controller
 
 
-def checksum(arrays: Mapping[str, Any]) -> str | None:
+def _checksum(arrays: Mapping[str, Any]) -> str | None:
     """Return a short text that differs if any of the numbers does, or None if there are none."""
     digest = hashlib.sha256()
     for name in sorted(arrays):

@@ -102,7 +102,7 @@ class SharedBatch:
             cause = f"\n{error}" if isinstance(error, worker.WorkerError) else f" {type(error).__name__}: {error}."
             message = self._backend.outage() or f"A worker could not play:{cause}"
             if isinstance(error, ImportError) or isinstance(error.__cause__, ImportError):
-                message += " Put the environment and controller in a module that workers can import, or set workers=1."
+                message += f" {worker.IMPORT_ADVICE}"
             raise EpisodeError(message) from error
         return [self._results[index] for index in range(len(self._batch.seeds))]
 

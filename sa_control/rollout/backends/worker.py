@@ -23,6 +23,7 @@ from sa_control.rollout.runner import ReproducibilityCheck, RolloutRunner
 from sa_control.rollout.threads import one_thread
 from sa_control.rollout.variables import Variables
 
+IMPORT_ADVICE = "Put the environment and controller in a module that workers can import, or set workers=1."
 _RUNS_KEPT = 4  # by each thread; a shared worker is not always told that a run has ended
 _CLOSING_SECONDS, _WATCHING_SECONDS = 1.0, 0.1  # before giving up on `close`, and between looks at the parent
 _runners: dict[tuple[str, int], _Served] = {}  # by run and thread
@@ -71,7 +72,7 @@ def errors_as_text() -> Iterator[None]:
     except Exception as error:
         text = Failure.of(error).text
         if isinstance(error, ImportError | AttributeError):
-            text += "\nPut the environment and controller in a module that workers can import, or set workers=1."
+            text += f"\n{IMPORT_ADVICE}"
         raise WorkerError(text) from None
 
 

@@ -16,7 +16,7 @@ from sa_control.policies.controllers.pid import REVERSE_ACTING
 from sa_control.policies.parameterisation import Adjustment, Candidate, Parameterisation, Trace
 from sa_control.rollout.environments import layers_of
 from sa_control.rollout.episodes import Batch, Episode
-from sa_control.rollout.fingerprint import TESTED_STEPS, Fingerprint
+from sa_control.rollout.fingerprint import TESTED_STEPS, Fingerprint, fingerprints_of
 from sa_control.rollout.runner import ReproducibilityCheck
 from sa_control.tuning.loop.budget import Budget
 from sa_control.tuning.setup.task import Task
@@ -64,7 +64,7 @@ class Calibration:
     def most_trial_episodes(self) -> int:
         """Return what fitting the parameterisation to the plant may still add: its trials, and the start once more."""
         trials = 0 if self.state.done or self.state.is_adjusted else self._task.parameterisation.most_trials
-        return trials and trials + 1
+        return trials + 1 if trials else 0
 
     def run(self) -> list[Episode]:
         """Calibrate, and return the episodes from which the normaliser starts."""
@@ -86,7 +86,9 @@ class Calibration:
             (episode,) = self._play(self.first_seed, horizon=horizon)
         others = range(1, len(self._task.goal.variants))
         episodes = [episode, *(self._play(self.first_seed, horizon=horizon, variant=each)[0] for each in others)]
-        self.state.fingerprints = self._fingerprints(episodes, is_certain=False)
+        self.state.fingerprints = fingerprints_of(
+            self.first_seed, episodes, self._task.goal.info_specs, is_certain=False
+        )
         self.state.is_adjusted = True
         self.apply()
         return episodes
@@ -99,7 +101,10 @@ class Calibration:
                 episodes.append(first if first and not variant else self._play_whole(variant))
                 if variant and not _alike(episodes[-1], self._play(self.first_seed, variant=variant)[0]):
                     self._find_cause(variant)
-        state.fingerprints = self._fingerprints(episodes, is_certain=True) if state.repeatable else []
+        specs = self._task.goal.info_specs
+        state.fingerprints = (
+            fingerprints_of(self.first_seed, episodes, specs, is_certain=True) if state.repeatable else []
+        )
         state.done = True
         self.apply()
 
@@ -150,11 +155,6 @@ class Calibration:
                 return episode
             budget.state.restore(before)
         return self._play(self.first_seed, variant=variant)[0]
-
-    def _fingerprints(self, episodes: list[Episode], is_certain: bool) -> list[Fingerprint]:
-        """Return one for each variant's episode, or none if one of those has failed."""
-        found = [Fingerprint.of(self.first_seed, each, self._task.goal.info_specs, is_certain) for each in episodes]
-        return list(filter(None, found)) if all(found) else []
 
     def _check_copies(self) -> tuple[Episode, list[Episode]]:
         """Compare a new copy that plays alone with a used one beside another. Return the first, and the others."""

@@ -1,5 +1,5 @@
 import sys
 
-from sa_control.cli.main import main
+from sa_control.app.cli.main import main
 
 sys.exit(main())

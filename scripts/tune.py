@@ -2,7 +2,7 @@
 
 import sys
 
-from sa_control.cli.main import main
+from sa_control.app.cli.main import main
 
 if __name__ == "__main__":
     sys.exit(main(["tune", *sys.argv[1:]]))

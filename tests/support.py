@@ -10,8 +10,9 @@ import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
-from sa_control.optim.papers.methods import METHODS
-from sa_control.policies.policy import parts_of
+from sa_control.app.tuner import run_of
+from sa_control.core.optim.papers.methods import METHODS
+from sa_control.core.policies.policy import parts_of
 
 ROOT = Path(__file__).parents[1]
 VALUE_METHODS = [name for name in METHODS if not name.endswith("sg")]
@@ -227,3 +228,8 @@ def played(policy, env, seed=0):
         observation, reward, terminated, truncated, info = env.step(policy(observation))
         total, over = total + reward, terminated or truncated
     return total, info
+
+
+def bench_of(tuner):
+    """The search, the calibration and the best policy of a run in a simulator."""
+    return run_of(tuner).referee.bench

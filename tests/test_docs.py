@@ -10,8 +10,8 @@ import pytest
 from support import ROOT
 
 import sa_control as sa
-from sa_control.optim.papers.methods import METHODS
-from sa_control.settings.settings import Settings
+from sa_control.core.optim.papers.methods import METHODS
+from sa_control.core.settings.settings import Settings
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 EXAMPLES = {

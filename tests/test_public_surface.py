@@ -9,9 +9,9 @@ import pytest
 from support import ROOT, command
 
 import sa_control as sa
-from sa_control.optim.options import Options
-from sa_control.settings.keywords import OptionKeywords, RunKeywords
-from sa_control.settings.settings import Settings
+from sa_control.core.optim.options import Options
+from sa_control.core.settings.keywords import OptionKeywords, RunKeywords
+from sa_control.core.settings.settings import Settings
 
 SOURCES = sorted([*ROOT.glob("sa_control/**/*.py"), *ROOT.glob("envs/**/*.py")])
 NEEDS = {"torch_controller": "torch", "fine_tune": "stable_baselines3"}

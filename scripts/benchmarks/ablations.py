@@ -14,7 +14,7 @@ import records
 from harness import TASKS, Referee, Task
 from policies import FIRST_SEED, SEEDS, run_ours
 
-from sa_control.analysis.parallel import completed
+from sa_control.app.analysis.parallel import completed
 
 STACKED = Task("StackedCartPole-v0", 475, 200_000, 20)
 EASY = "CartPole-v1", "InvertedPendulum-v5", "MountainCarContinuous-v0", "Acrobot-v1"
@@ -29,13 +29,15 @@ class Ablation(NamedTuple):
 
 
 ABLATIONS = {
-    "few pairs at first": Ablation("optim.weights.search._SMALL", 0, EASY, 4 * SEEDS),
-    "whitened directions": Ablation("optim.weights.metric.Metric.whitened", lambda _, rows: rows, (STACKED.env_id,)),
-    "local steps": Ablation("optim.weights.metric.Metric.localised", lambda _, step, latest: step, (REACHER,)),
-    "weight decay": Ablation("policies.network._WEIGHT_DECAY", 0.0, (DOUBLE,)),
-    "the narrowest probe": Ablation("policies.network._NARROWEST", 0.0, (DOUBLE,)),
-    "the narrowest probe, on a gait": Ablation("policies.network._NARROWEST", 0.0, ("Hopper-v5",)),
-    "answers to a stall": Ablation("optim.weights.stalls.Stalls.rivals", lambda _: [], (REACHER,)),
+    "few pairs at first": Ablation("core.optim.weights.search._SMALL", 0, EASY, 4 * SEEDS),
+    "whitened directions": Ablation(
+        "core.optim.weights.metric.Metric.whitened", lambda _, rows: rows, (STACKED.env_id,)
+    ),
+    "local steps": Ablation("core.optim.weights.metric.Metric.localised", lambda _, step, latest: step, (REACHER,)),
+    "weight decay": Ablation("core.policies.network._WEIGHT_DECAY", 0.0, (DOUBLE,)),
+    "the narrowest probe": Ablation("core.policies.network._NARROWEST", 0.0, (DOUBLE,)),
+    "the narrowest probe, on a gait": Ablation("core.policies.network._NARROWEST", 0.0, ("Hopper-v5",)),
+    "answers to a stall": Ablation("core.optim.weights.stalls.Stalls.rivals", lambda _: [], (REACHER,)),
 }
 
 

@@ -20,7 +20,7 @@ from plants import PLANTS, as_kwargs, best_gains, cost_of, episode_cost, start_g
 from scipy import optimize
 
 import sa_control as sa
-from sa_control.analysis.parallel import completed
+from sa_control.app.analysis.parallel import completed
 from sa_envs.lqr import LQR
 
 SEEDS = range(100, 110)

@@ -18,7 +18,7 @@ import records
 from function_suites import Case, suites
 
 import sa_control as sa
-from sa_control.analysis.parallel import completed
+from sa_control.app.analysis.parallel import completed
 
 CLEARLY_WORSE = 1.1  # times the start's gap
 

@@ -30,7 +30,7 @@ from process_batch import BATCH, simc
 from scipy.signal import lfilter
 
 import sa_control as sa
-from sa_control.analysis.parallel import completed
+from sa_control.app.analysis.parallel import completed
 
 FIRST_SEED = 3000  # no rule was chosen on these logs
 OURS, TEXTBOOK = "`fit` and `tune`", "two-point fit and SIMC"

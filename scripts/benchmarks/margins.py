@@ -21,7 +21,7 @@ from process_batch import BATCH, OTHERS, amigo, simc
 from scipy import optimize, signal
 
 import sa_control as sa
-from sa_control.analysis.parallel import completed
+from sa_control.app.analysis.parallel import completed
 
 LIMIT, SEED = 1.6, 100
 PLANTS = BATCH | OTHERS

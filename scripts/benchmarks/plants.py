@@ -16,7 +16,7 @@ from scipy import optimize
 
 import sa_control as sa
 import sa_envs  # noqa: F401  (registers the SA/ ids)
-from sa_control.policies.controllers.pid import Loop, pid
+from sa_control.control.controllers.pid import Loop, pid
 
 SCORING_SEEDS = range(2**40, 2**40 + 10)
 NOISY = {"sensor_noise": 0.01, "move_cost": 0.1, "limit": 2.0, "dt": 0.5, "duration": 150, "load": -0.4}
@@ -82,7 +82,7 @@ def true_cost(name: str, gains: tuple[float, ...], sign: float | None = None) ->
 
 def cost_of(name: str, policy: sa.Policy) -> float:
     """With the sign that the policy has found."""
-    from sa_control.policies.policy import parts_of
+    from sa_control.core.policies.policy import parts_of
 
     return true_cost(name, tuple(policy.theta), parts_of(policy).parameterisation.loops[0].error_sign)
 

@@ -22,8 +22,8 @@ from peer_cma import run_cma
 from peer_sb3 import run_ppo, run_sac
 
 import sa_control as sa
-from sa_control.analysis import plots
-from sa_control.analysis.parallel import completed
+from sa_control.app.analysis import plots
+from sa_control.app.analysis.parallel import completed
 
 FIRST_SEED, SEEDS = 200, 10  # neither our defaults nor pycma's σ0 were chosen on these
 FEW_SEEDS = 3  # for the gradient methods, which are slow, and for the trials of σ0

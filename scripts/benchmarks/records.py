@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from sa_control.settings.config import versions
+from sa_control.core.settings.config import versions
 
 RESULTS = Path(__file__).parent / "results"
 RESAMPLES = 10_000

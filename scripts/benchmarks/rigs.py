@@ -18,8 +18,8 @@ from mock_rigs import RIGS, MockRig
 from scipy import optimize
 
 import sa_control as sa
-from sa_control.analysis.parallel import completed
-from sa_control.policies.controllers.pid import Loop, pid
+from sa_control.app.analysis.parallel import completed
+from sa_control.control.controllers.pid import Loop, pid
 
 EPISODES, SEEDS, TOLERANCE = 10, range(100, 110), 0.10
 JUDGING_LUCK, JUDGED_EPISODES = 999, 4  # of a rig that no method has played

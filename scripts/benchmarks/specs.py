@@ -17,7 +17,7 @@ import records
 from scipy import optimize, signal
 
 import sa_control as sa
-from sa_control.analysis.parallel import completed
+from sa_control.app.analysis.parallel import completed
 
 DT, DURATION, DEAD_TIME, LIMIT = 0.25, 60, 2, 0.05
 GAINS = {"low": 0.7, "nominal": 1.0, "high": 1.3}

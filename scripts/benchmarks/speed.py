@@ -24,7 +24,7 @@ from peer_ars import run_ars
 from policies import load
 
 import sa_control as sa
-from sa_control.tuning.tuner import run_of
+from sa_control.app.tuner import run_of
 
 STEPS = {"CartPole-v1": 30_000, "HalfCheetah-v5": 8_000}  # in one turn
 SEEDS, TURNS = range(100, 103), 15

@@ -6,8 +6,8 @@ import pytest
 from support import Drift
 
 import sa_control as sa
-from sa_control.analysis import reproduction
-from sa_control.analysis.summary import summarise, with_interval
+from sa_control.app.analysis import reproduction
+from sa_control.app.analysis.summary import summarise, with_interval
 
 ROWS = reproduction.published_rows()
 COMPARISON = {

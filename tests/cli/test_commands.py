@@ -9,8 +9,8 @@ import imageio.v2 as imageio
 import pytest
 from support import COMMAND, ENVIRONMENT, command
 
-from sa_control.cli.main import main
-from sa_control.optim.papers.methods import METHODS
+from sa_control.app.cli.main import main
+from sa_control.core.optim.papers.methods import METHODS
 
 TUNE = ["tune", "--env", "CartPole-v1", "--seed", "0", "--max-steps", "2k"]
 

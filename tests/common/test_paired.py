@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from scipy import stats
 
-from sa_control.common.paired import Criterion, Scores
+from sa_control.core.common.paired import Criterion, Scores
 
 FAILED, PLAIN, ONE_SPEC = -math.inf, Criterion(), Criterion([1.0])
 of = Scores.of_returns

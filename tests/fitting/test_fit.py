@@ -8,8 +8,8 @@ from logged import STEPS, logged, pi_law
 from scipy.signal import lfilter
 
 import sa_control as sa
-from sa_control.fitting import models
-from sa_control.fitting.whitening import independent_errors, whitening_for
+from sa_control.control.fitting import models
+from sa_control.control.fitting.whitening import independent_errors, whitening_for
 
 pytestmark = pytest.mark.filterwarnings("error")
 HEATER = [2], [30, 1], 4.5

@@ -11,7 +11,7 @@ from logged import STEPS, logged
 
 import sa_control as sa
 import sa_envs  # noqa: F401  (registers the plants)
-from sa_control.cli.main import main
+from sa_control.app.cli.main import main
 
 COOLER = [-0.5], [12, 1], 3
 FIT = ["fit", "step.csv", "--input", "Q1", "--output", "T1"]
@@ -127,7 +127,7 @@ def test_an_edited_job_stays_if_its_copy_cannot_be_written(monkeypatch):
     logged(*COOLER).to_csv("step.csv", index=False)
     Path("out").mkdir()
     Path("out/job.toml").write_text("# mine")
-    monkeypatch.setattr("sa_control.common.own_files.write_atomically", refuse)
+    monkeypatch.setattr("sa_control.core.common.own_files.write_atomically", refuse)
     assert main([*FIT, "--out", "out"]) == 2 and Path("out/job.toml").read_text() == "# mine"
 
 

@@ -5,8 +5,8 @@ import pytest
 from logged import logged
 
 import sa_control as sa
-from sa_control.fitting import rivals
-from sa_control.fitting.objective import Objective
+from sa_control.control.fitting import rivals
+from sa_control.control.fitting.criterion import FitCriterion
 
 pytestmark = pytest.mark.filterwarnings("ignore::sa_control.TuningWarning")
 
@@ -72,5 +72,5 @@ def test_a_second_lag_that_the_noise_hides_is_pushed_too():
 def test_a_guess_about_the_first_state_is_no_evidence_against_a_rival(monkeypatch):
     estimate = estimate_of(logged([1], [300, 40, 1], 3, noise=0.5, seed=1)[60:])
     spread = rivals.rivals_of(estimate).spread
-    monkeypatch.setattr(Objective, "with_a_free_start", lambda self: self)
+    monkeypatch.setattr(FitCriterion, "with_a_free_start", lambda self: self)
     assert spread > rivals.rivals_of(estimate).spread + 0.05

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from support import VALUE_METHODS, quadratic
 
 import sa_control as sa
-from sa_control.optim.papers.methods import METHODS
+from sa_control.core.optim.papers.methods import METHODS
 from sa_envs.functions import FourthOrder, Quadratic
 
 

@@ -7,9 +7,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import sa_control as sa
-from sa_control.logs import cells, tables
-from sa_control.logs.notes import Notes
-from sa_control.logs.reading import Request, read_log
+from sa_control.control.logs import cells, tables
+from sa_control.control.logs.notes import Notes
+from sa_control.control.logs.reading import ColumnChoice, read_log
 
 ROWS, DT = 120, 2.0
 TIMES = DT * np.arange(ROWS)
@@ -189,7 +189,7 @@ def read(folder, content, arguments):
     source, notes = content, Notes()
     if not isinstance(content, pd.DataFrame):
         (source := folder / "log.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
-    return read_log(source, Request(**{"input": "Q1", "output": "T1"} | arguments), notes), notes
+    return read_log(source, ColumnChoice(**{"input": "Q1", "output": "T1"} | arguments), notes), notes
 
 
 def assert_is_clean(log, rows=slice(None)):

@@ -7,9 +7,8 @@ from linear_loops import FOUR_LAGS, OWN_LAW, WOOD_BERRY, expected, gains, law, o
 from support import LAGS, Drift, assert_same_run
 
 import sa_control as sa
-from sa_control.margins import pid_design
-from sa_control.tuning.loop.robustness import INSIDE
-from sa_control.tuning.tuner import run_of
+from sa_control.app.tuner import run_of
+from sa_control.control.margins import pid_design
 
 RUN = {"seed": 0, "workers": 1}
 
@@ -46,13 +45,13 @@ def test_a_users_own_law_keeps_the_limit_in_every_variant():
 def test_one_measurement_predicts_the_peak_of_other_gains(policy):
     with sa.Tuner("SA/Plant-v1", policy=policy, env_kwargs={**FOUR_LAGS, "sensor_noise": 0.02}, **RUN) as tuner:
         run = run_of(tuner)
-        run.robustness.measure(run.training.current(), 0)
+        run.robustness.measure(run.referee.bench.training.current(), 0)
         assert tuner.episodes == 2
         for theta in ([0.4, 0.3, 0.2], [1.5, 0.3, 2.0]) if policy == "pid" else ([0.3, 0.06], [1.2, 0.07]):
             loop = (law if policy == "pid" else own_law)(*theta) * sampled(**FOUR_LAGS)
             found = run.robustness.peak(np.array(theta), 0) / INSIDE
             assert found == pytest.approx(expected(loop)[0], rel=0.01)
-        assert run.robustness.peak(20 * run.training.current().theta, 0) > 100
+        assert run.robustness.peak(20 * run.referee.bench.training.current().theta, 0) > 100
 
 
 def test_the_limit_follows_a_nonlinear_plant():

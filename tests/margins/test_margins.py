@@ -12,7 +12,7 @@ from linear_loops import DT, FOUR_LAGS, OWN_LAW, WOOD_BERRY, expected, gains, la
 from support import LAGS, Drift
 
 import sa_control as sa
-from sa_control.cli.main import main
+from sa_control.app.cli.main import main
 
 pytestmark = pytest.mark.filterwarnings("ignore::sa_control.TuningWarning")
 

@@ -9,12 +9,12 @@ from scipy.linalg import hadamard
 from support import drive, quadratic
 
 import sa_control as sa
-from sa_control.common.seeds import Purpose, Stream
-from sa_control.optim.papers import curvature, directions
-from sa_control.optim.papers.directions import Rows
-from sa_control.optim.papers.estimators import FourPoint, GradientDifference, OneSided, TwoSided
-from sa_control.optim.papers.hessian import newton_direction
-from sa_control.optim.papers.lexicographic import Lexicographic
+from sa_control.core.common.seeds import Purpose, Stream
+from sa_control.core.optim.papers import curvature, directions
+from sa_control.core.optim.papers.directions import Draw
+from sa_control.core.optim.papers.estimators import FourPoint, GradientDifference, OneSided, TwoSided
+from sa_control.core.optim.papers.hessian import newton_direction
+from sa_control.core.optim.papers.lexicographic import Lexicographic
 
 STREAM = Stream(0, Purpose.DIRECTIONS)
 H3 = np.array([[2.0, 1, 0], [1, 4, -1], [0, -1, 6]])
@@ -70,7 +70,7 @@ def test_blocks_jacobi_and_the_printed_formula():
 def expectation(estimator, outcomes, measure):
     x, delta, gradient, hessian = np.array([1.0, -1, 2]), np.array([0.3]), 0, 0
     for vectors, chance in outcomes:
-        rows = Rows(np.array(vectors, dtype=float).reshape(-1, 3), np.ones(1))
+        rows = Draw(np.array(vectors, dtype=float).reshape(-1, 3), np.ones(1))
         found = estimator.estimate(
             rows, delta, np.array([measure(x + offset) for offset in estimator.offsets(rows, delta)])
         )

@@ -8,12 +8,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support import VALUE_METHODS
 
-from sa_control.optim.box import Box
-from sa_control.optim.build import build
-from sa_control.optim.options import Options
-from sa_control.optim.papers.methods import METHODS
-from sa_control.optim.search import Objective, Problem
-from sa_control.optim.weights.metric import Metric
+from sa_control.core.optim.box import Box
+from sa_control.core.optim.build import build
+from sa_control.core.optim.options import Options
+from sa_control.core.optim.papers.methods import METHODS
+from sa_control.core.optim.search import Problem
+from sa_control.core.optim.weights.metric import Metric
 
 NEWTON_METHODS = [name for name in VALUE_METHODS if METHODS[name].twin]
 

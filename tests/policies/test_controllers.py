@@ -7,7 +7,7 @@ import pytest
 from support import VALUE_METHODS, assert_same_run
 
 import sa_control as sa
-from sa_control.policies.controllers.pid import Loop, pid
+from sa_control.control.controllers.pid import Loop, pid
 from sa_envs.lqr import LQR
 
 

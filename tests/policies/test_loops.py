@@ -9,7 +9,7 @@ import pytest
 from support import LAGS, AnySpaces, Point, played
 
 import sa_control as sa
-from sa_control.policies.controllers.pid import Loop, pid
+from sa_control.control.controllers.pid import Loop, pid
 
 RUN = {"seed": 0, "workers": 1, "callback": lambda tuner: tuner.updates == 3, "score_episodes": 1}
 COUPLED = {

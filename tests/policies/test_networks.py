@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 from support import AnySpaces, assert_inside, numbers_in
 
 import sa_control as sa
-from sa_control.policies.normaliser import Moments
-from sa_control.policies.policy import parts_of
+from sa_control.core.policies.normaliser import Moments
+from sa_control.core.policies.policy import parts_of
 
 BOX = spaces.Box(-1, 1, (3,))
 _shapes = st.sampled_from([(), (1,), (3,), (2, 2), (0,)])

@@ -17,8 +17,8 @@ from devices import JOB, START, Oven
 from support import ENVIRONMENT, wait_for
 
 import sa_control as sa
-from sa_control.cli.main import main
-from sa_control.rollout import device
+from sa_control.app.cli.main import main
+from sa_control.core.rollout import device
 
 pytestmark = pytest.mark.filterwarnings("ignore::sa_control.TuningWarning")
 STEPS, TIMEOUT = 12, 0.3

@@ -6,11 +6,11 @@ from devices import JOB, Oven
 from linear_loops import oven_margins
 
 import sa_control as sa
-from sa_control.tuning.loop import model_margins
-from sa_control.tuning.rig.caution import CautiousCost
-from sa_control.tuning.rig.trials import TRIPPED
-from sa_control.tuning.rig.vetting import Vetting
-from sa_control.tuning.tuner import run_of
+from sa_control.app.tuner import run_of
+from sa_control.control.margins.prediction import peaks_of
+from sa_control.control.rig.cautious_cost import CautiousCost
+from sa_control.control.rig.trials import TRIPPED
+from sa_control.control.rig.vetting import Vetting
 
 
 def after(episodes, oven=None, **more):
@@ -28,9 +28,9 @@ def allowed(cost, *thetas):
 
 def passes(run, theta):
     played = run.policy().theta
-    return Vetting(run.task, run.modelling, run.planner._cost(), played, run.planner._forecaster).passes(
-        np.array(theta)
-    )
+    return Vetting(
+        run.strategy.modelling, run.strategy.planner._cost(), played, run.strategy.planner._forecaster
+    ).passes(np.array(theta))
 
 
 def test_gains_above_the_ceiling_on_ms_are_not_allowed_and_the_search_is_kept_below_it():
@@ -51,20 +51,20 @@ def test_gains_that_the_cost_does_not_allow_are_not_played(monkeypatch):
 
 def test_a_loop_that_diverges_slowly_does_not_pass_though_its_ms_is_small():
     run, drifting = after(2), [2, -0.005, 1]
-    assert model_margins.peaks(run.task, np.array([drifting]), run.planner._cost().responses).max() < 4
+    assert peaks_of(run.task.parameterisation, np.array([drifting]), run.strategy.planner._cost().responses).max() < 4
     assert passes(run, [2, 0.005, 1]) and not passes(run, drifting)
 
 
 def test_gains_nearer_to_some_that_tripped_than_to_sound_ones_are_avoided():
     run = after(2)
-    points = run.planner.x + np.array([[0.2, 0, 0], [0.3, 0, 0], [0.6, 0, 0]])
+    points = run.strategy.planner.x + np.array([[0.2, 0, 0], [0.3, 0, 0], [0.6, 0, 0]])
     thetas = run.task.parameterisation.theta(points)
-    assert allowed(run.planner._cost(), *thetas) == [True] * 3
-    run.log.trials = [
-        *run.log.trials,
-        run.log.trials[0]._replace(x=run.planner.x + [0.5, 0, 0], ended=TRIPPED, seed=-1),
+    assert allowed(run.strategy.planner._cost(), *thetas) == [True] * 3
+    run.strategy.state.trials = [
+        *run.strategy.state.trials,
+        run.strategy.state.trials[0]._replace(x=run.strategy.planner.x + [0.5, 0, 0], ended=TRIPPED, seed=-1),
     ]
-    cost = run.planner._cost()
+    cost = run.strategy.planner._cost()
     judged = cost(thetas)
     assert allowed(cost, *thetas) == [True, False, False]
     assert (cost._excess(thetas, judged.forecast, judged.peaks).max(axis=1) > 0).tolist() == [False, True, True]
@@ -72,7 +72,7 @@ def test_gains_nearer_to_some_that_tripped_than_to_sound_ones_are_avoided():
 
 def room_kept(run, scatter=0.0):
     """The least room to the interlock that the model predicts for gains that are allowed."""
-    thetas, cost = np.column_stack([np.linspace(2, 4, 400), [0.02] * 400, [1] * 400]), run.planner._cost()
+    thetas, cost = np.column_stack([np.linspace(2, 4, 400), [0.02] * 400, [1] * 400]), run.strategy.planner._cost()
     judged = cost(thetas)
     judged = judged._replace(forecast=judged.forecast._replace(scatter=judged.forecast.scatter + scatter))
     return -judged.forecast.violations[cost.allows(thetas, judged)].max()
@@ -80,17 +80,17 @@ def room_kept(run, scatter=0.0):
 
 def test_the_margin_before_an_interlock_covers_doubt_surprises_and_scatter():
     run = after(1, interlocks="core <= 52.5")
-    room_at_first, doubting = -run.planner._cost().current.violations.item(), room_kept(run)
-    run.log.kept_promises = 10**6
+    room_at_first, doubting = -run.strategy.planner._cost().current.violations.item(), room_kept(run)
+    run.strategy.state.kept_promises = 10**6
     trusting = room_kept(run)
     assert 0.1 < trusting < 0.5
     # An untried model may be wrong by the whole rise that it predicts, so half of the room is used.
     assert doubting == pytest.approx((room_at_first + trusting) / 2, abs=0.1)
     assert room_kept(run, scatter=1) == pytest.approx(trusting + 1, abs=0.1)
-    run.log.surprises = np.array([1.5])
+    run.strategy.state.surprises = np.array([1.5])
     assert room_kept(run) == pytest.approx(trusting + 1.5, abs=0.1)
-    run.log.surprises = None
-    cost = run.planner._cost()
+    run.strategy.state.surprises = None
+    cost = run.strategy.planner._cost()
     usual = cost._violations(cost.current)
     cost.current = cost.current._replace(scatter=cost.current.scatter + 1)
     assert cost._violations(cost.current) - usual == pytest.approx(2.5)  # standard deviations, beyond the worst start
@@ -100,37 +100,39 @@ def test_an_episode_that_comes_out_hotter_than_predicted_is_a_surprise():
     oven = Oven()
     oven.misbehave = lambda: setattr(oven, "gain", 0.6 if oven.resets == 1 else 0.75)
     run = after(2, oven, interlocks="core <= 120")
-    assert run.log.surprises[0] == pytest.approx(run.log.trials[1].violations[0] - run.log.plan.violations[0, 0])
-    assert run.log.surprises[0] > 3
+    assert run.strategy.state.surprises[0] == pytest.approx(
+        run.strategy.state.trials[1].violations[0] - run.strategy.state.plan.violations[0, 0]
+    )
+    assert run.strategy.state.surprises[0] > 3
 
 
 def test_a_rival_that_is_unstable_with_the_gains_stops_them(monkeypatch):
     run, bold = after(2), [12, 0.1, 1]
     assert passes(run, bold)
-    rival = run.modelling.rivals(run.planner._cost().responses)[0]
+    rival = run.strategy.modelling.rivals(run.strategy.planner._cost().responses)[0]
     stronger = [each._replace(observations=12 * each.observations) for each in rival.responses]
-    monkeypatch.setattr(run.modelling, "rivals", lambda _: [rival._replace(responses=stronger)])
+    monkeypatch.setattr(run.strategy.modelling, "rivals", lambda _: [rival._replace(responses=stronger)])
     assert passes(run, run.policy().theta) and not passes(run, bold)
-    assert run.modelling.margins(np.array(bold, float), run.policy().theta).stable is None
+    assert run.strategy.modelling.margins(np.array(bold, float), run.policy().theta).stable is None
 
 
 def test_a_rival_that_breaks_an_interlock_stops_the_gains():
     run, theta = after(1, interlocks="core <= 60"), np.array([2.1, 0.02, 1])
-    cost = run.planner._cost()
+    cost = run.strategy.planner._cost()
 
     def hotter(thetas):
         forecast = cost.forecaster(thetas)
         return forecast._replace(violations=forecast.violations + 20)
 
-    assert cost.rival_allows(theta, cost.forecaster, cost.responses)
-    assert not cost.rival_allows(theta, hotter, cost.responses)
+    assert cost.alternative_allows(theta, cost.forecaster, cost.responses)
+    assert not cost.alternative_allows(theta, hotter, cost.responses)
 
 
 def test_gains_that_were_safe_are_not_played_again_once_they_are_predicted_to_break_an_interlock(monkeypatch):
     run = after(1, interlocks="core <= 52.5")
-    cost = run.planner._cost()
+    cost = run.strategy.planner._cost()
     assert cost.allows_again(cost(np.array([[2, 0.02, 1], [5, 0.02, 1]]))).tolist() == [True, False]
     monkeypatch.setattr(CautiousCost, "allows", lambda self, thetas, judged: np.zeros(len(thetas), bool))
-    assert run.planner.plan() is not None
+    assert run.strategy.planner.plan() is not None
     monkeypatch.setattr(CautiousCost, "allows_again", lambda self, judged: np.zeros(len(judged.costs), bool))
-    assert run.planner.plan() is None
+    assert run.strategy.planner.plan() is None

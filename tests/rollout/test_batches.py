@@ -5,12 +5,13 @@ import pytest
 from gymnasium import spaces
 from gymnasium.vector import VectorEnv
 from gymnasium.vector.utils import batch_space
+from support import bench_of
 
 import sa_control as sa
-from sa_control.policies.normaliser import Observed
-from sa_control.rollout.episodes import Episode
-from sa_control.tuning.loop.replicas import noise_share, without_luck_of_the_start
-from sa_control.tuning.tuner import run_of
+from sa_control.app.tuner import run_of
+from sa_control.core.policies.normaliser import Observed
+from sa_control.core.rollout.episodes import Episode
+from sa_control.core.tuning.probes.replicas import noise_share, without_effect_of_the_start
 
 
 class Pool(VectorEnv):
@@ -68,7 +69,7 @@ def test_most_sub_environments_that_have_ended_are_not_stepped_and_nothing_else_
 
 
 def test_a_noisier_simulator_gets_more_replicas_of_fewer_probes():
-    quiet, noisy = (run_of(after(Pool(noise), 4)).training for noise in (0.0, 100.0))
+    quiet, noisy = (run_of(after(Pool(noise), 4)).referee.bench.training for noise in (0.0, 100.0))
     assert quiet.state.replicas <= 3 and noisy.state.replicas >= 8
     assert all(80 <= each.next_episodes() <= 96 for each in (quiet, noisy))
 
@@ -76,7 +77,7 @@ def test_a_noisier_simulator_gets_more_replicas_of_fewer_probes():
 def test_checks_take_a_small_share_of_the_waves():
     env = Pool()
     tuner = after(env, 80)
-    assert run_of(tuner).best.state.scores.seeds >= 40 and env.waves < 80 * 1.15
+    assert bench_of(tuner).best.state.scores.seeds >= 40 and env.waves < 80 * 1.15
 
 
 def test_the_share_of_noise_is_that_of_the_variances():
@@ -95,6 +96,6 @@ def test_what_a_start_predicts_is_taken_out_of_the_return_and_the_rest_stays():
         np.corrcoef(returns, merit)[0, 1]
         < 0.4
         < 0.75
-        < np.corrcoef(without_luck_of_the_start(returns, episodes), merit)[0, 1]
+        < np.corrcoef(without_effect_of_the_start(returns, episodes), merit)[0, 1]
     )
-    assert np.corrcoef(without_luck_of_the_start(merit, episodes), merit)[0, 1] > 0.98
+    assert np.corrcoef(without_effect_of_the_start(merit, episodes), merit)[0, 1] > 0.98

@@ -11,8 +11,8 @@ import pytest
 from support import ENVIRONMENT, Point, assert_same_run
 
 import sa_control as sa
-from sa_control.cli.main import main
-from sa_control.rollout.backends import worker
+from sa_control.app.cli.main import main
+from sa_control.core.rollout.backends import worker
 
 RUN = {"seed": 0, "workers": 1, "max_steps": 400}
 

@@ -12,8 +12,8 @@ from gymnasium.wrappers.vector import DictInfoToList
 from support import Counting, Tensor
 
 import sa_control as sa
-from sa_control.rollout.recorder import EpisodeRecorder
-from sa_control.tuning.tuner import run_of
+from sa_control.app.tuner import run_of
+from sa_control.core.rollout.recorder import EpisodeRecorder
 
 SPECS, SEEDS = ["spill <= 0.25", "landing >= 0", "levels <= 2"], list(range(1, 11))
 
@@ -79,7 +79,7 @@ def played(theta, seeds, env, **settings):
     """The policy with this θ, and its traced episodes."""
     with sa.Tuner(env, max_episode_steps=9, workers=1, **settings) as tuner:
         run = run_of(tuner)
-        candidate = run.training.current()._replace(theta=theta)
+        candidate = run.referee.bench.training.current()._replace(theta=theta)
         return run.policy(candidate), run.budget.episodes_of("a test", candidate, seeds, trace=True)[0]
 
 

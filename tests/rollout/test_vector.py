@@ -4,10 +4,9 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium.vector import AutoresetMode, SyncVectorEnv
-from support import AnySpaces, Point, Tensor, assert_same_run
+from support import AnySpaces, Point, Tensor, assert_same_run, bench_of
 
 import sa_control as sa
-from sa_control.tuning.tuner import run_of
 
 RUN = {"seed": 0, "score_episodes": 3, "target": "none", "callback": lambda tuner: tuner.updates == 5}
 SCORED = ["mean_return", "median_return", "training_return", "step_length"]
@@ -135,7 +134,7 @@ def test_a_batch_samples_the_same_steps_of_an_episode_as_a_single_environment():
             found = []
             while not found or max(map(len, found)) <= 16:  # until an episode has outlasted one buffer
                 tuner.step()
-                found += [episode.observed.sample for episode in run_of(tuner).training.played]
+                found += [episode.observed.sample for episode in bench_of(tuner).training.played]
             return found
 
     single = samples()

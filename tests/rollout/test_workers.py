@@ -16,7 +16,7 @@ import support
 from support import ENVIRONMENT, Drift, assert_same_run
 
 import sa_control as sa
-from sa_control.rollout.backends.processes import local_executor, stop_local_executor
+from sa_control.core.rollout.backends.processes import local_executor, stop_local_executor
 
 RUN = {"seed": 0, "max_steps": 4000}
 

@@ -5,14 +5,14 @@ from hypothesis import strategies as st
 from scipy import signal
 
 import sa_control as sa
-from sa_control.policies.controllers.controller import ControllerParameterisation
-from sa_control.policies.spaces import spaces_of
-from sa_control.surrogate import own_laws
-from sa_control.surrogate.costs import FinalCost, has_final_cost
-from sa_control.surrogate.identification import Structure, TransferFunction
-from sa_control.surrogate.linear_dynamics import LinearDynamics, LinearFit
-from sa_control.surrogate.recordings import Recording, real_length
-from sa_control.surrogate.spec_model import SpecModel
+from sa_control.core.policies.controllers.controller import ControllerParameterisation
+from sa_control.core.policies.spaces import spaces_of
+from sa_control.models import own_laws
+from sa_control.models.costs import FinalCost, has_final_cost
+from sa_control.models.identification import ModelOrder, TransferFunction
+from sa_control.models.linear_dynamics import LinearDynamics, LinearFit
+from sa_control.models.recordings import Recording, real_length
+from sa_control.models.spec_model import SpecModel
 from sa_envs.process import Process
 
 REST = np.zeros(1)
@@ -57,7 +57,7 @@ def test_a_sensors_glitch_is_left_out(size):
 @given(st.integers(0, 99), st.integers(1, 3), st.integers(1, 40))
 def test_the_pulse_response_is_that_of_stepping_the_dynamics(seed, order, steps):
     rng, rest = np.random.default_rng(seed), np.array([0.0, 2.0])
-    structures = [Structure(3, order, tuple(rng.integers(12, size=2).tolist())) for _ in range(2)]
+    structures = [ModelOrder(3, order, tuple(rng.integers(12, size=2).tolist())) for _ in range(2)]
     functions = [TransferFunction(each, *rng.normal(0, 0.1, (2, order, 2))) for each in structures]
     dynamics = LinearDynamics(functions, [2, 0], rng.normal(size=(2, 3)), rest)
     actions, seen = np.tile(rest, (steps, 2, 1)), [np.zeros((2, 3))]

@@ -2,15 +2,14 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium import spaces
-from support import LAGS, AnySpaces, Point, assert_same_run
+from support import LAGS, AnySpaces, Point, assert_same_run, bench_of
 
 import sa_control as sa
-from sa_control.cli.main import main
-from sa_control.surrogate import recordings
-from sa_control.surrogate.model_rollout import ModelRollout
-from sa_control.surrogate.plant_model import PlantModel
-from sa_control.tuning.loop import rounds
-from sa_control.tuning.tuner import run_of
+from sa_control.app.cli.main import main
+from sa_control.app.tuner import run_of
+from sa_control.models import recordings, rounds
+from sa_control.models.model_rollout import ModelRollout
+from sa_control.models.plant_model import PlantModel
 from sa_envs.lqr import LQR
 
 RUN = {"seed": 0, "surrogate": True, "workers": 1}
@@ -22,7 +21,7 @@ def test_a_model_repeats_what_was_played_and_predicts_other_gains(form):
         for _ in range(3):
             tuner.step()
         run = run_of(tuner)
-        state, model = run.rounds.state, run.task.parameterisation
+        state, model = run.strategy.state, run.task.parameterisation
         plant = PlantModel(model.spaces, state.recordings, np.random.default_rng(0), form)
         thetas = tuner.policy.theta * np.array([[1, 1, 1], [0.5, 1.3, 0.4]])
         imagined = ModelRollout(plant, model, [state.references[0].recording], 100).returns(thetas, None)[:, 0]
@@ -84,7 +83,7 @@ def test_workers_and_resuming_change_nothing(settings):
     tuner = sa.Tuner(resume="run", max_steps=600, workers=2)
     assert_same_run(tuner.run(), sa.tune(max_steps=600, **settings))
     with np.load("run/recorded_steps.npz", allow_pickle=False) as steps:
-        assert len(steps["reward"]) == len(steps["observation"]) == run_of(tuner).training.state.steps >= 400
+        assert len(steps["reward"]) == len(steps["observation"]) == bench_of(tuner).training.state.steps >= 400
 
 
 def test_failing_episodes_and_a_plant_that_never_repeats():
@@ -114,7 +113,7 @@ def test_the_recorded_steps_are_capped(monkeypatch):
     monkeypatch.setattr(recordings, "MOST_STEPS", 250)
     with sa.Tuner("SA/Plant-v0", env_kwargs=LAGS, **RUN) as tuner:
         tuner.step(), tuner.step()
-        assert tuner.steps >= 300 and [len(each.rewards) for each in run_of(tuner).rounds.state.recordings] == [
+        assert tuner.steps >= 300 and [len(each.rewards) for each in run_of(tuner).strategy.state.recordings] == [
             100,
             100,
         ]
@@ -147,14 +146,14 @@ def test_the_weights_that_a_useless_model_has_led_to_are_given_up(monkeypatch, r
     monkeypatch.setattr(rounds.Rounds, "_can_rank", lambda *_: False)
     monkeypatch.setattr(rounds, "_PATIENCE", 0.0)
     with sa.Tuner("Pendulum-v1", max_episode_steps=30, restarts=restarts, **RUN) as tuner:
-        search = run_of(tuner).training.search
+        search = bench_of(tuner).training.search
         tuner.step()
         search.move_to(np.full_like(search.answer, 3.0))
         tuner.step()
         assert search.answer.any() != restarts
-        assert not restarts or run_of(tuner).best.state.policy.theta.any()
+        assert not restarts or bench_of(tuner).best.state.policy.theta.any()
         tuner.step()
-        assert np.array_equal(tuner.policy.theta, run_of(tuner).training.current().theta)
+        assert np.array_equal(tuner.policy.theta, bench_of(tuner).training.current().theta)
         assert search.answer.any() and search.state.restarts == restarts
         assert any("no use" in each for each in tuner.notes) == restarts
 
@@ -173,7 +172,7 @@ def test_once_the_model_is_given_up_the_run_is_the_plain_one_also_after_a_resume
     with sa.Tuner("Pendulum-v1", **RUN | {"surrogate": False}) as plain:
         for _ in range(3):
             plain.step()
-    assert np.array_equal(run_of(tuner).training.current().theta, run_of(plain).training.current().theta)
+    assert np.array_equal(bench_of(tuner).training.current().theta, bench_of(plain).training.current().theta)
 
 
 def test_the_evidence_is_shown(capfd):

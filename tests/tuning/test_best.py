@@ -3,11 +3,11 @@
 import gymnasium as gym
 import numpy as np
 import pytest
+from support import bench_of
 
 import sa_control as sa
-from sa_control.policies.parameterisation import Candidate
-from sa_control.tuning.loop.budget import Limits
-from sa_control.tuning.tuner import run_of
+from sa_control.core.policies.parameterisation import Candidate
+from sa_control.core.tuning.budget import Limits
 
 
 class Dial(gym.Env):
@@ -27,79 +27,79 @@ def policy(level, luck=0.0):
 
 
 @pytest.fixture
-def run():
+def bench():
     with sa.Tuner(Dial, seed=0, workers=1, max_episode_steps=1, specs="level <= 500") as tuner:
-        yield run_of(tuner)
+        yield bench_of(tuner)
 
 
-def test_the_winner_of_a_check_is_kept_and_a_tie_goes_to_the_challenger(run):
+def test_the_winner_of_a_check_is_kept_and_a_tie_goes_to_the_challenger(bench):
     good, worse, alike = policy(5), policy(4), policy(5)
     for challenger, winner in ((good, good), (worse, good), (policy(501), good), (alike, alike)):
-        run.best.check(challenger, 3, training_steps=0)
-        assert run.best.state.policy is winner
+        bench.best.check(challenger, 3, training_steps=0)
+        assert bench.best.state.policy is winner
 
 
-def test_the_best_policy_plays_no_seed_twice(run):
-    run.best.check(policy(5), 3, training_steps=0)
-    before, announced = run.budget.state.episodes, run.best.episodes_for(5)
-    run.best.check(policy(4), 5, training_steps=0)
-    assert run.budget.state.episodes - before == announced == 5 + 2
+def test_the_best_policy_plays_no_seed_twice(bench):
+    bench.best.check(policy(5), 3, training_steps=0)
+    before, announced = bench.budget.state.episodes, bench.best.episodes_for(5)
+    bench.best.check(policy(4), 5, training_steps=0)
+    assert bench.budget.state.episodes - before == announced == 5 + 2
 
 
-def test_without_another_check_the_latest_policy_is_handed_over_unless_it_has_clearly_lost(run):
+def test_without_another_check_the_latest_policy_is_handed_over_unless_it_has_clearly_lost(bench):
     good, latest = policy(5), policy(6)
-    run.best.check(good, 10, training_steps=0)
-    assert run.best.choose(latest) is latest
-    luck = run.budget.scores("", policy(0, 1), run.best._seeds.seeds(0, 10)).returns.mean()
-    run.best.check(policy(4.99 - luck, 1), 10, training_steps=0)  # behind, but well within the noise
-    assert run.best.state.policy is good and run.best.choose(latest) is latest
-    run.best.check(policy(4), 10, training_steps=0)
-    assert run.best.choose(latest) is good
+    bench.best.check(good, 10, training_steps=0)
+    assert bench.best.choose(latest) is latest
+    luck = bench.budget.scores("", policy(0, 1), bench.best._seeds.seeds(0, 10)).returns.mean()
+    bench.best.check(policy(4.99 - luck, 1), 10, training_steps=0)  # behind, but well within the noise
+    assert bench.best.state.policy is good and bench.best.choose(latest) is latest
+    bench.best.check(policy(4), 10, training_steps=0)
+    assert bench.best.choose(latest) is good
 
 
-def test_a_preferred_policy_stands_and_inherits_no_scores(run):
-    run.best.check(policy(5), 3, training_steps=0)
-    run.best.prefer(confirmed := policy(2))
-    assert run.best.choose(policy(9)) is confirmed and run.best.scores(3).returns.mean() == 2
+def test_a_preferred_policy_stands_and_inherits_no_scores(bench):
+    bench.best.check(policy(5), 3, training_steps=0)
+    bench.best.prefer(confirmed := policy(2))
+    assert bench.best.choose(policy(9)) is confirmed and bench.best.scores(3).returns.mean() == 2
 
 
 @pytest.mark.parametrize("limits", [Limits(episodes=5), Limits(steps=5)])
 @pytest.mark.parametrize("level", [-1, 1])
-def test_the_last_check_takes_what_the_budget_holds(run, limits, level):
-    run.budget.limits, start, challenger = limits, run.best.state.policy, policy(level)
-    assert run.best.last_check(challenger, 1000, 1.0) is (challenger if level > 0 else start)
-    assert run.budget.state.episodes in (4, 5)
+def test_the_last_check_takes_what_the_budget_holds(bench, limits, level):
+    bench.budget.limits, start, challenger = limits, bench.best.state.policy, policy(level)
+    assert bench.best.last_check(challenger, 1000, 1.0) is (challenger if level > 0 else start)
+    assert bench.budget.state.episodes in (4, 5)
 
 
-def test_with_no_budget_left_the_last_check_is_the_latest_one(run):
-    run.best.check(good := policy(5), 3, training_steps=0)
-    run.best.check(policy(4), 3, training_steps=0)
-    run.budget.limits = Limits(episodes=run.budget.state.episodes)
-    assert run.best.last_check(policy(9), 1000, 1.0) is good
+def test_with_no_budget_left_the_last_check_is_the_latest_one(bench):
+    bench.best.check(good := policy(5), 3, training_steps=0)
+    bench.best.check(policy(4), 3, training_steps=0)
+    bench.budget.limits = Limits(episodes=bench.budget.state.episodes)
+    assert bench.best.last_check(policy(9), 1000, 1.0) is good
 
 
-def test_checks_take_a_twentieth_of_the_steps_and_grow_further_apart(run):
-    assert [run.best.due(steps, 1.0) for steps in (100, 200, 10**6)] == [0, 5, 100]  # the start must play too
-    run.best.check(policy(1), 5, training_steps=1000)
-    assert [run.best.due(steps, 1.0) for steps in (1199, 1200)] == [0, (60 - 10 + 5) // 2]
+def test_checks_take_a_twentieth_of_the_steps_and_grow_further_apart(bench):
+    assert [bench.best.due(steps, 1.0) for steps in (100, 200, 10**6)] == [0, 5, 100]  # the start must play too
+    bench.best.check(policy(1), 5, training_steps=1000)
+    assert [bench.best.due(steps, 1.0) for steps in (1199, 1200)] == [0, (60 - 10 + 5) // 2]
 
 
-def test_a_plateau_is_three_checks_over_half_the_run_without_a_gain_that_matters(run):
+def test_a_plateau_is_three_checks_over_half_the_run_without_a_gain_that_matters(bench):
     def plateaus(*levels, seeds):
-        return [run.best.check(policy(level), seeds, 0) and run.best.has_plateaued() for level in levels]
+        return [bench.best.check(policy(level), seeds, 0) and bench.best.has_plateaued() for level in levels]
 
     assert plateaus(100, 100.2, 100.4, 99, seeds=10) == [False, False, False, True]
     assert plateaus(100.6, seeds=10) == [False]  # small gains add up
     assert plateaus(*[100] * 6, seeds=10) == [False] * 5 + [True]
 
 
-def test_policies_are_ranked_by_specs_and_then_by_return(run):
-    ranked = run.best.ranked([policy(level) for level in (900, 1, 600, 3)])
+def test_policies_are_ranked_by_specs_and_then_by_return(bench):
+    ranked = bench.best.ranked([policy(level) for level in (900, 1, 600, 3)])
     assert [each.theta[0] for each in ranked] == [3, 1, 600, 900]
 
 
 def test_the_confirmed_policy_is_handed_over_whatever_has_led_before():
     def let_a_poor_policy_lead(tuner):
-        run_of(tuner).best.prefer(policy(1))
+        bench_of(tuner).best.prefer(policy(1))
 
     assert sa.tune(Dial, seed=0, workers=1, target=5, callback=let_a_poor_policy_lead).theta[0] >= 5

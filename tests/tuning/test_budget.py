@@ -7,10 +7,10 @@ import pytest
 from support import Counting, assert_same_run, counted
 
 import sa_control as sa
-from sa_control.rollout.backends.worker import Report
-from sa_control.rollout.episodes import Tally
-from sa_control.tuning.loop.budget import BudgetSpent, Limits
-from sa_control.tuning.tuner import run_of
+from sa_control.app.tuner import run_of
+from sa_control.core.rollout.backends.worker import Report
+from sa_control.core.rollout.episodes import Tally
+from sa_control.core.tuning.budget import BudgetSpent, Limits
 
 RUN = {"env": "Counting-v0", "seed": 0, "workers": 1}
 PID = {"policy": "pid", "policy_kwargs": {"dt": 1}}

@@ -8,13 +8,13 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support import ROOT, assert_same_run, drive
+from support import ROOT, assert_same_run, bench_of, drive
 
 import sa_control as sa
-from sa_control.settings.config import read_config
-from sa_control.storage.migrations import migrate
-from sa_control.storage.records import decode
-from sa_control.tuning.tuner import run_of
+from sa_control.app.tuner import run_of
+from sa_control.core.settings.config import read_config
+from sa_control.core.storage.migrations import migrate
+from sa_control.core.storage.records import decode
 
 SAMPLES = ROOT / "tests/samples/version-1"
 CONFIG = 'env = "Drift-v0"\nmax_steps = 1000\nseed = 3\n[env_kwargs]\nevery = 7\n'
@@ -148,14 +148,14 @@ def test_samples_still_open_whole(version):
             has_changed = version == 1 or (version == 2 and name in ("network", "newton", "surrogate"))
             assert sum("goes on from its θ" in note for note in tuner.notes) == has_changed
             run = run_of(tuner)
-            iterate = run.training.current().theta
+            iterate = run.referee.bench.training.current().theta
             assert last_row[run.history.labels].tolist() == pytest.approx(iterate[: len(run.history.labels)])
             if (version, name) == (1, "network"):
                 assert iterate == pytest.approx(sa.load_policy(SAMPLES / name).theta)
             if (version, name) == (2, "network"):
                 stored = json.loads((SAMPLES.with_name("version-2") / name / "checkpoint.json").read_text())
                 answer = decode(np.ndarray, stored["state"]["run"]["training"]["search"]["pace"]["mean"])
-                assert answer.any() and np.array_equal(run.training.search.answer, answer)
+                assert answer.any() and np.array_equal(run.referee.bench.training.search.answer, answer)
             step = tuner.step()["step_length"]
             is_the_same_step = name == "newton" or not has_changed
             assert step == pytest.approx(expected[name]["next_step"]) if is_the_same_step else step > 0
@@ -173,10 +173,10 @@ def test_a_version_1_run_remembers_whether_a_seed_repeats_an_episode(repeatable,
             stored["run"]["training"]["repeatable"] = repeatable
         return migrate(kind, version, stored)
 
-    monkeypatch.setattr("sa_control.storage.state_files.migrate", as_if_stored)
+    monkeypatch.setattr("sa_control.core.storage.state_files.migrate", as_if_stored)
     shutil.copytree(SAMPLES / "pid", "run")
     with sa.Tuner(resume="run") as tuner:
-        state = run_of(tuner).calibration.state
+        state = bench_of(tuner).calibration.state
         assert state.done and state.repeatable is repeatable
 
 

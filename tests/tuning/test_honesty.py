@@ -10,11 +10,11 @@ import pytest
 from support import LAGS, Point
 
 import sa_control as sa
-from sa_control.cli.main import main
-from sa_control.common import files
-from sa_control.settings.config import read_config
-from sa_control.tuning import writer
-from sa_control.tuning.tuner import run_of
+from sa_control.app.cli.main import main
+from sa_control.app.tuner import run_of
+from sa_control.core.common import files
+from sa_control.core.settings.config import read_config
+from sa_control.core.tuning import writer
 
 RUN = {"seed": 0, "workers": 1}
 

@@ -17,11 +17,11 @@ from hypothesis import strategies as st
 from support import LAGS, Point
 
 import sa_control as sa
-from sa_control.cli.main import main
-from sa_control.common.withholding import is_secret_name
-from sa_control.settings.config import read_config
-from sa_control.tuning.evaluation import Evaluator
-from sa_control.tuning.tuner import run_of
+from sa_control.app.cli.main import main
+from sa_control.app.evaluation import Evaluator
+from sa_control.app.tuner import run_of
+from sa_control.core.common.withholding import is_secret_name
+from sa_control.core.settings.config import read_config
 
 pytestmark = pytest.mark.filterwarnings("ignore::sa_control.TuningWarning", "error:max_steps ran out")
 QUICK = {"seed": 0, "workers": 1, "max_steps": 500, "score_episodes": 2}
@@ -46,7 +46,7 @@ gym.register("Remote-v0", Remote, max_episode_steps=20)
 
 def settings_of(**arguments):
     with sa.Tuner(**arguments) as tuner:
-        return run_of(tuner).settings
+        return run_of(tuner).task.settings
 
 
 def evaluated_in(env, **more):
@@ -194,7 +194,7 @@ def test_an_fmu_in_the_folder_is_loaded_only_if_the_user_names_it(name):
 def test_a_stored_cluster_is_never_dialled():
     with socket.create_server(("127.0.0.1", 0)) as listener, pytest.MonkeyPatch.context() as patch:
         address = f"tcp://127.0.0.1:{listener.getsockname()[1]}"
-        patch.setattr("sa_control.tuning.setup.start.requested_backend", lambda _: None)
+        patch.setattr("sa_control.app.start.requested_backend", lambda _: None)
         sa.tune("Point-v0", cluster=address, out="sent", **QUICK | {"workers": 50})
         patch.undo()
         for way in ("resume", "config"):

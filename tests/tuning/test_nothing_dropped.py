@@ -8,7 +8,7 @@ import pytest
 from support import LAGS, VALUE_METHODS
 
 import sa_control as sa
-from sa_control.cli.main import main
+from sa_control.app.cli.main import main
 
 RUN = {"seed": 0, "workers": 1}
 LOOP = {"env": "SA/Plant-v0", "env_kwargs": LAGS, "max_episodes": 50, **RUN}

@@ -17,8 +17,8 @@ import pytest
 from support import ROOT, assert_same_run
 
 import sa_control as sa
-from sa_control.cli.main import main
-from sa_control.common.own_files import write_sealed
+from sa_control.app.cli.main import main
+from sa_control.core.common.own_files import write_sealed
 
 pytestmark = pytest.mark.filterwarnings("ignore:The loop is fragile")
 QUICK = {"seed": 0, "workers": 1, "score_episodes": 2}
@@ -127,7 +127,7 @@ def test_a_resume_that_finds_nothing_within_the_specs_hands_the_verified_gains_b
     def only_wild_gains(run, chosen):
         return [chosen._replace(theta=8 * chosen.theta)]
 
-    monkeypatch.setattr("sa_control.tuning.closing.finish._with_fallbacks", only_wild_gains)
+    monkeypatch.setattr("sa_control.core.tuning.closing.finish.Finish._with_fallbacks", only_wild_gains)
     second = sa.tune(resume="run", max_episodes=200)
     assert first.specs_met and second.specs_met and second.parameters == first.parameters
 
@@ -195,7 +195,7 @@ def test_a_file_system_without_locks_keeps_a_second_run_out_and_names_the_marker
         def acquire(self, **_):
             raise error
 
-    monkeypatch.setattr("sa_control.storage.folder_lock.FileLock", Unsupported)
+    monkeypatch.setattr("sa_control.core.storage.folder_lock.FileLock", Unsupported)
     with sa.Tuner("Point-v0", out="run"), pytest.raises(sa.UsageError, match="in use.*delete") as caught:
         sa.Tuner(resume="run")
     assert str(caught.value).endswith(str(Path("run/.lock.held").absolute()))

@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 
-from sa_control.common.paired import Scores
-from sa_control.rollout.episodes import Episode, Failure
-from sa_control.settings.settings import Settings
-from sa_control.tuning.loop.goal import Goal
-from sa_control.tuning.loop.penalty import Measured, Penalty
+from sa_control.core.common.paired import Scores
+from sa_control.core.rollout.episodes import Episode, Failure
+from sa_control.core.settings.settings import Settings
+from sa_control.core.tuning.goal import Goal
+from sa_control.core.tuning.probes.penalty import Measured, Penalty
 
 THETAS = np.array([[0.0], [1.0]])
 

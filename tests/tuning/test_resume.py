@@ -58,7 +58,9 @@ def test_a_resumed_run_equals_the_unbroken_one(case):
 
 def test_sigkill_at_twenty_random_moments():
     """Saves come as fast as they can, so that many kills land inside one."""
-    eager = "from sa_control.tuning import writer as r; r._SHORTEST_INTERVAL = r._WORK_PER_SAVE = 0; import support"
+    eager = (
+        "from sa_control.core.tuning import writer as r; r._SHORTEST_INTERVAL = r._WORK_PER_SAVE = 0; import support"
+    )
     Path("eager.py").write_text(eager)
     flags, rng = ["--env", "eager:Drift-v0", "--algo", "2spsa", "--seed", 0, "--max-steps", 10**7], random.Random(0)
     unbroken = sa.Tuner("Drift-v0", "2spsa", seed=0)

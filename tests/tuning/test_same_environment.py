@@ -15,7 +15,7 @@ from hypothesis.extra import numpy as numpy_strategies
 from support import Point, assert_same_run, command
 
 import sa_control as sa
-from sa_control.common.values import from_plain, to_plain
+from sa_control.core.common.values import from_plain, to_plain
 
 RUN = {"seed": 0, "workers": 1, "score_episodes": 2}
 _leaves = st.one_of(

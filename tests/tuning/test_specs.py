@@ -7,7 +7,7 @@ import pytest
 from support import LAGS, VALUE_METHODS, Point, assert_same_run, played
 
 import sa_control as sa
-from sa_control.cli.main import main
+from sa_control.app.cli.main import main
 
 GAINS = {"low": {"gain": 0.7}, "high": {"gain": 1.3}}
 JOB = {

@@ -4,10 +4,9 @@ from pathlib import Path
 import gymnasium as gym
 import numpy as np
 import pytest
-from support import Drift, assert_same_run
+from support import Drift, assert_same_run, bench_of
 
 import sa_control as sa
-from sa_control.tuning.tuner import run_of
 
 RUN = {"seed": 0, "max_steps": 3000, "workers": 1}
 
@@ -234,5 +233,5 @@ def test_mistakes_are_refused_before_anything_is_written(settings, words):
 def test_episodes_are_whole_after_a_stall_unless_their_length_was_given(given, length):
     with sa.Tuner("Pendulum-v1", seed=0, workers=1, **given) as tuner:
         assert tuner.step()["episode_length"] < 200
-        run_of(tuner).training.search.state.stalls.count = 1
+        bench_of(tuner).training.search.state.stalls.count = 1
         assert tuner.step()["episode_length"] == length

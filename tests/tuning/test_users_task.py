@@ -14,17 +14,16 @@ import numpy as np
 import pytest
 from gymnasium.envs.registration import EnvSpec
 from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv
-from support import Point, assert_same_run
+from support import Point, assert_same_run, bench_of
 
 import sa_control as sa
-from sa_control.policies.parameterisation import Trace
-from sa_control.rollout import dispatch
-from sa_control.rollout.backends import sharing
-from sa_control.rollout.episodes import Episode
-from sa_control.rollout.fingerprint import Fingerprint
-from sa_control.rollout.variables import first_difference, variables_read_by
-from sa_control.tuning.loop import whole_episodes
-from sa_control.tuning.tuner import run_of
+from sa_control.core.policies.parameterisation import Trace
+from sa_control.core.rollout import dispatch
+from sa_control.core.rollout.backends import sharing
+from sa_control.core.rollout.episodes import Episode
+from sa_control.core.rollout.fingerprint import Fingerprint
+from sa_control.core.rollout.variables import first_difference, variables_read_by
+from sa_control.core.tuning import whole_episodes
 
 RUN = {"seed": 0, "workers": 1, "score_episodes": 2}
 
@@ -177,7 +176,7 @@ def test_an_edit_is_noticed_that_only_the_tuned_policy_lasts_for(monkeypatch):
 
     monkeypatch.setitem(gym.registry, "Falling-v0", EnvSpec("Falling-v0", Falling))
     with sa.Tuner("Falling-v0", max_steps=20_000, out="run", **RUN) as tuner:
-        assert tuner.run().mean_return > 2000 and len(run_of(tuner).calibration.state.fingerprints[0].actions) < 250
+        assert tuner.run().mean_return > 2000 and len(bench_of(tuner).calibration.state.fingerprints[0].actions) < 250
     monkeypatch.setattr(Edited, "edit", "reward")
     for way in (lambda: sa.evaluate("run"), lambda: sa.Tuner(resume="run")):
         with pytest.raises(sa.UsageError, match="step 251"):
@@ -267,7 +266,7 @@ def test_a_run_stays_in_one_process_if_a_variable_differs_that_no_replay_shows(h
 
 
 def test_so_does_a_comparison_and_workers_that_were_asked_for_are_warned_of(home, monkeypatch):
-    monkeypatch.setattr("sa_control.analysis.parallel.cores", lambda: 2)
+    monkeypatch.setattr("sa_control.app.analysis.parallel.cores", lambda: 2)
     home.PRIZE = 1.0
     with pytest.warns(sa.TuningWarning, match="stays in one process.*home.PRIZE"):
         assert len(sa.compare("Home-v0", "auto", 2, max_steps=20, score_episodes=1).runs) == 2

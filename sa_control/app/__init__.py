@@ -1,0 +1,1 @@
+"""What users call. It chooses a run's parts, and may import every ring."""

@@ -1,0 +1,185 @@
+"""The figures of a report. They use no pyplot, so they touch no global state and need no display."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence, Sized
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sa_control.app.analysis.summary import with_interval
+from sa_control.core.common.arrays import ceiling_division
+from sa_control.core.common.imports import import_extra
+from sa_control.core.common.plot_text import literal
+
+_MOST_PANELS = 16
+_FEW_POINTS = 60  # fewer than this are marked one by one
+_FAR_BELOW = 30  # times the usual size of a return; anything lower is left off the axis
+_LOGARITHMIC = 20  # a ratio of largest to smallest that calls for such an axis
+_MOST_TICKS = 20
+
+
+def panels(titles: Sequence[str], columns: int, height: float, across: str | None) -> tuple[Any, list[Any]]:
+    """Return a figure and its axes, one for each title, in rows of `height` inches. `across` labels the x axis."""
+    columns = min(columns, len(titles))
+    rows = ceiling_division(len(titles), columns)
+    module = import_extra("matplotlib.figure", "A report", "plot")
+    figure = module.Figure(figsize=(9, height * rows), dpi=120, layout="constrained")
+    ticks = import_extra("matplotlib.ticker", "A report", "plot")
+    axes = [figure.add_subplot(rows, columns, index + 1) for index in range(len(titles))]
+    for index, (each, title) in enumerate(zip(axes, titles, strict=True)):
+        each.set_title(literal(title), loc="left", fontsize=11)
+        if across:
+            each.spines[["top", "right"]].set_visible(False)
+            each.grid(alpha=0.25)
+            each.xaxis.set_major_formatter(
+                ticks.ScalarFormatter() if across.startswith("time") else ticks.EngFormatter(sep="")
+            )
+            each.set_xlabel(across if index >= len(titles) - columns else "")
+    return figure, axes
+
+
+def _finish_returns(axes: Any, typical: Any, target: float | None) -> None:
+    """Finish a panel of returns, so that an unstable probe's −1e30 does not flatten everything else."""
+    if target is not None and target < math.inf:
+        axes.axhline(target, color="0.4", linestyle=":", label="target")
+    values = np.sort(typical[np.isfinite(typical)])
+    if values.size:
+        top, middle = (
+            max(values[-1], target if target is not None and target < math.inf else -math.inf),
+            values[len(values) // 2],
+        )
+        reach = _FAR_BELOW * max(top - middle, abs(middle))
+        sane = values[values >= top - reach].min()
+        if reach and axes.get_ylim()[0] < top - 2 * reach:
+            span = (top - sane) or abs(top) or 1.0
+            axes.set_ylim(sane - 0.3 * span, top + 0.1 * span)
+    if axes.get_legend_handles_labels()[0]:
+        axes.legend(frameon=False)
+
+
+def returns(history: pd.DataFrame, result: Mapping[str, Any]) -> Any:
+    """Draw the probes' returns over the run.
+
+    Those of shortened episodes are no scores, so they get a panel of their own.
+    """
+    full, cut = history[history["whole"] == 1], history[history["whole"] == 0]
+    titles = ["Return of the probes, in whole episodes"]
+    if len(cut):
+        titles.append("Reward per step in shortened training episodes (not a score)")
+    figure, (axes, *below) = panels(titles, 1, 4 if not len(cut) else 2.8, "environment steps")
+    if len(full):
+        band = full["lower_quartile"], full["upper_quartile"]
+        axes.fill_between(full["steps"], *band, alpha=0.2, label="quartiles")
+        axes.plot(full["steps"], full["median_return"], marker=_marker(full), label="median")
+    if result.get("start_return") is not None:
+        axes.plot(0, result["start_return"], "s", color="0.4", label="score before tuning")
+    if result.get("mean_return") is not None:
+        error = 2 * (result["standard_error"] or 0)
+        label = "the chosen gains' own episodes" if result.get("rig") else "final score ± 2 s.e."
+        axes.errorbar(result["steps"], result["mean_return"], error, fmt="o", color="C3", label=label)
+    _finish_returns(axes, full["median_return"].to_numpy(), result.get("target"))
+    for each in below:
+        each.plot(cut["steps"], cut["median_return"] / cut["episode_length"], ".", color="0.5", markersize=4)
+        each.sharex(axes)
+    return figure
+
+
+def promises(rounds: Sequence[Mapping[str, Any]]) -> Any:
+    """Draw what a surrogate promised for each round's real episode, beside what the plant gave."""
+    figure, (axes,) = panels(["Return of each round's real episode"], 1, 3.2, "real episodes")
+    table = pd.DataFrame(rounds, dtype=float)
+    axes.plot(table["episodes"], table["promised"], "o", fillstyle="none", markersize=8, label="promised")
+    for on_new_seed, own in table.groupby("on_new_seed"):
+        style = ("x", "real, on a new seed with its own luck") if on_new_seed else (".", "real")
+        axes.plot(own["episodes"], own["real"], style[0], color="C1", markersize=8, label=style[1])
+    _finish_returns(axes, table["real"].to_numpy(), None)
+    return figure
+
+
+def _marker(rows: Sized) -> str:
+    return "." if len(rows) < _FEW_POINTS else ""
+
+
+def sizes(history: pd.DataFrame) -> Any:
+    """Draw what the search has adapted, over the run."""
+    shown = {"probe_size": "Probe size δ", "step_length": "Step length", "probes": "Episodes per update"}
+    shown["episode_length"] = "Training episode length"
+    figure, axes = panels(list(shown.values()), 2, 2.4, "environment steps")
+    for each, column in zip(axes, shown, strict=True):
+        values = history[column].where(history[column] > 0)
+        each.plot(history["steps"], values, marker=_marker(history))
+        if values.max() > _LOGARITHMIC * values.min():
+            each.set_yscale("log")
+        else:
+            each.set_ylim(bottom=0)
+    return figure
+
+
+def parameters(history: pd.DataFrame, names: Sequence[str]) -> Any:
+    """Draw each named gain over the run."""
+    figure, axes = panels(names[:_MOST_PANELS], 3 if len(names) < 7 else 4, 2.3, "episodes")
+    for each, name in zip(axes, names, strict=False):
+        each.plot(history["episodes"], history[name])
+    return figure
+
+
+def hessian(matrix: Any, names: Sequence[str]) -> Any:
+    """Draw the curvature as a heat map."""
+    figure, (axes,) = panels(["Hessian of the cost (−return), in scaled coordinates"], 1, 4.5, None)
+    matrix = np.array(matrix, dtype=float)
+    largest = float(np.abs(np.nan_to_num(matrix)).max()) or 1.0
+    figure.colorbar(axes.imshow(matrix, cmap="RdBu_r", vmin=-largest, vmax=largest))
+    if len(names) == len(matrix) and len(names) <= _MOST_TICKS:
+        labels = [literal(name) for name in names]
+        axes.set_xticks(range(len(labels)), labels, rotation=45, ha="right")
+        axes.set_yticks(range(len(labels)), labels)
+    return figure
+
+
+def trajectories(traces: Mapping[str, Any], limits: Sequence[Sequence[Any]]) -> Any:
+    """Draw a panel for each signal, and a line in it for each episode. `limits` holds (signal, value) pairs."""
+    first = next(iter(traces.values()))
+    names = list(first["signals"])
+    figure, axes = panels(names, 2, 2.2, "time" if first.get("dt") else "step")
+    for each, name in zip(axes, names, strict=True):
+        for when, trace in traces.items():
+            values = np.array(trace["signals"].get(name, []), dtype=float)
+            times, known = np.arange(len(values)) * trace["stride"] * (trace.get("dt") or 1), np.isfinite(values)
+            style = {"color": "0.6"} if when in ("before", "real") else {}
+            each.plot(times[known], values[known], marker="o" if known.sum() == 1 else "", **style)
+        for limit in (value for signal, value in limits if signal == name):
+            each.axhline(limit, color="C3", linestyle="--", linewidth=1)
+    axes[0].legend(axes[0].lines[: len(traces)], [literal(when) for when in traces], frameon=False)
+    return figure
+
+
+def curves(table: pd.DataFrame, target: float) -> Any:
+    """Draw a comparison's learning curves."""
+    figure, (axes,) = panels(
+        ["Return: interquartile mean over seeds, with its 95% interval"], 1, 4.5, "environment steps"
+    )
+    typical = []
+    for algo, own in table.groupby("algo", sort=False):
+        by_steps = own.pivot(index="steps", columns="seed", values="mean_return")
+        middle, low, high = np.array([with_interval(row) for row in by_steps.to_numpy()]).T
+        (line,) = axes.plot(by_steps.index, middle, label=algo)
+        axes.fill_between(by_steps.index, low, high, color=line.get_color(), alpha=0.15)
+        typical.append(middle)
+    _finish_returns(axes, np.concatenate(typical), target)
+    return figure
+
+
+def share_solved(runs: pd.DataFrame, budget: int) -> Any:
+    """Draw how many of a comparison's seeds have reached the target, against steps."""
+    figure, (axes,) = panels(["Share of seeds that have reached the target"], 1, 3.2, "environment steps")
+    for algo, own in runs.groupby("algo", sort=False):
+        steps = sorted(own["steps_to_target"].dropna())
+        axes.step(
+            [0, *steps, budget], np.append(np.arange(len(steps) + 1), len(steps)) / len(own), where="post", label=algo
+        )
+    axes.set_ylim(-0.03, 1.03)
+    axes.legend(frameon=False)
+    return figure

@@ -1,0 +1,234 @@
+"""Results as rows of plain text, for the terminal and the report alike."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from sa_control.core.common.errors import counted
+
+TextRows = list[list[str]]
+
+STOPS = {
+    "target": "the target was confirmed",
+    "plateau": "it had stopped gaining",
+    "max_steps": "the step budget was used",
+    "max_episodes": "the episode budget was used",
+    "max_seconds": "the time was up",
+    "callback": "the callback asked",
+    "declined": "the next gains were declined",
+    "unsafe": "the device could not be run safely, as the warnings say",
+}
+_MOST_PARAMETERS, _MOST_ENTRIES, _MOST_TRADE_OFFS, _MOST_COLUMNS = 30, 40, 5, 6  # that are shown
+_WRITTEN_OUT = 1e4, 1e9  # numbers in this range get separators instead of an exponent
+
+
+def number(value: Any) -> str:
+    """Write a number or an array to about five digits."""
+    if value is None or (isinstance(value, float) and math.isnan(value)):
+        return "–"
+    if isinstance(value, str | bool):
+        return str(value)
+    if np.ndim(value):
+        array = np.array(value, dtype=float)
+        return np.array2string(array, precision=4, threshold=_MOST_ENTRIES, suppress_small=True, separator=", ")
+    return f"{value:,.0f}" if _WRITTEN_OUT[0] <= abs(value) < _WRITTEN_OUT[1] else f"{value:.5g}"
+
+
+def score(mean: float | None, error: float | None, episodes: int) -> str:
+    """Write a mean return with its standard error."""
+    if not episodes:
+        return "not scored"
+    if mean is None or mean == -math.inf:
+        return f"none, since every episode failed in some variant, on {counted(episodes, 'fresh seed')}"
+    spread = "" if error is None or math.isnan(error) else f" ± {number(float(f'{error:.3g}'))}"
+    return f"{number(mean)}{spread} over {counted(episodes, 'fresh episode')}"
+
+
+def verdict(found: Mapping[str, Any]) -> TextRows:
+    """Return the rows that go first: whether the specs hold, and the margins. An unstable loop comes before all."""
+    margins = found.get("margins")
+    if margins is None:
+        return _specs(found)
+    if margins["stable"] is False:
+        return [["Loop", f"UNSTABLE. {margins['note']}"], *_specs(found)]
+    if margins["stable"] is None:
+        return [*_specs(found), ["Loop", f"stability NOT KNOWN. {margins['note']}"]]
+    from sa_control.control.margins.margins import FRAGILE, FROM_THE_MODEL
+
+    peak, gain, phase, delay = _margin_cells(margins)
+    stable = "stable in the model" if FROM_THE_MODEL in margins["note"] else "stable"
+    return [
+        *_specs(found),
+        ["Loop", f"{stable}, but FRAGILE" if margins["max_sensitivity"] > FRAGILE else stable],
+        ["Margins", f"Ms {peak}, gain {gain}, phase {phase}, delay {delay}"],
+        ["", margins["note"]],
+    ]
+
+
+def loops(found: Mapping[str, Any]) -> TextRows:
+    """Return a table of each loop's margins, with its header, or nothing unless there are several."""
+    loops = (found.get("margins") or {}).get("loops", [])
+    states = {True: "stable", False: "UNSTABLE", None: "not known"}
+    rows = [[each["variant"], each["action"], states[each["stable"]], *_margin_cells(each)] for each in loops]
+    return [["variant", "action", "loop", "Ms", "gain", "phase", "delay"], *rows] if len(rows) > 1 else []
+
+
+def _margin_cells(margins: Mapping[str, Any]) -> list[str]:
+    forms = {"max_sensitivity": "{:.2f}", "gain_margin": "×{:.3g}", "phase_margin": "{:.0f}°", "delay_margin": "{:.3g}"}
+    values = {form: margins[name] for name, form in forms.items()}
+    return ["–" if value is None else "∞" if value == "inf" else form.format(value) for form, value in values.items()]
+
+
+def _specs(found: Mapping[str, Any]) -> TextRows:
+    if found.get("specs_met") is None:
+        return []
+    broken = [row for row in found["specs"] if not row["holds"]]
+    if not broken:
+        met = (
+            "met in every episode that was played with these gains"
+            if found.get("rig")
+            else "met in every fresh episode"
+        )
+        cause = "the loop is unstable" if found["specs"] else "no episode was completed"
+        return [["Specs", met if found["specs_met"] else f"NOT MET, since {cause}"]]
+    where = "" if len({row["variant"] for row in found["specs"]}) == 1 else f" in {broken[0]['variant']}"
+    more = f", and {len(broken) - 1} more" if len(broken) > 1 else ""
+    value = broken[0]["value"]
+    has_value = value is not None and math.isfinite(value)
+    what = (
+        f"reached {number(value)}"
+        if has_value
+        else "has no value (it was not reported or measured, or an episode failed)"
+    )
+    return [["Specs", f"NOT MET: {broken[0]['spec']} {what}{where}{more}"]]
+
+
+def _returns(result: Mapping[str, Any]) -> TextRows:
+    rows = [["Return", score(result["mean_return"], result["standard_error"], result["score_episodes"])]]
+    if result.get("start_return") is not None:
+        rows.append(["Before", f"{number(result['start_return'])} on the same episodes"])
+    return rows
+
+
+def _returns_on_a_rig(result: Mapping[str, Any]) -> TextRows:
+    if result["mean_return"] is None:
+        return [["Measured", "nothing, since no episode was completed"]]
+    episodes = counted(result["rig"]["measured_episodes"], "episode")
+    rows = [["Measured", f"return {number(result['mean_return'])} in {episodes} with these gains, during tuning"]]
+    rows.append(["Predicted", f"return {number(result['rig']['predicted_return'])}, by the model"])
+    if result["start_return"] is not None:
+        rows.append(["Before", f"return {number(result['start_return'])}, measured with the first gains"])
+    return rows
+
+
+def rig_episodes(result: Mapping[str, Any]) -> TextRows:
+    """Return a table of a rig's episodes, with its header, or nothing if there was none."""
+    episodes, rows = (result.get("rig") or {}).get("episodes", []), []
+    for count, each in enumerate(episodes, 1):
+        cells = [("episode", str(count))]
+        cells += (
+            [("variant", each["variant"])] if any(other["variant"] != each["variant"] for other in episodes) else []
+        )
+        cells += [(name, number(value)) for name, value in list(each["parameters"].items())[:_MOST_COLUMNS]]
+        cells.append(("predicted", number(each["predicted_return"])))
+        cells.append(
+            ("measured", number(each["measured_return"]) if each["ended"] == "completed" else each["ended"].upper())
+        )
+        rows.append(cells + [(text, number(value)) for text, value in each["peaks"].items()])
+    return [[name for name, _ in rows[0]], *([cell for _, cell in row] for row in rows)] if rows else []
+
+
+def outcome(result: Mapping[str, Any]) -> TextRows:
+    """Return the summary of a result as its JSON holds it, from this release or an earlier one."""
+    rows = [*verdict(result), *(_returns_on_a_rig(result) if result.get("rig") else _returns(result))]
+    rows.append(["Stopped", STOPS[result["stop_reason"]]])
+    rows.append(
+        ["Used", f"{result['steps']:,} steps, {counted(result['episodes'], 'episode')}, {result['seconds']:.1f} s"]
+    )
+    if (found := result.get("surrogate")) and not result.get("rig"):
+        imagined = f"{found['imagined_steps']:,} steps, {found['imagined_episodes']:,} episodes"
+        rows.append(["Imagined", f"{imagined}; {found['probe_share']:.0%} of the real steps went to real probes"])
+    if result.get("closing_episodes"):
+        rows.append(
+            ["Scoring", f"{result['score_steps']:,} more steps, {counted(result['closing_episodes'], 'episode')}"]
+        )
+    rows.append(["Seed", str(result["seed"])])
+    if result["nmse"] is not None:
+        rows.append(["NMSE", f"{result['nmse']:.3e}"])
+    if result["failures"]:
+        rows.append(["Failed", counted(result["failures"], "episode")])
+    rows += [[name, number(value)] for name, value in list(result["parameters"].items())[:_MOST_PARAMETERS]]
+    if forms := dict(result.get("other_forms") or {}):
+        formula = [["", forms.pop("form")]] if "form" in forms else []
+        rows += [["For a PLC", ", ".join(f"{name} = {number(value)}" for name, value in forms.items())], *formula]
+    return rows
+
+
+def variants(found: Mapping[str, Any]) -> TextRows:
+    """Return a table of each variant's return and specs, with its header, or nothing if there are neither."""
+    returns, specs = found.get("variant_returns") or {}, found.get("specs") or []
+    names = list(returns) or list(dict.fromkeys(row["variant"] for row in specs))
+    rows = [["variant", "return", *dict.fromkeys(row["spec"] for row in specs)]] if names else []
+    for name in names:
+        values = [number(row["value"]) + ("" if row["holds"] else " BROKEN") for row in specs if row["variant"] == name]
+        rows.append([name, number(returns.get(name, found["mean_return"])), *values])
+    return rows
+
+
+def promises(found: Mapping[str, Any], most: int) -> TextRows:
+    """Return a table of a surrogate's latest rounds, with its header, or nothing if there was none."""
+    rounds = (found.get("surrogate") or {}).get("rounds", [])[-most:]
+    rows = [[f"{each['episodes']:,}", number(each["promised"]), number(each["real"])] for each in rounds]
+    for row, each in zip(rows, rounds, strict=True):
+        row[-1] += " (on a new seed)" if each["on_new_seed"] else ""
+    return [["real episode", "promised return", "real return"], *rows] if rows else []
+
+
+def sensitivity(found: Mapping[str, Any]) -> tuple[TextRows, list[str]]:
+    """Return a table with its header, and the sentences that go under it."""
+    rows = [[name, *map(number, span)] for name, span in found["ranges"].items() if span]
+    lines = []
+    if rows:
+        rows.insert(0, ["gain", "from", "to"])
+        verb = "costs" if found["trusted"] else "should cost"
+        lines.append(f"Moved alone to either end, a gain {verb} about {found['drop']:.3g} of return (5%).")
+    if found["note"]:
+        lines.append(found["note"])
+    for first, second, coupling in found["trade_offs"][:_MOST_TRADE_OFFS]:
+        how = "trade off: raise one, lower the other" if coupling > 0 else "go together: raise or lower both"
+        lines.append(f"{first} and {second} {how} (coupling {coupling:+.2f}).")
+    return rows, lines
+
+
+def comparison(summary: Any) -> tuple[TextRows, list[str]]:
+    """Return a comparison's summary as a table with its header, and the sentences that go under it."""
+    from sa_control.app.analysis.summary import FEWEST_SEEDS  # which loads SciPy's statistics
+
+    rows, lines = [], []
+    for each in summary.to_dict("records"):
+        row = {"method": each["algo"], "final return": number(each["return_iqm"])}
+        row["95% interval"] = f"{number(each['return_low'])} to {number(each['return_high'])}"
+        if "specs_met" in each:
+            row["specs met"] = "not known" if math.isnan(each["specs_met"]) else f"{each['specs_met']:.0%}"
+        if not math.isnan(each["solved"]):
+            row["solved"] = f"{each['solved']:.0%}"
+            row["steps to target"] = f"{each['steps_to_target']:,.0f}" if each["solved"] > 0.5 else "–"
+        rows.append(row | ({"NMSE": f"{each['nmse']:.2e}"} if "nmse" in each else {}))
+    for column, measure in (("return_verdict", "Final return"), ("steps_verdict", "Steps to target")):
+        named = {verdict: ", ".join(own["algo"]) for verdict, own in summary.groupby(column)}
+        if "best" in named and len(summary) > 1:
+            parts = [f"{named['best']} leads"]
+            parts += [f"the difference to {named[key]} is within the noise" for key in named.keys() & {"within noise"}]
+            parts += [f"clearly behind: {named[key]}" for key in named.keys() & {"worse"}]
+            lines.append(f"{measure}: {'; '.join(parts)}.")
+    if "specs_met" in summary and len(breakers := summary.loc[summary["specs_met"] < 1, "algo"]):
+        lines.insert(
+            0, f"Specs are NOT MET on some seeds by {', '.join(breakers)}. Such a run ranks last; runs.csv names it."
+        )
+    if summary["seeds"].max() < FEWEST_SEEDS:
+        lines.append(f"With fewer than {FEWEST_SEEDS} seeds no difference can be told from noise.")
+    return [list(rows[0]), *(list(row.values()) for row in rows)], lines

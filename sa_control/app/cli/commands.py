@@ -1,0 +1,231 @@
+"""One function per command. Each imports what it needs, so that no command pays for another's libraries."""
+
+from __future__ import annotations
+
+import contextlib
+import shlex
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from sa_control.app.analysis import wording
+from sa_control.app.cli.terminal import Screen
+from sa_control.core.common.errors import EpisodeError, UsageError, unknown
+from sa_control.core.common.fields import count, parsed
+from sa_control.core.storage.layout import CHECKPOINT, COMPARISON, POLICY
+
+_SCORED_EPISODES, _WATCHED_EPISODES = 20, 3
+_ROUNDS_SHOWN = 10  # of a surrogate; the report has more
+
+
+def _typed(*words: object) -> str:
+    return shlex.join(["sa-control", *map(str, words)])
+
+
+def _folder(arguments: dict[str, Any], prefix: str = "") -> Path:
+    """Return the run's folder, and choose `out` where the user has not."""
+    from sa_control.core.settings.config import read_config
+    from sa_control.core.storage.run_folder import new_folder_name
+
+    config = read_config(arguments["config"]).settings if arguments["config"] else {}
+    if arguments["resume"] is None and arguments["out"] is None:
+        arguments["out"] = config.get("out") or new_folder_name(prefix, arguments["env"] or config.get("env", "run"))
+    return Path(arguments["resume"] or arguments["out"])
+
+
+@contextlib.contextmanager
+def _resumable(marker: Path, *command: object) -> Iterator[None]:
+    try:
+        yield
+    except (KeyboardInterrupt, EpisodeError) as error:
+        if marker.exists():
+            skip = " (add --on-error worst to go past such episodes)" if getattr(error, "skippable", False) else ""
+            error.add_note(f"Resume with: {_typed(*command)}{skip}")
+        raise
+
+
+def tune(screen: Screen, ask: bool | None, **arguments: Any) -> None:
+    """Tune, with progress as it goes and a summary at the end."""
+    from sa_control.app.cli import consent
+    from sa_control.app.cli.progress_display import ProgressDisplay
+    from sa_control.app.result import as_json
+    from sa_control.app.tuner import Tuner, run_of
+    from sa_control.core.policies.names import names_module
+    from sa_control.core.tuning.part import Detail
+
+    def after_update(_: Tuner) -> None:
+        watch.tell_notes()
+        show(watch.state)
+
+    if ask is None and arguments["resume"]:
+        ask = consent.has_asked(arguments["resume"])
+    if ask:
+        consent.require_terminal()
+    folder, asking = _folder(arguments), ["--ask"] if ask else []
+    with _resumable(folder / CHECKPOINT, "tune", "--resume", folder, *asking):
+        tuner = Tuner(callback=after_update, approve=consent.ask if ask else None, **arguments)
+    policy, is_a_rig = run_of(tuner).task.settings.policy, run_of(tuner).task.settings.rig
+    asking = ["--ask"] if is_a_rig else []  # nothing is suggested that would run a device unasked
+    own = ["--policy", policy] if names_module(policy) else []
+    with _resumable(folder / CHECKPOINT, "tune", "--resume", folder, *own, *asking), tuner:
+        watch, updates = ProgressDisplay(screen, run_of(tuner)), tuner.updates
+        watch.tell_notes()
+        with screen.progress(watch.done(), is_live=not is_a_rig) as show:
+            result = tuner.run()
+    screen.answer = found = as_json(result)
+    for note in result.notes:
+        if note not in tuner.notes and not isinstance(note, Detail):
+            screen.note(note)
+    watch.tell_notes()
+    screen.facts([*wording.outcome(found), ["Policy", str(folder / POLICY)]])
+    if table := wording.rig_episodes(found) or wording.promises(found, _ROUNDS_SHOWN):
+        screen.table(table)
+    if table := wording.loops(found):
+        screen.table(table)
+    if (table := wording.variants(found)) and not (is_a_rig and len(table) == 2):  # which its episodes show
+        screen.table(table)
+    elif found["sensitivity"] and found["nmse"] is None:
+        rows, lines = wording.sensitivity(found["sensitivity"])
+        screen.table(rows) if rows else screen.line("")
+        screen.line("\n".join(lines))
+    if arguments["resume"] and tuner.updates == updates and result.stop_reason not in ("declined", "unsafe"):
+        remedy = "a higher --target, or --target none" if result.stop_reason == "target" else "a larger budget"
+        screen.line(f"\nThis run had already finished. To go on, give {remedy}.")
+    commands = [_typed("report", folder)] if is_a_rig else [_typed("evaluate", folder, *own), _typed("report", folder)]
+    if result.stop_reason == "declined":
+        commands.append(_typed("tune", "--resume", folder, *own, *asking))
+    screen.line("\n  ".join(["\nNext:", *commands]))
+
+
+def fit(screen: Screen, **arguments: Any) -> None:
+    """Fit a model to a log, print it, and write its job and its plot."""
+    from sa_control.app.cli import fit_command
+
+    if job := fit_command.run(screen, arguments):
+        screen.line(f"\nNext:\n  {_typed('tune', '--config', job)}")
+
+
+def evaluate(
+    screen: Screen,
+    source: str,
+    episodes: Any,
+    seed: Any,
+    video: str | None,
+    render: bool,
+    margins: bool,
+    policy: str | None,
+    **env: Any,
+) -> None:
+    """Score a policy, after showing or recording it."""
+    from sa_control.app.analysis import viewing
+    from sa_control.app.evaluation import Evaluator, evaluation_seeds
+    from sa_control.app.result import with_margins_in_place
+    from sa_control.core.policies.names import import_controller, names_module
+
+    if policy is not None and not names_module(policy):
+        raise UsageError("Here --policy names your own controller, as module:name. The file knows every other kind.")
+    evaluator = Evaluator(source, controller=import_controller(policy) if policy else None, **env)
+    episodes = episodes or (_WATCHED_EPISODES if render else _SCORED_EPISODES)
+    seeds = evaluation_seeds(episodes, seed)
+    if video is not None and render and evaluator.settings.rig:
+        raise UsageError("A rig plays each episode once, so give either --video or --render.")
+    if video is not None:
+        viewing.record(evaluator, seeds[0], Path(video))
+    if render:
+        viewing.show(evaluator, seeds)
+    found = evaluator.score(episodes, seed, margins)
+    names = "specs_met", "mean_return", "standard_error", "episodes", "steps", "returns", "variant_returns"
+    answer = {name: getattr(found, name) for name in names}
+    answer["specs"] = [row._asdict() for row in found.spec_rows]
+    answer = with_margins_in_place(answer, found.margins)
+    screen.answer = answer | {"stop_reason": found.stop_reason, "theta": evaluator.policy.theta}
+    rows = wording.verdict(answer)
+    if found.stop_reason == "unsafe":
+        rows.append(["Stopped", wording.STOPS["unsafe"]])
+    else:
+        rows.append(["Return", wording.score(found.mean_return, found.standard_error, found.episodes)])
+        rows.append(["Range", f"{wording.number(min(found.returns))} to {wording.number(max(found.returns))}"])
+    screen.facts(rows + ([["Video", video]] if video else []))
+    for table in filter(None, [wording.loops(answer), wording.variants(answer)]):
+        screen.table(table)
+
+
+def compare(screen: Screen, **arguments: Any) -> None:
+    """Compare methods, and print their table."""
+    from sa_control.app.analysis import comparison
+
+    folder = _folder(arguments, "compare-")
+    own = ["--policy", arguments["policy"]] if arguments["policy"] else []
+    with _resumable(folder / COMPARISON, "compare", "--resume", folder, *own), screen.progress() as show:
+        found = comparison.compare(
+            progress=lambda done, total: show(lambda: (done / total, f"{done} of {total} runs")), **arguments
+        )
+    screen.answer = {"out": str(folder), "summary": found.summary.to_dict("records")}
+    rows, lines = wording.comparison(found.summary)
+    screen.line(f"{found.summary['seeds'].max()} seeds, {found.curves['steps'].max():,} steps each")
+    screen.table(rows)
+    screen.line("\n".join([*lines, f"\nThe tables are in {folder}. Next:\n  {_typed('report', folder)}"]))
+
+
+def report(screen: Screen, folder: str) -> None:
+    """Write a folder's page."""
+    from sa_control.app.analysis.report import report
+
+    screen.line(f"Wrote {report(folder)}")
+
+
+def export(screen: Screen, source: str, out: str) -> None:
+    """Write a policy in another language."""
+    from sa_control.app.exports.export import export
+
+    screen.line(f"Wrote {' and '.join(map(str, export(source, out)))}")
+
+
+def reproduce(screen: Screen, full: bool, replications: Any, paper: str | None, workers: Any) -> None:
+    """Run the papers' tables."""
+    from sa_control.app.analysis import reproduction
+
+    rows = [row for row in reproduction.published_rows() if paper is None or row.paper == paper.upper()]
+    if not rows:
+        raise unknown("paper", paper, ["KW", "RDSA", "DP"])
+    most = sys.maxsize if full else replications and parsed("replications", replications, count)
+    with screen.progress() as show:
+        outcomes = reproduction.reproduce(
+            rows, most, workers, lambda done, total: show(lambda: (done / total, f"{done:,} measurements"))
+        )
+    screen.answer = {"rows": [{**each.row._asdict(), **each._asdict(), "agrees": each.agrees} for each in outcomes]}
+    table = [["table", "f", "σ", "budget", "method", "published", "measured", "runs", ""]]
+    for each, answer in zip(outcomes, screen.answer["rows"], strict=True):
+        row = answer.pop("row")
+        table.append([f"{row.paper} {row.table}", row.function[:4], f"{row.sigma:g}", str(row.budget), row.algo])
+        table[-1] += [
+            f"{row.published:.3e}",
+            f"{each.measured:.3e}",
+            str(each.replications),
+            "ok" if each.agrees else "!",
+        ]
+    screen.table(table)
+    screen.line(
+        f"{sum(each.agrees for each in outcomes)} of {len(outcomes)} NMSEs agree: to four digits where nothing is "
+        "random, within a factor of 1.5 for a mean, and at most ten times DP's stated order. docs/papers.md explains "
+        "those marked with !. A mean of a few runs may also miss by chance."
+    )
+
+
+def algorithms(screen: Screen) -> None:
+    """List the methods."""
+    from sa_control.core.optim.papers.methods import METHODS
+    from sa_control.core.optim.searches import SEARCHES
+
+    listed: list[dict[str, Any]] = [
+        {"name": name, "order": kind.order, "cost": kind.cost, "advice": kind.advice, "aliases": ()}
+        for name, kind in SEARCHES.items()
+    ]
+    listed += [{key: getattr(method, key) for key in listed[0]} for method in METHODS.values()]
+    screen.answer = {"algorithms": listed}
+    rows = [["method", "order", "cost per update", "when to pick it"]]
+    for each in listed:
+        also = f" (also {', '.join(each['aliases'])})" if each["aliases"] else ""
+        rows.append([str(each["name"]), str(each["order"]), str(each["cost"]), f"{each['advice']}{also}"])
+    screen.table(rows)

@@ -1,0 +1,47 @@
+"""A run's progress, in words."""
+
+from __future__ import annotations
+
+import time
+
+from sa_control.app.analysis import wording
+from sa_control.app.cli.terminal import Screen
+from sa_control.core.tuning import remarks
+from sa_control.core.tuning.part import Detail
+from sa_control.core.tuning.run import Run
+
+
+class ProgressDisplay:
+    """Follows one run on one screen."""
+
+    def __init__(self, screen: Screen, run: Run) -> None:
+        self._screen, self._run = screen, run
+        self._began, self._first_steps = time.monotonic(), run.budget.state.steps
+        self._told: set[str] = set()
+
+    def tell_notes(self) -> None:
+        """Print those that are new, but for the bookkeeping."""
+        for note in remarks.notes(self._run):
+            if note not in self._told and not isinstance(note, Detail):
+                self._told.add(note)
+                self._screen.note(note)
+
+    def done(self) -> float:
+        """Return the share of the budget that is used."""
+        run, used, limits = self._run, self._run.budget.state, self._run.task.limits
+        return max(used.steps / limits.steps, used.episodes / limits.episodes, run.seconds / limits.seconds)
+
+    def state(self) -> tuple[float, str]:
+        """Return the share of the budget that is used, and a line about the latest update."""
+        run, row, steps = self._run, self._run.history.last(), self._run.budget.state.steps
+        rate = (steps - self._first_steps) / (time.monotonic() - self._began or 1.0)
+        words = f"return {wording.number(row['median_return'])}"
+        words += "" if row["whole"] else f" in the first {row['episode_length']:,.0f} steps"
+        words += f"  update {row['update']:,.0f}  {steps:,} steps  {rate:,.0f} steps/s"
+        words += "".join(f"  {each}" for part in run.parts for each in part.status())
+        if run.task.nmse:
+            words += f"\nNMSE {run.task.nmse(run.policy().theta):.3e}"
+        elif names := run.history.labels[: remarks.MOST_NAMES]:
+            values = list(row.values())[-len(run.history.labels) :]
+            words += "\n" + "  ".join(f"{name} {value:.4g}" for name, value in zip(names, values, strict=False))
+        return self.done(), words

@@ -1,0 +1,292 @@
+"""Scoring a saved or live policy."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, Literal
+
+from sa_control.app.parts import Subject, goal_for
+from sa_control.app.policy_kinds import load_policy
+from sa_control.app.result import spec_table
+from sa_control.control.margins.inspection import with_margins
+from sa_control.control.margins.margins import Margins, warnings_about
+from sa_control.control.margins.peak_limit import PeakLimit
+from sa_control.control.margins.pulsing import Pulser
+from sa_control.control.rig import alerts, rules
+from sa_control.control.rig.scoring import RigBudget, ScoringLog
+from sa_control.control.rig.trials import INTERLOCK, NO_RESPONSE, TRIPPED
+from sa_control.core.common.arrays import standard_error
+from sa_control.core.common.errors import TuningWarning, UsageError
+from sa_control.core.common.fields import integer, parsed, switch
+from sa_control.core.common.files import PathLike
+from sa_control.core.common.imports import importable
+from sa_control.core.common.limits import MAX_EVALUATION_EPISODES
+from sa_control.core.common.seeds import Purpose, Stream
+from sa_control.core.policies.controllers.controller import Controller
+from sa_control.core.policies.parameterisation import Candidate
+from sa_control.core.policies.policy import Policy, parts_of
+from sa_control.core.policies.policy_file import policy_path
+from sa_control.core.policies.spaces import check_fit
+from sa_control.core.rollout.dispatch import Dispatcher
+from sa_control.core.rollout.environments import versioned_id
+from sa_control.core.rollout.episodes import Episode, steps_of
+from sa_control.core.rollout.runner import ReproducibilityCheck, RolloutRunner
+from sa_control.core.rollout.specs import Spec
+from sa_control.core.rollout.threads import one_thread
+from sa_control.core.settings.inheritance import StoredRun
+from sa_control.core.settings.settings import Settings
+from sa_control.core.tuning.budget import Budget, Limits
+from sa_control.core.tuning.description import EnvDescription
+from sa_control.core.tuning.goal import Goal, SpecRow, refuse_unknown_keys
+from sa_control.core.tuning.score import FinalScore
+from sa_control.core.tuning.whole_episodes import whole_episodes
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+_CAUSES = {INTERLOCK: "An interlock was broken", TRIPPED: "The device has tripped", NO_RESPONSE: "A sensor is stuck"}
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """What `evaluate` returns. `margins`, `specs_met`, `specs` and `variant_returns` are as in a `Result`."""
+
+    mean_return: float
+    standard_error: float
+    episodes: int  # in each variant
+    steps: int
+    returns: list[float]
+    specs_met: bool | None
+    stop_reason: str  # "max_episodes", or on a rig "unsafe"
+    variant_returns: dict[str, float] = field(repr=False)
+    margins: Margins | None = field(repr=False)
+    spec_rows: list[SpecRow] = field(repr=False)
+
+    @property
+    def specs(self) -> pd.DataFrame:
+        """Return each spec's worst value, with the columns variant, spec, value and holds."""
+        return spec_table(self.spec_rows)
+
+
+class Evaluator:
+    """A policy with the environment that its file names, or the one given instead."""
+
+    def __init__(
+        self, policy: Policy | PathLike, env: Any = None, controller: Controller | None = None, **given: Any
+    ) -> None:
+        if isinstance(policy, Policy) and controller is not None:
+            raise UsageError("This policy already has its controller. Leave the controller out.")
+        self._name = "policy" if isinstance(policy, Policy) else policy_path(policy)
+        self.policy = policy if isinstance(policy, Policy) else load_policy(policy, controller)
+        self._parameterisation, self._candidate, origin = parts_of(self.policy)
+        if env is None and "env" not in origin:
+            raise UsageError(f"{self._name}: its environment was made in code, so give it again with env (--env).")
+        stored, wanted = StoredRun.of(self.policy), Settings.of(given)
+        values = wanted.given()
+        if env is not None:
+            values["env"] = versioned_id(env, origin.get("env")) if isinstance(env, str) else env
+        if wanted.specs == []:  # the limit on Ms is one of them
+            values.setdefault("max_sensitivity", math.inf)
+        values = stored.passed_on(values, starts_a_run=False)
+        self._env = values.pop("env")
+        self.settings = Settings.of({**values, "on_error": "raise", "lockstep": 1})
+        if not self.settings.variants and not wanted.aggregate:
+            self.settings = replace(self.settings, aggregate=None)
+        rules.check_guards(self.settings)
+        self._fingerprint = None
+        if env is None and not (wanted.vector or self.settings.rig):
+            self._fingerprint = stored.fingerprint_for(replace(self.settings, env=self._env))
+        self._on_the_rig = ScoringLog()
+
+    @contextlib.contextmanager
+    def open(self) -> Iterator[tuple[EnvDescription, RolloutRunner]]:
+        """Open the environment, checked against the policy's file."""
+        description = EnvDescription(self._env, self.settings)
+        runner = RolloutRunner(description.sources, self._parameterisation, description.first_env)
+        with contextlib.closing(runner), one_thread(), importable(description.sources[0].folder):
+            check_fit(self._parameterisation.spaces, description.spaces, self._name)
+            if self.settings.rig:
+                rules.check_device(description)
+                _warn(alerts.about_the_device(description))
+            if description.is_batched and self.settings.episode_timeout:
+                raise UsageError("A vector environment plays its own batch, so it takes no episode_timeout.")
+            if self._fingerprint:
+                reproducibility = ReproducibilityCheck.from_text(self._fingerprint, self._name)
+                if found := runner.difference(reproducibility, self.settings.episode_timeout):
+                    raise UsageError(
+                        f"{self._name}: {self._env} is not the environment that it was tuned in: {found}. Give the "
+                        "environment that you mean with env (--env)."
+                    )
+            yield description, runner
+
+    def watch(self, description: EnvDescription, env: Any, seeds: list[int]) -> None:
+        """Play episodes in `env`, a copy of the first variant that draws itself, and close it.
+
+        On a rig they are the first of the score, so the device is run no more often for being watched.
+        """
+        theta, normaliser = self._candidate
+        runner = RolloutRunner(description.sources, self._parameterisation, env)
+        with contextlib.closing(runner), one_thread(), importable(description.sources[0].folder):
+            budget = self._budget(description, runner)
+            for seed in seeds:
+                budget.play("a watched episode", budget.batch(theta[None], [seed], normaliser))
+
+    def score(self, episodes: int, seed: int, margins: bool = False) -> Evaluation:
+        """Score the policy on seeds that no run tunes on."""
+        seeds, log, is_rig = evaluation_seeds(episodes, seed), self._on_the_rig, bool(self.settings.rig)
+        with self.open() as (description, runner):
+            budget = self._budget(description, runner)
+            goal = budget.goal
+            is_capped = description.full_episode(self._parameterisation)[1] and not is_rig
+            by_variant = whole_episodes(budget, is_capped, "the evaluation", self._candidate, seeds)
+            measured: Margins | None = None
+            if (
+                (margins or (goal.has_predictions and not is_rig))
+                and self._parameterisation.has_margins
+                and not log.unsafe
+            ):
+                baselines = whole_episodes(budget, is_capped, "the margins", self._candidate, seeds[:1], trace=True)
+                measured = Pulser(budget, description).margins(self._candidate, seeds[0], [own[0] for own in baselines])
+            score = _verified(budget, self._candidate, by_variant, measured, may_play=not is_rig)
+        played = [episode for own in by_variant for episode in own]
+        _warn([*warnings_about(measured), *self._period_warnings(description.dt), *description.warnings])
+        if is_capped and any(episode.ended == "cut" for episode in played):
+            steps = max(len(episode.rewards) for episode in played)
+            _warn([f"An episode has no end, so {steps:,} steps of it are scored. Set max_episode_steps to choose."])
+        if log.unsafe:
+            ending = alerts.ending(goal, description, log.resets, log.unsafe)
+            _warn([f"{_CAUSES[log.unsafe.ended]}, so the evaluation stops with no return. {ending}"])
+        else:
+            self._check_limits(goal, played, measured)
+        return _evaluation(goal, score, steps_of(played), is_unsafe=log.unsafe is not None)
+
+    def _budget(self, description: EnvDescription, runner: RolloutRunner) -> Budget:
+        """Return what plays the episodes, under the limits and guards of the settings."""
+        horizon, _ = description.full_episode(self._parameterisation)
+        goal = goal_for(Subject(self.settings, description, runner))
+        dispatcher = Dispatcher(runner, open_backend=None, may_add_workers=False)
+        if self.settings.rig:
+            return RigBudget(dispatcher, goal, horizon, self.settings, self._on_the_rig)
+        return Budget(dispatcher, goal, horizon, self.settings, Limits())
+
+    def _check_limits(self, goal: Goal, played: list[Episode], measured: Margins | None) -> None:
+        """Refuse a spec that seems misspelt, and warn of a limit on Ms that could not be measured."""
+        # A spec that the policy was tuned under is spelt rightly, so if it is not reported it is simply not met.
+        tuned_under = {Spec.parse(text).name for text in parts_of(self.policy).origin.get("specs", [])}
+        refuse_unknown_keys([name for name in goal.unreported(played) if name not in tuned_under], played)
+        has_limit = any(isinstance(each, PeakLimit) for each in goal.constraints)
+        if has_limit and (measured is None or measured.stable is None):
+            _warn([f"The limit on Ms is not verified. {measured.note if measured else 'A rig is not pulsed unasked.'}"])
+
+    def _period_warnings(self, dt: float | None) -> list[str]:
+        """Return a warning if the policy is played at another period than its own, in another environment."""
+        own = self._parameterisation.period
+        if self._fingerprint or not (own and dt) or math.isclose(own, dt):
+            return []
+        return [f"The policy assumes dt = {own:g}, but the environment has {dt:g}. Convert it by tuning with init."]
+
+
+def _verified(
+    budget: Budget, policy: Candidate, by_variant: list[list[Episode]], margins: Margins | None, may_play: bool
+) -> FinalScore:
+    """Return the verified score on the seeds that were begun."""
+    begun = sum(len(episode.rewards) > 0 for episode in by_variant[0])
+    score = FinalScore(policy, budget.goal.scores(by_variant).first(begun), [own[0] for own in by_variant])
+    if margins is not None:
+        score = with_margins(score, margins)
+    return budget.goal.verified(score, budget if may_play else None)
+
+
+def _evaluation(goal: Goal, score: FinalScore, steps: int, is_unsafe: bool) -> Evaluation:
+    scores = score.verified
+    assert scores is not None
+    returns = goal.returns(scores).tolist()
+    return Evaluation(
+        mean_return=math.fsum(returns) / scores.seeds,
+        standard_error=standard_error(returns),
+        episodes=scores.seeds,
+        steps=steps,
+        returns=returns,
+        specs_met=goal.specs_met(scores, is_unfit=score.is_unfit or is_unsafe),
+        stop_reason="unsafe" if is_unsafe else "max_episodes",
+        variant_returns=goal.variant_returns(scores),
+        margins=score.findings.get("margins"),
+        spec_rows=goal.spec_rows(scores),
+    )
+
+
+def _warn(messages: list[str]) -> None:
+    for message in messages:
+        warnings.warn(message, TuningWarning, stacklevel=4)
+
+
+def evaluation_seeds(episodes: int, seed: int) -> list[int]:
+    """Return the episodes' seeds, which are apart from every run's."""
+    stream = Stream(parsed("seed", seed, integer(0)), Purpose.EVALUATION)
+    return stream.seeds(0, parsed("episodes", episodes, integer(1, MAX_EVALUATION_EPISODES)))
+
+
+def evaluate(
+    policy: Policy | PathLike,
+    env: Any = None,
+    *,
+    episodes: int = 20,
+    seed: int = 0,
+    env_kwargs: Mapping[str, Any] | None = None,
+    max_episode_steps: int | None = None,
+    controller: Controller | None = None,
+    specs: Sequence[str] | None = None,
+    variants: Mapping[str, Mapping[str, Any]] | None = None,
+    aggregate: Literal["mean", "worst"] | None = None,
+    reset_options: Mapping[str, Any] | None = None,
+    vector: int | None = None,
+    margins: bool = False,
+    max_sensitivity: float | Literal["none"] | None = None,
+    rig: bool | None = None,
+    interlocks: Sequence[str] | None = None,
+    episode_timeout: float | None = None,
+) -> Evaluation:
+    """Score a policy on seeds that no run tunes on. What is not given is as it was in tuning.
+
+    Args:
+        policy: a policy, a policy file or a run folder.
+        env: another environment with the same spaces: an id, a function or an instance.
+        episodes: how many, in each variant.
+        seed: chooses the episodes.
+        env_kwargs: replace the stored arguments of the same name.
+        max_episode_steps: the length of a whole episode.
+        controller: your own controller, which a file never holds.
+        specs: limits to check, such as "overshoot <= 0.05". An empty list checks none.
+        variants: named sets of environment arguments. An empty mapping plays none.
+        aggregate: how the variants' returns are combined.
+        reset_options: passed to every reset.
+        vector: play that many sub-environments at once.
+        margins: also measure a controller's margins, with a few more episodes for each loop and variant.
+        max_sensitivity: the limit on Ms. Under one, the margins are measured unasked, except on a rig.
+        rig: whether the environment is a device. Its evaluation stops at the first episode that is not safe.
+        interlocks: on a rig, limits that end an episode.
+        episode_timeout: seconds after which an episode has failed.
+
+    Returns:
+        `mean_return`, `standard_error`, `episodes`, `steps`, `returns`, `specs_met`, `specs`, `variant_returns`,
+        `margins` and `stop_reason`.
+
+    Raises:
+        UsageError: if the file cannot be read, or the environment is not the one that it describes.
+        EpisodeError: if an episode fails.
+
+    Example:
+        >>> policy = sa.tune("CartPole-v1", seed=0).policy
+        >>> sa.evaluate(policy, episodes=5).mean_return
+        500.0
+    """
+    given: dict[str, Any] = {"env_kwargs": env_kwargs, "max_episode_steps": max_episode_steps, "vector": vector}
+    given |= {"reset_options": reset_options, "specs": specs, "variants": variants, "aggregate": aggregate}
+    given |= {"max_sensitivity": max_sensitivity, "rig": rig, "interlocks": interlocks}
+    given |= {"episode_timeout": episode_timeout}
+    return Evaluator(policy, env, controller, **given).score(episodes, seed, parsed("margins", margins, switch))

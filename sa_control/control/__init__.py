@@ -1,0 +1,1 @@
+"""Control engineering: the ready controllers, margins, the step test, rigs and logs."""

@@ -1,0 +1,1 @@
+"""The ready controllers: PID, state feedback and a constant action."""

@@ -1,0 +1,202 @@
+"""The ready controllers, set up from `policy_kwargs` and what an environment says of itself."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sa_control.control.controllers import pid
+from sa_control.core.common.arrays import Array, finite_array
+from sa_control.core.common.errors import UsageError, unknown
+from sa_control.core.common.fields import keywords, parsed, plain_key
+from sa_control.core.common.values import from_plain
+from sa_control.core.policies.codec import limits
+from sa_control.core.policies.controllers.controller import Controller, ControllerParameterisation
+from sa_control.core.policies.controllers.parameter import Parameter
+from sa_control.core.policies.controllers.row_laws import Law
+from sa_control.core.policies.flat import Flat
+from sa_control.core.policies.normaliser import Normaliser
+from sa_control.core.policies.parameterisation import (
+    ActionNoise,
+    BatchedPolicy,
+    Candidate,
+    Fail,
+    Kind,
+    Parameterisation,
+    PolicyRequest,
+)
+from sa_control.core.policies.spaces import Spaces, check_size
+
+_PARAMETER_ARGUMENTS = ("value", "low", "high", "log", "scale", "fixed", "integer")
+
+
+def _state_feedback_law(K: Array) -> Law:
+    gain = np.array(K, dtype=float)
+    return lambda observation: -(gain @ np.ravel(observation))
+
+
+def _constant_law(theta: Array) -> Law:
+    return lambda observation: theta
+
+
+class StateFeedback(ControllerParameterisation):
+    """The law is u = −Kx."""
+
+    name = "state-feedback"
+    is_users_code = False
+
+    def player(self, theta: Array, normaliser: Normaliser | None) -> Law:
+        """An output that a bad reading has made NaN is 0, as it is in the exports."""
+        law = _state_feedback_law(**self.parameters(theta))
+
+        def act(observation: Any) -> Any:
+            action = law(observation)
+            return self.decoder.conform(np.where(np.isnan(action), 0.0, action))
+
+        return act
+
+    def batched_policy(
+        self, thetas: Array, normaliser: Normaliser | None, fail: Fail, noise: ActionNoise | None
+    ) -> BatchedPolicy:
+        gains = np.array([self.parameters(theta)["K"] for theta in thetas], dtype=float)
+        return lambda observations, _: self.decoder.flat(-np.matmul(gains, observations[:, :, None])[:, :, 0])
+
+
+class Constant(ControllerParameterisation):
+    """The action is θ itself."""
+
+    name = "constant"
+    is_users_code, acts_theta = False, True
+
+
+def _pid(spaces: Spaces, given: Mapping[str, Any], env: Any) -> Parameterisation:
+    loops = pid.loops_for(spaces, given, env)
+    shape = () if len(loops) == 1 else (len(loops),)
+    gains = {}
+    for name, first in pid.FIRST_GAINS.items():
+        gain = given.get(name)
+        arguments = gain.arguments() if isinstance(gain, Parameter) else {"value": first} | _arguments(name, gain)
+        value = finite_array(name, arguments["value"])
+        low = np.array(0 if arguments.get("low") is None else arguments["low"])
+        by_factors = (value > 0).all() and low.dtype.kind in "iuf" and (low >= 0).all() and "scale" not in arguments
+        arguments = {"log": bool(by_factors), **arguments, "value": np.full(shape, value) if not value.ndim else value}
+        gains[name] = _gain(name, arguments, {}, shape)
+    return pid.Pid(spaces, loops, gains, signs_are_given=given.get("error_sign") is not None)
+
+
+def _state_feedback(spaces: Spaces, given: Mapping[str, Any], env: Any) -> Parameterisation:
+    if spaces.observation["type"] != "Box":
+        raise UsageError("The state-feedback controller needs Box spaces. Use a network or your own Controller here.")
+    shape = math.prod(spaces.action["shape"]), math.prod(spaces.observation["shape"])
+    check_size({"type": "Box", "shape": shape}, "gain's")
+    gain = _gain("K", given.get("K"), {"value": np.zeros(shape)}, shape)
+    return StateFeedback(Controller(_state_feedback_law, K=gain), spaces)
+
+
+def _constant(spaces: Spaces, given: Mapping[str, Any], env: Any) -> Parameterisation:
+    shape = tuple(spaces.action["shape"])
+    low, high = (side.reshape(shape) for side in limits(spaces.action))
+    usual = {"value": getattr(env, "x0", np.clip(0.0, low, high)), "low": low, "high": high}
+    usual["scale"] = np.where(high > low, np.minimum(1.0, (high - low) / 2), 1.0)
+    return Constant(Controller(_constant_law, theta=_gain("theta", given.get("theta"), usual, shape)), spaces)
+
+
+class _Ready(NamedTuple):
+    """How one ready controller is made, and the keys of `policy_kwargs` that it takes."""
+
+    make: Callable[[Spaces, Mapping[str, Any], Any], Parameterisation]
+    gains: tuple[str, ...]
+    settings: tuple[str, ...] = ()
+
+
+_READY = {
+    "pid": _Ready(_pid, tuple(pid.FIRST_GAINS), pid.SETTINGS),
+    "state-feedback": _Ready(_state_feedback, ("K",)),
+    "constant": _Ready(_constant, ("theta",)),
+}
+
+
+def _arguments(name: str, given: Any) -> dict[str, Any]:
+    """A gain is given as a start value, or as a mapping of `Parameter`'s arguments."""
+    if not isinstance(given, Mapping):
+        return {} if given is None else {"value": given}
+    for key in given.keys() - set(_PARAMETER_ARGUMENTS):
+        raise unknown(f"setting of {name}", key, _PARAMETER_ARGUMENTS)
+    return dict(given)
+
+
+def _gain(name: str, given: Any, usual: Mapping[str, Any], shape: tuple[int, ...]) -> Parameter:
+    gain = given if isinstance(given, Parameter) else Parameter(**{**usual, **_arguments(name, given)})
+    if gain.value.shape != shape:
+        raise UsageError(f"{name} must have shape {shape} here, not {gain.value.shape}.")
+    return gain
+
+
+def _spelt(name: str, given: Mapping[str, Any]) -> dict[str, Any]:
+    known = [*_READY[name].gains, *_READY[name].settings]
+    spelling = {key.lower(): key for key in known}
+    spelt = {spelling.get(plain_key(key), key): value for key, value in given.items()}
+    for key in spelt.keys() - set(known):
+        raise unknown(f"setting of {name}", key, known)
+    return spelt
+
+
+def _parameterisation(name: str, spaces: Spaces, given: Mapping[str, Any], env: Any) -> Parameterisation:
+    if spaces.action["type"] != "Box":
+        raise UsageError(f"The {name} controller needs Box actions. Use a network or your own Controller here.")
+    check_size(spaces.observation, "observation")
+    check_size(spaces.action, "action")
+    if name != "constant" and not Flat(spaces.observation).complete:
+        raise UsageError(f"The {name} controller needs an observation of a fixed size. Write your own Controller.")
+    return _READY[name].make(spaces, given, env)
+
+
+def gain_settings(name: str, policy_kwargs: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+    """Return what `policy_kwargs` says of each gain besides its value, such as its bounds or that it is fixed."""
+    found = {}
+    for key, gain in _spelt(name, policy_kwargs).items():
+        if key in _READY[name].gains:
+            arguments = gain.arguments() if isinstance(gain, Parameter) else _arguments(key, gain)
+            found[key] = {each: np.asarray(value).tolist() for each, value in arguments.items() if each != "value"}
+    return {key: arguments for key, arguments in found.items() if arguments}
+
+
+def _make(request: PolicyRequest) -> Parameterisation:
+    given = _spelt(request.policy, request.kwargs)
+    has_dt = "dt" in _READY[request.policy].settings and request.dt is not None
+    if has_dt and given.get("dt") is None:  # the gains are in units of time, so those of a start serve any period
+        given["dt"] = request.dt
+    if request.start is not None:  # its settings, values and bounds fill in what is not given
+        start = request.start.parameterisation
+        saved = start.stored(request.start.candidate)
+        given = (saved["settings"] or {}) | given
+        for key, value in saved["parameters"].items():
+            if not isinstance(given.get(key), Parameter):
+                given[key] = {**start.gain_settings.get(key, {}), "value": value, **_arguments(key, given.get(key))}
+    parameterisation = _parameterisation(request.policy, request.spaces, given, request.env)
+    parameterisation.gain_settings = gain_settings(request.policy, given)
+    return parameterisation
+
+
+def _load(
+    name: str, spaces: Spaces, document: Mapping[str, Any], controller: Any
+) -> tuple[Parameterisation, Candidate]:
+    ready = _READY[name]
+    values, settings = _spelt(name, document["parameters"]), _spelt(name, document["settings"] or {})
+    for key in ready.settings:
+        if key not in settings or (settings[key] is None and key in ("error_index", "error_sign", "dt")):
+            raise KeyError(key)
+    if values.keys() != set(ready.gains):
+        raise UsageError(f"it holds the gains {', '.join(values)}, but {name} takes {', '.join(ready.gains)}.")
+    parameterisation = _parameterisation(
+        name, spaces, settings | {key: finite_array(key, values[key]) for key in ready.gains}, None
+    )
+    stored = parsed("gain_settings", from_plain(document.get("gain_settings", {})), keywords)
+    parameterisation.gain_settings = gain_settings(name, stored)
+    return parameterisation, Candidate(parameterisation.theta(np.zeros(parameterisation.size)), None)
+
+
+READY_CONTROLLERS = Kind(tuple(_READY), lambda name: name in _READY, _make, _load, takes_kwargs=True)

@@ -1,0 +1,124 @@
+"""What a log cannot tell, each with the test that would."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from sa_control.control.fitting.findings import Findings, Simulation
+from sa_control.control.logs.log import Log
+from sa_control.control.logs.notes import Notes, in_words, rounded
+from sa_control.core.common.fields import label
+
+_POOR_FIT = 70.0  # percent; the errors are then nearly a third of the output's own spread
+_WORSE_CHECK = 25.0  # points below the fit
+_MOSTLY_NOISE = 0.7  # of the errors' size
+_WIDE_SPREAD = 0.7  # between the best model and a rival: a factor of 2 in gain, or 40° in phase
+_VAGUE_GAIN = 1.5  # the factor between the rivals' steady gains
+_MOVE, _STEP = 1e-6, 0.1  # of the input's range: more than rounding, and a step
+_FEW_STEPS = 8  # a log with more is no step test, and shows its gain without settling
+
+
+def diagnose(findings: Findings, notes: Notes) -> None:
+    """Note what puts the model in doubt, and what the fit has assumed."""
+    simulation, log = findings.simulation, findings.simulation.log
+    if not findings.estimate.sign_is_known:
+        notes.warn(no_sign(findings))
+    if simulation.fit < _POOR_FIT:
+        notes.warn(_poor_fit(simulation))
+    if findings.estimate.sign_is_known:
+        _look_at_the_settling(findings, notes)
+        _look_at_the_spread(findings, notes)
+    if findings.estimate.is_under_feedback:
+        notes.say("The input answers the output's noise, so the log was taken under feedback. The fit allows for that.")
+    if simulation.assumptions.began_moving:
+        notes.say("The plant was not at rest when the log began, so its first state is fitted too.")
+    elif simulation.assumptions.was_stepped:
+        notes.say(
+            f"The plant was not at rest with {log.input_name!r} at {log.input_before:g}, so an earlier input is fitted "
+            f"too. If you know it, give it as {label('input_before')}."
+        )
+    else:
+        notes.say(f"The plant is taken to have begun at rest, with {log.input_name!r} at {log.input_before:g}.")
+    if simulation.assumptions.drifts:
+        notes.say(f"The output drifts by {rounded(simulation.drift):g} over the log. The fit includes that drift.")
+    if (excerpt := findings.excerpt).log is not log:
+        start, end = excerpt.first * log.dt, excerpt.first * log.dt + len(excerpt.log.inputs) * excerpt.log.dt
+        means = f", as means of {excerpt.block:,} rows" if excerpt.block > 1 else ""
+        notes.say(
+            f"The log is long, so the model is found on the stretch from {in_words(start)} to {in_words(end)}{means}. "
+            "The fit is that of the whole log."
+        )
+
+
+def no_sign(findings: Findings) -> str:
+    """Return the warning for a log that does not even show which way the output moves."""
+    log = findings.simulation.log
+    remedy = (
+        "Under feedback only a change of the set point shows the plant, so step that, or step the input in manual."
+        if findings.estimate.is_under_feedback
+        else "Check both columns. Then step the input from rest, far enough to move the output by ten times its noise."
+    )
+    if not findings.simulation.assumptions.began_at_rest:
+        remedy += f" If the input stepped as the log began, give its earlier value as {label('input_before')}."
+    return (
+        f"Too little excitation: the log does not show whether {log.input_name!r} raises or lowers "
+        f"{log.output_name!r}, so do NOT use this model. {remedy}"
+    )
+
+
+def _poor_fit(simulation: Simulation) -> str:
+    if simulation.noise > _MOSTLY_NOISE * simulation.errors.std():
+        remedy = "Most of the error is noise. Repeat the test with larger steps of the input."
+    else:
+        remedy = (
+            "Something else moves the output, or the plant is far from linear. Check the columns, and repeat the test "
+            "with steps near one operating point, while nothing else changes."
+        )
+    return f"The fit is poor, at {simulation.fit:.0f}%. {remedy}"
+
+
+def _look_at_the_settling(findings: Findings, notes: Notes) -> None:
+    model, (least, most) = findings.model, findings.rivals.gains
+    if model.structure.integrates:
+        notes.say(
+            "The response never settles, so the model is an integrator. A lag far longer than the log looks alike."
+        )
+        return
+    holds, needed = _holds(findings.simulation.log), in_words(model.settling_time)
+    remedy = f"Hold a step of the input until the output has settled, for at least {needed}."
+    if holds.sum() < model.settling_time or most > _VAGUE_GAIN * least:
+        notes.warn(f"The response never settled in the log, so the steady gain is uncertain. {remedy}")
+    elif len(holds) <= _FEW_STEPS and holds.max() < model.settling_time:
+        notes.say(f"No step's response has settled in the log, so the steady gain is extrapolated. {remedy}")
+
+
+def _holds(log: Log) -> np.ndarray:
+    """Return the seconds from each step of the input to the next. If it has none, the whole log is one."""
+    sizes = np.abs(np.diff(log.inputs, prepend=log.input_before)) / np.ptp(log.input_range)
+    steps = np.flatnonzero(sizes > _STEP)
+    is_stepwise = len(steps) and (sizes > _MOVE).mean() < _STEP
+    first = int(np.argmax(sizes > _MOVE))
+    return np.diff([first, *(steps[steps > first] if is_stepwise else ()), len(sizes)]) * log.dt
+
+
+def _look_at_the_spread(findings: Findings, notes: Notes) -> None:
+    if findings.rivals.spread > _WIDE_SPREAD:
+        notes.warn(
+            "Too little excitation at the loop's own speed: models that fit alike differ much there, so the job's "
+            "gains will be cautious. Several large steps up and down, each held for a few dead times, would tell them "
+            "apart."
+        )
+
+
+def diagnose_check(findings: Findings, check: Simulation, notes: Notes) -> None:
+    """Note whether a second log bears the model out."""
+    if not check.log.shows_a_change:
+        notes.warn(
+            "The input never changes in the check's log, so the check tests the lags but not the gain. If it stepped "
+            f"as that log began, give its earlier value as {label('input_before')}."
+        )
+    elif check.fit < findings.simulation.fit - _WORSE_CHECK:
+        notes.warn(
+            f"The model fits the check's log much worse, at {check.fit:.0f}%. The plant may differ between the two "
+            "operating points. Fit each log, and put both models into the job as variants."
+        )

@@ -1,0 +1,61 @@
+"""The part of a long log that a model is searched on, so that the search takes no longer however long the log is."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from sa_control.control.fitting.assumptions import rough_model
+from sa_control.control.fitting.frequencies import crossover
+from sa_control.control.logs.log import Log
+
+_MOST_PERIODS = 3000
+_RESOLVED = 0.05  # radians in a period at the crossover, at which a mean over that period blurs nothing that matters
+_RESPONSES = 15  # settling times, that an excerpt lasts at least
+_MOST_ZOOM, _LEAST_ZOOM = 8.0, 1.5  # from one excerpt to the next
+_BEFORE, _AFTER = 0.1, 0.4  # shares of an excerpt that are left before and after its busiest part
+
+
+class Excerpt(NamedTuple):
+    """A stretch of a log, as means over some of its periods each."""
+
+    log: Log
+    first: int  # period of the whole log
+    block: int  # periods in each mean
+
+
+def excerpt_of(log: Log) -> Excerpt:
+    """Begin with means over the whole log, and close in on its busiest stretch while they blur the plant."""
+    excerpt = _busiest(log, math.ceil(len(log.inputs) / _MOST_PERIODS))
+    while excerpt.block > 1:
+        model = rough_model(excerpt.log)
+        shares = 1 / _MOST_ZOOM, _RESOLVED / crossover(model), _RESPONSES * model.settling_time / _MOST_PERIODS
+        if max(shares) > 1 / _LEAST_ZOOM:
+            break
+        finer = _busiest(log, min(excerpt.block - 1, math.ceil(excerpt.block * max(shares))))
+        if not finer.log.shows_a_change:
+            break
+        excerpt = finer
+    return excerpt
+
+
+def _busiest(log: Log, block: int) -> Excerpt:
+    """Return the stretch in which the input moves most."""
+    if block == 1 and len(log.inputs) <= _MOST_PERIODS:
+        return Excerpt(log, 0, 1)
+    inputs = np.pad(log.inputs, (0, -len(log.inputs) % block), mode="edge").reshape(-1, block).mean(axis=1)
+    before, after = round(_BEFORE * _MOST_PERIODS), round(_AFTER * _MOST_PERIODS)
+    travel = np.append(0.0, np.cumsum(np.diff(inputs, prepend=log.input_before) ** 2))
+    width = min(len(inputs), _MOST_PERIODS - before - after)
+    busy = travel[width:] - travel[: len(travel) - width]
+    latest = int(np.flatnonzero(np.isclose(busy, busy.max(), atol=0))[-1])  # so that a lone step comes early
+    first = int(np.clip(latest - before, 0, max(0, len(inputs) - _MOST_PERIODS)))
+    kept, times = inputs[first : first + _MOST_PERIODS], log.times / block - first
+    is_inside = (times >= 0) & (times <= len(kept) - 1)
+    _, groups, counts = np.unique(np.rint(times[is_inside]), return_inverse=True, return_counts=True)
+    times, outputs = (np.bincount(groups, each[is_inside]) / counts for each in (times, log.outputs))
+    input_before = float(inputs[first - 1]) if first else log.input_before
+    part = log._replace(dt=block * log.dt, inputs=kept, times=times, outputs=outputs, input_before=input_before)
+    return Excerpt(part, first * block, block)

@@ -1,0 +1,126 @@
+"""The models that a log cannot rule out, and of those the few that would trouble a controller most."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from sa_control.control.fitting.criterion import FitCriterion, ModelFit
+from sa_control.control.fitting.estimation import LogEstimate
+from sa_control.control.fitting.frequencies import crossover, sensitivity_peak
+from sa_control.control.fitting.models import ProcessModel
+from sa_control.control.fitting.selection import likeliest, pays
+from sa_control.control.fitting.whitening import independent_errors
+from sa_control.core.common.arrays import Array
+
+_RULED_OUT = 2.5**2  # χ² of one quantity, which chance exceeds about once in a hundred
+_PLAINLY_RULED_OUT = 4.0**2  # likewise by the plain errors, whose number of independent ones is only a rough guess
+_NEGLIGIBLE = 0.07  # in the logarithm of the gain, or in radians; it moves an Ms of 1.6 by about 0.1
+_DOUBLINGS = 5  # of that, beyond which a model is no longer pushed
+_FIRST_MOVES = 4  # rows; a step within them, at an uneven time, changes two
+_STIFFNESS = 30.0  # standard errors, that missing a pushed model's goal by a negligible amount costs
+
+Measure = Callable[[ProcessModel], float]
+
+
+class Rivals(NamedTuple):
+    """What else the plant may be."""
+
+    models: dict[str, ProcessModel]  # by how they differ from the best
+    spread: float  # the largest of those differences
+    gains: tuple[float, float]  # the range of the steady gain's size; infinite where an integrator fits too
+
+
+def rivals_of(estimate: LogEstimate) -> Rivals:
+    """Return the most extreme models that fit about as well as the best, in each way that matters to a loop."""
+    best, objective = estimate.model, estimate.objective
+    low, high = crossover(best), sensitivity_peak(best)
+    measures: dict[str, Measure] = {
+        "later": lambda model: -model.log_response(high).imag,
+        "stronger": lambda model: model.log_response(high).real,
+        "slower": lambda model: -model.log_response(low).imag,
+        "weaker": lambda model: -model.log_response(low).real,
+    }
+    pool = [best, *_fit_alike(estimate), *estimate.doubts]
+    starts = _starts(estimate) if estimate.sign_is_known else []
+    # A guess about the start must not pass for evidence about the plant, least of all if the input was already moving.
+    if not objective.assumptions.began_at_rest or np.diff(objective.inputs[:_FIRST_MOVES]).all():
+        objective = objective.with_a_free_start()
+        starts = [objective.fitted(each.model.structure, each.model.shape) for each in starts]
+    for start in starts:
+        pool += [_pushed(objective, start, starts[0], measure) for measure in measures.values()]
+    pool = [each for each in pool if each.gain * best.gain > 0] or [best]
+    models: dict[str, ProcessModel] = {}
+    for name, measure in measures.items():
+        extreme = max(pool, key=measure)
+        if measure(extreme) > max(map(measure, [best, *models.values()])) + _NEGLIGIBLE:
+            models[name] = extreme
+    spread = max(measure(each) - measure(best) for measure in measures.values() for each in pool)
+    gains = [math.inf if each.structure.integrates else abs(each.gain) for each in pool]
+    return Rivals(models, spread, (min(gains), max(gains)))
+
+
+def _fit_alike(estimate: LogEstimate) -> Iterator[ProcessModel]:
+    """Yield the best of each structure, unless both its whitened and its plain errors rule it out.
+
+    A real plant is none of these models, and the plain errors show how much that leaves open.
+    """
+    objective, chosen = estimate.objective, estimate.fits[0]
+    yield from (each.model for each in estimate.fits if objective.excess(each, chosen) <= _RULED_OUT)
+    if not estimate.is_under_feedback:
+        plain = objective.unwhitened()
+        best = plain.judged(estimate.model)
+        worth = independent_errors(plain.errors(best.model)) / plain.rows
+        for each in estimate.plain_fits:
+            is_simpler = each.model.structure.complexity <= best.model.structure.complexity
+            is_close = not pays(each, best, plain.log, is_harmless=True)
+            if is_simpler and is_close and worth * plain.excess(each, best) <= _PLAINLY_RULED_OUT:
+                yield each.model
+
+
+def _starts(estimate: LogEstimate) -> list[ModelFit]:
+    """Return the chosen fit, and if it has one pole, the same with a second, which the noise may hide."""
+    chosen, *others = estimate.fits
+    kind = chosen.model.structure
+    richer = [each for each in others if each.model.structure == kind._replace(lags=kind.lags + 1)]
+    return [chosen, likeliest(richer)] if richer else [chosen]
+
+
+def _pushed(objective: FitCriterion, start: ModelFit, chosen: ModelFit, measure: Measure) -> ProcessModel:
+    """Return the model of the start's structure with the largest measure that its profile likelihood allows."""
+    least = likeliest([start, chosen])
+    allowed, origin = start.model, measure(start.model)
+    for doubling in range(_DOUBLINGS):
+        goal = origin + _NEGLIGIBLE * 2**doubling
+        fit = _held_at(objective, allowed, measure, goal, least.variance)
+        if (excess := objective.excess(fit, least)) > _RULED_OUT:
+            if not doubling:
+                return allowed
+            goal = origin + (goal - origin) * max(0.5, math.sqrt(_RULED_OUT / excess))  # as on a parabola
+            return _held_at(objective, allowed, measure, goal, least.variance).model
+        allowed = fit.model
+    return allowed
+
+
+def _held_at(objective: FitCriterion, start: ProcessModel, measure: Measure, goal: float, variance: float) -> ModelFit:
+    """Return the best fit whose measure has that value. The numerator's entries are now searched for too."""
+    count, weight = len(start.shape), _STIFFNESS * math.sqrt(variance) / _NEGLIGIBLE
+    frequency = crossover(start)
+
+    def model_at(point: Array) -> ProcessModel:
+        factors = math.exp(point[count]) * (start.num + np.append(point[count + 1 :] * start.gain / frequency, 0.0))
+        return ProcessModel(start.structure, point[:count], factors)
+
+    def errors(point: Array) -> Array:
+        model = model_at(point)
+        return np.append(objective.errors(model), weight * (measure(model) - goal))
+
+    low, high = start.structure.bounds(len(objective.inputs))
+    reach = np.full(len(start.num), _NEGLIGIBLE * 2.0 ** (_DOUBLINGS + 1))
+    first = np.append(start.shape, 0 * reach)
+    return objective.judged(
+        model_at(objective.minimised(errors, first, np.append(low, -reach), np.append(high, reach)))
+    )

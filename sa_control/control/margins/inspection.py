@@ -1,0 +1,56 @@
+"""The margins of a policy that may be handed over, measured on its first episodes of the final score."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from sa_control.control.margins.margins import Margins
+from sa_control.control.margins.model_margins import ModelMargins
+from sa_control.control.margins.peak_limit import PeakLimit
+from sa_control.control.margins.pulse_test import MOST_PULSES, UNREPEATED, pulse_obstacle
+from sa_control.control.margins.pulsing import Pulser, not_known
+from sa_control.core.common.seeds import Purpose, Stream
+from sa_control.core.policies.flat import Flat
+from sa_control.core.tuning.score import FinalScore, Inspection
+from sa_control.core.tuning.workbench import Workbench
+
+
+def with_margins(score: FinalScore, margins: Margins) -> FinalScore:
+    """Return the score with its policy's margins."""
+    is_unfit = score.is_unfit or margins.stable is False
+    return score._replace(findings={**score.findings, "margins": margins}, is_unfit=is_unfit)
+
+
+class MarginInspection(Inspection):
+    """Pulses the real loops. Where a seed does not repeat an episode, it asks the models, if it has been given any."""
+
+    def __init__(self, bench: Workbench, limit: PeakLimit, in_models: ModelMargins | None) -> None:
+        self._task = bench.task
+        self._calibration = bench.calibration
+        self._pulser = Pulser(bench.budget, bench.task.description)
+        self._limit = limit
+        self._in_models = in_models
+
+    def inspect(self, score: FinalScore) -> FinalScore:
+        theta = score.candidate.theta
+        if self._calibration.state.repeatable or self._task.description.is_batched:  # a batch may repeat as a whole
+            seed = Stream(self._task.seed, Purpose.SCORE).seed(0)
+            margins = self._pulser.margins(score.candidate, seed, score.first_episodes)
+        else:
+            margins = not_known(UNREPEATED)
+        if self._in_models and margins.stable is None and UNREPEATED in margins.note.lower():
+            margins = self._in_models.margins(theta, played=theta) or margins
+        return with_margins(score, margins)
+
+    def most_episodes(self) -> int:
+        task = self._task
+        if pulse_obstacle(task.parameterisation, task.horizon):
+            return 0
+        return MOST_PULSES * Flat(task.description.spaces.action).size * len(task.goal.variants)
+
+    def findings_without_score(self) -> dict[str, Any]:
+        return {"margins": not_known("they are measured with the final score, and score_episodes is 0.")}
+
+    def warnings_about(self, findings: Mapping[str, Any]) -> list[str]:
+        return self._limit.warnings_about(findings["margins"], self._limit.is_known())

@@ -1,0 +1,148 @@
+"""A loop's margins, from the impulse response of its sensitivity S = 1/(1 + L)."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from sa_control.core.common.arrays import Array
+
+FRAGILE = 2.0  # the largest Ms that the field calls robust
+FROM_THE_MODEL = "These come from a model fitted to the recorded episodes, and are not measured."
+_PADDING, _FEWEST_FREQUENCIES = 8, 2048  # so that a peak or a crossing lies close to a computed frequency
+_CURVE_POINTS = 200
+_RESOLVED = 0.02  # the least |S| at which the phase of L is more than the error of a finite response
+
+
+@dataclass(frozen=True)
+class Margins:
+    """How far a controller's loop is from instability. A margin is None if it is not known, and `note` says why.
+
+    Attributes:
+        stable: True, False, or None where it could not be told.
+        max_sensitivity: Ms, the peak of 1/|1 + L|. Up to 2 is robust.
+        gain_margin: the nearest factor on the loop's gain that makes it unstable. Below 1, less gain does.
+        phase_margin: in degrees.
+        delay_margin: the further dead time that makes it unstable, in the units of `dt`, or in steps without one.
+        note: the operating point at which they hold, or what went wrong.
+        loops: the margins of each action's loop, with the others closed, by (variant, action). Each of the margins
+            above is the weakest of them.
+    """
+
+    stable: bool | None = None
+    max_sensitivity: float | None = None
+    gain_margin: float | None = None
+    phase_margin: float | None = None
+    delay_margin: float | None = None
+    note: str = ""
+    loops: dict[tuple[str, str], Margins] = field(default_factory=dict, repr=False)
+    _curve: Array | None = field(default=None, repr=False, compare=False)  # rows of frequencies and of |S|
+
+    def plain(self) -> dict[str, Any]:
+        """Return them for JSON, in which an infinite margin is the text "inf"."""
+        names = "stable", "max_sensitivity", "gain_margin", "phase_margin", "delay_margin", "note"
+        plain = {name: "inf" if getattr(self, name) == math.inf else getattr(self, name) for name in names}
+        loops = [
+            {"variant": variant, "action": action, **each.plain()} for (variant, action), each in self.loops.items()
+        ]
+        return plain | {"loops": loops} if loops else plain
+
+    def curves(self) -> list[dict[str, Any]]:
+        """Return each loop's |S| against the frequency, where it is known."""
+        known = {key: each._curve for key, each in self.loops.items() if each._curve is not None}
+        return [
+            {"variant": key[0], "action": key[1], "frequencies": curve[0], "sizes": curve[1]}
+            for key, curve in known.items()
+        ]
+
+
+def spectrum(response: Array) -> Any:
+    """Return the frequency response of an impulse response, evenly from zero to half the sampling frequency."""
+    return np.fft.rfft(response, 2 ** math.ceil(math.log2(max(_FEWEST_FREQUENCIES, _PADDING * len(response)))), axis=0)
+
+
+def peak(response: Array) -> float:
+    """Return the largest gain of an impulse response at any frequency."""
+    return float(np.abs(spectrum(response)).max())
+
+
+def margins_of(response: Array, dt: float, note: str) -> Margins:
+    """Return the margins of a stable loop, from the impulse response of its sensitivity, which has died away."""
+    sensitivity = spectrum(response)
+    frequencies = np.linspace(0, math.pi / dt, len(sensitivity))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        loop = 1 / sensitivity - 1
+        on_real_axis = np.concatenate([_where_zero(loop.imag, loop), loop[[0, -1]]]).real
+        factors = -1 / on_real_axis[(on_real_axis < 0) & (on_real_axis > -1 / _RESOLVED)]
+        phases = np.angle(-_where_zero(np.abs(loop) - 1, loop))
+        delays = phases % (2 * math.pi) / _where_zero(np.abs(loop) - 1, frequencies)
+    shown = np.geomspace(1, len(sensitivity) - 1, _CURVE_POINTS).astype(int)
+    shown = np.unique([*shown, max(1, np.abs(sensitivity).argmax())])
+    return Margins(
+        stable=True,
+        max_sensitivity=float(np.abs(sensitivity).max()),
+        gain_margin=min(factors.tolist(), key=_distance_from_1, default=math.inf),
+        phase_margin=math.degrees(np.abs(phases).min(initial=math.inf)),
+        delay_margin=float(delays.min(initial=math.inf)),
+        note=note,
+        _curve=np.array([frequencies[shown], np.abs(sensitivity[shown])]),
+    )
+
+
+def weakest(loops: dict[tuple[str, str], Margins]) -> Margins:
+    """Return the weakest of each margin. It is known only if it is known for every loop."""
+    key = max(
+        loops, key=lambda key: (loops[key].stable is False, not loops[key].stable, loops[key].max_sensitivity or 0)
+    )
+    variant, action = (len(set(names)) > 1 for names in zip(*loops, strict=True))
+    where = [*([f"variant {key[0]}"] if variant else []), *([f"loop of {key[1]}"] if action else [])]
+    note = f"For the {', '.join(where)}: {loops[key].note}" if where else loops[key].note
+
+    def worst(name: str, badness: Any) -> float | None:
+        values: Sequence[Any] = [getattr(each, name) for each in loops.values()]
+        return None if None in values else max(values, key=badness)
+
+    return Margins(
+        loops[key].stable,
+        worst("max_sensitivity", lambda value: value),
+        worst("gain_margin", lambda value: -_distance_from_1(value)),
+        worst("phase_margin", lambda value: -value),
+        worst("delay_margin", lambda value: -value),
+        note[:1].upper() + note[1:],
+        loops,
+    )
+
+
+def warnings_about(margins: Margins | None) -> list[str]:
+    """Return the warning that an unstable or a fragile loop calls for."""
+    if margins is not None and margins.stable is False:
+        return [f"The loop is UNSTABLE, so do not use these gains. {margins.note}"]
+    peaks = [each.max_sensitivity or 0.0 for each in margins.loops.values()] if margins else []
+    if max(peaks, default=0.0) > FRAGILE:
+        return [
+            f"The loop is fragile: its sensitivity peak Ms is {rounded_up(max(peaks))}, above the usual {FRAGILE:g}, "
+            "so a small change in the plant can make it ring or go unstable. Tune with a limit, such as "
+            "max_sensitivity=1.6."
+        ]
+    return []
+
+
+def rounded_up(peak: float) -> str:
+    """Return Ms with two decimals, so that one just above a limit does not read as equal to it."""
+    return f"{math.ceil(100 * peak) / 100:.2f}"
+
+
+def _distance_from_1(factor: float) -> float:
+    return abs(math.log(factor))
+
+
+def _where_zero(function: Array, values: Any) -> Any:
+    """Return the values at each change of the function's sign, interpolated."""
+    before = np.flatnonzero(function[:-1] * function[1:] < 0)
+    before = before[np.isfinite(function[before])]
+    share = function[before] / (function[before] - function[before + 1])
+    return values[before] + share * (values[before + 1] - values[before])

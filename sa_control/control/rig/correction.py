@@ -1,0 +1,44 @@
+"""What the model misses of a rig's measured returns, as a smooth function of the gains.
+
+Where the reward does not follow from the signals in a form that the model knows, this keeps it from overruling the
+device. It is the idea of modifier adaptation (Marchetti, Chachuat and Bonvin, Ind. Eng. Chem. Res. 48, 2009).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from sa_control.control.rig.trials import COMPLETED, Trial
+from sa_control.core.common.arrays import Array
+from sa_control.models.model_rollout import ModelRollout
+from sa_control.models.recordings import Recording
+
+_REACH = 1.0  # in coordinates, over which it changes; the longest step of a round
+_NOISE = 0.01  # of its variance, so that two episodes with nearly the same gains imply no steep slope
+
+
+class Correction:
+    """A Gaussian process through the unexplained return of each completed episode of one variant."""
+
+    def __init__(self, rollout: ModelRollout, trials: Sequence[Trial], recordings: Sequence[Recording]) -> None:
+        unexplained, variant = rollout.plant.unexplained_rewards, rollout.starts[0].variant
+        played = {each.seed: each.x for each in trials if each.ended == COMPLETED and each.variant == variant}
+        known = [each for each in recordings if each.seed in played]
+        self._points = np.array([played[each.seed or 0] for each in known])
+        self._weights, self._level = np.zeros(0), 0.0
+        if replayed := [unexplained(each).sum() for each in rollout.starts if each.truncated]:
+            values = np.array([unexplained(each).sum() for each in known])
+            covariance = self._correlations(self._points) + _NOISE * np.eye(len(known))
+            self._weights = np.linalg.solve(covariance, values - values.mean())
+            self._level = float(values.mean() - np.mean(replayed))  # a rollout already holds that of its starts
+
+    def __call__(self, points: Array) -> Array:
+        """Return what to add to the rollout's mean return at each point."""
+        if not self._weights.size:
+            return np.zeros(len(points))
+        return self._level + self._correlations(points) @ self._weights
+
+    def _correlations(self, points: Array) -> Array:
+        return np.exp(-np.square(points[:, None] - self._points).sum(axis=2) / (2 * _REACH**2))

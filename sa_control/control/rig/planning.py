@@ -1,0 +1,215 @@
+"""Which of the gains played on a rig are the best, and which to play next."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from sa_control.control.controllers.pid import Pid
+from sa_control.control.margins.peak_limit import PeakLimit
+from sa_control.control.rig.cautious_cost import CautiousCost, TrackRecord
+from sa_control.control.rig.correction import Correction
+from sa_control.control.rig.trials import COMPLETED, INTERLOCK, TRIPPED, Played, Trial, sound_gains
+from sa_control.control.rig.vetting import Vetting
+from sa_control.core.common.arrays import Array
+from sa_control.core.common.paired import Scores
+from sa_control.core.policies.parameterisation import Candidate
+from sa_control.models.forecast import Forecaster
+from sa_control.models.model import Model
+from sa_control.models.modelling import Modelling, ModellingState
+from sa_control.models.recordings import Recording
+
+FIRST_RADIUS = 0.5  # in coordinates: a factor of about 2 for a log-scaled gain
+_SMALLEST_RADIUS, _LARGEST_RADIUS, _GROWTH = 0.06, 1.0, 1.5  # factors of 1.1 and 4.5; and after each kept promise
+_SHARES = np.array([1.0, 0.75, 0.5, 0.3, 0.15])  # of the way to the model's best gains, that may be played
+_RETREAT, _MOST_RETREATS = 1 / 3, 2  # the factor on a start that has proved unsafe, and how often it is applied
+_STARTS = 4  # recorded episodes that each probe replays
+_BEYOND_RECORDED = 20  # times the longest recording, for which episodes are imagined while none has reached its end
+_MEASURED = 0.2  # the weight of the measured return beside the model's, which takes each episode's noise out of it
+_KEPT, _UNSEEN = 0.5, 0.03  # a promise is kept within this share of its gain, or within this share of the return
+_WORTHWHILE = 0.005  # of the return: a smaller promise is no progress
+
+
+class PlannedGains(NamedTuple):
+    """The gains that are being played, in one variant after another, and what the model has predicted of them."""
+
+    x: Array
+    returns: Array  # in each variant; NaN for the start or a retreat, which no model has judged
+    violations: Array  # likewise, with a column for each spec
+    gain: float = 0.0  # in return, over the best gains so far
+
+
+@dataclass
+class RigState(ModellingState):
+    """A rig's log, and the model's record in it."""
+
+    trials: list[Trial] = field(default_factory=list)
+    reviewed: int = 0  # trials
+    plan: PlannedGains | None = None
+    next_variant: int = 0  # of the plan; 0 once it has been played or given up
+    best: Array | None = None  # of the gains that were played; None until some have proved sound
+    kept_promises: int = 0  # in a row
+    broken_promises: int = 0  # likewise
+    idle_rounds: int = 0  # likewise, in which the model had next to nothing to offer
+    surprises: Array | None = None
+    was_approved: bool = False  # a person has been asked, and may expect to be again
+
+
+class _Forecasting(NamedTuple):
+    """What was built from some recordings. It holds until there are others."""
+
+    recordings: list[Recording]
+    has_rested: bool
+    forecaster: Forecaster
+    corrections: list[Correction]
+
+
+class Planner:
+    """It never touches the device."""
+
+    def __init__(self, modelling: Modelling, state: RigState, limit: PeakLimit) -> None:
+        self._task = task = modelling.task
+        self._goal = task.goal
+        self._modelling = modelling
+        self._state = state
+        self._limit = limit
+        self._variants = len(task.goal.variants)
+        self.has_rested = True  # as after a resume, when the device may be as cold as it was at first
+        self._latest: _Forecasting | None = None
+
+    @property
+    def x(self) -> Array:
+        """Return the best gains that were played, or else the start."""
+        return np.zeros(self._task.parameterisation.size) if self._state.best is None else self._state.best
+
+    def plan(self) -> PlannedGains | None:
+        """Return the next gains to play, or None if none are known or predicted to be safe."""
+        state, parameterisation = self._state, self._task.parameterisation
+        unsafe = sum(each.ended in (INTERLOCK, TRIPPED) for each in state.trials)
+        if state.best is None and not unsafe:
+            return self._unpredicted(self.x)
+        if state.best is None and isinstance(parameterisation, Pid) and unsafe <= _MOST_RETREATS:
+            # An episode that was cut short is too little to go by, but a PID's gains can all be turned down.
+            lowered = parameterisation.coordinates(_RETREAT**unsafe * parameterisation.theta(self.x))
+            if (x := np.clip(lowered, *parameterisation.bounds())).any():
+                return self._unpredicted(x)
+        is_blind = state.best is None and any(each.ended == TRIPPED for each in state.trials)  # to the trip's cause
+        return self._from_the_model() if self._modelling.has_models and not is_blind else None
+
+    def _unpredicted(self, x: Array) -> PlannedGains:
+        unknown = np.full((self._variants, len(self._goal.info_specs)), np.nan)
+        return PlannedGains(x, np.full(self._variants, np.nan), unknown)
+
+    def _from_the_model(self) -> PlannedGains | None:
+        """Return the best gains that are safe to try, which may have been played before."""
+        state, cost, x = self._state, self._cost(), self.x
+        new = x + _SHARES[:, None] * (self._modelling.suggest(cost, x, state.radius).x - x)
+        old = [each.x for each in sound_gains(state.trials, self._variants)]
+        points = np.vstack([x, new, *old])
+        thetas = self._task.parameterisation.theta(points)
+        judged, is_old = cost(thetas), np.arange(len(points)) > len(new)
+        is_safe_again = is_old & cost.allows_again(judged)
+        is_new = ~is_old & (thetas != thetas[0]).any(axis=1) & cost.allows(thetas, judged)
+        vetting = Vetting(self._modelling, cost, thetas[0], self._forecaster)
+        ranked = [each for each in np.argsort(judged.costs, kind="stable") if is_safe_again[each] or is_new[each]]
+        best = next((each for each in ranked if is_old[each] or vetting.passes(thetas[each])), None)
+        self.has_rested = False
+        if best is None:
+            return None
+        is_idle = judged.costs[0] - judged.costs[best] < _WORTHWHILE * cost.size
+        state.idle_rounds = state.idle_rounds + 1 if is_idle else 0
+        gain = float(judged.returns[best] - judged.returns[0])
+        return PlannedGains(points[best], judged.forecast.returns[best], judged.forecast.violations[best], gain)
+
+    def review(self) -> None:
+        """Once a plan has been played, choose the best gains anew, and add to the model's record."""
+        state, before = self._state, self.x
+        if state.reviewed == len(state.trials) or state.next_variant or state.plan is None:
+            return
+        latest, state.reviewed = state.trials[state.reviewed :], len(state.trials)
+        sound, estimates, size = sound_gains(state.trials, self._variants), {}, 1.0
+        state.best = sound[0].x if sound else None
+        if len(sound) > 1:
+            scores, size = self._estimated(sound)
+            state.best = sound[self._goal.best_of(scores)].x
+            estimates = {each.x.tobytes(): self._goal.mean_return(own) for each, own in zip(sound, scores, strict=True)}
+        self._note_surprises(state.plan, latest)
+        if np.isnan(state.plan.returns).any() or not (step := float(np.abs(state.plan.x - before).max())):
+            return
+        gain = estimates.get(state.plan.x.tobytes(), math.nan) - estimates.get(before.tobytes(), math.nan)
+        if abs(gain - state.plan.gain) <= max(_KEPT * abs(state.plan.gain), _UNSEEN * size) or gain > state.plan.gain:
+            state.radius = min(_LARGEST_RADIUS, _GROWTH * state.radius)
+            state.kept_promises, state.broken_promises = state.kept_promises + 1, 0
+        else:
+            state.radius = max(_SMALLEST_RADIUS, min(state.radius, step) / 2)
+            state.kept_promises, state.broken_promises = 0, state.broken_promises + (latest[-1].ended == COMPLETED)
+
+    def predicted_return(self) -> float:
+        """Return the model's return for the best gains."""
+        return float(self._goal.over_variants(self._cost().current.returns)[0])
+
+    def _estimated(self, sound: list[Played]) -> tuple[list[Scores], float]:
+        """Return one score for each set of gains, as if all had had the same noise, and the size of the return."""
+        cost, scores = self._cost(), []
+        thetas = self._task.parameterisation.theta(np.array([each.x for each in sound]))
+        judged = cost(thetas)
+        peaks = cost.peaks(thetas)
+        surcharges = cost.size * cost.surcharge(thetas, judged.forecast)
+        is_the_limit = np.array([each is self._limit for each in self._goal.constraints], dtype=bool)
+        for index, each in enumerate(sound):
+            measured = each.scores(self._goal)
+            returns = _MEASURED * measured.returns.mean(axis=0) + (1 - _MEASURED) * judged.forecast.returns[index]
+            violations = np.fmax.reduce(measured.violations, axis=0)
+            if peaks.size:
+                violations[:, is_the_limit] = self._limit.spec.violations(peaks[index])[:, None]
+            scores.append(Scores(returns[None] - surcharges[index], measured.lengths[:1], violations[None]))
+        return scores, cost.size
+
+    def _note_surprises(self, plan: PlannedGains, latest: list[Trial]) -> None:
+        """Keep by how much each spec has come out worse than predicted. An older surprise counts half."""
+        with np.errstate(invalid="ignore"):
+            errors = np.array([each.violations - plan.violations[each.variant] for each in latest])
+        errors = np.where(np.isfinite(errors), errors, 0.0).max(axis=0, initial=0.0)
+        self._state.surprises = np.maximum(errors, self._surprises() / 2)
+
+    def _surprises(self) -> Array:
+        return np.zeros(len(self._goal.info_specs)) if self._state.surprises is None else self._state.surprises
+
+    def _cost(self) -> CautiousCost:
+        state, theta = self._state, self._task.parameterisation.theta(self.x)
+        sound = np.array([each.x for each in sound_gains(state.trials, self._variants)])
+        tripped = np.array([each.x for each in state.trials if each.ended == TRIPPED])
+        forecaster, corrections = self._forecasting()
+        record = TrackRecord(1 / (1 + state.kept_promises), self._surprises(), sound, tripped, corrections)
+        return CautiousCost(self._modelling, forecaster, theta, self._limit, record)
+
+    def _forecasting(self) -> tuple[Forecaster, list[Correction]]:
+        """Return the best models' forecaster and corrections. A review and the plan after it share them."""
+        state, latest = self._state, self._latest
+        if latest is None or latest.recordings is not state.recordings or latest.has_rested != self.has_rested:
+            forecaster = self._forecaster()
+            corrections = [Correction(each, state.trials, state.recordings) for each in forecaster.rollouts]
+            self._latest = latest = _Forecasting(state.recordings, self.has_rested, forecaster, corrections)
+        return latest.forecaster, latest.corrections
+
+    def _forecaster(self, plants: Sequence[Model] = ()) -> Forecaster:
+        recordings, policy = self._modelling.recordings(), Candidate(self._task.parameterisation.theta(self.x), None)
+        longest = max(len(each.rewards) for own in recordings for each in own)
+        horizon = min(self._task.horizon, _BEYOND_RECORDED * longest)
+        starts = [_starts(own) for own in recordings]
+        for variant, own in enumerate(starts if self.has_rested else ()):
+            first = next(each for each in self._state.recordings if each.variant == variant)
+            own[:] = [first, *(each for each in own if each is not first)]
+        return self._modelling.forecaster(policy, starts, horizon, plants)
+
+
+def _starts(recordings: list[Recording]) -> list[Recording]:
+    """Return the latest whole episodes, after the latest that ended early, since that one shows where a limit lies."""
+    early = [each for each in recordings if not each.truncated][-1:]
+    whole = [each for each in recordings if each.truncated]
+    # The first began from rest, as no later one does, so it would pass for a scatter that they do not have.
+    return early + (whole[1:] if len(whole) > 2 else whole)[-_STARTS:]

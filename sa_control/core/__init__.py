@@ -1,0 +1,1 @@
+"""What every run needs. It imports nothing from the other rings."""

@@ -1,0 +1,161 @@
+"""Reading files as people save them, and writing them so that a crash leaves the old one whole."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import math
+import os
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from sa_control.core.common.errors import UsageError
+from sa_control.core.common.fields import plain_key
+from sa_control.core.common.limits import MAX_FILE_BYTES, MAX_NESTING
+
+PathLike = str | os.PathLike[str]
+NOT_UNICODE = "not UTF-8 or UTF-16 text. Save it as UTF-8."
+_ZIP, _PICKLE = b"PK\x03\x04", b"\x80"  # how such files begin
+_LONGEST_CAUSE = 200  # characters of a library's own message
+
+
+@contextlib.contextmanager
+def reading(path: PathLike) -> Iterator[None]:
+    """Turn whatever goes wrong while a file is interpreted into one line that names it."""
+    try:
+        yield
+    except UsageError as error:
+        raise type(error)(f"{path}: {error}") from None
+    except OSError as error:
+        raise UsageError(f"{path}: cannot be read: {error.strerror or error}.") from error
+    except RecursionError:
+        raise UsageError(f"{path}: nested more than {MAX_NESTING} levels deep.") from None
+    except (ValueError, TypeError, LookupError, AttributeError, ArithmeticError, AssertionError) as error:
+        cause = f"{error} is missing" if isinstance(error, KeyError) else " ".join(str(error).split())[:_LONGEST_CAUSE]
+        raise UsageError(f"{path}: damaged or cut off ({cause}). Correct it or restore it from a copy.") from error
+
+
+@contextlib.contextmanager
+def writing(path: PathLike) -> Iterator[None]:
+    """Turn a full disk or a locked file into one line that names the path."""
+    try:
+        yield
+    except OSError as error:
+        raise UsageError(
+            f"Cannot write {path}: {error.strerror or error}. Free some space or choose a folder you can write to; "
+            "what was saved before is whole."
+        ) from error
+
+
+def read_text(path: PathLike, limit: int = MAX_FILE_BYTES, strict: bool = True) -> str:
+    """Read UTF-8, -16 or -32, with or without a byte-order mark, and with any line ending.
+
+    Unless `strict`, a byte that is not UTF-8 comes back as a lone surrogate, for the caller to judge.
+    """
+    with open(path, "rb") as file:
+        size = os.fstat(file.fileno()).st_size
+        data = b"" if size > limit else file.read(size or limit + 1)  # a pipe has no size
+    if max(size, len(data)) > limit:
+        raise UsageError(f"too large: the limit is {limit // 2**20} MiB.")
+    encoding = json.detect_encoding(data)
+    if data.startswith(_ZIP):
+        raise UsageError(
+            "a zip archive, not an sa-control file. Load a Stable-Baselines3 model or a torch module yourself, "
+            "and pass it to sa.fine_tune or sa.torch_controller."
+        )
+    if data.startswith(_PICKLE) or (encoding.startswith("utf-8") and b"\0" in data):
+        raise UsageError("binary data, not an sa-control file. Give the JSON or TOML file that sa-control reads.")
+    try:
+        content = data.decode(encoding, "strict" if strict else "surrogateescape")
+    except UnicodeDecodeError as error:
+        raise UsageError("cut off. Restore it from a copy." if error.end == len(data) else NOT_UNICODE) from None
+    return content.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def check_nesting(value: Any) -> None:
+    """Raise RecursionError if lists and mappings are nested too deeply."""
+    level = [value]
+    for _ in range(MAX_NESTING):
+        children = (each.values() if isinstance(each, dict) else each for each in level)
+        level = [child for group in children for child in group if isinstance(child, dict | list)]
+    if level:
+        raise RecursionError
+
+
+def plain_keys(mapping: Mapping[str, Any]) -> dict[str, Any]:
+    """Respell one level of our own keys, which may be in any case and have dashes. The user's names below it stay."""
+    plain: dict[str, Any] = {}
+    for key, value in mapping.items():
+        if plain_key(key) in plain:
+            raise UsageError(f"the key {plain_key(key)!r} is given twice. Remove one.")
+        plain[plain_key(key)] = value
+    return plain
+
+
+def check_version(found: Any, newest: int) -> None:
+    """Refuse a format version that this release cannot read."""
+    if type(found) not in (int, float) or not found >= 1:
+        raise UsageError(f"its format version, {found!r}, is not a version number.")
+    if found > newest:
+        raise UsageError(f"format version {found} is newer than this release reads ({newest}). Upgrade sa-control.")
+
+
+def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    if len(mapping := dict(pairs)) < len(pairs):
+        raise UsageError("a key is given twice. Remove one.")
+    return mapping
+
+
+def read_document(path: PathLike, kind: str, newest: int) -> dict[str, Any]:
+    """Read one of our JSON files. Call it inside `reading`."""
+    content = json.loads(read_text(path), object_pairs_hook=_unique)
+    document = plain_keys(content) if isinstance(content, dict) else {}
+    if document.get("format") != f"sa-control {kind}":
+        raise UsageError(f"not an sa-control {kind} file.")
+    check_nesting(document)
+    check_version(document["format_version"], newest)
+    return document
+
+
+def write_document(path: PathLike, kind: str, version: int, body: Mapping[str, Any]) -> None:
+    """Write one of our JSON files, with one top-level key on each line."""
+    document = {"format": f"sa-control {kind}", "format_version": version, **body}
+    lines = (f" {json.dumps(key)}: {json.dumps(value, allow_nan=False)}" for key, value in document.items())
+    content = "{\n" + ",\n".join(lines) + "\n}\n"
+    if len(content) > MAX_FILE_BYTES:
+        raise UsageError(
+            f"Cannot write {path}: it would be larger than the {MAX_FILE_BYTES // 2**20} MiB that can be read back. "
+            "Tune fewer parameters, or lower average_iterates."
+        )
+    write_atomically(path, content)
+
+
+def write_atomically(path: PathLike, content: str | bytes) -> None:
+    """Replace a file whole, or not at all."""
+    target = Path(path)
+    with writing(target):
+        if target.is_dir():
+            raise UsageError(f"Cannot write {target}: it is a folder. Give a file name.")
+        draft = target.with_name(f".{target.name}.{os.getpid()}.draft")
+        try:
+            target.parent.mkdir(parents=True, exist_ok=True)
+            with open(draft, "wb") as file:
+                file.write(content.encode() if isinstance(content, str) else content)
+                file.flush()
+                os.fsync(file.fileno())
+            os.replace(draft, target)
+        finally:
+            with contextlib.suppress(OSError):
+                draft.unlink()
+
+
+def strict_json(value: Any) -> Any:
+    """Return plain lists and numbers, with null for what JSON cannot hold."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {key: strict_json(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [strict_json(each) for each in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

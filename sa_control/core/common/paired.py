@@ -1,0 +1,133 @@
+"""The paired comparison: the one answer to "is A better than B?", for policies and for points of a function.
+
+Both sides are measured on the same seeds. Fewer failures win; then a smaller violation of the specs; then a higher
+return over the variants.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sa_control.core.common.arrays import LARGEST, Array, standard_error
+from sa_control.core.common.state import stored_as
+
+_CLEAR = 2.0  # standard errors, which noise alone seldom reaches
+FALSE_ALARM = 0.01  # the chance of a wrong verdict that is accepted where a test can state one
+
+
+@stored_as(violations="excess")
+class Scores(NamedTuple):
+    """One policy's full episodes. The first axis counts seeds, and the second variants."""
+
+    returns: Array  # −inf where an episode failed
+    lengths: Array
+    violations: Array  # with a third axis for the specs; negative where a spec held, and NaN where it was not reported
+
+    @classmethod
+    def of_returns(cls, returns: ArrayLike) -> Scores:
+        """Make the scores of a problem with no specs or variants, from one return for each seed."""
+        column = np.reshape(np.asarray(returns, dtype=float), (-1, 1))
+        return cls(column, np.ones_like(column), np.zeros((*column.shape, 0)))
+
+    @property
+    def seeds(self) -> int:
+        """Return how many seeds have been played."""
+        return len(self.returns)
+
+    @property
+    def failures(self) -> int:
+        """Return how many episodes have failed."""
+        return int(np.isinf(self.returns).sum())
+
+    def joined(self, more: Scores) -> Scores:
+        """Return these scores with those of further seeds."""
+        return Scores(*(np.concatenate(pair) for pair in zip(self, more, strict=True)))
+
+    def first(self, seeds: int) -> Scores:
+        """Return the scores of the first seeds."""
+        return Scores(*(each[:seeds] for each in self))
+
+
+class PairedComparison(NamedTuple):
+    """How a policy stands against a rival."""
+
+    gain: float  # in mean return; infinite where failures or specs decide
+    standard_error: float = 0.0  # of the gain; a single seed is taken as exact
+    is_separated: bool = False  # every return beats every return of the rival, on too many seeds to be luck
+
+    def is_clear_win(self, standard_errors: float = _CLEAR) -> bool:
+        """Return whether the policy is ahead by more than noise."""
+        # Noise with heavy tails defeats the standard error, but not the order of the returns.
+        return self.is_separated or self.gain > standard_errors * self.standard_error
+
+
+class Criterion:
+    """Says what makes one policy better than another."""
+
+    def __init__(self, spec_units: Sequence[float] = (), worst_case: bool = False) -> None:
+        """Violations add up in `spec_units`. With `worst_case` the worst variant counts, and else their mean."""
+        self.spec_units, self.worst_case = np.array(spec_units, dtype=float), worst_case
+
+    def compare(self, scores: Scores, rival: Scores) -> PairedComparison:
+        """Compare two policies on the seeds that both have played."""
+        seeds = min(scores.seeds, rival.seeds)
+        scores, rival = scores.first(seeds), rival.first(seeds)
+        faults, rivals_faults = ((each.failures, self.violation(each)) for each in (scores, rival))
+        if faults != rivals_faults:
+            return PairedComparison(math.inf if faults < rivals_faults else -math.inf)
+        both = np.clip(_without_failures(np.concatenate([scores.returns, rival.returns])), -LARGEST, LARGEST)
+        own, other = self._aggregated(both[:seeds]), self._aggregated(both[seeds:])
+        is_separated = own.min() > other.max() and 1 / math.comb(2 * seeds, seeds) <= FALSE_ALARM
+        return _mean_gain(own - other)._replace(is_separated=bool(is_separated))
+
+    def compare_with_target(self, scores: Scores, target: float) -> PairedComparison:
+        """Compare a policy with a rival that keeps every spec and always scores `target`."""
+        returns = self.returns(scores)
+        if self.violation(scores) or np.isinf(returns).any() or math.isinf(target):
+            return PairedComparison(-math.inf)
+        return _mean_gain(returns - target)
+
+    def best_of(self, contenders: Sequence[Scores], standard_errors: float = _CLEAR) -> int:
+        """Return the index of the best contender. An earlier one stands, unless a later one is a clear win."""
+        best = 0
+        for index, scores in enumerate(contenders[1:], 1):
+            if self.compare(scores, contenders[best]).is_clear_win(standard_errors):
+                best = index
+        return best
+
+    def returns(self, scores: Scores) -> Array:
+        """Return one return for each seed: the mean over the variants, or that of the worst variant."""
+        return self._aggregated(_without_failures(scores.returns))
+
+    def variant_means(self, scores: Scores) -> Array:
+        """Return the mean return in each variant."""
+        return _without_failures(scores.returns).mean(axis=0)
+
+    def violation(self, scores: Scores) -> float:
+        """Return by how much the episodes that did not fail have broken the specs, or 0 if all have held.
+
+        A spec that no episode of a variant has reported is not known to hold, and counts as broken beyond measure.
+        """
+        completed = scores.returns > -math.inf
+        violations = np.where(completed[..., None], scores.violations, np.nan)
+        worst = np.fmax.reduce(violations, axis=0, initial=np.nan)[completed.any(axis=0)]
+        worst = np.nan_to_num(worst, nan=LARGEST, posinf=LARGEST)
+        return float((np.maximum(worst, 0.0) / self.spec_units).sum())
+
+    def _aggregated(self, returns: Array) -> Array:
+        return returns[:, returns.mean(axis=0).argmin()] if self.worst_case else returns.mean(axis=1)
+
+
+def _mean_gain(gains: Array) -> PairedComparison:
+    return PairedComparison(float(gains.mean()), standard_error(gains) if len(gains) > 1 else 0.0)
+
+
+def _without_failures(returns: Array) -> Array:
+    """Count a failure as the worst other episode of its own variant. Where all have failed, −inf stays."""
+    worst = np.where(returns > -math.inf, returns, math.inf).min(axis=0, initial=math.inf)
+    return np.maximum(returns, np.where(worst < math.inf, worst, -math.inf))

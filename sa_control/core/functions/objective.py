@@ -1,0 +1,60 @@
+"""The user's function, as `minimize` calls it."""
+
+from __future__ import annotations
+
+import inspect
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from sa_control.core.common.arrays import Array
+from sa_control.core.common.errors import UsageError
+
+
+def takes(function: Callable[..., Any], name: str) -> bool:
+    """Return whether the function has a parameter of that name."""
+    try:
+        return name in inspect.signature(function).parameters
+    except (TypeError, ValueError):
+        return False
+
+
+class CountedFunction:
+    """`f` or `jac`, with its calls counted and its values checked."""
+
+    def __init__(self, name: str, function: Any, args: tuple[Any, ...], vectorized: bool) -> None:
+        if not callable(function):
+            raise UsageError(f"{name} must be a function, not {function!r}.")
+        self._name, self._function, self._args, self._vectorized = name, function, args, vectorized
+        self._gives_gradients = name == "jac"
+        self.seeded = takes(function, "seed")
+        self.calls = 0
+
+    def __call__(self, points: Array, seeds: Sequence[int]) -> Array:
+        self.calls += len(points)
+        if self._vectorized:
+            raw = self._call(points.copy(), np.asarray(seeds))
+        else:
+            raw = [self._call(point.copy(), int(seed)) for point, seed in zip(points, seeds, strict=True)]
+        try:
+            values = np.array(raw, dtype=float).reshape(points.shape if self._gives_gradients else len(points))
+        except (TypeError, ValueError) as error:
+            each = f"{points.shape[1]} numbers" if self._gives_gradients else "one number"
+            raise UsageError(f"{self._name} must return {each} for each point: {error}") from error
+        usable = np.isfinite(values) if self._gives_gradients else values > -math.inf
+        if not usable.all():
+            place = np.argwhere(~usable)[0]
+            raise UsageError(
+                f"{self._name} returned {values[tuple(place)]} at x = {points[place[0]]}. "
+                "Give bounds that keep x where it is defined, or let f return inf there."
+            )
+        return values
+
+    def _call(self, x: Array, seed: Any) -> Any:
+        # Each value is copied at once, since a function may reuse its array.
+        value = self._function(x, *self._args, seed=seed) if self.seeded else self._function(x, *self._args)
+        if isinstance(value, np.ndarray):
+            return value.item() if value.size == 1 else value.copy()
+        return value

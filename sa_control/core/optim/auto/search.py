@@ -1,0 +1,248 @@
+"""`auto`: 2RDSA-Perm-DP in a rotating frame, with a Newton step where that proves itself and a rank step elsewhere.
+
+docs/auto.md explains it step by step.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from sa_control.core.common.arrays import LARGEST, Array
+from sa_control.core.common.seeds import Purpose, Stream
+from sa_control.core.common.state import stored_as
+from sa_control.core.optim.auto.axis_scaling import MOST_SCALED_AXES, AxisScaling
+from sa_control.core.optim.auto.frame import Frame, FrameState
+from sa_control.core.optim.auto.quadratic import Quadratics, QuadraticsState
+from sa_control.core.optim.auto.step_size import StepSizeAdaptation, StepSizeState
+from sa_control.core.optim.auto.steps import WINS, Parabolas, pairs_for, probe_growth, rank_step, share_of_wins
+from sa_control.core.optim.options import Options
+from sa_control.core.optim.papers.directions import RotatingFrame
+from sa_control.core.optim.safeguards.rollback import Rollback, RollbackState
+from sa_control.core.optim.search import Plan, Problem, Search, SearchState, UpdateContext
+
+_SHRINK, _GROW = 0.6, 1.3  # the most that a Newton step changes δ
+_SHAPE_RATE, _NEWTON_SHAPE_RATE = 0.3, 0.6  # how much of the measured curvature an update takes into the frame
+_TRUST = 0.4  # the share of Newton points that must beat every probe
+_TRUST_RATE, _RETRY = 0.25, 8  # how fast that share is learnt, and every how many updates it is tested otherwise
+_NOISE_MEMORY, _NOISE_ALONE = 0.85, 4  # a fit whose error is within that many noises has no bias to speak of
+
+
+class NewtonPoint(NamedTuple):
+    """A Newton point that waits to be measured, on the seed of the probes that it comes from."""
+
+    point: Array
+    seed: int
+    to_beat: float
+    otherwise: Array  # where to go if it does not
+    otherwise_value: float
+    wins: float
+    error: float | None = None  # of the quadratic that it comes from; None for one from this update's parabolas
+
+
+@stored_as(step_size="pace", rollback="setbacks", axis_scaling="ranging")
+@dataclass(kw_only=True)
+class AutoState(SearchState):
+    """The parts' states, and how far Newton steps have earned trust."""
+
+    frame: FrameState
+    step_size: StepSizeState
+    quadratics: QuadraticsState
+    rollback: RollbackState
+    axis_scaling: AxisScaling | None = None
+    proposal: NewtonPoint | None = None
+    row: int = 0  # of the cycle
+    trust: float = 0.5
+    value: float | None = None  # at x, if it has been measured already
+    noise: float = 0.0  # between two measurements at one point
+    noise_is_shared: bool = False
+    batch: int = 0  # probes that cost no more than one
+
+
+class Auto(Search):
+    """The default search, for functions and gains."""
+
+    state: AutoState
+    form = "the axes of a rotating frame"
+    most_trials = 1
+
+    def __init__(self, problem: Problem, options: Options) -> None:
+        super().__init__(problem, options)
+        self._size = size = len(problem.start)
+        self._pairs = pairs_for(size)
+        self._cycle = RotatingFrame(size, Stream(problem.seed, Purpose.DIRECTIONS))
+        self._frame, self._step_size = Frame(problem, options), StepSizeAdaptation(problem.start, self._pairs)
+        self._quadratics, self._rollback = Quadratics(problem), Rollback()
+        self.state = AutoState(
+            problem.start,
+            frame=self._frame.state,
+            step_size=self._step_size.state,
+            quadratics=self._quadratics.state,
+            rollback=self._rollback.state,
+        )
+        is_free = options.adapt_probe is not False and not (options.probe_size or options.directions_per_update)
+        is_affordable = size <= MOST_SCALED_AXES and 2 * size < (problem.affordable or math.inf)
+        if is_free and is_affordable and problem.most_stretch is not None:
+            self.state.axis_scaling = AxisScaling.of(size)
+
+    def plan(self) -> Plan:
+        x, proposal = self.state.x, self.state.proposal
+        if proposal is not None:
+            return Plan(proposal.point[None], [proposal.seed])
+        offsets = self._frame.offsets(self._rows())
+        points = self.problem.box.clip(np.concatenate([x + offsets, x - offsets, [x]]))
+        return Plan(points, self._seeds_for(1, len(points)))
+
+    def update(self, values: Array, context: UpdateContext) -> None:
+        state, plan, x = self.state, self.plan(), self.state.x
+        state.measurements += len(values)
+        if state.proposal is not None:
+            self._quadratics.remember(plan.points, values, self._group(context))
+            self._settle(state.proposal, float(values[0]), context.narrowing)
+            return
+        rows = self._rows()
+        state.row, state.probe_size = state.row + len(rows), self._frame.delta
+        if state.value is not None and max(state.value, values[-1]) < LARGEST and not state.noise_is_shared:
+            state.noise = max(abs(values[-1] - state.value), _NOISE_MEMORY * state.noise)
+        state.value = None
+        if state.axis_scaling is not None and self._scale_axes(state.axis_scaling, values):
+            self._end(x)
+            return
+        self._quadratics.remember(plan.points, values, self._group(context))
+        rollback_point = self._rollback.rollback_point(x, values, context.objective)
+        if rollback_point is not None and state.rollback.since_failure and self._frame.distance(rollback_point - x) < 1:
+            rollback_point = None  # some probe has been about as near to it, so this is the seed's doing
+        if rollback_point is not None or values.min() == np.inf:
+            x = x if rollback_point is None else rollback_point
+            self._step_size.start_at(x)
+            self._frame.resize(_SHRINK)
+            self._end(x)
+        elif values.min() == values.max():
+            self._frame.widen()
+            self._end(x)
+        else:
+            self._step(rows, plan, values)
+
+    def _step(self, rows: Array, plan: Plan, values: Array) -> None:
+        """Propose a Newton point, from the quadratic or from this update's parabolas, or else step by ranks."""
+        state, frame, x = self.state, self._frame, self.state.x
+        probes, centre, least = values[:-1], float(values[-1]), float(values.min())
+        wins, best = share_of_wins(probes, centre), plan.points[values.argmin()]
+        seed = plan.seeds[0] if self.options.paired is not False else self._seeds.seed(state.measurements)
+        if fit := self._quadratics.newton_step(x, frame, state.updates, _NEWTON_SHAPE_RATE):
+            state.gradient, slack = fit.gradient, min(fit.error, state.noise)
+            otherwise, value = (best, least) if least < centre - slack else (x, centre)
+            state.proposal = NewtonPoint(
+                self._within_reach(x + fit.step), seed, centre + slack, otherwise, value, wins, fit.error
+            )
+            return
+        parabolas, by_ranks = Parabolas.through(probes, centre), x + frame.offsets(rank_step(probes) @ rows)
+        state.gradient = frame.gradient(rows, probes)
+        if self._trusts_newton() or state.updates % _RETRY == 0:
+            cycles = max(1, len(rows) / self._size)
+            point = self._within_reach(x + frame.offsets(parabolas.newton_step() @ rows / cycles))
+            otherwise = best if self._trusts_newton() else by_ranks
+            state.proposal = NewtonPoint(
+                point, seed, to_beat=least, otherwise=otherwise, otherwise_value=least, wins=wins
+            )
+            frame.reshape(rows, parabolas.bends(), _NEWTON_SHAPE_RATE if self._trusts_newton() else 0.0)
+            return
+        frame.reshape(rows, parabolas.curvatures, _SHAPE_RATE * state.step_size.share)
+        self._step_by_ranks(by_ranks, wins)
+
+    def _settle(self, proposal: NewtonPoint, value: float, narrowing: float) -> None:
+        """Go to the Newton point if its value bears it out. Either way, the outcome adapts what comes next."""
+        state, frame, holds = self.state, self._frame, value < proposal.to_beat
+        state.proposal = None
+        goal = self._within_reach(proposal.point if holds else proposal.otherwise)
+        distance = frame.distance(goal - state.x)
+        if proposal.error is not None:
+            self._quadratics.judge(frame.distance(proposal.point - state.x), holds)
+        if proposal.error is not None and not state.noise_is_shared:  # the fit has already averaged the noise
+            is_noise = proposal.error < _NOISE_ALONE * state.noise  # then longer probes can only help
+            frame.resize(_GROW if is_noise else min(_GROW, max(_SHRINK, math.sqrt(distance))))
+            state.step_size.reversals = state.step_size.reversals + 1 if is_noise and distance < _SHRINK else 0.0
+            state.step_size.share, state.value = 1.0, value if holds else proposal.otherwise_value
+            self._end(goal, averaged=True)
+            return
+        was_trusted = self._trusts_newton()
+        state.trust += _TRUST_RATE * (holds - state.trust)
+        if not was_trusted:
+            self._step_by_ranks(proposal.otherwise, proposal.wins)
+            return
+        x, fitting = self._damped(goal, proposal.wins), math.sqrt(_GROW * distance / math.sqrt(self._pairs))
+        factor = _GROW if proposal.wins > WINS else min(_GROW, max(_SHRINK, fitting))
+        frame.resize(max(factor, self.problem.narrowest * narrowing / frame.delta))
+        self._end(x, averaged=True)
+
+    def _step_by_ranks(self, goal: Array, wins: float) -> None:
+        share, x = self.state.step_size.share, self._damped(goal, wins)
+        self._frame.stretch(self.state.step_size.path, share, self._pairs)
+        self._frame.resize(probe_growth(wins - WINS, self._size, share))
+        self._end(x, averaged=True)
+
+    def _damped(self, goal: Array, wins: float) -> Array:
+        """Return the share of the way to the goal that recent steps have earned."""
+        x, share, frame = self.state.x, self.state.step_size.share, self._frame
+        self._step_size.follow(frame.directions(goal - x), wins)
+        return self._within_reach(x + share * (goal - x))
+
+    def _end(self, x: Array, averaged: bool = False) -> None:
+        if averaged:
+            self._step_size.average(x, is_far=self._frame.distance(x - self.state.step_size.mean) > 1)
+        self._finish(x)
+        self._frame.limit(x)
+
+    def _rows(self) -> Array:
+        """Return the next directions, each of length √N."""
+        state = self.state
+        if state.axis_scaling is not None:
+            return math.sqrt(self._size) * np.eye(self._size)[state.axis_scaling.axes]
+        pairs = self.options.directions_per_update or max(self._pairs, (state.batch - 1) // 2)
+        return self._cycle.rows(state.row, pairs)
+
+    def _scale_axes(self, before: AxisScaling, values: Array) -> bool:
+        """Rescale the axes. True if these values are then of no further use."""
+        after = before.after(values[:-1], values[-1], self._frame.room_to_stretch(), self.state.noise_is_shared)
+        self._frame.rescale(after.factors / before.factors)
+        self.state.axis_scaling = after if after.axes else None
+        return bool(after.axes) or after.rounds > 1
+
+    def _trusts_newton(self) -> bool:
+        """Return whether to try Newton steps.
+
+        Where noise cancels they are safe: the best measured point is the fallback.
+        """
+        return self.state.noise_is_shared or self.state.trust > _TRUST
+
+    def _group(self, context: UpdateContext) -> str:
+        """Return a name that is equal for values that can be compared."""
+        return f"update {self.state.updates}" if self.state.noise_is_shared else context.objective
+
+    @property
+    def answer(self) -> Array:
+        safer = self._rollback.safer_answer() if self.problem.avoids_failures else None
+        if safer is not None:
+            return safer
+        return super().answer if self.options.average_iterates else self.problem.box.clip(self.state.step_size.mean)
+
+    def hessian(self) -> Array | None:
+        return self.state.quadratics.hessian
+
+    def gains(self) -> dict[str, float]:
+        return {"probe_size": self._frame.delta, "step_share": self.state.step_size.share, "noise": self.state.noise}
+
+    def expect_shared_noise(self) -> None:
+        self.state.noise_is_shared = True
+
+    def expect_batch(self, points: int) -> None:
+        self.state.batch = points
+
+    def move_to(self, x: Array) -> None:
+        super().move_to(x)
+        self.state.proposal = self.state.value = None
+        self._step_size.start_at(x)
+        self._rollback.forget()

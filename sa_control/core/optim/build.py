@@ -1,0 +1,189 @@
+"""From a name and options to a search, refusing what does not apply or cannot be afforded."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+
+import numpy as np
+
+from sa_control.core.common.arrays import ceiling_division
+from sa_control.core.common.errors import UsageError
+from sa_control.core.common.fields import label
+from sa_control.core.common.limits import MAX_DENSE_HESSIAN, MAX_PARAMETERS, MAX_PROBE_VALUES
+from sa_control.core.common.seeds import Purpose, Stream
+from sa_control.core.optim.advice import MOST_AVERAGED
+from sa_control.core.optim.options import Options
+from sa_control.core.optim.papers.directions import UserCycle
+from sa_control.core.optim.papers.estimators import Estimator
+from sa_control.core.optim.papers.gains import FixedGains, StepRule
+from sa_control.core.optim.papers.methods import METHODS, Method, Parts
+from sa_control.core.optim.papers.probes import Blocks
+from sa_control.core.optim.papers.recursion import Recursion
+from sa_control.core.optim.papers.warmup import WarmedUp
+from sa_control.core.optim.safeguards.default_rule import DefaultRule
+from sa_control.core.optim.search import Problem, Search, check_probe_count
+from sa_control.core.optim.searches import COMMON_OPTIONS, SEARCHES, canonical, takes_gradients
+from sa_control.core.optim.weights.patterns import NewtonInSubspace
+from sa_control.core.optim.weights.search import WeightSearch
+
+_PAPERS = ("probe_decay", "trust_radius", "step_size", "step_offset", "step_decay", "preset", "repeats", "block")
+_BLOCKING = ("max_move", "max_worsening")
+_NEWTON = ("warmup", "prior_hessian", "hessian_map", "hessian_floor", "hessian_weight", "hessian_decay", "feedback")
+_ESTIMATOR = ("jacobi", "eta", "epsilon", "second_probe_size")
+_SUBSPACE_PROBES, _WIDEST_SUBSPACE = 17, 6  # the first is Lex-DP's cycle in three directions, and the centre
+_LONGEST_DEFAULT_LEXICOGRAPHIC = 2 * 243 + 1  # measurements: the orthogonal array for up to 11 coordinates
+BUDGET_PER_COORDINATE = 200  # measurements of a function, unless the user says; as in the papers' tables
+_MOST_FOR_2SG = 50  # coordinates, beyond which its Hessian takes too long to settle
+_PAPERS_WARMUP = 0.2  # of the budget, in RDSA's and DP's experiments
+_SMALL_BLOCK = 4  # coordinates; smaller blocks lose more of a valley than their further sweeps gain
+_SMALLEST_CYCLE = 4  # measurements; blocks cannot make such an update cheaper
+_DEFAULT_PROBE_VALUES = MAX_PROBE_VALUES / 10  # an update that nobody asked to be large stays well under the limit
+
+
+def build(algo: str, problem: Problem, options: Options) -> Search:
+    """Build the search that `algo` names, or raise a UsageError that says why there can be none."""
+    size = len(problem.start)
+    if size > MAX_PARAMETERS:
+        raise UsageError(f"{size:,} parameters are more than the limit of {MAX_PARAMETERS:,}. Tune fewer.")
+    check_probe_count(algo, options.average_iterates or 1, size, "Lower average_iterates.")
+    if kind := SEARCHES.get(canonical(algo)):
+        _refuse_others(canonical(algo), options, kind.options, "Name a method with algo.")
+        return kind.make(problem, options)
+    method = METHODS[canonical(algo)]
+    _check(method, options, size)
+    if (
+        problem.is_network
+        and method.twin
+        and size > MOST_AVERAGED
+        and options.given().keys() <= {*COMMON_OPTIONS, *_ESTIMATOR}
+    ):
+        return WeightSearch(problem, options, _in_subspace(method, problem, options))
+    search = _recursion(method, problem, options, Purpose.DIRECTIONS)
+    warmup = _PAPERS_WARMUP if options.warmup is None and options.preset and problem.budget else options.warmup
+    if not (method.twin and warmup):
+        return search
+    if warmup < 1 and not problem.budget:
+        raise UsageError("A warmup below 1 is a share of the budget. Give a budget, or a number of measurements.")
+    allowance = round(warmup * (problem.budget or 0) if warmup < 1 else warmup)
+    if problem.budget and allowance >= problem.budget:
+        raise UsageError(f"A warmup of {allowance:,} measurements leaves nothing of the budget. Lower it.")
+    kept = ("preset", "paired", "repeats", "block", "cycle", "eta", "trust_radius", *_BLOCKING)
+    twin_options = Options.of({name: getattr(options, name) for name in kept})
+    twin = _recursion(METHODS[method.twin], replace(problem, budget=None), twin_options, Purpose.WARMUP_DIRECTIONS)
+    return WarmedUp(twin, search, allowance)
+
+
+def for_plain_function(size: int, budget: int | None, options: Options, gradients: bool) -> str:
+    """Return what `auto` means for a function.
+
+    With gradients, or options that only named methods take, it is one of those.
+    """
+    if options.preset:
+        raise UsageError("auto has no paper. Name a method with algo to use preset='paper'.")
+    if gradients:
+        return "2sg" if size <= _MOST_FOR_2SG else "1sg"
+    if options.given().keys() <= set(SEARCHES["auto"].options):
+        return "auto"
+    for name, most, cost, updates in (
+        ("2rdsa-simplex-dp", 40, size * (size + 1) + 1, 6),
+        ("2rdsa-perm-dp", 1000, 2 * size + 1, 10),
+    ):  # as much curvature as leaves that many updates
+        if size <= most and updates * cost <= (budget or BUDGET_PER_COORDINATE * size):
+            return name
+    return "1spsa"
+
+
+def _refuse_others(name: str, options: Options, accepted: Iterable[str], remedy: str = "") -> None:
+    for option in sorted(options.given().keys() - set(accepted)):
+        raise UsageError(f"{label(option)} does not apply to {name}. {remedy or 'Leave it out or change algo.'}")
+
+
+def _check(method: Method, options: Options, size: int) -> None:
+    accepted = {*COMMON_OPTIONS, *_PAPERS, *_BLOCKING, *method.takes, *(_NEWTON if method.twin else ())}
+    if takes_gradients(method.name):
+        accepted -= {"block", "max_worsening", *(() if method.twin else ("probe_size", "probe_decay"))}
+    _refuse_others(method.name, options, accepted)
+    if options.step_size or options.preset:
+        _refuse_others("fixed gains", options, accepted - {"trust_radius"}, "Leave out one or the other.")
+    else:
+        _refuse_others("the default step rule", options, accepted - {"step_offset", "step_decay"}, "Give step_size.")
+    if options.printed_hessian and (options.jacobi or options.feedback):
+        raise UsageError("printed_hessian is the paper's full matrix, without jacobi or feedback. Choose one.")
+    if options.directions is not None and options.block:
+        raise UsageError("Your own directions cover every coordinate, so they cannot be combined with block.")
+    if np.shape(options.prior_hessian) not in ((), (size, size)):
+        raise UsageError(f"prior_hessian must be a number or {size}×{size}, not {np.shape(options.prior_hessian)}.")
+
+
+def _recursion(method: Method, problem: Problem, options: Options, purpose: Purpose) -> Recursion:
+    if options.preset:
+        full_cycle = {"cycle": "full"} if "cycle" in method.takes else {}
+        options = Options.of({**method.paper, "paired": False, **full_cycle, **options.given()})
+    stream, size = Stream(problem.seed, purpose), len(problem.start)
+
+    def make(width: int) -> Estimator:
+        parts = Parts(width, stream, options, problem.root)
+        estimator = method.estimator(method.directions(parts), parts)
+        if options.directions is not None:
+            estimator.directions = UserCycle(width, options.directions, estimator.one_sided)
+        return estimator
+
+    width = min(size, options.block or size)
+    if not (options.block or options.preset or options.cycle):
+        width = _affordable_width(make, method, problem, options.repeats or 1)
+    cost = make(width).count * (options.repeats or 1)
+    remedy = "Set block to probe fewer coordinates at a time" + (", or leave cycle unset." if options.cycle else ".")
+    check_probe_count(method.name, cost, size, remedy)
+    if problem.budget and cost > problem.budget:
+        raise UsageError(
+            f"One update of {method.name} takes {cost:,} measurements, more than the budget of {problem.budget:,}. "
+            f"Raise the budget. {remedy if cost > _SMALLEST_CYCLE else ''}".strip()
+        )
+    if method.twin and method.name != "2rdsa-perm-dp" and not options.jacobi and size * width > MAX_DENSE_HESSIAN**2:
+        raise UsageError(
+            f"{method.name} would keep {size * width:,} entries of a Hessian; the limit is {MAX_DENSE_HESSIAN**2:,}. "
+            "Set block to work in smaller blocks, or keep only the diagonal with jacobi or 2rdsa-perm-dp."
+        )
+    blocks = Blocks(size, ceiling_division(size, width), make, options.repeats or 1)
+    return Recursion(problem, options, blocks, _step_rule(problem, options, blocks))
+
+
+def _in_subspace(method: Method, problem: Problem, options: Options) -> NewtonInSubspace:
+    """Return the method in the widest subspace whose cycle is short. Random directions are drawn several times."""
+    stream, size = Stream(problem.seed, Purpose.WARMUP_DIRECTIONS), len(problem.start)
+    every_width = (Parts(width, stream, options, False) for width in range(min(size, _WIDEST_SUBSPACE), 0, -1))
+    estimators = (method.estimator(method.directions(parts), parts) for parts in every_width)
+    estimator = next(each for each in estimators if each.count <= _SUBSPACE_PROBES)
+    return NewtonInSubspace(estimator, 1 if estimator.directions.is_full_cycle else _SUBSPACE_PROBES // estimator.count)
+
+
+def _step_rule(problem: Problem, options: Options, blocks: Blocks) -> StepRule:
+    directions = blocks.widest.directions
+    direction_length = math.sqrt(directions.size * directions.m2)
+    reach = options.probe_size * direction_length if options.probe_size else problem.scale * math.sqrt(blocks.size)
+    if not options.step_size:
+        return DefaultRule(problem, options, blocks, reach)
+    updates = (problem.budget or 0) // blocks.cost
+    return FixedGains(options, options.probe_size or reach / direction_length, reach, updates, problem.outlier_ratio)
+
+
+def _affordable_width(make: Callable[[int], Estimator], method: Method, problem: Problem, repeats: int) -> int:
+    """Return the most coordinates whose cycle is cheap enough."""
+    size = len(problem.start)
+    if not make(size if "cycle" not in method.takes else 1).directions.is_full_cycle:
+        return size
+    limit = min(problem.affordable or math.inf, _DEFAULT_PROBE_VALUES / size) / repeats
+    if "cycle" in method.takes:
+        limit = min(limit, _LONGEST_DEFAULT_LEXICOGRAPHIC)
+    width, widest = 1, size
+    if method.twin and method.name != "2rdsa-perm-dp":
+        widest = min(size, MAX_DENSE_HESSIAN**2 // size)
+    while width < widest and make(width + 1).count <= limit:
+        width += 1
+    if "cycle" in method.takes and problem.budget and problem.fewest_sweeps:
+        sweep = problem.budget / problem.fewest_sweeps / repeats
+        while width > _SMALL_BLOCK and make(width).count * ceiling_division(size, width) > sweep:
+            width -= 1
+    return width

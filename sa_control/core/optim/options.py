@@ -1,0 +1,71 @@
+"""The settings of an optimiser. None means the method's own default."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from sa_control.core.common.fields import (
+    Checked,
+    choice,
+    count,
+    exponent,
+    fraction,
+    non_negative,
+    numbers,
+    positive,
+    setting,
+    switch,
+)
+
+GAINS, DIRECTIONS, NEWTON, SAFEGUARDS, AUTO = "gains", "directions", "Newton methods", "safeguards", "what auto adapts"
+
+
+@dataclass(frozen=True)
+class Options(Checked):
+    """What can be chosen about a search. Each field parses and checks its own value."""
+
+    probe_size: float | None = setting(positive, GAINS, "δ at the start: a probe is at θ ± δ·d")
+    probe_decay: float | None = setting(exponent, GAINS, "γ in δ/k^γ (default 0.101)")
+    trust_radius: float | None = setting(positive, GAINS, "length of the default rule's first step")
+    step_size: float | None = setting(positive, GAINS, "a in a/(k+A)^α; replaces the default rule by fixed gains")
+    step_offset: float | None = setting(non_negative, GAINS, "A (default a tenth of the updates if known, else 0)")
+    step_decay: float | None = setting(exponent, GAINS, "α (default 0.602)")
+    preset: str | None = setting(
+        choice("paper"), GAINS, "the paper's own cycle, fixed gains and independent noise", metavar="paper"
+    )
+
+    paired: bool | None = setting(switch, DIRECTIONS, "the probes of one comparison share a seed (default on)")
+    repeats: int | None = setting(count, DIRECTIONS, "estimates averaged in each update", metavar="N")
+    block: int | None = setting(count, DIRECTIONS, "coordinates probed in each update", metavar="N")
+    cycle: str | None = setting(
+        choice("full", "distinct", "array"), DIRECTIONS, "lexicographic rows: full, distinct or array", metavar="FORM"
+    )
+    directions: Any = setting(numbers, DIRECTIONS, "your own P×N cycle, one row per update", metavar="JSON")
+    eta: float | None = setting(positive, DIRECTIONS, "half-width of the uniform directions (default 1)")
+    epsilon: float | None = setting(positive, DIRECTIONS, "asymmetry of the asymmetric Bernoulli directions")
+
+    warmup: float | None = setting(
+        non_negative, NEWTON, "measurements first spent on the first-order twin; below 1, a share of the budget"
+    )
+    prior_hessian: Any = setting(numbers, NEWTON, "where the average starts: a matrix, or a multiple of I")
+    hessian_map: str | None = setting(
+        choice("sqrt", "shift", "diagonal"), NEWTON, "positive definite map: sqrt, shift or diagonal", metavar="MAP"
+    )
+    hessian_floor: float | None = setting(positive, NEWTON, "ε of that map")
+    hessian_weight: float | None = setting(fraction, NEWTON, "b0 in b0/k^r, in place of the mean (default 1)")
+    hessian_decay: float | None = setting(exponent, NEWTON, "r in b0/k^r (default 0.6)")
+    feedback: bool | None = setting(switch, NEWTON, "subtract the error that the directions cause")
+    jacobi: bool | None = setting(switch, NEWTON, "estimate only the Hessian's diagonal")
+    printed_hessian: bool | None = setting(switch, NEWTON, "2rdsa-lex-dp with the paper's mistaken formula")
+    second_probe_size: float | None = setting(positive, NEWTON, "2spsa's second δ, as a multiple of the first")
+
+    max_move: float | None = setting(positive, SAFEGUARDS, "block a step longer than this")
+    max_worsening: float | None = setting(
+        non_negative, SAFEGUARDS, "measure before and after each step, and block one that loses more than this"
+    )
+    average_iterates: int | None = setting(count, SAFEGUARDS, "answer with the mean of the last N", metavar="N")
+
+    adapt_probe: bool | None = setting(switch, AUTO, "adapt the probe size (default on)")
+    directions_per_update: int | None = setting(count, AUTO, "fix the number of probe pairs", metavar="N")
+    restarts: bool | None = setting(switch, AUTO, "restart after a stall (default on)")

@@ -1,0 +1,147 @@
+"""The search for a network's weights: fresh directions in each update, all played on one seed.
+
+A network's return is smooth only on average, so no update's values are carried into the next.
+docs/auto.md explains it step by step.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sa_control.core.common.arrays import Array, length
+from sa_control.core.common.seeds import Purpose, Stream
+from sa_control.core.optim.auto.steps import WINS, pairs_for, probe_growth, share_of_wins
+from sa_control.core.optim.options import Options
+from sa_control.core.optim.papers.directions import RotatingFrame
+from sa_control.core.optim.safeguards.trust_radius import MOST_WIDENING, WIDENING
+from sa_control.core.optim.search import Plan, Problem, Search, SearchState, UpdateContext
+from sa_control.core.optim.weights.metric import Metric, MetricState
+from sa_control.core.optim.weights.patterns import Pattern
+from sa_control.core.optim.weights.stalls import Stalls, StallsState
+
+_SMALL, _UPDATES_PER_PAIR = 20, 5  # so few weights start with two pairs, and gain one every few updates
+_FEWEST_WINS = 0.05  # δ follows this share below its narrowest, so it gets there only if hardly any probe wins
+_SHORTENING = 0.7  # of the steps and of the narrowest probes, at each stall but the first
+_PATIENCE = 6  # stalls before a restart
+
+
+@dataclass(kw_only=True)
+class WeightSearchState(SearchState):
+    """The size of the next probes, and the parts' states."""
+
+    delta: float
+    widest: float  # δ
+    safe_x: Array  # the latest iterate around which some episode did not fail
+    metric: MetricState
+    stalls: StallsState
+    row: int = 0  # of the cycle of directions
+    batch: int = 0  # probes that cost no more than one
+
+
+class WeightSearch(Search):
+    """Chooses the directions and the size of the probes. Its `Pattern` turns them into probes and a step."""
+
+    state: WeightSearchState
+
+    def __init__(self, problem: Problem, options: Options, pattern: Pattern) -> None:
+        super().__init__(problem, options)
+        self._pattern, self.form, self._size = pattern, pattern.form, len(problem.start)
+        self.takes_jacobians = bool(problem.layers)
+        self._first_delta = options.probe_size or problem.scale
+        self._cycle = RotatingFrame(self._size, Stream(problem.seed, Purpose.DIRECTIONS))
+        self._metric = Metric(problem.layers)
+        self._stalls = Stalls(problem.start, self._size / pairs_for(self._size))
+        self.state = WeightSearchState(
+            problem.start,
+            delta=self._first_delta,
+            widest=problem.widest * self._first_delta,
+            safe_x=problem.start,
+            metric=self._metric.state,
+            stalls=self._stalls.state,
+        )
+
+    def plan(self) -> Plan:
+        x, offsets = self.state.x, self._offsets()
+        probes = x + self.state.delta * offsets @ self._directions(offsets.shape[1])
+        points = np.vstack([probes, x, *(self._stalls.rivals() if self.problem.restarts else [])])
+        return Plan(self.problem.box.clip(points), self._seeds_for(1, len(points)))
+
+    def update(self, values: Array, context: UpdateContext) -> None:
+        state, (probes, width) = self.state, self._offsets().shape
+        directions, around_x = self._directions(width), values[: probes + 1]
+        state.measurements += len(values)
+        state.row, state.probe_size = state.row + width, state.delta
+        if around_x.min() == np.inf:
+            self._resize(1 / WIDENING, context.narrowing)
+            self._finish(state.safe_x)
+        elif around_x.min() == around_x.max():
+            self._widen(context.narrowing)
+            self._finish(state.x)
+        else:
+            state.safe_x = state.x
+            self._step(directions, values[:probes], float(values[probes]), context)
+            self._stalls.follow(state.x, values[probes:])
+            if state.stalls.count >= _PATIENCE and self.options.restarts is not False:
+                self._restart()
+
+    def _step(self, directions: Array, probes: Array, centre: float, context: UpdateContext) -> None:
+        state, problem = self.state, self.problem
+        weights = self._pattern.step(state.updates, probes, centre)
+        step = state.delta * weights @ directions
+        if context.jacobian is not None:
+            latest = context.jacobian.T @ context.jacobian
+            self._metric.include(latest)
+            step = self._metric.localised(step, latest)
+        # The decay keeps pace with the variance that a step of noise would add.
+        decay = problem.weight_decay * (length(weights) * min(2.0, state.delta / self._first_delta)) ** 2
+        step = self._step_share() * (step - decay * (state.x - problem.start))
+        narrowest = problem.narrowest * context.narrowing * self._step_share()
+        wanted = WINS if state.delta / self._first_delta > narrowest / problem.scale else _FEWEST_WINS
+        self._resize(probe_growth(share_of_wins(probes, centre) - wanted, self._size), context.narrowing)
+        self._finish(self._within_reach(state.x + step))
+
+    def _step_share(self) -> float:
+        """Return the share of each step that is taken. The first stall may be bad luck, and does not shorten them."""
+        return _SHORTENING ** max(0, min(_PATIENCE, self.state.stalls.count) - 1)
+
+    def _restart(self) -> None:
+        self.state.restarts, self.state.delta = self.state.restarts + 1, self._first_delta
+        self._stalls.start_again()
+        self.move_to(self.problem.start)
+
+    def _resize(self, factor: float, narrowing: float) -> None:
+        """Change δ, unless the user has fixed it."""
+        if self.options.adapt_probe is not False:
+            self.state.delta = min(self.state.widest * narrowing, self.state.delta * factor)
+
+    def _widen(self, narrowing: float) -> None:
+        """Widen the probes, beyond the usual limit too, since every value has tied."""
+        state = self.state
+        if self.options.restarts is not False:
+            wanted = WIDENING * state.delta / narrowing
+            state.widest = max(state.widest, min(MOST_WIDENING * self._first_delta, wanted))
+            self._resize(WIDENING, narrowing)
+
+    def _offsets(self) -> Array:
+        state, pairs = self.state, pairs_for(self._size)
+        if self._size <= _SMALL:  # an easy task ends before more pairs would pay
+            pairs = min(pairs, 2 + state.updates // _UPDATES_PER_PAIR)
+        pairs = self.options.directions_per_update or max(pairs, state.batch // 2 - 1)  # beside the centre and a rival
+        return self._pattern.offsets(state.updates, pairs)
+
+    def _directions(self, count: int) -> Array:
+        """Return the next rows of the cycle, each of length √N. Every other one is whitened."""
+        rows, whitened = self._cycle.rows(self.state.row, count), slice(self.state.row % 2, None, 2)
+        rows[whitened] = self._metric.whitened(rows[whitened])
+        return rows
+
+    def has_stalled(self) -> bool:
+        return self.state.stalls.count > 0
+
+    def gains(self) -> dict[str, float]:
+        return {"probe_size": self.state.delta, "step_share": self._step_share()}
+
+    def expect_batch(self, points: int) -> None:
+        self.state.batch = points

@@ -1,0 +1,53 @@
+"""Tells a stall from noise, by the paired comparison of the iterate with an earlier one."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+from sa_control.core.common.arrays import Array
+from sa_control.core.common.paired import Criterion, Scores
+from sa_control.core.common.state import State
+
+_SEEDS = 6  # updates in which both are played
+_SHORTEST_WAIT = 8  # updates between two comparisons, besides those of a cycle
+_WAIT_SHARE = 0.25  # of the search's age, since an older search gains more slowly
+
+
+@dataclass
+class StallsState(State):
+    """The iterate that ended the last comparison, and the stalls so far."""
+
+    rival: Array
+    due: float  # the age at which the next comparison begins
+    age: int = 0  # updates since the start or restart
+    count: int = 0
+    costs: list[Array] = field(default_factory=list)  # of the iterate and the rival, on each seed so far
+
+
+class Stalls:
+    """A search has stalled if it is not ahead of its earlier iterate by a standard error."""
+
+    def __init__(self, start: Array, updates_per_cycle: float) -> None:
+        self._start, self._shortest_wait = start, _SHORTEST_WAIT + updates_per_cycle
+        self.state = StallsState(start, self._shortest_wait)
+
+    def start_again(self) -> None:
+        """Forget everything."""
+        self.state.restore(StallsState(self._start, self._shortest_wait))
+
+    def rivals(self) -> list[Array]:
+        """Return the earlier iterate if it is to be played on the next update's seed, and else nothing."""
+        return [self.state.rival] if self.state.age >= self.state.due else []
+
+    def follow(self, x: Array, costs: Array) -> None:
+        """Take an update that has led to x, with the cost of its centre and then of the rival, if that was played."""
+        state = self.state
+        state.age += 1
+        if len(costs) > 1:
+            state.costs = [*state.costs, costs]
+        if len(state.costs) < _SEEDS:
+            return
+        own, rivals = (Scores.of_returns([-cost for cost in side]) for side in zip(*state.costs, strict=True))
+        has_stalled = not Criterion().compare(own, rivals).is_clear_win(standard_errors=1)
+        state.rival, state.costs, state.count = x, [], state.count + has_stalled
+        state.due = state.age + max(self._shortest_wait, _WAIT_SHARE * state.age)

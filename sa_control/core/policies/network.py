@@ -1,0 +1,324 @@
+"""Linear and tanh-MLP policies over normalised features."""
+
+from __future__ import annotations
+
+import copy
+import math
+import re
+from collections.abc import Callable, Mapping, Sequence
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from sa_control.core.common.arrays import Array, Mask, finite_array
+from sa_control.core.common.errors import UsageError
+from sa_control.core.common.fields import parsed, switch
+from sa_control.core.common.files import plain_keys
+from sa_control.core.common.limits import MAX_PARAMETERS
+from sa_control.core.policies.codec import Decoder, Encoder, flat_mask, forward, masked
+from sa_control.core.policies.flat import Flat
+from sa_control.core.policies.normaliser import MOST_SAMPLED_FEATURES, Moments, Normaliser, Observed, buffer_steps
+from sa_control.core.policies.parameterisation import (
+    ActionNoise,
+    Adjustment,
+    BatchedPolicy,
+    Candidate,
+    Defaults,
+    Fail,
+    Kind,
+    LockstepPolicy,
+    Parameterisation,
+    PolicyRequest,
+    SearchDefaults,
+    Trace,
+)
+from sa_control.core.policies.spaces import Spaces, check_fixed, check_maskable, check_size
+
+Layers = list[tuple[Array, Array]]
+_OUTPUT_BIAS_UNIT = 0.2  # small, because many tasks are symmetric and need none
+_HIDDEN_START = 2.0  # enough to bend the tanh from the first update
+_FIRST_PROBE = 0.6  # of a lone action's half-range; several actions share it
+_FIRST_PROBE_OF_MLP = 1.2  # its hidden layers must be shaken too
+_WIDEST = 1.5  # times that probe; wider ones only saturate the actions
+_NARROWEST = 0.36  # probe; with narrower ones a policy drifts to the edge of failing, and no probe shows it
+_MOST_OUTPUTS = 32  # for which a Jacobian is quick to take
+_GENTLER = 4  # a policy that already works is disturbed that much less
+_WEIGHT_DECAY = 0.1  # a linear policy's unused weights would otherwise wander until every action saturates
+_WIDE_ACTION = 10  # a range beyond this may be only a safety limit
+_BLOWN_UP, _USEFUL = 30, 2  # times the size of the observations without any action
+_MOST_SHRINKINGS = 4
+_PERSISTENCE, _INNOVATION = 0.8, 0.4  # of random actions; ones that persist move a system further than white noise does
+
+
+def _names_network(name: str) -> bool:
+    return name.strip().lower().partition(":")[0] in ("linear", "mlp")
+
+
+def _hidden_widths(name: str) -> list[int]:
+    if name == "linear":
+        return []
+    if not re.fullmatch(r"mlp:[1-9][0-9]{0,8}(,[1-9][0-9]{0,8}){0,63}", name):
+        raise UsageError(f"Cannot read the policy {name!r}. Write linear, or hidden widths as in mlp:16 or mlp:32,32.")
+    return [int(width) for width in name[4:].split(",")]
+
+
+class Network(Parameterisation):
+    """θ holds each layer's weights, row by row, and then its biases."""
+
+    def __init__(self, name: str, spaces: Spaces, uses_masks: bool, start: Candidate | None = None) -> None:
+        """A `start` brings its normaliser, which then stays as it is."""
+        self.name, self.spaces, self.uses_masks = name, spaces, uses_masks
+        if uses_masks:
+            check_maskable(spaces.action)
+        check_fixed(spaces.observation, "observation")
+        check_size(spaces.observation, "observation")
+        check_size(spaces.action, "action")
+        self.encoder, self.decoder = Encoder(spaces.observation), Decoder(spaces.action)
+        widths = [self.encoder.size, *_hidden_widths(self.name), max(1, self.decoder.size)]
+        self._shapes = [
+            (outputs, inputs, 0 if depth == 0 and self.encoder.has_constant else outputs)
+            for depth, (inputs, outputs) in enumerate(pairwise(widths))
+        ]
+        self.size = sum(outputs * inputs + biases for outputs, inputs, biases in self._shapes)
+        if self.size > MAX_PARAMETERS:
+            raise UsageError(
+                f"The policy {self.name} on {self.encoder.size:,} features would have {self.size:,} parameters; the "
+                f"limit is {MAX_PARAMETERS:,}. Choose a narrower policy, or shrink the observation with a wrapper."
+            )
+        units, spread = [], []
+        for depth, (outputs, inputs, biases) in enumerate(self._shapes):
+            unit = 1 / math.sqrt(max(1, self.encoder.active if depth == 0 else inputs))
+            hidden = depth < len(self._shapes) - 1
+            bias = unit if hidden else _OUTPUT_BIAS_UNIT if inputs else 1.0
+            units += [np.full(outputs * inputs, unit), np.full(biases, bias)]
+            spread.append(np.full(outputs * inputs + biases, _HIDDEN_START if hidden else 0.0))
+        self._units, self._start_spread = np.concatenate(units), np.concatenate(spread)
+        self.action_share = 1.0  # of the action's range, that an output of 1 reaches
+        self.start: Array = start[0] if start else np.zeros(self.size)
+        self._saved_normaliser = start[1] if start else None
+        per_action = max(1, self.decoder.size) ** -0.25
+        probe = per_action * (_FIRST_PROBE if name == "linear" else _FIRST_PROBE_OF_MLP)
+        gentler = 1 if start is None else _GENTLER
+        has_jacobian = self.size <= MOST_SAMPLED_FEATURES and widths[-1] <= _MOST_OUTPUTS
+        self.defaults = Defaults(
+            search=SearchDefaults.for_weights(probe / gentler, _WIDEST * gentler)._replace(
+                narrowest=per_action * _NARROWEST if start is None else 0.0,
+                layers=tuple(map(len, spread)) if has_jacobian else (),
+                weight_decay=_WEIGHT_DECAY if name == "linear" else 0.0,
+            ),
+            episode_cap=1_000,
+            episode_budget=20_000,
+            episode_length="auto",
+            fewest_confirming=64,
+            divergence_is_a_result=False,
+            start_competes=start is not None,
+            side_by_side=True,
+            explores=start is None,
+        )
+
+    def randomise_start(self, rng: np.random.Generator) -> None:
+        """Draw the hidden layers, which at zero would be a saddle. The output layer keeps the first action neutral."""
+        self.start = rng.standard_normal(self.size) * self._start_spread * self._units + 0.0
+
+    def fit_to_plant(self, trace: Trace, play: Callable[[Parameterisation, bool], Trace | None]) -> Adjustment | None:
+        """Where random actions over a wide range blow the observations up, a smaller share of it is used."""
+        low, high = Flat(self.spaces.action).limits()
+        is_wide = (
+            self.spaces.action["type"] == "Box"
+            and len(low) > 0
+            and np.isfinite(high - low).all()
+            and (high - low > 2 * _WIDE_ACTION).all()
+        )
+        if not (is_wide and self.defaults.explores) or (at_rest := play(self, False)) is None:
+            return None
+        usual = np.abs(at_rest.observations).max(axis=0)
+        share, widest = 1.0, float((high - low).min()) / 2
+        latest: Trace | None = trace
+        for _ in range(_MOST_SHRINKINGS):
+            if latest is None or not usual.any():
+                break
+            growth = float(np.median(np.abs(latest.observations).max(axis=0)[usual > 0] / usual[usual > 0]))
+            if growth < _BLOWN_UP or share * widest <= 1:
+                break
+            share = max(1 / widest, share * _USEFUL / growth)
+            latest = play(self.adjusted(np.array([share])), True)
+        note = (
+            f"The action's bounds are far wider than the useful actions, so the search starts at {share:.1g} of them."
+        )
+        return Adjustment(np.array([share]), note) if share < 1 else None
+
+    def adjusted(self, values: Array) -> Parameterisation:
+        network, (outputs, inputs, biases) = copy.copy(self), self._shapes[-1]
+        network.action_share, network._units = float(values[0]), self._units.copy()
+        network._units[self.size - outputs * inputs - biases :] *= network.action_share / self.action_share
+        return network
+
+    def theta(self, coordinates: Array) -> Array:
+        return self.start + coordinates * self._units
+
+    def coordinates(self, theta: Array) -> Array:
+        return (theta - self.start) / self._units
+
+    def normaliser(self, moments: Moments | None) -> Normaliser:
+        if self._saved_normaliser is not None:
+            return self._saved_normaliser
+        if moments is None:
+            return Normaliser(np.zeros(self.encoder.size), np.ones(self.encoder.size))
+        return moments.normaliser(self.encoder.numeric)
+
+    def stored(self, candidate: Candidate) -> dict[str, Any]:
+        normaliser = candidate.normaliser or self.normaliser(None)
+        return {"action_mask": self.uses_masks, "normaliser": normaliser._asdict(), "theta": candidate.theta}
+
+    def features(self, observations: Array) -> Array:
+        return self.encoder.of_rows(observations)
+
+    def jacobian(self, theta: Array, normaliser: Normaliser | None, features: Array) -> Array:
+        layers = [(weights[0], bias[0]) for weights, bias in self._layers(theta[None])]
+        inputs = [features if normaliser is None else (features - normaliser.centre) * normaliser.gain]
+        for weights, bias in layers[:-1]:
+            inputs.append(np.tanh(inputs[-1] @ weights.T + bias))
+        rows, outputs = len(features), self._shapes[-1][0]
+        slopes = np.tile(np.eye(outputs), (rows, 1, 1))  # of the outputs, by the sums of one layer after another
+        columns: list[Array] = []
+        for (weights, _), seen, (_, _, biases) in reversed(list(zip(layers, inputs, self._shapes, strict=True))):
+            by_weights = (slopes[..., None] * seen[:, None, None, :]).reshape(rows, outputs, -1)
+            columns = [by_weights, slopes[..., :biases], *columns]
+            slopes = slopes @ weights * (1 - seen**2)[:, None, :]
+        return np.concatenate(columns, axis=2) * self._units
+
+    def _layers(self, thetas: Array) -> Layers:
+        layers, at, count = [], 0, len(thetas)
+        for outputs, inputs, biases in self._shapes:
+            end = at + outputs * inputs
+            bias = thetas[:, end : end + biases] if biases else np.zeros((count, outputs))
+            layers.append((thetas[:, at:end].reshape(count, outputs, inputs), bias))
+            at = end + biases
+        return layers
+
+    def stacked(self, thetas: Array, normaliser: Normaliser | None) -> Layers:
+        """Return the layers of each θ, with the normaliser folded into the first and the action space into the last."""
+        layers, count = self._layers(thetas), len(thetas)
+        if normaliser is not None:
+            weights = layers[0][0] * normaliser.gain
+            layers[0] = weights, layers[0][1] - (weights * normaliser.centre).sum(axis=2)
+        weights, bias = layers[-1]
+        outputs, inputs = weights.shape[1:]
+        # The decoder works column by column, so the θs go through it side by side.
+        wide, centre = self.decoder.expand(
+            weights.transpose(1, 0, 2).reshape(outputs, count * inputs), np.zeros(outputs)
+        )
+        layers[-1] = wide.reshape(len(wide), count, inputs).transpose(1, 0, 2), self.expanded(bias) + centre
+        return [(np.ascontiguousarray(weights), np.ascontiguousarray(bias)) for weights, bias in layers]
+
+    def expanded(self, outputs: Array) -> Array:
+        """Return what each row of outputs adds to the actions or logits."""
+        return self.decoder.expand(outputs.T, np.zeros(outputs.shape[1]))[0].T
+
+    def lockstep_policy(
+        self, thetas: Array, normaliser: Normaliser | None, noise: ActionNoise | None
+    ) -> LockstepPolicy:
+        return _LockstepNetwork(self, self.stacked(thetas, normaliser), noise and _NoiseProcess(self, *noise))
+
+    def player(self, theta: Array, normaliser: Normaliser | None) -> Any:
+        layers = self.stacked(theta[None], normaliser)
+
+        def act(observation: Any, mask: Any = None) -> Any:
+            outputs = forward(layers, self.encoder(observation)[None])
+            if mask is not None:
+                outputs = masked(outputs, flat_mask(mask, self.decoder.width))
+            return self.decoder.decode(outputs)[0]
+
+        return act
+
+    def batched_policy(
+        self, thetas: Array, normaliser: Normaliser | None, fail: Fail, noise: ActionNoise | None
+    ) -> BatchedPolicy:
+        layers, process = self.stacked(thetas, normaliser), noise and _NoiseProcess(self, *noise)
+
+        def act(observations: Array, masks: Any) -> Array:
+            outputs = forward(layers, self.encoder.of_rows(observations))
+            outputs = outputs if process is None else outputs + process.next()
+            return self.decoder.flat(outputs if masks is None else masked(outputs, masks))
+
+        return act
+
+
+class _LockstepNetwork(LockstepPolicy):
+    """Features go into a buffer, whose statistics are taken only when it is full or an episode ends."""
+
+    def __init__(self, network: Network, layers: Layers, process: _NoiseProcess | None) -> None:
+        self._layers, self._process, self._decode = layers, process, network.decoder.decode
+        self._encode = None if network.encoder.is_identity else network.encoder
+        count, size = len(layers[0][0]), network.encoder.size
+        self._buffer = np.zeros((buffer_steps(size), count, size))
+        self._step, self._row = 0, self._buffer[0]
+        self._running: dict[int, Observed | None] = dict.fromkeys(range(count))
+
+    def see(self, index: int, observation: Any) -> None:
+        self._row[index] = observation if self._encode is None else self._encode(observation)
+
+    def act(self, masks: Mask | None) -> Sequence[Any]:
+        outputs = forward(self._layers, self._row)
+        if self._process is not None:
+            outputs += self._process.next()
+        actions = self._decode(outputs if masks is None else masked(outputs, masks))
+        if self._step + 1 == len(self._buffer):
+            self._running = {index: self._observed(index) for index in self._running}
+            self._step = -1
+        self._step += 1
+        self._row = self._buffer[self._step]
+        return actions
+
+    def finish(self, index: int) -> Observed:
+        observed = self._observed(index)
+        del self._running[index]
+        self._buffer[:, index] = 0
+        return observed
+
+    def _observed(self, index: int) -> Observed:
+        latest, earlier = Observed.of(self._buffer[: self._step + 1, index]), self._running[index]
+        return latest if earlier is None else earlier.merged(latest)
+
+
+class _NoiseProcess:
+    """Noise on a network's outputs, with one stream for each seed."""
+
+    def __init__(self, network: Network, seeds: Sequence[int], size: float) -> None:
+        self._network, self._size = network, size * network.action_share
+        self._generators = [np.random.default_rng([seed, 1]) for seed in seeds]
+        self._levels = np.zeros((len(seeds), network.decoder.size))
+
+    def next(self) -> Array:
+        """Return what to add at this step."""
+        innovations = [rng.standard_normal(self._levels.shape[1]) for rng in self._generators]
+        self._levels = self._levels * _PERSISTENCE + _INNOVATION * np.array(innovations)
+        return self._network.expanded(self._levels * self._size)
+
+
+def _make(request: PolicyRequest) -> Parameterisation:
+    network = Network(request.policy, request.spaces, request.uses_masks, request.start and request.start.candidate)
+    if request.start is None:
+        network.randomise_start(request.rng)
+    return network
+
+
+def _load(
+    name: str, spaces: Spaces, document: Mapping[str, Any], controller: Any
+) -> tuple[Parameterisation, Candidate]:
+    uses_masks = False if document["format_version"] == 1 else parsed("action_mask", document["action_mask"], switch)
+    network = Network(name, spaces, uses_masks)
+
+    def vector(name: str, values: Any, size: int) -> Array:
+        array = finite_array(name, values)
+        if array.shape != (size,):
+            raise UsageError(f"{name} holds {array.size} numbers, but this policy and its spaces need {size}.")
+        return array
+
+    stored = plain_keys(document["normaliser"])
+    normaliser = Normaliser(*(vector(name, stored[name], network.encoder.size) for name in Normaliser._fields))
+    return network, Candidate(vector("theta", document["theta"], network.size), normaliser)
+
+
+NETWORKS = Kind(("linear", "mlp:16"), _names_network, _make, _load, takes_masks=True)

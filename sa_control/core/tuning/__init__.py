@@ -1,0 +1,1 @@
+"""The loop of a run, and the interfaces of its parts."""

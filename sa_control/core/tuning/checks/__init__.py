@@ -1,0 +1,1 @@
+"""The episodes beside the updates: calibration, checks of the policy, and the target's confirmation."""

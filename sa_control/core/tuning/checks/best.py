@@ -1,0 +1,162 @@
+"""The owner of the best policy so far. Another takes its place only through a paired comparison."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from sa_control.core.common.paired import Scores
+from sa_control.core.common.seeds import Purpose, Stream
+from sa_control.core.common.state import State, stored_as
+from sa_control.core.policies.parameterisation import Candidate
+from sa_control.core.tuning.budget import Budget, BudgetSpent
+from sa_control.core.tuning.part import Part
+
+FEWEST_SEEDS, MOST_SEEDS = 3, 100  # in a check
+_SHARE = 0.05  # of the training steps, for checks
+_SPACING = 1.2  # the training steps grow by this factor between checks
+_WORTHWHILE = 0.005  # of the return: a smaller gain is no reason to go on
+_IDLE_CHECKS, _IDLE_SHARE = 3, 0.5  # without a gain, and the share of the run that they must span, for a plateau
+_OCCASION = "a check of the policy"
+
+
+@stored_as(
+    policy="best", scores="best_scores", leads_clearly="behind", next_check="next_contest", idle_checks="idle_contests"
+)
+@dataclass
+class BestState(State):
+    """The best policy so far, and its scores on the checks' seeds."""
+
+    policy: Candidate | None
+    scores: Scores
+    leads_clearly: bool = False  # in its latest check
+    spent: int = 0  # steps
+    next_check: float = 0.0  # training steps
+    gain: float = 0.0  # of the best policy, since the latest that mattered
+    gained_at: int = 0  # the episodes so far, at that time
+    idle_checks: int = 0  # since then
+    early_checks: int = 0  # that are still to be made before their share of the steps has been earned
+
+
+class BestSoFar(Part):
+    """In a check, now and then, the search's latest policy challenges the best so far on the same seeds."""
+
+    key = "selection"
+    state: BestState
+
+    def __init__(self, budget: Budget, seed: int, start: Candidate | None) -> None:
+        self._budget, self._goal, self._seeds = budget, budget.goal, Stream(seed, Purpose.SELECTION)
+        self.state = BestState(start, self._goal.scores())
+
+    def choose(self, challenger: Candidate) -> Candidate:
+        """Return the policy to hand over without another check: the challenger, unless the last one clearly lost."""
+        return self.state.policy if self.state.leads_clearly and self.state.policy else challenger
+
+    def prefer(self, policy: Candidate) -> None:
+        """Hand this policy over, until a challenger holds its own against it."""
+        self.keep(policy)
+        self.state.leads_clearly = True
+
+    def keep(self, policy: Candidate) -> None:
+        """Keep this policy for the next check, without handing it over until then."""
+        if policy is not self.state.policy:
+            self.state.policy, self.state.scores = policy, self._goal.scores()
+        self.state.leads_clearly = False
+
+    def begin_with(self, policy: Candidate, training_steps: int) -> None:
+        """Take a policy that may leave little to gain, so the checks of a plateau are due from these steps on."""
+        self.prefer(policy)
+        self.state.leads_clearly = bool(self._goal.specs)  # which an iterate may break
+        self.state.next_check, self.state.early_checks = training_steps, _IDLE_CHECKS
+
+    def forget_scores(self) -> None:
+        """Play the best policy anew when it is next challenged, since what it is judged by has changed."""
+        self.state.scores = self._goal.scores()
+
+    def scores(self, seeds: int) -> Scores:
+        """Return the best policy's scores on that many seeds, playing those that it has not seen."""
+        state = self.state
+        if state.policy is not None and (more := seeds - state.scores.seeds) > 0:
+            state.scores = state.scores.joined(self._play(state.policy, state.scores.seeds, more))
+        return state.scores.first(seeds)
+
+    def episodes_for(self, seeds: int) -> int:
+        """Return how many episodes a check on that many seeds would take."""
+        unseen = 0 if self.state.policy is None else max(0, seeds - self.state.scores.seeds)
+        return (seeds + unseen) * len(self._goal.variants)
+
+    def episode_length(self, of_challenger: float) -> float:
+        """Return the length to plan with, which is the longer of the two policies'."""
+        lengths = self.state.scores.lengths
+        return max(of_challenger, float(lengths.mean())) if lengths.size else of_challenger
+
+    def due(self, training_steps: int, episode_length: float) -> int:
+        """Return on how many seeds a check is due, or 0."""
+        state, steps_per_seed = self.state, self.episode_length(episode_length) * len(self._goal.variants)
+        earned = (_SHARE * training_steps - state.spent) / steps_per_seed
+        if state.policy is not None:  # which must play the seeds that it has not seen
+            earned = min(earned, (earned + state.scores.seeds) / 2)
+        seeds = FEWEST_SEEDS if state.early_checks else min(MOST_SEEDS, int(earned))
+        is_earned = state.early_checks or earned >= max(FEWEST_SEEDS, self._budget.dispatcher.runner.wave_size)
+        return seeds if training_steps >= state.next_check and is_earned else 0
+
+    def check(self, challenger: Candidate, seeds: int, training_steps: int) -> Scores:
+        """Let a challenger meet the best policy, and return the challenger's scores."""
+        before, played = self._budget.state.steps, self._budget.state.episodes
+        scores = self._play(challenger, 0, seeds)
+        self._decide(challenger, scores)
+        if self.state.early_checks:
+            self.state.early_checks -= 1
+        else:
+            used, width = self._budget.state, self._budget.dispatcher.runner.wave_size
+            # In a batched simulator a few episodes take as long as a whole wave, so they are charged as one.
+            self.state.spent += round((used.steps - before) * max(1, width / (used.episodes - played)))
+        self.state.next_check = _SPACING * training_steps
+        return scores
+
+    def last_check(self, challenger: Candidate, training_steps: int, episode_length: float) -> Candidate:
+        """Return the policy to hand over, after a check on as many seeds as the rest of the budget holds."""
+        budget, left, scores = self._budget, self._budget.left(), self._goal.scores()
+        usual = max(FEWEST_SEEDS, int(_SHARE * training_steps / self.episode_length(episode_length) / 2))
+        seeds = MOST_SEEDS if left.steps < left.episodes * budget.horizon else min(MOST_SEEDS, usual)
+        while seeds and self.episodes_for(seeds) > left.episodes:
+            seeds -= 1
+        with contextlib.suppress(BudgetSpent):  # the seeds that both have finished then decide
+            while scores.seeds < seeds:
+                sure_to_fit = budget.left().steps / (2 * len(self._goal.variants) * budget.horizon)
+                more = max(1, int(min(seeds - scores.seeds, sure_to_fit)))
+                latest = self._play(challenger, scores.seeds, more)
+                self.scores(scores.seeds + more)
+                scores = scores.joined(latest)
+        if not scores.seeds:
+            return self.choose(challenger)
+        return self._decide(challenger, scores)
+
+    def ranked(self, policies: Sequence[Candidate]) -> list[Candidate]:
+        """Return the policies with the best first, after a few episodes of each."""
+        scores = [self._play(policy, 0, FEWEST_SEEDS) for policy in policies]
+        wins = [sum(self._goal.compare(own, other).gain > 0 for other in scores) for own in scores]
+        return [policies[index] for index in sorted(range(len(policies)), key=lambda index: -wins[index])]
+
+    def has_plateaued(self) -> bool:
+        """Return whether the checks have long found no gain that matters."""
+        episodes, state = self._budget.state.episodes, self.state
+        return state.idle_checks >= _IDLE_CHECKS and episodes - state.gained_at >= _IDLE_SHARE * episodes
+
+    def _play(self, policy: Candidate, first: int, count: int) -> Scores:
+        return self._budget.scores(_OCCASION, policy, self._seeds.seeds(first, count))
+
+    def _decide(self, challenger: Candidate, scores: Scores) -> Candidate:
+        """Return the winner, which is from now on the best so far. A tie goes to the challenger."""
+        state, gain = self.state, math.inf
+        if state.policy is not None:
+            gain = self._goal.compare(scores, self.scores(scores.seeds)).gain
+        state.leads_clearly = gain < 0 and self._goal.compare(state.scores, scores).is_clear_win()
+        state.gain, state.idle_checks = state.gain + max(0.0, gain), state.idle_checks + 1
+        if state.gain > _WORTHWHILE * abs(self._goal.mean_return(scores)):
+            state.gain, state.gained_at, state.idle_checks = 0.0, self._budget.state.episodes, 0
+        if state.policy is None or gain >= 0:
+            state.policy, state.scores = challenger, scores
+        return state.policy

@@ -1,0 +1,95 @@
+"""The test of whether a policy has reached the target."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from sa_control.core.common.paired import Scores
+from sa_control.core.common.seeds import Purpose, Stream
+from sa_control.core.common.state import State
+from sa_control.core.policies.parameterisation import Candidate
+from sa_control.core.tuning.budget import Budget
+from sa_control.core.tuning.part import Part
+from sa_control.core.tuning.task import Task
+from sa_control.core.tuning.whole_episodes import whole_episodes
+
+_CERTAINTY = 3  # standard errors above the target, since the test is tried again and again
+_FEWEST = 8  # episodes, for a standard error to mean something
+_LONGEST_ROUND = 16  # episodes between two decisions; the first rounds double up to this
+_PATIENCE = 4  # times the usual episodes, before a policy that stays borderline is refused
+_LONGEST_WAIT = 8  # times the cost of a refused confirmation, before the next
+
+
+@dataclass
+class ConfirmationState(State):
+    """The test that is under way, and what the earlier ones cost."""
+
+    scores: Scores
+    candidate: Candidate | None = None
+    decides_at: int = 0  # seeds
+    drawn: int = 0
+    not_before: int = 0  # training steps
+    spent: int = 0
+    refusals: int = 0
+    confirmed: float = -math.inf  # the highest target that has been confirmed
+
+
+class Confirmation(Part):
+    """Compares a policy with the target on fresh episodes, in rounds, and gives up early on one that is short."""
+
+    key = "confirmation"
+    state: ConfirmationState
+
+    def __init__(self, task: Task, budget: Budget, usual_seeds: int) -> None:
+        self._budget, self._goal, self._seeds = budget, task.goal, Stream(task.seed, Purpose.CONFIRMATION)
+        self._task, self._usual_seeds = task, usual_seeds
+        self._width = min(task.description.width, usual_seeds)  # that many episodes take no longer than one
+        self.state = ConfirmationState(self._goal.scores())
+
+    def consider(self, candidate: Candidate, training_steps: int) -> None:
+        """Open a test of the candidate, unless one is open or the last was refused too recently."""
+        state = self.state
+        if state.candidate is None and training_steps >= state.not_before:
+            state.candidate, state.scores, state.spent = candidate, self._goal.scores(), 0
+            state.decides_at = max(2, self._width)
+
+    def next_episodes(self) -> int:
+        """Return the episodes of the next round, or 0 if no test is open."""
+        state = self.state
+        return 0 if state.candidate is None else (state.decides_at - state.scores.seeds) * len(self._goal.variants)
+
+    def advance(self, training_steps: int, return_of_a_fall: float) -> Candidate | None:
+        """Play the next round, and return the candidate once it is confirmed."""
+        state, budget, candidate, before = self.state, self._budget, self.state.candidate, self._budget.state.steps
+        assert candidate is not None
+        seeds = self._seeds.seeds(state.drawn, state.decides_at - state.scores.seeds)
+        by_variant = whole_episodes(budget, self._task.capped, "the target's confirmation", candidate, seeds)
+        state.scores = state.scores.joined(self._goal.scores(by_variant))
+        state.drawn, state.spent = state.drawn + len(seeds), state.spent + budget.state.steps - before
+        target = self._task.aim(budget.state).target
+        comparison = self._goal.compare_with_target(state.scores, target)
+        played = state.scores.seeds
+        margin, error = comparison.gain, comparison.standard_error
+        missing = self._enough_seeds(margin, return_of_a_fall) - played
+        if margin >= _CERTAINTY * error and missing <= 0:
+            state.candidate, state.confirmed = None, target
+            return candidate
+        # Go on only while the margin seen so far could be made certain within the most episodes allowed.
+        most, hopeful_margin = _PATIENCE * self._usual_seeds, margin + error if played < _LONGEST_ROUND else margin
+        if played < most and hopeful_margin >= _CERTAINTY * error * math.sqrt(played / most):
+            doubling = min(_LONGEST_ROUND, played)
+            state.decides_at += max(self._width, min(doubling, missing) if missing > 0 else doubling)
+        else:
+            state.candidate, state.refusals = None, state.refusals + 1
+            state.not_before = training_steps + state.spent * min(_LONGEST_WAIT, state.refusals)
+        return None
+
+    def _enough_seeds(self, margin: float, return_of_a_fall: float) -> int:
+        """Return the seeds needed. A rare fall hides in a few, so few do only if the margin could pay for one."""
+        if margin <= 0:
+            return self._usual_seeds
+        returns = self._goal.returns(self.state.scores)
+        loss_in_a_fall = max(float(returns.max() - returns.min()), float(returns.mean()) - return_of_a_fall)
+        seeds_to_pay_for_it = max(_FEWEST, loss_in_a_fall / margin)
+        return math.ceil(min(self._usual_seeds, seeds_to_pay_for_it))

@@ -1,0 +1,1 @@
+"""Moving the search by real probes."""

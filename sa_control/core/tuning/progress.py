@@ -1,0 +1,111 @@
+"""What the probes' true returns say about a run: its row of the history, and whether it has any signal."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from statistics import fmean
+
+from sa_control.core.common.arrays import Array
+from sa_control.core.common.errors import EpisodeError
+from sa_control.core.common.state import State, stored_as
+from sa_control.core.rollout.episodes import Episode
+from sa_control.core.storage.history import History
+from sa_control.core.tuning.budget import Budget, BudgetState
+from sa_control.core.tuning.part import Part
+from sa_control.core.tuning.task import Task
+
+_BARREN_UPDATES = 20  # with no signal the user is told, and with no episode that works the run stops
+
+
+@stored_as(promised_return="hope")
+@dataclass
+class ProgressState(State):
+    """What the recent updates have shown."""
+
+    episode_length: float  # of full episodes
+    promised_return: float = -math.inf  # what the iterate might score
+    first_return: float | None = None
+    has_signal: bool = False
+    failed_updates: int = 0  # in a row, without one good episode
+
+
+def mean(values: Sequence[float]) -> float:
+    """Return a mean that cannot overflow, or NaN for no values."""
+    return math.fsum(value / len(values) for value in values) if len(values) else math.nan
+
+
+class Progress(Part):
+    """Keeps the history, with a row for each update of any strategy."""
+
+    key = "progress"
+    state: ProgressState
+
+    def __init__(self, task: Task, budget: Budget) -> None:
+        self.state = ProgressState(float(task.horizon))
+        self.history = History(task.parameterisation.labels())
+        self._horizon = task.horizon
+        self._budget = budget
+
+    def record(
+        self, episodes: Sequence[Episode], length: int, before: BudgetState, theta: Array, **columns: float
+    ) -> None:
+        """Add the row of an update that has led to θ. Stop a run in which every episode fails.
+
+        Its episodes had at most `length` steps, and the budget stood at `before` when it began. `columns` must hold
+        its `probe_size` and `step_length`.
+        """
+        row = self._summarise(episodes, length)
+        if self.state.failed_updates >= _BARREN_UPDATES:
+            raise EpisodeError(
+                f"Every episode of {self.state.failed_updates} updates failed. {self._budget.last_failure}"
+            )
+        used = self._budget.state
+        row["update"] = len(self.history) + 1
+        row["steps"] = used.steps
+        row["episodes"] = used.episodes
+        row["failures"] = used.failures
+        row["probes"] = used.episodes - before.episodes
+        row["training_return"] = row["mean_return"]
+        self.history.append(row | columns, theta)
+
+    def warnings(self) -> list[str]:
+        return self.lack_of_signal(_BARREN_UPDATES)
+
+    def lack_of_signal(self, fewest_updates: int) -> list[str]:
+        """Return a warning if at least so many updates have been made, and every probe has had the same return."""
+        if len(self.history) < fewest_updates or self.state.has_signal:
+            return []
+        return [
+            "There is no signal: every probe has had the same return. Try a denser reward, longer episodes "
+            "(max_episode_steps), a larger probe_size, or a start that earns something (init)."
+        ]
+
+    def _summarise(self, episodes: Sequence[Episode], length: int) -> dict[str, float]:
+        """Return the columns of the history that follow from the episodes, and bring the state up to date."""
+        state = self.state
+        good = [episode for episode in episodes if not episode.failure]
+        are_whole = length == self._horizon or all(episode.ended != "cut" for episode in good)
+        totals = sorted(episode.total for episode in good) or [math.nan]
+        quarter = (len(totals) - 1) // 4
+        half = (len(totals) - 1) // 2
+        state.failed_updates = 0 if good else state.failed_updates + 1
+        state.promised_return = -math.inf
+        if good:
+            # An episode that was cut may go on as it began. If it would not, a confirmation soon finds out.
+            projected = [each.total * (self._horizon / length if each.ended == "cut" else 1) for each in good]
+            state.promised_return = sorted(projected)[-1 - quarter]
+            if state.first_return is None:
+                state.first_return = totals[0]
+            state.has_signal |= totals[0] != totals[-1] or (len(episodes) == 1 and totals[0] != state.first_return)
+            if are_whole:
+                state.episode_length = fmean(len(episode.rewards) for episode in good)
+        return {
+            "mean_return": mean(totals),
+            "lower_quartile": totals[quarter],
+            "median_return": totals[half] / 2 + totals[-1 - half] / 2,
+            "upper_quartile": totals[-1 - quarter],
+            "whole": are_whole,
+            "episode_length": length,
+        }

@@ -1,0 +1,87 @@
+"""The run's own search, on model rollouts, within a trust region."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from sa_control.core.common.arrays import Array, Mask, length
+from sa_control.core.optim.box import Box
+from sa_control.core.optim.build import build
+from sa_control.core.optim.options import Options
+from sa_control.core.optim.rank_mu import RankMu
+from sa_control.core.optim.search import Problem, UpdateContext
+from sa_control.core.policies.parameterisation import Parameterisation
+from sa_control.models.recordings import Recording
+
+_FEWEST_UPDATES, _MOST_UPDATES, _PROBES = 12, 60, 300  # a method with few probes in an update gets more updates
+_LONGEST_CYCLE = 500  # probes; in a model they are nearly free, so a full cycle seldom needs blocks
+_UPDATES_BY_RANKS, _REFINING = 20, 0.5  # without curvature a search needs more updates; and it starts from a fair point
+_SETTLED, _IDLE_UPDATES, _IDLE_PROBES = 1e-3, 4, 20  # gains are found once so many probes of each gain so little
+STARTS, _STARTS_OF_READY = 4, 8  # recorded episodes that each probe replays; more where that is cheap
+_BATCH = 25  # probes that take little longer than one, where no user's code runs for each
+_POPULATION, _GENERATIONS = 12, 8  # along the limits: probes for each gain, and the most batches of them
+
+Judge = Callable[[Array], tuple[Array, Mask]]  # from points to their costs, and to whether each is near a limit
+
+
+def latest_starts(parameterisation: Parameterisation, recordings: list[Recording]) -> list[Recording]:
+    """Return the recorded episodes that each probe replays in the model."""
+    newest = {each.observations[0].tobytes(): each for each in recordings}  # one for each seed
+    count = STARTS if parameterisation.is_users_code or not parameterisation.labels() else _STARTS_OF_READY
+    return list(newest.values())[-count:] if len(newest) > 1 else recordings[-2:]
+
+
+def model_search(algo: str, problem: Problem, options: Options, judge: Judge, radius: float, is_batched: bool) -> Array:
+    """Return the problem's start, and the points that a search from it has found.
+
+    No coordinate moves beyond `radius`, and the step not beyond `max_move`.
+    """
+    x = problem.start
+    one_step = problem.least_probe(x) if problem.least_probe else None
+    reach = radius if one_step is None else np.maximum(radius, one_step)
+    box = Box(np.maximum(problem.box.low, x - reach), np.minimum(problem.box.high, x + reach))
+    fewest = _UPDATES_BY_RANKS if problem.is_network else _FEWEST_UPDATES
+    scale = _REFINING * problem.scale if problem.is_network else problem.scale
+    narrowest = 0.0 if problem.is_network else problem.narrowest
+    problem = replace(problem, box=box, scale=min(scale, radius / 2), affordable=_LONGEST_CYCLE)
+    problem = replace(problem, most_stretch=None, narrowest=narrowest, restarts=False, weight_decay=0.0)
+    search = build(algo, problem, replace(options, max_move=None, warmup=0 if options.warmup else None))
+    if is_batched:
+        search.expect_batch(_BATCH)
+    best, least, state, gained_at = x, np.inf, search.state, (0, 0)
+    while state.updates < fewest or (state.updates < _MOST_UPDATES and state.measurements < _PROBES):
+        points = search.plan().points
+        costs, is_near_a_limit = judge(points)
+        search.update(costs, UpdateContext())
+        if costs.min() + _SETTLED * abs(costs.min()) < least:
+            gained_at = state.updates, state.measurements
+        if costs.min() < least:
+            best, least = points[costs.argmin()], costs.min()
+        if problem.is_network:
+            continue
+        if is_near_a_limit[costs.argmin()]:
+            best = _along_the_limits(judge, best, box, problem, is_batched)
+            break
+        is_idle = state.updates >= gained_at[0] + _IDLE_UPDATES
+        if is_idle and state.measurements >= gained_at[1] + _IDLE_PROBES * len(x):
+            break
+    found = box.clip(np.array([x, search.answer] if problem.is_network else [x, search.answer, best]))
+    if options.max_move:
+        found = x + (found - x) * [[min(1.0, options.max_move / (length(each - x) or 1.0))] for each in found]
+    return found
+
+
+def _along_the_limits(judge: Judge, start: Array, box: Box, problem: Problem, is_batched: bool) -> Array:
+    """Go on from a point near a limit. The edge has corners, which slopes cannot follow but a population can."""
+    population = len(start) * (_POPULATION if is_batched else _POPULATION // 2)
+    search = RankMu(replace(problem, start=start, box=box), population)
+    for _ in range(_GENERATIONS):
+        costs, _ = judge(search.plan().points)
+        search.update(costs, UpdateContext())
+        elite = np.sort(costs)[: search.elite]
+        if not elite[-1] > elite[0] + _SETTLED * abs(elite[0]):
+            break
+    return search.answer

@@ -1,0 +1,211 @@
+"""A run's recorded steps, the models that are fitted to them, and the search in those."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sa_control.core.common.arrays import Array, Mask
+from sa_control.core.common.errors import EpisodeError
+from sa_control.core.common.seeds import Purpose, Stream
+from sa_control.core.common.state import State
+from sa_control.core.policies.parameterisation import Candidate
+from sa_control.core.storage.layout import RECORDED_STEPS
+from sa_control.core.tuning.closing.trajectories import named_signals
+from sa_control.core.tuning.constraint import Constraint, Predictor
+from sa_control.core.tuning.part import Part
+from sa_control.core.tuning.problem import problem_for
+from sa_control.core.tuning.task import Task
+from sa_control.models.dynamics import predicted_observations
+from sa_control.models.forecast import Forecaster
+from sa_control.models.model import DynamicsForm, Model
+from sa_control.models.model_cost import ModelCost
+from sa_control.models.model_rollout import ModelRollout
+from sa_control.models.model_search import model_search
+from sa_control.models.recordings import MOST_STEPS, Recording, as_arrays, newest, real_length
+from sa_control.models.selection import best_model
+
+_FIRST_SEED = 2**27  # far beyond the probes' own
+_ROUNDS_KEPT = 200  # for the report
+_STEPS_AHEAD = 10  # in the prediction that the user is shown
+
+
+class Promise(NamedTuple):
+    """What the model promised for one real episode, and what the plant gave."""
+
+    episodes: int  # real ones, so far
+    promised: float
+    real: float
+    on_new_seed: bool  # so that noise is part of the difference
+
+
+class Prediction(NamedTuple):
+    """The flat observations of a real episode, beside those of the model that had not yet seen it."""
+
+    real: Array
+    predicted: Array
+
+
+class Suggestion(NamedTuple):
+    """The best point that the search has found in the model, in the search's coordinates."""
+
+    x: Array
+    promised: float  # its return
+    gain: float  # over the point that the search began from, with the price of any broken spec
+
+
+@dataclass
+class ModellingState(State):
+    """The recorded steps, and what the model has promised."""
+
+    radius: float  # by which each coordinate may move in a round
+    recordings: list[Recording] = field(default_factory=list)
+    rounds: int = 0
+    seeds_drawn: int = 0
+    probe_steps: int = 0  # real ones, which have gone to probes in place of rounds
+    imagined_episodes: int = 0
+    imagined_steps: int = 0
+    promises: list[Promise] = field(default_factory=list)
+    prediction: Prediction | None = None
+
+
+@dataclass(frozen=True)
+class SurrogateSummary:
+    """`rounds` holds, for each of the latest, the real `episodes` so far and the `promised` and `real` return."""
+
+    imagined_steps: int
+    imagined_episodes: int
+    probe_share: float  # of the real steps of tuning, that went to real probes
+    rounds: list[dict[str, float]]
+
+
+class Modelling(Part):
+    """Whatever is a list here has one entry for each variant. The strategy that it serves stores its state."""
+
+    def __init__(self, task: Task, state: ModellingState, form: DynamicsForm, kinds: Sequence[type[Model]]) -> None:
+        self.task = task
+        self._settings = task.settings
+        self._state = state
+        self.form = form
+        self._kinds = kinds
+        self._stream = Stream(task.seed, Purpose.PROBES)
+        self._fits: dict[int, tuple[list[Recording], Model]] = {}
+
+    def notes(self) -> list[str]:
+        return ["It searches in a model, which it fits to the real episodes."]
+
+    def status(self) -> list[str]:
+        return [f"{self._state.imagined_steps:,} imagined"]
+
+    def for_report(self) -> dict[str, Any]:
+        """Return the latest real episode beside the model's prediction, in the form of trajectories."""
+        if self._state.prediction is None:
+            return {}
+        dt = self.task.description.dt
+        prediction = {
+            label: {"stride": 1, "dt": dt, "signals": named_signals(self.task, "observation", observations)}
+            for label, observations in self._state.prediction._asdict().items()
+        }
+        return {"prediction": prediction}
+
+    def array_files(self) -> dict[str, Mapping[str, Array]]:
+        return {RECORDED_STEPS: as_arrays(self._state.recordings)} if self._state.recordings else {}
+
+    def summarised(self, probe_share: float) -> SurrogateSummary:
+        """Return what has been imagined and promised, for the result."""
+        state = self._state
+        rounds = [each._asdict() for each in state.promises]
+        return SurrogateSummary(state.imagined_steps, state.imagined_episodes, probe_share, rounds)
+
+    @property
+    def has_models(self) -> bool:
+        """Return whether every variant has a recording to fit a model to."""
+        return all(self.recordings())
+
+    def recordings(self) -> list[list[Recording]]:
+        """Return the recordings that the models are fitted to."""
+        kept = newest(self._state.recordings, MOST_STEPS)
+        return [[each for each in kept if each.variant == variant] for variant in range(len(self.task.goal.variants))]
+
+    def plants(self) -> list[Model]:
+        """Return the models. Each is fitted anew only if its recordings have changed."""
+        for variant, own in enumerate(self.recordings()):
+            if variant not in self._fits or list(map(id, self._fits[variant][0])) != list(map(id, own)):
+                limit = real_length(own, math.inf)
+                fitted = [each._replace(terminated=each.terminated and len(each.rewards) < limit) for each in own]
+                self._fits[variant] = own, best_model(self._kinds, self._fit, fitted)
+        return [plant for _, plant in self._fits.values()]
+
+    def _fit(self, kind: type[Model], recordings: Sequence[Recording]) -> Model:
+        return kind(self.task.parameterisation.spaces, recordings, self._stream.generator(_FIRST_SEED), self.form)
+
+    def alternatives(self, rank: int) -> list[Model]:
+        """Return other models that the recordings allow, or none unless every variant has one."""
+        found = [each.alternative(rank, self._stream.generator(_FIRST_SEED + 1 + rank)) for each in self.plants()]
+        return [each for each in found if each is not None] if None not in found else []
+
+    def predictors(self, constraints: Sequence[Constraint], theta: Array) -> list[Predictor]:
+        """Return what a search near θ goes by, for those of the constraints that the forecast does not cover."""
+        found = [each.predictor(self, theta) for each in constraints]
+        return [each for each in found if each is not None]
+
+    def forecaster(
+        self, policy: Candidate, starts: Sequence[Sequence[Recording]], horizon: int, plants: Sequence[Model] = ()
+    ) -> Forecaster:
+        """Return a forecaster for policies near this one, in these models or else in the best ones."""
+        each = zip(plants or self.plants(), starts, self.recordings(), strict=True)
+        rollouts = [
+            ModelRollout(plant, self.task.parameterisation, own, real_length(recordings, horizon))
+            for plant, own, recordings in each
+        ]
+        return Forecaster(rollouts, self.task.goal.info_specs, *policy)
+
+    def suggest(self, cost: ModelCost, x: Array, radius: float) -> Suggestion:
+        """Search the models from x, and return the best point within the radius."""
+        state, settings, parameterisation = self._state, self._settings, self.task.parameterisation
+        problem = replace(problem_for(self.task), start=x, seed=self._stream.seed(_FIRST_SEED - 1 - state.rounds))
+        is_batched = not parameterisation.is_users_code or cost.forecaster.works_on_columns
+
+        def judge(points: Array) -> tuple[Array, Mask]:
+            return cost(parameterisation.theta(points), is_rough=True)[:2]
+
+        points = model_search(settings.algo, problem, settings.options(), judge, radius, is_batched)
+        judged = cost(parameterisation.theta(points))
+        self._count(cost.forecaster)
+        costs = judged.costs
+        if not np.isfinite(costs[best := int(costs.argmin())]):
+            return Suggestion(x, -math.inf, 0.0)
+        return Suggestion(points[best], float(judged.returns[best]), float(costs[0] - costs[best]))
+
+    def _count(self, forecaster: Forecaster) -> None:
+        """Count what a forecaster has imagined, and apply the run's rule to an error of the user's law in that."""
+        state = self._state
+        for rollout in forecaster.rollouts:
+            if rollout.law_error and self._settings.on_error != "worst":
+                text = rollout.law_error.text
+                error = EpisodeError(f"In round {state.rounds + 1}, an episode in the model failed:\n{text}")
+                error.skippable = True
+                raise error
+            state.imagined_episodes += rollout.episodes
+            state.imagined_steps += rollout.steps
+            rollout.episodes = rollout.steps = 0  # a forecaster may serve another search
+
+    def new_seed(self) -> int:
+        """Return a seed that no episode has had."""
+        self._state.seeds_drawn += 1
+        return self._stream.seed(_FIRST_SEED + self._state.seeds_drawn)
+
+    def note(self, latest: Promise, plant: Model, real: Recording) -> None:
+        """Keep a promise for the user, and the prediction of a model that has not seen the real episode."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            predicted = plant.within_reason(predicted_observations(plant.dynamics, real, _STEPS_AHEAD))
+        self._state.promises = [*self._state.promises, latest][-_ROUNDS_KEPT:]
+        self._state.prediction = Prediction(real.observations, predicted)
+
+    def longest_recordings(self) -> list[Recording]:
+        """Return the longest recording, and of equals the latest."""
+        return [max(reversed(own), key=lambda each: len(each.rewards)) for own in self.recordings()]

@@ -1,0 +1,201 @@
+"""The next observation, the reward and the chance of ending, each in the form that predicts held-out steps best."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import scipy
+
+from sa_control.core.common.arrays import Array, Indices
+from sa_control.core.policies.flat import Flat
+from sa_control.core.policies.spaces import Spaces
+from sa_control.models import features, regression
+from sa_control.models.costs import FinalCost, StepCosts, has_final_cost
+from sa_control.models.dynamics import RegressionDynamics, twins
+from sa_control.models.features import Basis, Inputs
+from sa_control.models.linear_dynamics import LinearDynamics, LinearFit
+from sa_control.models.model import DynamicsForm, Model
+from sa_control.models.recordings import Recording
+
+_LAGS = (1, 2, 4, 8, 14, 22, 36, 56)  # tried for a linear model, which must remember a dead time
+_STEPS_PER_WEIGHT, _MOST_WEIGHTS = 2, 300  # for a number of lags to be tried
+_WIDTHS = (0.4, 1.0, 2.0)  # of the cosines, in standard deviations
+_PLAINER = 0.02  # a form must cut the held-out error by this share to beat a plainer one
+_SAFER = 0.2  # likewise, to beat a sum of costs or a transfer function
+_UNBEATABLE = regression.LEAST_ERROR + _SAFER  # the error of a sum of costs that no other form could replace
+_TWIN_WEIGHT = 5.0  # of the difference of two steps, beside a step itself
+_FAR = 3.0  # standard deviations, beyond which a step counts for less
+_BEYOND = 0.3  # of the range seen, by which a curved model's imagined values may exceed it
+_LARGEST = 1e12  # times that range, for a linear model, whose instability is real
+_MOST_CHARGED = 100  # signals; a larger plant is no control loop, and its fit would be slow
+
+
+_Rewards = Callable[[Array, Array], Array]  # at each step, from the observations and the actions
+
+
+class PlantModel(Model):
+    """Transfer functions or regressions for the dynamics, and a sum of costs or a regression for the reward."""
+
+    def __init__(
+        self,
+        spaces: Spaces,
+        recordings: Sequence[Recording],
+        rng: np.random.Generator,
+        form: DynamicsForm = "regression",
+    ) -> None:
+        super().__init__(spaces, recordings, rng, form)
+        self.inputs, actions = Inputs(spaces, recordings), recordings[0].actions.shape[1]
+        self._rows = [self.inputs(each.observations[:-1], each.actions) for each in recordings]
+        self._befores = [self.inputs.before(each.observations[0], actions) for each in recordings]
+        weights = 1 / np.hypot(1, np.abs(np.concatenate(self._rows)).max(axis=1, initial=0.0) / _FAR)
+        self._counted = regression.StepWeights.of(weights, [len(rows) for rows in self._rows])
+        self._twins = first, second = _twin_rows(recordings)
+        twin_weights, held_out = _TWIN_WEIGHT * np.minimum(weights[first], weights[second]), self._counted.is_held_out
+        self._counted_with_twins = regression.StepWeights(
+            np.concatenate([self._counted.weights, twin_weights]), np.concatenate([held_out, held_out[first]])
+        )
+        curved = [Basis(self.inputs.size, 1, width, rng) for width in _WIDTHS]
+        changes = np.concatenate([np.diff(each.observations, axis=0) for each in recordings])
+        most = min(_MOST_WEIGHTS, len(changes) / _STEPS_PER_WEIGHT)
+        linear = [
+            Basis(self.inputs.size, lags, None, rng) for lags in _LAGS if lags == 1 or lags * self.inputs.size <= most
+        ]
+        self.linear = None if form == "regression" else LinearFit(recordings, self.rest)
+        if self.linear and (form == "linear" or not self._is_curved(self.linear, curved[1], changes)):
+            self.dynamics = self.linear.best()
+        else:
+            basis, fitted = self._best([*linear, *curved], changes)
+            self.dynamics = RegressionDynamics(self.inputs, basis, fitted.weights, actions)
+        is_loop = form != "regression"
+        self._final_cost = FinalCost(recordings) if is_loop and has_final_cost(recordings) else None
+        stepwise = [each.without_last_reward() if self._final_cost and each.truncated else each for each in recordings]
+        self._step_rewards = self._fit_step_rewards(stepwise, [linear[0], *curved], is_loop)
+
+        seen = np.concatenate([each.observations for each in recordings])
+        extrapolates = form == "linear" or (self.dynamics.is_linear and isinstance(self._step_rewards, StepCosts))
+        low, high = _range_of(seen, _LARGEST if extrapolates else _BEYOND)
+        declared_low, declared_high = Flat(spaces.observation).limits()
+        self._low = np.minimum(np.maximum(low, declared_low), seen.min(axis=0))
+        self._high = np.maximum(np.minimum(high, declared_high), seen.max(axis=0))
+        self._ending: Array | None = None
+        if any(each.terminated for each in recordings):
+            after = np.concatenate([each.observations[1:] for each in recordings])
+            ended = np.concatenate(
+                [(np.arange(len(each.rewards)) == len(each.rewards) - 1) & each.terminated for each in recordings]
+            )
+            self._ending_scale = features.scale_of(after)
+            self._ending = regression.logistic(self._ending_features(after), ended)
+
+    def alternative(self, rank: int, rng: np.random.Generator) -> Model | None:
+        if self.linear is None:
+            return None
+        other = copy.copy(self)
+        other.dynamics = self.linear.alternative(rank, rng)
+        other.spec_forms = [each.alternative(rank, rng) for each in self.spec_models]
+        return other
+
+    def pulse_response(self, steps: int) -> Array:
+        """That of the transfer functions is exact, and holds at every operating point."""
+        if self.linear is None:
+            return super().pulse_response(steps)
+        dynamics = self.dynamics if isinstance(self.dynamics, LinearDynamics) else self.linear.best()
+        return dynamics.pulse_response(steps)
+
+    def without_endings(self) -> PlantModel:
+        endless = copy.copy(self)
+        endless._ending = None
+        return endless
+
+    def _is_curved(self, linear: LinearFit, basis: Basis, changes: Array) -> bool:
+        """Return whether curved features predict clearly better than the transfer functions do."""
+        if not linear.entries:
+            return False
+        changes = changes[:, linear.entries]
+        errors = np.broadcast_to(linear.errors(), changes.shape)
+        error = regression.relative_error(errors, changes, self._counted.weights).mean()
+        return bool(self._best([basis], changes)[1].error < error - _SAFER)
+
+    def _fit_step_rewards(self, recordings: Sequence[Recording], bases: Sequence[Basis], is_loop: bool) -> _Rewards:
+        """Return a sum of costs, unless a regression on one of the bases is clearly better."""
+        rewards = np.concatenate([each.rewards for each in recordings])
+        low, high = _range_of(rewards, _BEYOND / 3)
+        summed = None
+        if features.chargeable(recordings[0].observations, recordings[0].actions).shape[1] <= _MOST_CHARGED:
+            summed = StepCosts(recordings, self._counted, high, is_timed=False)
+        if summed and is_loop and summed.error >= _UNBEATABLE:
+            timed = StepCosts(recordings, self._counted, high, is_timed=True)
+            summed = timed if timed.error < summed.error - _SAFER else summed
+        if summed and summed.error < _UNBEATABLE:
+            return summed
+        (basis, fitted), inputs = self._best(bases, rewards[:, None]), self.inputs
+
+        def regressed(observations: Array, actions: Array) -> Array:
+            return np.clip(basis.predict(inputs(observations[:-1], actions), fitted.weights)[..., 0], low, high)
+
+        return summed if summed and summed.error < fitted.error + _SAFER else regressed
+
+    def _best(self, bases: Sequence[Basis], targets: Array) -> tuple[Basis, regression.Fitted]:
+        """Fit each basis, and return the one that predicts best. The bases come plainest first."""
+        best: tuple[Basis, regression.Fitted] | None = None
+        for basis in bases:
+            pairs = zip(self._rows, self._befores, strict=True)
+            table = basis(np.concatenate([features.windows(rows, before, basis.lags) for rows, before in pairs]))
+            fitted = regression.ridge(
+                self._with_twins(table), self._with_twins(targets), self._counted_with_twins, robust=basis.is_linear
+            )
+            if best is None or fitted.error < best[1].error - _PLAINER:
+                best = basis, fitted
+        assert best is not None
+        return best
+
+    def _with_twins(self, rows: Array) -> Array:
+        """Append the differences of episodes on one seed.
+
+        They share their noise, so these show the plant without it.
+        """
+        first, second = self._twins
+        return np.concatenate([rows, rows[first] - rows[second]])
+
+    def within_reason(self, observations: Array) -> Array:
+        return np.minimum(np.maximum(observations, self._low), self._high)
+
+    def rewards(self, observations: Array, actions: Array) -> Array:
+        rewards = self._step_rewards(observations, actions)
+        if self._final_cost and len(actions) >= self._final_cost.steps:
+            rewards[-1] += self._final_cost(observations, actions)
+        return rewards
+
+    def bonus(self, steps: int) -> float:
+        if self._ending is not None:  # then it is earned by lasting
+            return 0.0
+        each_step = self._step_rewards.constant if isinstance(self._step_rewards, StepCosts) else 0.0
+        return max(0.0, steps * each_step + (self._final_cost.constant if self._final_cost else 0.0))
+
+    def survival(self, observations: Array) -> Array | None:
+        if self._ending is None:
+            return None
+        return scipy.special.expit(-self._ending_features(observations) @ self._ending)
+
+    def _ending_features(self, observations: Array) -> Array:
+        centre, size = self._ending_scale
+        return features.quadratic(np.clip((observations - centre) / size, -(_FAR**2), _FAR**2))
+
+
+def _twin_rows(recordings: Sequence[Recording]) -> tuple[Indices, Indices]:
+    """Return the rows of the steps that have a twin in the episode before, and the twins' rows."""
+    lengths = [len(each.rewards) for each in recordings]
+    firsts = np.cumsum([0, *lengths])
+    pairs = [
+        (firsts[later] + step, firsts[later - 1] + step)
+        for later in twins(recordings)
+        for step in range(min(lengths[later - 1 : later + 1]))
+    ]
+    own, earlier = np.reshape(pairs, (-1, 2)).astype(int).T
+    return own, earlier
+
+
+def _range_of(values: Array, beyond: float) -> tuple[Array, Array]:
+    low, high = values.min(axis=0), values.max(axis=0)
+    return low - beyond * (high - low), high + beyond * (high - low)

@@ -1,0 +1,107 @@
+"""The three kinds of fit that the model is made of. Each is judged on steps that it was not fitted to."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy  # which loads its parts at their first use, so that a run without a model is spared the time
+
+from sa_control.core.common.arrays import Array, Mask
+
+_RUN, _FOLDS = 10, 4  # every fourth run of ten steps is held out; single steps would be too like their neighbours
+_RIDGES = (1e-8, 1e-6, 1e-4, 1e-2, 1.0)  # for each step, in features of unit size
+_REWEIGHTINGS, _CAUCHY = 2, 4.0  # a step whose error is that many times the median one counts half
+_FLOOR = 1e-3  # of a target's own size; a smaller error is as good as none
+LEAST_ERROR = math.log(_FLOOR)
+_LOGISTIC_RIDGE, _NEWTON_STEPS = 0.03, 12
+
+
+class Fitted(NamedTuple):
+    """A matrix from features to targets."""
+
+    weights: Array
+    error: float  # the mean logarithm of the held-out errors, each as a share of its target's size
+
+
+class StepWeights(NamedTuple):
+    """How much each step counts, and which are kept for judging."""
+
+    weights: Array
+    is_held_out: Mask
+
+    @classmethod
+    def of(cls, weights: Array, lengths: Sequence[int]) -> StepWeights:
+        """Hold out the same times of every episode, since episodes on one seed share their noise."""
+        run = _RUN if np.median(lengths) >= _RUN * _FOLDS else 1
+        counts = (
+            np.concatenate([np.arange(each) for each in lengths]) if max(lengths) >= _FOLDS else np.arange(sum(lengths))
+        )
+        return cls(weights, counts // run % _FOLDS == min(_FOLDS, len(counts)) - 1)
+
+
+def relative_error(errors: Array, targets: Array, weights: Array) -> Array:
+    """Return the logarithm of each column's mean error, as a share of its target's size."""
+    size = weights @ np.abs(targets - np.median(targets, axis=0))
+    return np.log(_FLOOR + weights @ np.abs(errors) / np.where(size > 0, size, np.inf))
+
+
+def ridge(features: Array, targets: Array, rows: StepWeights, robust: bool) -> Fitted:
+    """Fit each target with the ridge that predicts it best.
+
+    If `robust`, jumps such as a set point's do not steer it.
+    """
+    weights, test = rows
+    for _ in range(_REWEIGHTINGS if robust else 0):
+        residuals = np.abs(targets - features @ _solved(features, targets, weights, _RIDGES[1])) * weights[:, None]
+        usual = np.maximum(np.median(residuals, axis=0), _FLOOR * np.abs(targets).mean(axis=0))
+        weights = weights / np.hypot(1, (residuals / np.where(usual > 0, usual, np.inf)).max(axis=1) / _CAUCHY)
+    weighted, goals = features * weights[:, None], targets * weights[:, None]
+    gram, moments = weighted[~test].T @ weighted[~test], weighted[~test].T @ goals[~test]
+    penalty = float(weights @ weights) * np.eye(features.shape[1])
+    trials = (np.linalg.solve(gram + each * penalty, moments) for each in _RIDGES)
+    errors = np.array(
+        [relative_error(targets[test] - features[test] @ each, targets[test], rows.weights[test]) for each in trials]
+    )
+    gram, moments = gram + weighted[test].T @ weighted[test], moments + weighted[test].T @ goals[test]
+    matrix, best = np.zeros_like(moments), errors.argmin(axis=0)
+    for choice in set(best.tolist()):
+        matrix[:, best == choice] = np.linalg.solve(gram + _RIDGES[choice] * penalty, moments[:, best == choice])
+    return Fitted(matrix, float(errors.min(axis=0).mean()))
+
+
+def _solved(features: Array, targets: Array, weights: Array, strength: float) -> Array:
+    weighted = features * weights[:, None]
+    penalty = strength * float(weights @ weights) * np.eye(features.shape[1])
+    moments = weighted.T @ (targets * weights[:, None])
+    return np.asarray(np.linalg.solve(weighted.T @ weighted + penalty, moments), dtype=float)
+
+
+def sum_of_costs(costs: Array, rewards: Array, rows: StepWeights) -> Fitted:
+    """Fit a constant less a non-negative sum of costs, so that blowing up can never pay. The constant comes last."""
+    weights, test = rows.weights**2, rows.is_held_out  # a cost grows with the square
+    table = np.column_stack([-costs, np.ones(len(costs)), -np.ones(len(costs))])
+
+    def solve(used: Mask) -> Array:
+        design, goal = table[used] * weights[used, None], rewards[used] * weights[used]
+        sizes = np.maximum(np.abs(design).max(axis=0, initial=0.0), np.finfo(float).tiny)
+        triangle: Any = np.linalg.qr(np.column_stack([design / sizes, goal]), mode="r")  # the same, in few rows
+        if not len(triangle):
+            return np.zeros(table.shape[1])
+        return scipy.optimize.lsq_linear(triangle[:, :-1], triangle[:, -1], (0, np.inf), method="bvls").x / sizes
+
+    error = relative_error(rewards[test] - table[test] @ solve(~test), rewards[test], rows.weights[test])
+    found = solve(np.ones(len(costs), dtype=bool))
+    return Fitted(np.append(-found[:-2], found[-2] - found[-1]), float(error))
+
+
+def logistic(features: Array, happened: Array) -> Array:
+    """Fit weights whose product with the features is the log-odds."""
+    weights, penalty = np.zeros(features.shape[1]), _LOGISTIC_RIDGE * np.eye(features.shape[1])
+    for _ in range(_NEWTON_STEPS):
+        chances = scipy.special.expit(features @ weights)
+        curvature = (features.T * (chances * (1 - chances))) @ features + penalty
+        weights = weights + np.linalg.solve(curvature, features.T @ (happened - chances) - penalty @ weights)
+    return weights

@@ -1,1 +1,0 @@
-"""A model of the plant, fitted to recorded steps, in which a search can probe without real episodes."""

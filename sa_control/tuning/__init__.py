@@ -1,1 +1,0 @@
-"""The tuner, its settings and the run folder."""

@@ -1,1 +1,0 @@
-"""What a run does again and again: probe, step, check and confirm."""

@@ -37,5 +37,6 @@ def _error(model: Model, recording: Recording) -> float:
     with np.errstate(over="ignore", invalid="ignore"):
         residuals = model.dynamics.residuals(recording, len(recording.actions))
         errors = np.column_stack([residuals, model.unexplained_rewards(recording)])
+        errors -= np.median(errors, axis=0)  # a rollout takes any offset from the episode that it starts from
         real = np.column_stack([np.diff(recording.observations, axis=0), recording.rewards])
         return float(np.nan_to_num(np.mean(np.abs(errors) / usual_sizes(real)), nan=np.inf))

@@ -9,6 +9,7 @@ from support import LAGS, Drift, assert_same_run
 import sa_control as sa
 from sa_control.app.tuner import run_of
 from sa_control.control.margins import pid_design
+from sa_control.control.margins.peak_limit import INSIDE_FACTOR
 
 RUN = {"seed": 0, "workers": 1}
 
@@ -31,7 +32,7 @@ def test_none_turns_the_limit_off_and_version_0_has_none():
         result = tuned(FOUR_LAGS, max_sensitivity="none", max_episodes=100, out="run")
     assert result.margins.max_sensitivity > 2 and result.specs_met is None
     with sa.Tuner(init="run") as again, sa.Tuner("SA/Plant-v0", env_kwargs=LAGS) as old:
-        assert run_of(again).task.goal.limit is run_of(old).task.goal.limit is None
+        assert run_of(again).task.goal.specs == run_of(old).task.goal.specs == ()
 
 
 def test_a_users_own_law_keeps_the_limit_in_every_variant():
@@ -45,13 +46,14 @@ def test_a_users_own_law_keeps_the_limit_in_every_variant():
 def test_one_measurement_predicts_the_peak_of_other_gains(policy):
     with sa.Tuner("SA/Plant-v1", policy=policy, env_kwargs={**FOUR_LAGS, "sensor_noise": 0.02}, **RUN) as tuner:
         run = run_of(tuner)
-        run.robustness.measure(run.referee.bench.training.current(), 0)
+        (limit,) = run.task.goal.constraints
+        limit.refresh(run.budget, run.task.start(), 0)
         assert tuner.episodes == 2
         for theta in ([0.4, 0.3, 0.2], [1.5, 0.3, 2.0]) if policy == "pid" else ([0.3, 0.06], [1.2, 0.07]):
             loop = (law if policy == "pid" else own_law)(*theta) * sampled(**FOUR_LAGS)
-            found = run.robustness.peak(np.array(theta), 0) / INSIDE
+            found = limit.peak(np.array(theta), 0) / INSIDE_FACTOR
             assert found == pytest.approx(expected(loop)[0], rel=0.01)
-        assert run.robustness.peak(20 * run.referee.bench.training.current().theta, 0) > 100
+        assert limit.peak(20 * run.task.start().theta, 0) > 100
 
 
 def test_the_limit_follows_a_nonlinear_plant():

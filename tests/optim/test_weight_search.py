@@ -12,7 +12,7 @@ from sa_control.core.optim.box import Box
 from sa_control.core.optim.build import build
 from sa_control.core.optim.options import Options
 from sa_control.core.optim.papers.methods import METHODS
-from sa_control.core.optim.search import Problem
+from sa_control.core.optim.search import Problem, UpdateContext
 from sa_control.core.optim.weights.metric import Metric
 
 NEWTON_METHODS = [name for name in VALUE_METHODS if METHODS[name].twin]
@@ -23,9 +23,9 @@ def search_for(size, algo="auto", options=None, **changes):
     return build(algo, replace(problem, **changes), options or Options())
 
 
-def run(search, f, updates):
+def run(search, f, updates, **context):
     for _ in range(updates):
-        search.update(np.array([f(point) for point in search.plan().points], dtype=float))
+        search.update(np.array([f(point) for point in search.plan().points], dtype=float), UpdateContext(**context))
     return search.state
 
 
@@ -68,8 +68,7 @@ def test_jacobians_let_it_find_the_difference_of_two_nearly_equal_inputs(algo):
 
     def error(jacobian):
         search = search_for(8, algo, layers=(8,), restarts=False)
-        search.jacobian = jacobian
-        x = run(search, lambda x: np.mean((inputs @ x - goal) ** 2), 200).x
+        x = run(search, lambda x: np.mean((inputs @ x - goal) ** 2), 200, jacobian=jacobian).x
         return np.mean((inputs @ x - goal) ** 2) / np.mean(goal**2)
 
     assert error(inputs) < 0.1 and error(None) > 0.5
@@ -102,7 +101,7 @@ def test_a_few_weights_or_a_setting_of_the_recursion_keep_the_papers_own_coordin
 def test_noise_that_the_probes_share_is_no_stall():
     rng, search = np.random.default_rng(0), search_for(10)
     for _ in range(150):
-        search.update(1e6 * rng.normal() - search.plan().points.sum(axis=1))
+        search.update(1e6 * rng.normal() - search.plan().points.sum(axis=1), UpdateContext())
     assert search.state.stalls.count == 0 and search.state.stalls.due > 100
 
 
@@ -123,7 +122,7 @@ def test_probes_stay_wide_until_hardly_any_wins():
     def delta_after(wins, **changes):
         search = search_for(10, options=Options(directions_per_update=5), restarts=False, **changes)
         for _ in range(60):
-            search.update(np.append(np.arange(10.0), wins - 0.5))
+            search.update(np.append(np.arange(10.0), wins - 0.5), UpdateContext())
         return search.state.delta
 
     assert 0.4 < delta_after(1, narrowest=0.5) < 0.6
@@ -133,8 +132,7 @@ def test_probes_stay_wide_until_hardly_any_wins():
 @pytest.mark.parametrize("narrowing", [1.0, 0.25])
 def test_ties_widen_the_probes_beyond_their_usual_limit(narrowing):
     search = search_for(10)
-    search.objective = Objective(narrowing=narrowing)
-    assert run(search, lambda x: 0, 4).delta == pytest.approx(1.5**4) and not search.state.x.any()
+    assert run(search, lambda x: 0, 4, narrowing=narrowing).delta == pytest.approx(1.5**4) and not search.state.x.any()
 
 
 def test_it_goes_back_from_where_every_episode_fails():

@@ -225,7 +225,9 @@ def test_an_init_with_another_period_is_converted_and_evaluating_one_is_warned_a
     coarse, finer = pid_policy(kp=1, ki=0.1, kd=1), {**LAGS, "dt": 0.1}
     with sa.Tuner("SA/Plant-v0", env_kwargs=finer, init=coarse) as tuner:
         assert "init had dt = 0.5" in " ".join(tuner.notes) and tuner.policy.parameters == coarse.parameters
-        assert sa.evaluate(tuner.policy, episodes=1)[0] == pytest.approx(sa.evaluate(coarse, episodes=1)[0], rel=0.05)
+        assert sa.evaluate(tuner.policy, episodes=1).mean_return == pytest.approx(
+            sa.evaluate(coarse, episodes=1).mean_return, rel=0.05
+        )
     with pytest.warns(sa.TuningWarning, match="assumes dt = 0.5"):
         sa.evaluate(coarse, env_kwargs=finer, episodes=1)
 

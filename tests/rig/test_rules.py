@@ -7,6 +7,7 @@ from linear_loops import oven_margins
 
 import sa_control as sa
 from sa_control.app.tuner import run_of
+from sa_control.control.margins.model_margins import ModelMargins
 from sa_control.control.margins.prediction import peaks_of
 from sa_control.control.rig.cautious_cost import CautiousCost
 from sa_control.control.rig.trials import TRIPPED
@@ -34,18 +35,18 @@ def passes(run, theta):
 
 
 def test_gains_above_the_ceiling_on_ms_are_not_allowed_and_the_search_is_kept_below_it():
-    cost, below, above = after(2).planner._cost(), [35, 0.2, 1], [70, 0.2, 1]
+    cost, below, above = after(2).strategy.planner._cost(), [35, 0.2, 1], [70, 0.2, 1]
     peaks = [oven_margins(dict(zip(("kp", "ki", "kd"), each, strict=True)))[0] for each in (below, above)]
     assert peaks[0] < 3.6 and 4.4 < peaks[1] < 9, peaks
     assert allowed(cost, below, above) == [True, False]
     thetas = np.array([below, above], dtype=float)
     judged = cost(thetas)
-    assert (cost._excess(thetas, judged.forecast, judged.peaks).max(axis=1) > 0).tolist() == [False, True]
+    assert (cost._excess(thetas, judged.forecast).max(axis=1) > 0).tolist() == [False, True]
 
 
 def test_gains_that_the_cost_does_not_allow_are_not_played(monkeypatch):
     monkeypatch.setattr(CautiousCost, "allows", lambda self, thetas, judged: np.zeros(len(thetas), bool))
-    first, second = after(2).log.trials
+    first, second = after(2).strategy.state.trials
     assert np.array_equal(first.x, second.x)
 
 
@@ -67,7 +68,7 @@ def test_gains_nearer_to_some_that_tripped_than_to_sound_ones_are_avoided():
     cost = run.strategy.planner._cost()
     judged = cost(thetas)
     assert allowed(cost, *thetas) == [True, False, False]
-    assert (cost._excess(thetas, judged.forecast, judged.peaks).max(axis=1) > 0).tolist() == [False, True, True]
+    assert (cost._excess(thetas, judged.forecast).max(axis=1) > 0).tolist() == [False, True, True]
 
 
 def room_kept(run, scatter=0.0):
@@ -106,17 +107,18 @@ def test_an_episode_that_comes_out_hotter_than_predicted_is_a_surprise():
     assert run.strategy.state.surprises[0] > 3
 
 
-def test_a_rival_that_is_unstable_with_the_gains_stops_them(monkeypatch):
+def test_an_alternative_model_that_is_unstable_with_the_gains_stops_them(monkeypatch):
     run, bold = after(2), [12, 0.1, 1]
     assert passes(run, bold)
-    rival = run.strategy.modelling.rivals(run.strategy.planner._cost().responses)[0]
-    stronger = [each._replace(observations=12 * each.observations) for each in rival.responses]
-    monkeypatch.setattr(run.strategy.modelling, "rivals", lambda _: [rival._replace(responses=stronger)])
+    in_models = ModelMargins(run.strategy.modelling)
+    other = in_models.alternatives(run.strategy.planner._cost().responses)[0]
+    stronger = [each._replace(observations=12 * each.observations) for each in other.responses]
+    monkeypatch.setattr(ModelMargins, "alternatives", lambda *_: [other._replace(responses=stronger)])
     assert passes(run, run.policy().theta) and not passes(run, bold)
-    assert run.strategy.modelling.margins(np.array(bold, float), run.policy().theta).stable is None
+    assert in_models.margins(np.array(bold, float), run.policy().theta).stable is None
 
 
-def test_a_rival_that_breaks_an_interlock_stops_the_gains():
+def test_an_alternative_model_that_breaks_an_interlock_stops_the_gains():
     run, theta = after(1, interlocks="core <= 60"), np.array([2.1, 0.02, 1])
     cost = run.strategy.planner._cost()
 

@@ -50,10 +50,10 @@ def test_an_interrupted_episode(fault, raised, at):
 @pytest.mark.parametrize(
     "stage",
     [
-        "surrogate.plant_model.PlantModel.__init__",
-        "tuning.loop.modelling.model_search",
-        "tuning.loop.modelling.Modelling.note",
-        "tuning.rig.closing.result_of",
+        "models.plant_model.PlantModel.__init__",
+        "models.modelling.model_search",
+        "models.modelling.Modelling.note",
+        "app.tuner.result_of",
     ],
 )
 def test_an_interrupt_between_episodes_loses_none(stage, monkeypatch):

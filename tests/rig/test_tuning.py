@@ -10,8 +10,8 @@ from linear_loops import oven_margins
 
 import sa_control as sa
 from sa_control.app.cli.main import main
+from sa_control.control.margins.model_margins import ModelMargins
 from sa_control.control.rig.cautious_cost import CautiousCost
-from sa_control.models.modelling import Modelling
 
 pytestmark = pytest.mark.filterwarnings("ignore::sa_control.TuningWarning")
 
@@ -60,17 +60,17 @@ def test_a_run_stops_if_no_gains_are_predicted_to_be_safe():
 
 
 @pytest.mark.parametrize("is_refuted", [False, True])
-def test_one_rival_that_objects_shortens_the_step_unless_it_is_refuted(is_refuted, monkeypatch):
+def test_one_alternative_model_that_objects_shortens_the_step_unless_it_is_refuted(is_refuted, monkeypatch):
     def alternative_allows(cost, theta, forecaster, responses):
-        return theta[0] < 3 or responses is not rivals[-1].responses
+        return theta[0] < 3 or responses is not others[-1].responses
 
     def drawn(*arguments):
-        rivals[:] = draw(*arguments)
-        return list(rivals)
+        others[:] = draw(*arguments)
+        return list(others)
 
-    rivals, draw = [], Modelling.rivals
-    monkeypatch.setattr(Modelling, "rivals", drawn)
-    monkeypatch.setattr(Modelling, "is_refuted", lambda *_: is_refuted)
+    others, draw = [], ModelMargins.alternatives
+    monkeypatch.setattr(ModelMargins, "alternatives", drawn)
+    monkeypatch.setattr(ModelMargins, "is_refuted", lambda *_: is_refuted)
     monkeypatch.setattr(CautiousCost, "alternative_allows", alternative_allows)
     kp = sa.tune(Oven(), **JOB, max_episodes=2).rig.episodes[1]["parameters"]["kp"]
     assert kp > 3 if is_refuted else START["kp"] < kp < 3

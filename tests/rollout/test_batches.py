@@ -71,7 +71,7 @@ def test_most_sub_environments_that_have_ended_are_not_stepped_and_nothing_else_
 def test_a_noisier_simulator_gets_more_replicas_of_fewer_probes():
     quiet, noisy = (run_of(after(Pool(noise), 4)).referee.bench.training for noise in (0.0, 100.0))
     assert quiet.state.replicas <= 3 and noisy.state.replicas >= 8
-    assert all(80 <= each.next_episodes() <= 96 for each in (quiet, noisy))
+    assert all(80 <= each.probe_episodes() <= 96 for each in (quiet, noisy))
 
 
 def test_checks_take_a_small_share_of_the_waves():

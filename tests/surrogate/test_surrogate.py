@@ -24,7 +24,7 @@ def test_a_model_repeats_what_was_played_and_predicts_other_gains(form):
         state, model = run.strategy.state, run.task.parameterisation
         plant = PlantModel(model.spaces, state.recordings, np.random.default_rng(0), form)
         thetas = tuner.policy.theta * np.array([[1, 1, 1], [0.5, 1.3, 0.4]])
-        imagined = ModelRollout(plant, model, [state.references[0].recording], 100).returns(thetas, None)[:, 0]
+        imagined = ModelRollout(plant, model, [state.references[0]], 100).returns(thetas, None)[:, 0]
         real = [
             each.total for each in run.budget.play("", run.budget.batch(thetas, [state.references[0].seed] * 2, None))
         ]
@@ -161,10 +161,10 @@ def test_the_weights_that_a_useless_model_has_led_to_are_given_up(monkeypatch, r
 def test_once_the_model_is_given_up_the_run_is_the_plain_one_also_after_a_resume(monkeypatch):
     monkeypatch.setattr(rounds.Rounds, "_can_rank", lambda *_: False)
     monkeypatch.setattr(rounds, "_PATIENCE", 0.0)
-    monkeypatch.setattr(rounds, "_TOO_FAR", 0.0)
+    monkeypatch.setattr(rounds, "_ASTRAY", 0.0)
     with sa.Tuner("Pendulum-v1", out="run", **RUN) as tuner:
         tuner.step()
-        run_of(tuner).calibrate()
+        run_of(tuner).referee.calibrate()
     for updates in (2, 2):  # the first of them gives the model up
         with sa.Tuner(resume="run") as tuner:
             for _ in range(updates):

@@ -13,6 +13,7 @@ from support import ROOT, assert_same_run, bench_of, drive
 import sa_control as sa
 from sa_control.app.tuner import run_of
 from sa_control.core.settings.config import read_config
+from sa_control.core.storage.layout import VERSIONS
 from sa_control.core.storage.migrations import migrate
 from sa_control.core.storage.records import decode
 
@@ -196,3 +197,22 @@ def test_a_version_1_optimizer_takes_the_probes_that_it_had_asked_for_at_a_bound
     assert optimizer.ask().points == pytest.approx(np.array(expected["points"]))
     optimizer.tell(((np.array(expected["points"]) - [0.3, 5, -1]) ** 2).sum(axis=1))
     assert optimizer.x == pytest.approx(expected["x"])
+
+
+def keys_in(stored, path=""):
+    """Every key of a record at any depth, by its path."""
+    if isinstance(stored, list):
+        return {key for each in stored for key in keys_in(each, path)}
+    if not isinstance(stored, dict) or "$float" in stored:
+        return set()
+    return {key for name, each in stored.items() for key in {f"{path}/{name}", *keys_in(each, f"{path}/{name}")}}
+
+
+@pytest.mark.parametrize("name", ["limit", "network", "newton", "pid", "rig", "surrogate"])
+def test_a_checkpoint_is_written_with_the_keys_of_the_newest_sample(name):
+    """A field that is added or renamed changes the format, and so needs `stored_as` or a new version."""
+    sample = SAMPLES.with_name(f"version-{VERSIONS['checkpoint']}") / name
+    shutil.copytree(sample, "run")
+    with sa.Tuner(resume="run") as tuner:
+        written = run_of(tuner).state.encoded()
+    assert keys_in(written) == keys_in(json.loads((sample / "checkpoint.json").read_text())["state"]["run"])

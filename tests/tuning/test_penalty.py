@@ -4,14 +4,20 @@ import pytest
 from sa_control.core.common.paired import Scores
 from sa_control.core.rollout.episodes import Episode, Failure
 from sa_control.core.settings.settings import Settings
+from sa_control.core.tuning.constraint import info_specs
 from sa_control.core.tuning.goal import Goal
 from sa_control.core.tuning.probes.penalty import Measured, Penalty
 
 THETAS = np.array([[0.0], [1.0]])
 
 
+def goal_of(*specs):
+    settings = Settings.of({"specs": list(specs)})
+    return Goal(settings, ["default"], info_specs(settings))
+
+
 def penalty_for(*specs):
-    return Penalty(Goal(Settings.of({"specs": list(specs)}), ["default"]))
+    return Penalty(goal_of(*specs))
 
 
 def probes(costs, violations):
@@ -81,7 +87,7 @@ def test_only_an_episode_that_ran_to_its_end_has_escaped_a_spec():
 
 
 def test_a_failed_episode_keeps_no_spec_and_one_report_shows_that_a_key_exists():
-    goal, reward = Goal(Settings.of({"specs": ["a <= 1", "b <= 1"]}), ["default"]), np.ones(1)
+    goal, reward = goal_of("a <= 1", "b <= 1"), np.ones(1)
     both, only_a = (Episode(reward, 1.0, violations=np.array([-1, b])) for b in (-1, np.nan))
     assert goal.specs_met(goal.scores([[both, only_a]])) and not goal.unreported([both, only_a])
     assert goal.specs_met(goal.scores([[both, Episode.failed(Failure(""))]])) is False

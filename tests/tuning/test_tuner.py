@@ -203,7 +203,7 @@ def test_a_bonus_that_is_the_only_signal_is_kept():
 @pytest.mark.parametrize(("given", "form"), [({}, "subspace of 3"), ({"block": 5}, "22 blocks")])
 def test_the_lexicographic_cycle_runs_a_large_policy(given, form):
     result = sa.tune("HalfCheetah-v5", "2rdsa-lex-dp", score_episodes=1, **RUN | {"max_steps": 11_000} | given)
-    assert len(result.theta) == 108 and result.theta.any() and form in result.notes[0]
+    assert len(result.theta) == 108 and result.theta.any() and form in " ".join(result.notes)
 
 
 @pytest.mark.parametrize(

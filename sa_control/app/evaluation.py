@@ -86,7 +86,8 @@ class Evaluator:
         self._parameterisation, self._candidate, origin = parts_of(self.policy)
         if env is None and "env" not in origin:
             raise UsageError(f"{self._name}: its environment was made in code, so give it again with env (--env).")
-        stored, wanted = StoredRun.of(self.policy), Settings.of(given)
+        stored = StoredRun.of(self.policy)
+        wanted = Settings.of(given)
         values = wanted.given()
         if env is not None:
             values["env"] = versioned_id(env, origin.get("env")) if isinstance(env, str) else env
@@ -138,7 +139,9 @@ class Evaluator:
 
     def score(self, episodes: int, seed: int, margins: bool = False) -> Evaluation:
         """Score the policy on seeds that no run tunes on."""
-        seeds, log, is_rig = evaluation_seeds(episodes, seed), self._on_the_rig, bool(self.settings.rig)
+        seeds = evaluation_seeds(episodes, seed)
+        log = self._on_the_rig
+        is_rig = bool(self.settings.rig)
         with self.open() as (description, runner):
             budget = self._budget(description, runner)
             goal = budget.goal

@@ -42,7 +42,8 @@ def act_alike(first: Policy | None, second: Policy | None) -> bool:
 
 def _as_the_runs_own(run: Run, saved: Policy) -> Policy | None:
     """Return a file's policy in the run's own θ, which leaves fixed gains out, or None if it is not the run's."""
-    own, candidate = run.task.parameterisation, parts_of(saved).candidate
+    own = run.task.parameterisation
+    candidate = parts_of(saved).candidate
     with contextlib.suppress(LookupError, ValueError):
         if isinstance(own, ControllerParameterisation):
             candidate = candidate._replace(theta=own.theta_of(saved.parameters))

@@ -114,7 +114,8 @@ def _new(request: Request, folder: RunFolder | None, hooks: Hooks, undo: context
 
 def _resumed(request: Request, folder: RunFolder, hooks: Hooks, undo: contextlib.ExitStack) -> Run:
     checkpoint: Checkpoint = folder.open()
-    stored, init_again = checkpoint.recipe, request.objects.pop("init", None) or request.given.pop("init", None)
+    stored = checkpoint.recipe
+    init_again = request.objects.pop("init", None) or request.given.pop("init", None)
     file = folder.path / layout.CHECKPOINT
     settings = request.continuing(file, stored.settings, stored.given_in_code, CHANGEABLE)
     policy = _policy(request, settings)

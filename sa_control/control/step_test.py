@@ -118,7 +118,8 @@ class StepTest(Strategy):
 
     def _observations(self, variant: int, action: Array) -> Array:
         """Return the observations under a constant action. There are none if the plant does not bear that."""
-        script, theta = np.tile(action, (self._task.horizon, 1)), self._training.current().theta
+        script = np.tile(action, (self._task.horizon, 1))
+        theta = self._training.current().theta
         batch = self._budget.batch(theta[None], self._seeds, None, variant=variant, script=script, trace=True)
         (episode,) = self._budget.play(_OCCASION, batch, may_fail=True)
         return episode.trace.observations if episode.trace else np.zeros(0)

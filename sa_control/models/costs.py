@@ -43,7 +43,8 @@ class StepCosts:
     def __call__(self, observations: Array, actions: Array) -> Array:
         """Return the reward at each step of some episodes."""
         signals = chargeable(observations, actions)
-        sizes, squares = np.abs(signals), np.square(signals, out=signals)
+        sizes = np.abs(signals)
+        squares = np.square(signals, out=signals)
         of_sizes, of_squares, *timed = self._weights[:-1].reshape(-1, signals.shape[-1])
         rewards = sizes @ of_sizes + squares @ of_squares + self.constant
         if timed:
@@ -105,14 +106,16 @@ class FinalCost:
 
     def __call__(self, observations: Array, actions: Array) -> Array:
         """Return the final reward of some episodes."""
-        signals, terms = chargeable(observations, actions), self._terms
+        signals = chargeable(observations, actions)
+        terms = self._terms
         chosen = [divmod(column, signals.shape[-1]) for column in terms.columns]
         costs = np.stack([_STATISTICS[statistic](signals[..., signal]) for statistic, signal in chosen], axis=-1)
         return np.asarray(terms.constant - costs @ terms.weights)
 
     def _best(self, choices: list[list[int]], best: _Terms) -> _Terms:
         """Return the choice of columns that fits best, with or without a constant. A tie goes to the earlier."""
-        episodes, floor = len(self._rewards), (_EXACT * np.abs(self._rewards).mean()) ** 2
+        episodes = len(self._rewards)
+        floor = (_EXACT * np.abs(self._rewards).mean()) ** 2
         for columns in choices:
             for constants in (0, 1):
                 if (unknowns := len(columns) + constants) >= episodes:
@@ -120,7 +123,8 @@ class FinalCost:
                 design = np.column_stack([-self._table[:, columns], np.ones((episodes, constants))])
                 found = np.linalg.lstsq(design, self._rewards)[0]
                 variance = np.square(self._rewards - design @ found).sum() / (episodes - unknowns)
-                score, weights = math.log(max(floor, variance)) + _PRICE * unknowns, found[: len(columns)]
+                score = math.log(max(floor, variance)) + _PRICE * unknowns
+                weights = found[: len(columns)]
                 if (weights > 0).all() and score < best.score:  # so that blowing up can never pay
                     best = _Terms(columns, weights, float(found[len(columns) :].sum()), score)
         return best
@@ -130,5 +134,6 @@ def _likeliest_error(recording: Recording, signals: Array) -> int:
     """Return the observation, or the difference of two, whose size has fallen most."""
     columns = error_columns(recording.observations.shape[1], recording.actions.shape[1])
     sizes = np.abs(signals[:, columns])
-    late, overall = sizes[len(sizes) // 2 :].mean(axis=0), sizes.mean(axis=0)
+    late = sizes[len(sizes) // 2 :].mean(axis=0)
+    overall = sizes.mean(axis=0)
     return columns[int(np.divide(late, overall, out=np.full(len(columns), np.inf), where=overall > 0).argmin())]

@@ -32,7 +32,10 @@ class RegressionDynamics:
     """The change is a weighted sum of features of the latest observations and actions."""
 
     def __init__(self, inputs: Inputs, basis: Basis, weights: Array, actions: int) -> None:
-        self._inputs, self._basis, self._weights, self._actions = inputs, basis, weights, actions
+        self._inputs = inputs
+        self._basis = basis
+        self._weights = weights
+        self._actions = actions
         self.is_linear = basis.is_linear
 
     def first_state(self, observations: Array) -> Array:
@@ -45,7 +48,8 @@ class RegressionDynamics:
         return self._basis.predict(window, self._weights), window
 
     def residuals(self, recording: Recording, steps: int) -> Array:
-        observations, actions = recording.observations[: steps + 1], recording.actions[:steps]
+        observations = recording.observations[: steps + 1]
+        actions = recording.actions[:steps]
         errors = np.zeros((steps, observations.shape[1]))
         if len(actions):
             before = self._inputs.before(observations[0], self._actions)
@@ -56,12 +60,15 @@ class RegressionDynamics:
 
 def predicted_observations(dynamics: Dynamics, recording: Recording, ahead: int) -> Array:
     """Predict the observations under the recorded actions, starting again from the real one every `ahead` steps."""
-    observations, actions = recording.observations[:, None], recording.actions[:, None]
+    observations = recording.observations[:, None]
+    actions = recording.actions[:, None]
     offset = np.median(dynamics.residuals(recording, len(actions)), axis=0)
-    predicted, real_state = observations.copy(), dynamics.first_state(observations[0])
+    predicted = observations.copy()
+    real_state = dynamics.first_state(observations[0])
     for step in range(len(actions)):
         if not step % ahead:
-            now, state = observations[step], real_state
+            now = observations[step]
+            state = real_state
         change, state = dynamics.step(state, now, actions[: step + 1])
         now = predicted[step + 1] = now + change + offset
         _, real_state = dynamics.step(real_state, observations[step], actions[: step + 1])

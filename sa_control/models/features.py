@@ -32,7 +32,9 @@ class Inputs:
     """An observation and an action as one standardised row, with an indicator for each category."""
 
     def __init__(self, spaces: Spaces, recordings: Sequence[Recording]) -> None:
-        columns, values, first = [], [], 0
+        columns = []
+        values = []
+        first = 0
         for flat in (Flat(spaces.observation), Flat(spaces.action)):
             low, high = flat.limits()
             for leaf in (leaf for leaf in flat.leaves if "Discrete" in leaf.space["type"]):
@@ -41,10 +43,12 @@ class Inputs:
                         columns += [first + column] * (count - 1)
                         values += (low[column] + np.arange(1, count)).tolist()
             first += flat.size
-        self._columns, self._values = np.array(columns, dtype=int), np.array(values)
+        self._columns = np.array(columns, dtype=int)
+        self._values = np.array(values)
         rows = np.concatenate([self._joined(each.observations[:-1], each.actions) for each in recordings])
         self._centre, size = scale_of(rows)
-        self._gain, self.size = 1 / size, rows.shape[1]
+        self._gain = 1 / size
+        self.size = rows.shape[1]
 
     def __call__(self, observations: Array, actions: Array) -> Array:
         return (self._joined(observations, actions) - self._centre) * self._gain
@@ -62,7 +66,8 @@ class Basis:
     """The inputs of the last `lags` steps, a constant, and with a `width`, random cosines of the newest."""
 
     def __init__(self, inputs: int, lags: int, width: float | None, rng: np.random.Generator) -> None:
-        self.lags, self.is_linear = lags, width is None
+        self.lags = lags
+        self.is_linear = width is None
         count = 0 if width is None else COSINES
         is_used = rng.random((inputs, count)) < _INPUTS_PER_COSINE / max(1, inputs)
         projection = rng.standard_normal((inputs, count)) * is_used / np.sqrt(np.maximum(1, is_used.sum(axis=0)))
@@ -97,7 +102,8 @@ def chargeable(observations: Array, actions: Array) -> Array:
 
     The first axis counts steps, and `observations` has one more of them.
     """
-    after, moves = observations[1:], np.diff(actions, axis=0, prepend=0.0)
+    after = observations[1:]
+    moves = np.diff(actions, axis=0, prepend=0.0)
     parts = [observations[:-1], after, actions, moves]
     if after.shape[-1] <= _MOST_PAIRED:
         first, second = np.triu_indices(after.shape[-1], 1)

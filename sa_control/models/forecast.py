@@ -32,7 +32,10 @@ class Forecaster:
         self, rollouts: Sequence[ModelRollout], specs: Sequence[Spec], theta: Array, normaliser: Normaliser | None
     ) -> None:
         """θ is the current policy's, near which a user's law is tested on columns."""
-        self.rollouts, self._specs, self._theta, self._normaliser = rollouts, specs, theta, normaliser
+        self.rollouts = rollouts
+        self._specs = specs
+        self._theta = theta
+        self._normaliser = normaliser
         self.parameterisation = rollouts[0].parameterisation
         self._known: dict[bytes, tuple[Array, ...]] = {}  # for each θ, its row of each part of a forecast
 
@@ -56,7 +59,8 @@ class Forecaster:
     def _played(self, thetas: Array, on_columns: bool) -> Forecast:
         parts = []
         for rollout in self.rollouts:
-            imagined, is_whole = rollout.play(thetas, self._normaliser, on_columns=on_columns), _whole_starts(rollout)
+            imagined = rollout.play(thetas, self._normaliser, on_columns=on_columns)
+            is_whole = _whole_starts(rollout)
             with np.errstate(over="ignore", invalid="ignore"):
                 violations = self._violations(rollout, imagined, is_whole)
                 scatter = np.nan_to_num(violations[:, is_whole].std(axis=1), posinf=LARGEST)

@@ -71,7 +71,8 @@ class TransferFunction(NamedTuple):
 
     def response(self, actions: Array) -> Array:
         """Return a lone signal after each step of these actions, from rest. The first axis counts steps."""
-        order, pole = self.structure.order, self.pole
+        order = self.structure.order
+        pole = self.pole
         # Each filter as a polynomial in 1/z, over the denominator that they all have in common.
         stages = np.array([np.r_[np.zeros(each), np.poly([pole] * (order - 1 - each))] for each in range(order)])
         stages = stages * (1 - pole) ** np.arange(order)[:, None]
@@ -106,7 +107,8 @@ def without_jumps(signals: Array) -> Array:
 
 def without_spikes(signals: Array) -> Array:
     """Return the signals with a straight line across each value that stands far from its neighbours on both sides."""
-    steps, mended = np.arange(len(signals)), signals.copy()
+    steps = np.arange(len(signals))
+    mended = signals.copy()
     for signal in mended.T:
         is_spike = spikes(signal)
         signal[is_spike] = np.interp(steps[is_spike], steps[~is_spike], signal[~is_spike])
@@ -119,7 +121,8 @@ def _delayed(values: Array, delay: int) -> Array:
 
 def filtered(values: Array, memory: int, before: Array | float) -> Array:
     """Return the values after 0, 1, 2, … filters, along a new second axis. Until the first, they stood at `before`."""
-    pole, stages = 1 - 1 / _MEMORIES[memory], [values - before]
+    pole = 1 - 1 / _MEMORIES[memory]
+    stages = [values - before]
     while len(stages) < _HIGHEST_ORDER:
         stages.append(scipy.signal.lfilter([0, 1 - pole], [1, -pole], stages[-1], axis=0))
     return np.stack(stages, axis=1) + before
@@ -134,7 +137,9 @@ class Identification:
 
     def __init__(self, episodes: Sequence[Series], output: int, shared: int, first_step: int = 0) -> None:
         """Steps before `first_step` are not predicted."""
-        self._episodes, self._output, self._signals = episodes, output, episodes[0].signals.shape[1]
+        self._episodes = episodes
+        self._output = output
+        self._signals = episodes[0].signals.shape[1]
         self._helpers = [each for each in range(shared) if each != output]
         lengths = [len(each.actions) for each in episodes]
         self._times = np.concatenate([np.arange(each) for each in lengths])
@@ -161,7 +166,8 @@ class Identification:
         self, longest_delay: int
     ) -> tuple[float, ModelOrder, list[Indices], dict[ModelOrder, _LeastSquares]]:
         """Search from the beginning. Return the best score and structure, with the loads and every fit under them."""
-        self._loads, self._fits = [], {}
+        self._loads = []
+        self._fits = {}
         first = ModelOrder(_SCANNED_MEMORIES[0], _SCANNED_ORDER, (0,) * self._episodes[0].actions.shape[1])
         self._best = self._searched(first, longest_delay)
         while len(self._loads) < _MOST_LOADS and self._add_load():
@@ -243,20 +249,25 @@ class Identification:
         A spare order can pass a load off as an integrator, so the lower orders look for one too.
         """
         structures = [self._best._replace(order=order) for order in sorted({1, 2, self._best.order})]
-        loads, fits, to_beat = self._loads, self._fits, self._score(self._best) - _CLEAR_LOAD
+        loads = self._loads
+        fits = self._fits
+        to_beat = self._score(self._best) - _CLEAR_LOAD
         best = self._best, loads, fits
         for structure, load in [(each, self._likeliest_load(each)) for each in structures]:
-            self._loads, self._fits = [*loads, load], {}
+            self._loads = [*loads, load]
+            self._fits = {}
             shorter = [structure._replace(memory=each) for each in range(structure.memory + 1)]
             better = min([self._best, self._best._replace(shapes_loads=True), *shorter], key=self._score)
             if self._score(better) < to_beat:
-                best, to_beat = (better, self._loads, self._fits), self._score(better)
+                best = (better, self._loads, self._fits)
+                to_beat = self._score(better)
         self._best, self._loads, self._fits = best
         return self._loads is not loads
 
     def _likeliest_load(self, structure: ModelOrder) -> Indices:
         """Return the step that explains most of the errors: at one time of every episode, or in a single one."""
-        table, real = self._table(structure), np.unique(self._owners[self._is_real])
+        table = self._table(structure)
+        real = np.unique(self._owners[self._is_real])
         orthonormal = table @ np.linalg.inv(np.linalg.cholesky(self._fit(structure).gram)).T
         columns = np.column_stack([self._residuals(structure), np.ones(len(table)), orthonormal])
         tails = np.zeros((len(real) + 1, self._times.max() + 1, columns.shape[1]))  # sums from each time on
@@ -274,11 +285,13 @@ class Identification:
 
     def _fit(self, structure: ModelOrder) -> _LeastSquares:
         if structure not in self._fits:
-            table, changes = self._table(structure), self._changes[structure.removes_jumps]
+            table = self._table(structure)
+            changes = self._changes[structure.removes_jumps]
             gram = table.T @ table
             gram += np.diag(np.where(gram.diagonal() > 0, _RIDGE * gram.diagonal(), 1.0))
             weights = np.linalg.solve(gram, table.T @ changes)
-            rows, unknowns = len(changes), len(weights) + structure.removes_jumps * self._jumps
+            rows = len(changes)
+            unknowns = len(weights) + structure.removes_jumps * self._jumps
             variance = max(self._least_variance, np.square(changes - table @ weights).sum() / max(1, rows - unknowns))
             if not structure.starts_at_rest and sum(not each.is_difference for each in self._episodes) < _FEW_EPISODES:
                 unknowns += len(weights) - len(self._fit(structure._replace(starts_at_rest=True)).weights)
@@ -294,7 +307,8 @@ class Identification:
 
     def _table(self, structure: ModelOrder) -> Array:
         """Return the regressors: the signals, the actions, and then those that only take up disturbances."""
-        order, (signals, actions, fading) = structure.order, self._memory(structure.memory, structure.removes_jumps)
+        order = structure.order
+        (signals, actions, fading) = self._memory(structure.memory, structure.removes_jumps)
         parts: list[Any] = [signals[each, :order] for each in self._used_signals(structure)]
         for own, delay in zip(actions, structure.delays, strict=True):
             parts.append(np.roll(own[:order], delay, axis=1) * (self._row_weights * (self._times >= delay)))
@@ -318,7 +332,8 @@ class Identification:
         return self._memories[key]
 
     def _transfer_function(self, structure: ModelOrder, weights: Array) -> TransferFunction:
-        used, order = self._used_signals(structure), structure.order
+        used = self._used_signals(structure)
+        order = structure.order
         columns = weights[: (len(used) + len(structure.delays)) * order].reshape(-1, order).T
         on_signals = np.zeros((order, self._signals))
         on_signals[:, used] = columns[:, : len(used)]

@@ -24,7 +24,8 @@ def most_telling(recordings: Sequence[Recording]) -> list[Recording]:
         return float(np.square(recordings[one].actions[:steps] - recordings[other].actions[:steps]).sum())
 
     numbers = list(range(len(recordings)))
-    chosen, left = numbers[-_NEWEST:], numbers[:-_NEWEST][-_CANDIDATES:]
+    chosen = numbers[-_NEWEST:]
+    left = numbers[:-_NEWEST][-_CANDIDATES:]
     while left and len(chosen) < _MOST_EPISODES:
         chosen.append(max(left, key=lambda one: min(distance(one, other) for other in chosen)))
         left.remove(chosen[-1])
@@ -54,7 +55,8 @@ def _independent_entries(recordings: Sequence[Recording]) -> tuple[list[int], Ar
     changes = changes[~is_jump.any(axis=1)]
     entries: list[int] = []
     for entry in np.argsort(is_jump.sum(axis=0), kind="stable").tolist():
-        own, others = changes[:, entry], changes[:, entries]
+        own = changes[:, entry]
+        others = changes[:, entries]
         if np.linalg.norm(own - others @ np.linalg.lstsq(others, own)[0]) > _DEPENDENT * np.linalg.norm(own):
             entries.append(entry)
     return entries, np.linalg.lstsq(changes[:, entries], changes)[0]
@@ -67,7 +69,8 @@ class LinearFit:
         """`rest` is the action that is taken to have acted before each reset."""
         recordings = most_telling(recordings)
         self.entries, self._mixing = _independent_entries(recordings)
-        self._rest, count = rest, len(self.entries)
+        self._rest = rest
+        count = len(self.entries)
         signals = [each.observations[:, self.entries] for each in recordings]
         versions = [series_of(recordings, signals, rest)]
         # A spike may be a sensor's glitch or a quick plant's answer to a kick, so the better fit decides.
@@ -99,7 +102,10 @@ class LinearDynamics:
     is_linear = True
 
     def __init__(self, functions: list[TransferFunction], entries: list[int], mixing: Array, rest: Array) -> None:
-        self._functions, self._entries, self._mixing, self._rest = functions, entries, mixing, rest
+        self._functions = functions
+        self._entries = entries
+        self._mixing = mixing
+        self._rest = rest
         self._delayed = sorted({pair for each in functions for pair in enumerate(each.structure.delays)})
         seen = mixing.shape[1]
         chains = []  # of filters: the column that feeds one, its pole, and its weights on all the changes
@@ -108,7 +114,8 @@ class LinearDynamics:
             for column, weights in zip(columns, [*function.on_signals.T, *function.on_actions.T], strict=True):
                 if weights.any():
                     chains.append((column, function.pole, np.outer(weights, outputs)))
-        inputs, states = seen + len(self._delayed), sum(len(weights) - 1 for *_, weights in chains)
+        inputs = seen + len(self._delayed)
+        states = sum(len(weights) - 1 for *_, weights in chains)
         self._matrix = np.zeros((inputs + states, seen + states))  # from inputs and state, to changes and next state
         self._first = np.zeros((seen, states))
         state = 0
@@ -124,7 +131,8 @@ class LinearDynamics:
         return observations @ self._first
 
     def step(self, state: Array, observations: Array, actions: Array) -> tuple[Array, Array]:
-        seen, columns = observations.shape[1], [observations]
+        seen = observations.shape[1]
+        columns = [observations]
         for action, delay in self._delayed:
             own = actions[-1 - min(delay, len(actions) - 1), :, action, None]
             columns.append(own - self._rest[action] if delay < len(actions) else np.zeros(own.shape))
@@ -132,7 +140,8 @@ class LinearDynamics:
         return outputs[:, :seen], outputs[:, seen:]
 
     def residuals(self, recording: Recording, steps: int) -> Array:
-        observations, actions = recording.observations, recording.actions - self._rest
+        observations = recording.observations
+        actions = recording.actions - self._rest
         changes = [each.changes(observations[:-1, self._entries], actions) for each in self._functions]
         errors = np.diff(observations, axis=0) - np.reshape(changes, (-1, len(actions))).T @ self._mixing
         lasting = np.mean(errors[-1 - len(errors) // 4 :], axis=0)  # the offset, and any load
@@ -140,14 +149,18 @@ class LinearDynamics:
 
     def pulse_response(self, steps: int) -> Array:
         """Return the observations after a pulse of size 1. The axes are the step, the entry, and the pulsed action."""
-        count, seen, delayed = len(self._rest), self._mixing.shape[1], len(self._delayed)
+        count = len(self._rest)
+        seen = self._mixing.shape[1]
+        delayed = len(self._delayed)
         # One row holds the observations and the state. A pulse sets it, and each step multiplies it by `onward`.
         pulsed = slice(seen, seen + delayed)
-        history, onward = self._matrix[None, pulsed], np.delete(self._matrix, pulsed, axis=0)
+        history = self._matrix[None, pulsed]
+        onward = np.delete(self._matrix, pulsed, axis=0)
         onward[:seen, :seen] += np.eye(seen)
         with np.errstate(over="ignore", invalid="ignore"):
             while len(history) < steps:  # which doubles its length each time
-                history, onward = np.concatenate([history, history @ onward]), onward @ onward
+                history = np.concatenate([history, history @ onward])
+                onward = onward @ onward
             observations = np.zeros((steps, seen, count))
             for row, (action, delay) in enumerate(self._delayed):
                 observations[1 + delay :, :, action] += history[: max(0, steps - 1 - delay), row, :seen]

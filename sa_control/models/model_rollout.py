@@ -44,7 +44,10 @@ class ModelRollout:
     def __init__(
         self, plant: Model, parameterisation: Parameterisation, starts: Sequence[Recording], horizon: int
     ) -> None:
-        self.plant, self.parameterisation, self.starts, self.horizon = plant, parameterisation, starts, horizon
+        self.plant = plant
+        self.parameterisation = parameterisation
+        self.starts = starts
+        self.horizon = horizon
         self._first = np.array([each.observations[0] for each in starts])
         self._actions = starts[0].actions.shape[1]
         self._residuals = np.stack([plant.dynamics.residuals(each, horizon) for each in starts], axis=1)
@@ -93,17 +96,21 @@ class ModelRollout:
                 rewards[1:] *= np.cumprod(survival, axis=0)
             recorder.rewards += list(rewards.reshape(len(rewards), -1))
             returns = recorder.returns()
-        self.episodes, self.steps = self.episodes + len(rows), self.steps + rewards.size
+        self.episodes = self.episodes + len(rows)
+        self.steps = self.steps + rewards.size
         self.law_error = next((each for each in recorder.failures.values() if not each.diverged), self.law_error)
         return Imagined(returns.reshape(len(thetas), -1), observations, actions)
 
     def _roll(self, batched_policy: BatchedPolicy, count: int, pulse: Pulse | None) -> tuple[Array, Array]:
-        plant, shape = self.plant, (count, len(self._first))
+        plant = self.plant
+        shape = (count, len(self._first))
         residuals = np.tile(self._residuals, (1, count, 1))
         observations = np.empty((self.horizon + 1, count * shape[1], self._first.shape[1]))
         actions = np.empty((self.horizon, count * shape[1], self._actions))
         observations[0] = np.tile(self._first, (count, 1))
-        state, alive, steps = plant.dynamics.first_state(observations[0]), np.ones(count * shape[1]), self.horizon
+        state = plant.dynamics.first_state(observations[0])
+        alive = np.ones(count * shape[1])
+        steps = self.horizon
         for step in range(self.horizon):
             now = observations[step]
             actions[step] = batched_policy(now, None)

@@ -51,7 +51,10 @@ def model_search(algo: str, problem: Problem, options: Options, judge: Judge, ra
     search = build(algo, problem, replace(options, max_move=None, warmup=0 if options.warmup else None))
     if is_batched:
         search.expect_batch(_BATCH)
-    best, least, state, gained_at = x, np.inf, search.state, (0, 0)
+    best = x
+    least = np.inf
+    state = search.state
+    gained_at = (0, 0)
     while state.updates < fewest or (state.updates < _MOST_UPDATES and state.measurements < _PROBES):
         points = search.plan().points
         costs, is_near_a_limit = judge(points)
@@ -59,7 +62,8 @@ def model_search(algo: str, problem: Problem, options: Options, judge: Judge, ra
         if costs.min() + _SETTLED * abs(costs.min()) < least:
             gained_at = state.updates, state.measurements
         if costs.min() < least:
-            best, least = points[costs.argmin()], costs.min()
+            best = points[costs.argmin()]
+            least = costs.min()
         if problem.is_network:
             continue
         if is_near_a_limit[costs.argmin()]:

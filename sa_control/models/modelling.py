@@ -166,7 +166,9 @@ class Modelling(Part):
 
     def suggest(self, cost: ModelCost, x: Array, radius: float) -> Suggestion:
         """Search the models from x, and return the best point within the radius."""
-        state, settings, parameterisation = self._state, self._settings, self.task.parameterisation
+        state = self._state
+        settings = self._settings
+        parameterisation = self.task.parameterisation
         problem = replace(problem_for(self.task), start=x, seed=self._stream.seed(_FIRST_SEED - 1 - state.rounds))
         is_batched = not parameterisation.is_users_code or cost.forecaster.works_on_columns
 

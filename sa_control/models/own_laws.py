@@ -30,12 +30,14 @@ def controller_of(parameterisation: Parameterisation) -> ControllerParameterisat
 
 def by_columns(controller: ControllerParameterisation, thetas: Array, fail: Fail) -> RawPolicy:
     """Call one law for all the rows, which lie along a last axis of each gain and of the observation."""
-    (leaf,), values = Flat(controller.spaces.observation).leaves, [controller.parameters(theta) for theta in thetas]
+    (leaf,) = Flat(controller.spaces.observation).leaves
+    values = [controller.parameters(theta) for theta in thetas]
     gains = {
         name: values[0][name] if parameter.fixed else np.stack([each[name] for each in values], axis=-1)
         for name, parameter in controller.controller.parameters.items()
     }
-    law, shape = controller.controller.factory(**gains), (*leaf.space["shape"], len(thetas))
+    law = controller.controller.factory(**gains)
+    shape = (*leaf.space["shape"], len(thetas))
 
     def act(observations: Array) -> Array:
         outputs = np.empty((controller.decoder.width, len(thetas)))

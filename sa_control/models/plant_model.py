@@ -46,13 +46,15 @@ class PlantModel(Model):
         form: DynamicsForm = "regression",
     ) -> None:
         super().__init__(spaces, recordings, rng, form)
-        self.inputs, actions = Inputs(spaces, recordings), recordings[0].actions.shape[1]
+        self.inputs = Inputs(spaces, recordings)
+        actions = recordings[0].actions.shape[1]
         self._rows = [self.inputs(each.observations[:-1], each.actions) for each in recordings]
         self._befores = [self.inputs.before(each.observations[0], actions) for each in recordings]
         weights = 1 / np.hypot(1, np.abs(np.concatenate(self._rows)).max(axis=1, initial=0.0) / _FAR)
         self._counted = regression.StepWeights.of(weights, [len(rows) for rows in self._rows])
         self._twins = first, second = _twin_rows(recordings)
-        twin_weights, held_out = _TWIN_WEIGHT * np.minimum(weights[first], weights[second]), self._counted.is_held_out
+        twin_weights = _TWIN_WEIGHT * np.minimum(weights[first], weights[second])
+        held_out = self._counted.is_held_out
         self._counted_with_twins = regression.StepWeights(
             np.concatenate([self._counted.weights, twin_weights]), np.concatenate([held_out, held_out[first]])
         )
@@ -129,7 +131,8 @@ class PlantModel(Model):
             summed = timed if timed.error < summed.error - _SAFER else summed
         if summed and summed.error < _UNBEATABLE:
             return summed
-        (basis, fitted), inputs = self._best(bases, rewards[:, None]), self.inputs
+        (basis, fitted) = self._best(bases, rewards[:, None])
+        inputs = self.inputs
 
         def regressed(observations: Array, actions: Array) -> Array:
             return np.clip(basis.predict(inputs(observations[:-1], actions), fitted.weights)[..., 0], low, high)

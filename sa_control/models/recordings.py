@@ -89,7 +89,9 @@ def with_more(recordings: Sequence[Recording], episodes: Sequence[Episode]) -> l
 def newest(recordings: Sequence[Recording], most_steps: float) -> list[Recording]:
     """Return each variant's newest recordings with at most so many steps, oldest first."""
     kept: list[Recording] = []
-    counts, steps, values = Counter[int](), Counter[int](), Counter[int]()
+    counts = Counter[int]()
+    steps = Counter[int]()
+    values = Counter[int]()
     for each in reversed(recordings):
         counts[each.variant] += 1
         steps[each.variant] += len(each.rewards)

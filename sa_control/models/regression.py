@@ -58,15 +58,19 @@ def ridge(features: Array, targets: Array, rows: StepWeights, robust: bool) -> F
         residuals = np.abs(targets - features @ _solved(features, targets, weights, _RIDGES[1])) * weights[:, None]
         usual = np.maximum(np.median(residuals, axis=0), _FLOOR * np.abs(targets).mean(axis=0))
         weights = weights / np.hypot(1, (residuals / np.where(usual > 0, usual, np.inf)).max(axis=1) / _CAUCHY)
-    weighted, goals = features * weights[:, None], targets * weights[:, None]
-    gram, moments = weighted[~test].T @ weighted[~test], weighted[~test].T @ goals[~test]
+    weighted = features * weights[:, None]
+    goals = targets * weights[:, None]
+    gram = weighted[~test].T @ weighted[~test]
+    moments = weighted[~test].T @ goals[~test]
     penalty = float(weights @ weights) * np.eye(features.shape[1])
     trials = (np.linalg.solve(gram + each * penalty, moments) for each in _RIDGES)
     errors = np.array(
         [relative_error(targets[test] - features[test] @ each, targets[test], rows.weights[test]) for each in trials]
     )
-    gram, moments = gram + weighted[test].T @ weighted[test], moments + weighted[test].T @ goals[test]
-    matrix, best = np.zeros_like(moments), errors.argmin(axis=0)
+    gram = gram + weighted[test].T @ weighted[test]
+    moments = moments + weighted[test].T @ goals[test]
+    matrix = np.zeros_like(moments)
+    best = errors.argmin(axis=0)
     for choice in set(best.tolist()):
         matrix[:, best == choice] = np.linalg.solve(gram + _RIDGES[choice] * penalty, moments[:, best == choice])
     return Fitted(matrix, float(errors.min(axis=0).mean()))
@@ -81,11 +85,13 @@ def _solved(features: Array, targets: Array, weights: Array, strength: float) ->
 
 def sum_of_costs(costs: Array, rewards: Array, rows: StepWeights) -> Fitted:
     """Fit a constant less a non-negative sum of costs, so that blowing up can never pay. The constant comes last."""
-    weights, test = rows.weights**2, rows.is_held_out  # a cost grows with the square
+    weights = rows.weights**2  # a cost grows with the square
+    test = rows.is_held_out
     table = np.column_stack([-costs, np.ones(len(costs)), -np.ones(len(costs))])
 
     def solve(used: Mask) -> Array:
-        design, goal = table[used] * weights[used, None], rewards[used] * weights[used]
+        design = table[used] * weights[used, None]
+        goal = rewards[used] * weights[used]
         sizes = np.maximum(np.abs(design).max(axis=0, initial=0.0), np.finfo(float).tiny)
         triangle: Any = np.linalg.qr(np.column_stack([design / sizes, goal]), mode="r")  # the same, in few rows
         if not len(triangle):
@@ -99,7 +105,8 @@ def sum_of_costs(costs: Array, rewards: Array, rows: StepWeights) -> Fitted:
 
 def logistic(features: Array, happened: Array) -> Array:
     """Fit weights whose product with the features is the log-odds."""
-    weights, penalty = np.zeros(features.shape[1]), _LOGISTIC_RIDGE * np.eye(features.shape[1])
+    weights = np.zeros(features.shape[1])
+    penalty = _LOGISTIC_RIDGE * np.eye(features.shape[1])
     for _ in range(_NEWTON_STEPS):
         chances = scipy.special.expit(features @ weights)
         curvature = (features.T * (chances * (1 - chances))) @ features + penalty

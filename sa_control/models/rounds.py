@@ -166,7 +166,8 @@ class Rounds(Strategy):
         totals = [played[row].total for row in alike]
         if len(set(totals)) < _FEWEST_RANKED or not self.modelling.has_models or not (start := Recording.of(played[0])):
             return True  # there is nothing to judge by
-        plant, parameterisation = self.modelling.plants()[start.variant], self._task.parameterisation
+        plant = self.modelling.plants()[start.variant]
+        parameterisation = self._task.parameterisation
         rollout = ModelRollout(
             plant, parameterisation, [start], min(horizon, max(len(each.rewards) for each in played))
         )
@@ -198,7 +199,9 @@ class Rounds(Strategy):
 
     def _explore(self, horizon: int) -> list[Episode]:
         """Play the current policy with noise on its actions, and move it to where the model then points."""
-        state, training, is_first = self.state, self._training, not self.state.rounds
+        state = self.state
+        training = self._training
+        is_first = not self.state.rounds
         plants = self.modelling.plants() if self.modelling.has_models else None
         wanted_steps = (
             _RANDOM_STEPS * len(self._variants) if is_first else max(1.0, _DATA_GROWTH * state.exploring_steps)
@@ -223,19 +226,24 @@ class Rounds(Strategy):
 
     def _judge_exploring(self, plant: Model, real: Recording, horizon: int) -> None:
         """Set the model's promise for the same start and the same noise against what came of it."""
-        state, (theta, normaliser), total = self.state, self._training.current(), float(real.rewards.sum())
+        state = self.state
+        (theta, normaliser) = self._training.current()
+        total = float(real.rewards.sum())
         only_start = Recording(real.observations[:1], real.actions[:0], real.rewards[:0], False)
         rollout = ModelRollout(plant, self._task.parameterisation, [only_start], horizon)
         promised = rollout.returns(theta[None], normaliser, ActionNoise([real.seed or 0], _ACTION_NOISE))[0, 0]
         self.modelling.note(Promise(self._budget.state.episodes, float(promised), total, False), plant, real)
         if total > state.best_explored:
-            state.doubt, state.best_explored = state.doubt / 2, total
+            state.doubt = state.doubt / 2
+            state.best_explored = total
         else:
             state.doubt += _DOUBT_IF_NO_RECORD
 
     def _try(self, horizon: int) -> list[Episode]:
         """Play the current policy if it has no episode yet, and then what the model suggests."""
-        state, search, played = self.state, self._training.search, []
+        state = self.state
+        search = self._training.search
+        played = []
         if not state.references:
             if state.rounds:
                 played = self._play(search.answer, self.modelling.new_seed(), horizon)
@@ -245,7 +253,8 @@ class Rounds(Strategy):
         if not state.references:
             state.doubt = _PATIENCE
             return played
-        plant, suggestion = self.modelling.plants()[0], self._suggest(horizon, state.radius)
+        plant = self.modelling.plants()[0]
+        suggestion = self._suggest(horizon, state.radius)
         size = abs(suggestion.promised) if math.isfinite(suggestion.promised) else 0.0
         if suggestion.gain > _VISIBLE_GAIN * size or (state.doubt and not state.was_right):
             return played + self._challenge(plant, suggestion.x, size, horizon)
@@ -324,7 +333,8 @@ class Rounds(Strategy):
 
     def _play(self, x: Array, seed: int, horizon: int) -> list[Episode]:
         """Play x in each variant."""
-        theta, normaliser = self._task.parameterisation.theta(x), self._training.normaliser()
+        theta = self._task.parameterisation.theta(x)
+        normaliser = self._training.normaliser()
         batch = self._budget.batch(theta[None], [seed], normaliser, horizon=horizon, trace=True)
         if self._is_exploring():
             batch = replace(batch, action_noise=_ACTION_NOISE) if self.state.rounds else batch.with_random_actions()

@@ -62,10 +62,12 @@ def _responses(signal: Array, recorded: Array, span: float) -> tuple[Array, Arra
     """Return an error as a share of the set point's latest step, or 0 where it does not count, and the time since."""
     steps = np.diff(_jumps(recorded.tobytes()), prepend=-recorded[0])
     starts = np.flatnonzero(np.abs(steps) > _SETTLING_BAND * np.abs(recorded).max()).tolist()
-    gains, ages = np.zeros(len(recorded)), np.zeros(len(recorded))
+    gains = np.zeros(len(recorded))
+    ages = np.zeros(len(recorded))
     for start, end in itertools.pairwise([*starts, len(recorded)]):
         counted = slice(start + 1, min(end, start + 1 + round(span * (end - start - 1))))
-        gains[counted], ages[start:end] = 1 / steps[start], np.arange(end - start)
+        gains[counted] = 1 / steps[start]
+        ages[start:end] = np.arange(end - start)
     return (signal.T * gains).T[1:], ages[1:]
 
 
@@ -127,7 +129,8 @@ def _unfolding(recordings: Sequence[Recording], values: Array) -> Array | None:
     if values.min() < 0:
         return None
     features = np.concatenate([_sign_features(each) for each in recordings])
-    inverse, fits = np.linalg.pinv(features, _RANK), []
+    inverse = np.linalg.pinv(features, _RANK)
+    fits = []
     for guess in [np.ones(len(values)), *features.T[::2], *(features[:, 0] - features.T[1::2])]:
         for _ in range(_SIGN_ROUNDS):
             guess = features @ (weights := inverse @ np.copysign(values, guess))
@@ -143,7 +146,8 @@ class SpecModel:
     """Predicts one spec's value. It is fitted when it is made, and predicts no change of a value that has had none."""
 
     def __init__(self, number: int, recordings: Sequence[Recording], rest: Array) -> None:
-        self._number, self._recordings = number, most_telling(recordings)
+        self._number = number
+        self._recordings = most_telling(recordings)
         values = [self.recorded(each) for each in self._recordings]
         self.best: SpecForm | None = None
         self._driven: Identification | None = None

@@ -115,10 +115,15 @@ def test_nested_observations_are_drawn_against_time():
     assert sa.report("run") and Path("run/trajectories.png").exists()
 
 
-def test_the_summary_shows_before_after_and_the_cost_of_scoring(capfd):
-    assert main(["tune", "--env", "SA/Process-v0", "--max-episodes", "30", "--seed", "0"]) == 0
-    printed = capfd.readouterr().out
-    assert all(word in printed for word in ("Before", "Scoring", "Kc =", "Ti =", "Td ="))
+def test_the_summary_shows_before_after_and_the_report_the_bookkeeping(capfd):
+    flags = "--env SA/Process-v0 --algo 2rdsa-lex-dp --max-episodes 60 --seed 0 --out run"
+    assert main(["tune", *flags.split()]) == 0
+    printed = "".join(capfd.readouterr())
+    assert all(word in printed for word in ("Before", "Stopped", "Used", "Policy", "Next", "Kc =", "Ti =", "Td ="))
+    stored, page = Path("run/result.json").read_text(), sa.report("run").read_text()
+    for words in ("Counted apart", "distinct rows"):
+        assert words in stored and words in page and words not in printed
+    assert "Scoring" in page and "Scoring" not in printed
 
 
 def test_a_spreadsheet_costs_no_rows(monkeypatch):

@@ -73,7 +73,9 @@ def compare(
         ['auto', '1spsa']
     """
     request = Request.of({"env": env, "algo": algo, "workers": workers, "out": out, **settings}, config, resume)
-    folder, methods, workers = request.folder, request.given.pop("algo", None), request.given.pop("workers", None)
+    folder = request.folder
+    methods = request.given.pop("algo", None)
+    workers = request.given.pop("workers", None)
     for name in request.given.keys() & {*NOT_IN_COMPARISONS, "callback", "approve", "executor"}:
         if name == "rig" and request.given[name] is False:  # the rig behind init is not this environment
             continue
@@ -82,7 +84,8 @@ def compare(
     seeds = None if seeds is None else _seeds(seeds)
 
     with contextlib.ExitStack() as stack:
-        stored, store = None, None
+        stored = None
+        store = None
         if folder is not None:
             store = ComparisonFolder(folder)
             stack.callback(store.lock.release)
@@ -113,7 +116,8 @@ def _prepared(
     for each in algos[1:]:
         Tuner(**{**arguments, "algo": each, "workers": 1}).close()
     with Tuner(**{**arguments, "algo": algos[0], "workers": 1, "seed": 0}) as tuner:
-        run, task = run_of(tuner), run_of(tuner).task
+        run = run_of(tuner)
+        task = run_of(tuner).task
         variables = run.budget.dispatcher.runner.variables()
         for message in task.description.warnings:
             warnings.warn(message, TuningWarning, stacklevel=3)
@@ -130,7 +134,8 @@ def _prepared(
     given_in_code = [*unstorable, *request.objects, *(["policy"] if names_module(checked.policy) else [])]
     fingerprints = run.referee.fingerprints()
     seeds = list(range(_USUAL_SEEDS))
-    name, target = task.description.name, task.aim(run.budget.state).target
+    name = task.description.name
+    target = task.aim(run.budget.state).target
     record = ComparisonRecord(
         name, plain, given_in_code, target, {}, versions(), seeds, algos, identity(task), fingerprints
     )
@@ -153,7 +158,8 @@ def _play_missing(
         return [(each, seed) for seed in record.seeds for each in record.algos if f"{each} {seed}" not in record.runs]
 
     def play(workers: int | None) -> None:
-        jobs, total = missing(), len(record.seeds) * len(record.algos)
+        jobs = missing()
+        total = len(record.seeds) * len(record.algos)
         chooses_workers = workers is None and worker_count(len(jobs), None) > 1
         one = partial(trial, arguments, record.target, record.fingerprints, variables if chooses_workers else None)
         with completed(one, jobs, workers) as results:

@@ -54,7 +54,8 @@ def read_comparison(folder: PathLike) -> ComparisonRecord:
 
 def tables(record: ComparisonRecord) -> Comparison:
     """Return the tables of the seeds that every method has finished."""
-    done, algos = record.runs, record.algos
+    done = record.runs
+    algos = record.algos
     seeds = [seed for seed in record.seeds if all(f"{algo} {seed}" in done for algo in algos)]
     if not seeds:
         raise UsageError("No seed of this comparison is finished for every method. Resume it first.")
@@ -104,7 +105,8 @@ class ComparisonFolder:
         """Write each table, after keeping a copy of one that has been edited."""
         self.lock.acquire()
         for name, table in comparison._asdict().items():
-            path, content = self._home / f"{name}.csv", table.to_csv(index=False).encode()
+            path = self._home / f"{name}.csv"
+            content = table.to_csv(index=False).encode()
             if content_of(path) not in (b"", content, *self._written):
                 keep_copy(path)
             write_atomically(path, content)

@@ -34,7 +34,9 @@ def completed(
     if workers <= 1:
         yield ((job, function(*job)) for job in jobs)
         return
-    payload, executor, futures = pack(function), local_executor(workers), {}
+    payload = pack(function)
+    executor = local_executor(workers)
+    futures = {}
     try:
         futures = {executor.submit(_call, payload, job): job for job in jobs}
         yield ((futures[future], future.result()) for future in as_completed(futures))

@@ -47,10 +47,8 @@ def _finish_returns(axes: Any, typical: Any, target: float | None) -> None:
         axes.axhline(target, color="0.4", linestyle=":", label="target")
     values = np.sort(typical[np.isfinite(typical)])
     if values.size:
-        top, middle = (
-            max(values[-1], target if target is not None and target < math.inf else -math.inf),
-            values[len(values) // 2],
-        )
+        top = max(values[-1], target if target is not None and target < math.inf else -math.inf)
+        middle = values[len(values) // 2]
         reach = _FAR_BELOW * max(top - middle, abs(middle))
         sane = values[values >= top - reach].min()
         if reach and axes.get_ylim()[0] < top - 2 * reach:
@@ -65,7 +63,8 @@ def returns(history: pd.DataFrame, result: Mapping[str, Any]) -> Any:
 
     Those of shortened episodes are no scores, so they get a panel of their own.
     """
-    full, cut = history[history["whole"] == 1], history[history["whole"] == 0]
+    full = history[history["whole"] == 1]
+    cut = history[history["whole"] == 0]
     titles = ["Return of the probes, in whole episodes"]
     if len(cut):
         titles.append("Reward per step in shortened training episodes (not a score)")
@@ -147,7 +146,8 @@ def trajectories(traces: Mapping[str, Any], limits: Sequence[Sequence[Any]]) -> 
     for each, name in zip(axes, names, strict=True):
         for when, trace in traces.items():
             values = np.array(trace["signals"].get(name, []), dtype=float)
-            times, known = np.arange(len(values)) * trace["stride"] * (trace.get("dt") or 1), np.isfinite(values)
+            times = np.arange(len(values)) * trace["stride"] * (trace.get("dt") or 1)
+            known = np.isfinite(values)
             style = {"color": "0.6"} if when in ("before", "real") else {}
             each.plot(times[known], values[known], marker="o" if known.sum() == 1 else "", **style)
         for limit in (value for signal, value in limits if signal == name):

@@ -123,7 +123,7 @@ def _run(page: _Page, folder: Path) -> None:
         result = read_document(path, "result", layout.VERSIONS["result"]) if path.exists() else {}
         earlier = f", and {layout.POLICY} is still that of its earlier stop" if checkpoint.verified else ""
         unfinished = [["State", f"not finished; this is its last checkpoint{earlier}"]]
-        page.table(wording.outcome(result) if result else unfinished)
+        page.table(wording.outcome(result) + wording.bookkeeping(result) if result else unfinished)
         if table := wording.loops(result):
             page.text("h2", "Margins of each loop")
             page.table(table, header=True)
@@ -159,7 +159,8 @@ def _run(page: _Page, folder: Path) -> None:
 
 def _loop(page: _Page, result: Mapping[str, Any]) -> None:
     """Add what an engineer looks for first: the responses with the actuator, and the sensitivity."""
-    traces, loops = result.get("trajectories"), result.get("loop_curves")
+    traces = result.get("trajectories")
+    loops = result.get("loop_curves")
     if result.get("step_responses"):
         page.figure("responses", "Set-point and load responses", loop_plots.step_responses(result["step_responses"]))
     if traces and (result.get("limits") or not result.get("step_responses")):  # which alone shows the specs

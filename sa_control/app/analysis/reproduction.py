@@ -63,7 +63,8 @@ def replicate(row: Row, seeds: Sequence[int]) -> list[float]:
     """Return the row's NMSE for each seed."""
     env = {"quadratic": Quadratic, "fourth-order": FourthOrder}[row.function](row.dim, row.sigma)
     gains = _KW_GAINS[row.table] if row.paper == "KW" else {}
-    bounds, errors = [env.iterate_bounds] * row.dim, []
+    bounds = [env.iterate_bounds] * row.dim
+    errors = []
     for seed in seeds:
         env.reset(seed=seed)
         found = minimize(
@@ -90,7 +91,8 @@ def reproduce(
         for first in range(0, count, _REPLICATIONS_PER_JOB)
     ]
     errors: dict[Row, list[float]] = {row: [] for row in rows}
-    done, total = 0, sum(row.budget * count for row, count in counts.items())
+    done = 0
+    total = sum(row.budget * count for row, count in counts.items())
     with completed(replicate, jobs, workers) as results:
         for (row, seeds), found in results:
             errors[row] += found

@@ -119,7 +119,9 @@ def record(evaluator: Evaluator, seed: int, path: Path) -> None:
     import_extra("imageio_ffmpeg", "A video", "video")
     with _drawing(evaluator, "rgb_array") as (description, env), tempfile.TemporaryDirectory() as scratch:
         horizon = description.full_episode(parts_of(evaluator.policy).parameterisation)[0]
-        rate, draft, stride = env.metadata.get("render_fps") or _USUAL_RATE, Path(scratch, f"draft{suffix}"), 1
+        rate = env.metadata.get("render_fps") or _USUAL_RATE
+        draft = Path(scratch, f"draft{suffix}")
+        stride = 1
         options = {"fps": rate, "macro_block_size": 2}
         if suffix == ".gif":
             stride = max(ceiling_division(horizon, _MOST_GIF_FRAMES), ceiling_division(int(rate), _FASTEST_GIF))

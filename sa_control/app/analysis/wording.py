@@ -127,7 +127,8 @@ def _returns_on_a_rig(result: Mapping[str, Any]) -> TextRows:
 
 def rig_episodes(result: Mapping[str, Any]) -> TextRows:
     """Return a table of a rig's episodes, with its header, or nothing if there was none."""
-    episodes, rows = (result.get("rig") or {}).get("episodes", []), []
+    episodes = (result.get("rig") or {}).get("episodes", [])
+    rows = []
     for count, each in enumerate(episodes, 1):
         cells = [("episode", str(count))]
         cells += (
@@ -152,10 +153,6 @@ def outcome(result: Mapping[str, Any]) -> TextRows:
     if (found := result.get("surrogate")) and not result.get("rig"):
         imagined = f"{found['imagined_steps']:,} steps, {found['imagined_episodes']:,} episodes"
         rows.append(["Imagined", f"{imagined}; {found['probe_share']:.0%} of the real steps went to real probes"])
-    if result.get("closing_episodes"):
-        rows.append(
-            ["Scoring", f"{result['score_steps']:,} more steps, {counted(result['closing_episodes'], 'episode')}"]
-        )
     rows.append(["Seed", str(result["seed"])])
     if result["nmse"] is not None:
         rows.append(["NMSE", f"{result['nmse']:.3e}"])
@@ -168,24 +165,23 @@ def outcome(result: Mapping[str, Any]) -> TextRows:
     return rows
 
 
+def bookkeeping(result: Mapping[str, Any]) -> TextRows:
+    """Return the rows that the report adds to the summary."""
+    if not result.get("closing_episodes"):
+        return []
+    return [["Scoring", f"{result['score_steps']:,} more steps, {counted(result['closing_episodes'], 'episode')}"]]
+
+
 def variants(found: Mapping[str, Any]) -> TextRows:
     """Return a table of each variant's return and specs, with its header, or nothing if there are neither."""
-    returns, specs = found.get("variant_returns") or {}, found.get("specs") or []
+    returns = found.get("variant_returns") or {}
+    specs = found.get("specs") or []
     names = list(returns) or list(dict.fromkeys(row["variant"] for row in specs))
     rows = [["variant", "return", *dict.fromkeys(row["spec"] for row in specs)]] if names else []
     for name in names:
         values = [number(row["value"]) + ("" if row["holds"] else " BROKEN") for row in specs if row["variant"] == name]
         rows.append([name, number(returns.get(name, found["mean_return"])), *values])
     return rows
-
-
-def promises(found: Mapping[str, Any], most: int) -> TextRows:
-    """Return a table of a surrogate's latest rounds, with its header, or nothing if there was none."""
-    rounds = (found.get("surrogate") or {}).get("rounds", [])[-most:]
-    rows = [[f"{each['episodes']:,}", number(each["promised"]), number(each["real"])] for each in rounds]
-    for row, each in zip(rows, rounds, strict=True):
-        row[-1] += " (on a new seed)" if each["on_new_seed"] else ""
-    return [["real episode", "promised return", "real return"], *rows] if rows else []
 
 
 def sensitivity(found: Mapping[str, Any]) -> tuple[TextRows, list[str]]:
@@ -208,7 +204,8 @@ def comparison(summary: Any) -> tuple[TextRows, list[str]]:
     """Return a comparison's summary as a table with its header, and the sentences that go under it."""
     from sa_control.app.analysis.summary import FEWEST_SEEDS  # which loads SciPy's statistics
 
-    rows, lines = [], []
+    rows = []
+    lines = []
     for each in summary.to_dict("records"):
         row = {"method": each["algo"], "final return": number(each["return_iqm"])}
         row["95% interval"] = f"{number(each['return_low'])} to {number(each['return_high'])}"

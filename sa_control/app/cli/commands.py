@@ -16,7 +16,6 @@ from sa_control.core.common.fields import count, parsed
 from sa_control.core.storage.layout import CHECKPOINT, COMPARISON, POLICY
 
 _SCORED_EPISODES, _WATCHED_EPISODES = 20, 3
-_ROUNDS_SHOWN = 10  # of a surrogate; the report has more
 
 
 def _typed(*words: object) -> str:
@@ -62,14 +61,17 @@ def tune(screen: Screen, ask: bool | None, **arguments: Any) -> None:
         ask = consent.has_asked(arguments["resume"])
     if ask:
         consent.require_terminal()
-    folder, asking = _folder(arguments), ["--ask"] if ask else []
+    folder = _folder(arguments)
+    asking = ["--ask"] if ask else []
     with _resumable(folder / CHECKPOINT, "tune", "--resume", folder, *asking):
         tuner = Tuner(callback=after_update, approve=consent.ask if ask else None, **arguments)
-    policy, is_a_rig = run_of(tuner).task.settings.policy, run_of(tuner).task.settings.rig
+    policy = run_of(tuner).task.settings.policy
+    is_a_rig = run_of(tuner).task.settings.rig
     asking = ["--ask"] if is_a_rig else []  # nothing is suggested that would run a device unasked
     own = ["--policy", policy] if names_module(policy) else []
     with _resumable(folder / CHECKPOINT, "tune", "--resume", folder, *own, *asking), tuner:
-        watch, updates = ProgressDisplay(screen, run_of(tuner)), tuner.updates
+        watch = ProgressDisplay(screen, run_of(tuner))
+        updates = tuner.updates
         watch.tell_notes()
         with screen.progress(watch.done(), is_live=not is_a_rig) as show:
             result = tuner.run()
@@ -79,16 +81,7 @@ def tune(screen: Screen, ask: bool | None, **arguments: Any) -> None:
             screen.note(note)
     watch.tell_notes()
     screen.facts([*wording.outcome(found), ["Policy", str(folder / POLICY)]])
-    if table := wording.rig_episodes(found) or wording.promises(found, _ROUNDS_SHOWN):
-        screen.table(table)
-    if table := wording.loops(found):
-        screen.table(table)
-    if (table := wording.variants(found)) and not (is_a_rig and len(table) == 2):  # which its episodes show
-        screen.table(table)
-    elif found["sensitivity"] and found["nmse"] is None:
-        rows, lines = wording.sensitivity(found["sensitivity"])
-        screen.table(rows) if rows else screen.line("")
-        screen.line("\n".join(lines))
+    _show_tables(screen, found)
     if arguments["resume"] and tuner.updates == updates and result.stop_reason not in ("declined", "unsafe"):
         remedy = "a higher --target, or --target none" if result.stop_reason == "target" else "a larger budget"
         screen.line(f"\nThis run had already finished. To go on, give {remedy}.")
@@ -96,6 +89,21 @@ def tune(screen: Screen, ask: bool | None, **arguments: Any) -> None:
     if result.stop_reason == "declined":
         commands.append(_typed("tune", "--resume", folder, *own, *asking))
     screen.line("\n  ".join(["\nNext:", *commands]))
+
+
+def _show_tables(screen: Screen, found: dict[str, Any]) -> None:
+    """Print the tables that go under a run's summary. The report has them all."""
+    for table in filter(None, [wording.rig_episodes(found), wording.loops(found)]):
+        screen.table(table)
+    # The margins already show Ms, and a rig's episodes its specs.
+    has_other_specs = not found["rig"] and any(not row["spec"].startswith("Ms <=") for row in found["specs"])
+    if len(found["variant_returns"]) > 1 or has_other_specs:
+        screen.table(wording.variants(found))
+    elif found["sensitivity"] and not found["specs"] and found["nmse"] is None:
+        rows, lines = wording.sensitivity(found["sensitivity"])
+        if rows:
+            screen.table(rows)
+            screen.line("\n".join(lines))
 
 
 def fit(screen: Screen, **arguments: Any) -> None:

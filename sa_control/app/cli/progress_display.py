@@ -15,8 +15,10 @@ class ProgressDisplay:
     """Follows one run on one screen."""
 
     def __init__(self, screen: Screen, run: Run) -> None:
-        self._screen, self._run = screen, run
-        self._began, self._first_steps = time.monotonic(), run.budget.state.steps
+        self._screen = screen
+        self._run = run
+        self._began = time.monotonic()
+        self._first_steps = run.budget.state.steps
         self._told: set[str] = set()
 
     def tell_notes(self) -> None:
@@ -28,12 +30,16 @@ class ProgressDisplay:
 
     def done(self) -> float:
         """Return the share of the budget that is used."""
-        run, used, limits = self._run, self._run.budget.state, self._run.task.limits
+        run = self._run
+        used = self._run.budget.state
+        limits = self._run.task.limits
         return max(used.steps / limits.steps, used.episodes / limits.episodes, run.seconds / limits.seconds)
 
     def state(self) -> tuple[float, str]:
         """Return the share of the budget that is used, and a line about the latest update."""
-        run, row, steps = self._run, self._run.history.last(), self._run.budget.state.steps
+        run = self._run
+        row = self._run.history.last()
+        steps = self._run.budget.state.steps
         rate = (steps - self._first_steps) / (time.monotonic() - self._began or 1.0)
         words = f"return {wording.number(row['median_return'])}"
         words += "" if row["whole"] else f" in the first {row['episode_length']:,.0f} steps"

@@ -76,7 +76,8 @@ class Screen:
 
         Unless it `is_live` it prints plain lines, between which a question can be put.
         """
-        began, shown = time.monotonic(), -math.inf
+        began = time.monotonic()
+        shown = -math.inf
         live = Live(Text("Starting…"), console=self._status, transient=True, auto_refresh=False)
 
         def update(state: Callable[[], tuple[float, str]]) -> None:
@@ -84,7 +85,8 @@ class Screen:
             now = time.monotonic()
             if now - shown < (_SECONDS_BETWEEN_FRAMES if live.is_started else _SECONDS_BETWEEN_LINES * is_live):
                 return
-            shown, (done, words) = now, state()
+            shown = now
+            (done, words) = state()
             words = printable(words)
             left = f"up to {_duration((now - began) * max(0, 1 - done) / (done - start))} left" if done > start else ""
             if not live.is_started:

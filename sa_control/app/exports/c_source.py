@@ -143,7 +143,8 @@ class _Code(NamedTuple):
 
 def c_files(parts: PolicyParts, path: Path) -> dict[Path, bytes]:
     """Return the source at `path` and its header. Every name in them starts with the file's stem."""
-    prefix, parameterisation = path.stem, parts.parameterisation
+    prefix = path.stem
+    parameterisation = parts.parameterisation
     if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", prefix) or prefix.lower() in _SYSTEM_HEADERS:
         raise UsageError(
             f"{prefix!r} cannot start a C name, or is a system header's. Name the file with ASCII letters, digits and "
@@ -197,8 +198,10 @@ def _into_space(levels: Levels, index: int, value: str) -> str:
 
 
 def _pid(parameterisation: Pid, parts: PolicyParts, prefix: str) -> _Code:
-    count, levels = len(parameterisation.loops), Levels(parameterisation.spaces.action)
-    rows, act = [], ["double error;", ""]
+    count = len(parameterisation.loops)
+    levels = Levels(parameterisation.spaces.action)
+    rows = []
+    act = ["double error;", ""]
     for index, (gains, loop) in enumerate(
         zip(parameterisation.gains_by_loop(parts.candidate.theta), parameterisation.loops, strict=True)
     ):
@@ -232,7 +235,8 @@ def _layered(parts: PolicyParts, prefix: str) -> _Code:
     (output,) = Decoder(parts.parameterisation.spaces.action).parts
     tables = ["/* Any normaliser is folded into the first layer, and the action's range into the last. */"]
     sizes = ", ".join(f"layer{depth}[{max(1, len(bias))}]" for depth, (_, bias) in enumerate(layers))
-    act, source = [f"double {sizes};", ""], "observation"
+    act = [f"double {sizes};", ""]
+    source = "observation"
     if len(entries) < Flat(parts.parameterisation.spaces.observation).size:
         picked = ", ".join(f"observation[{index}]" for index in entries) or "0.0 * observation[0]"
         act[:0] = textwrap.wrap(f"const double varying[] = {{{picked}}};", _LINE)
@@ -252,7 +256,8 @@ def _layered(parts: PolicyParts, prefix: str) -> _Code:
         reset = [each_output, "    state->action_mask[i] = 1;"]
         act += [each_output, "    if (!state->action_mask[i])", f"        {source}[i] = -HUGE_VAL;"]
     else:
-        state, reset = ["int unused; /* this policy has no memory */"], ["state->unused = 0;"]
+        state = ["int unused; /* this policy has no memory */"]
+        reset = ["state->unused = 0;"]
         act.append("(void)state;")
     if isinstance(output, Choices):
         at = 0

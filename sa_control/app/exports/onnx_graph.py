@@ -67,7 +67,8 @@ def onnx_files(parts: PolicyParts, path: Path) -> dict[Path, bytes]:
     observation, action = parts.parameterisation.spaces
     entries, layers, zero_for_nan = layered(parts, "ONNX")
     onnx = import_extra("onnx", "Exporting to ONNX", "onnx")
-    graph, (part,) = _Graph(onnx), Decoder(action).parts
+    graph = _Graph(onnx)
+    (part,) = Decoder(action).parts
     values = graph.add("Reshape", graph.cast("observation", np.float64), [-1, math.prod(observation["shape"])])
     values = graph.add("Gather", values, np.array(entries, dtype=np.int64), axis=1)
     for depth, (weights, bias) in enumerate(layers):

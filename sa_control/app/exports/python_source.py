@@ -139,7 +139,8 @@ def _network(network: Network, parts: PolicyParts) -> str:
 
 
 def _pid(parameterisation: Pid, parts: PolicyParts) -> str:
-    loops, steps = [], ""
+    loops = []
+    steps = ""
     for number, (gains, loop) in enumerate(
         zip(parameterisation.gains_by_loop(parts.candidate.theta), parameterisation.loops, strict=True)
     ):

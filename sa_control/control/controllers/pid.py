@@ -102,11 +102,17 @@ def pid(kp: Any, ki: Any, kd: Any, loop: Loop, lesser: Any = min, greater: Any =
 
     With numpy's minimum and maximum, the gains and entries may be arrays: one element for each episode of a batch.
     """
-    (low, high), smoothing, dt = loop.limits, loop.smoothing, loop.dt
-    unweighted, on_measurement = 1 - loop.set_point_weight, loop.derivative_on == "measurement"
-    (least_integral, most_integral), bias = loop.integral_limits, loop.bias
+    (low, high) = loop.limits
+    smoothing = loop.smoothing
+    dt = loop.dt
+    unweighted = 1 - loop.set_point_weight
+    on_measurement = loop.derivative_on == "measurement"
+    (least_integral, most_integral) = loop.integral_limits
+    bias = loop.bias
     limits_integral = loop.integral_low is not None or loop.integral_high is not None
-    integral, rate, previous = 0.0, 0.0, None
+    integral = 0.0
+    rate = 0.0
+    previous = None
 
     def law(entries: Any, follows_a_gap: bool = False) -> Any:
         nonlocal integral, rate, previous
@@ -118,7 +124,8 @@ def pid(kp: Any, ki: Any, kd: Any, loop: Loop, lesser: Any = min, greater: Any =
         previous = differentiated
         direct = kp * (error - unweighted * set_point) + kd * rate + bias
         # Anti-windup: the integral may grow only until the output reaches its limit.
-        lowest, highest = lesser(integral, low - direct), greater(integral, high - direct)
+        lowest = lesser(integral, low - direct)
+        highest = greater(integral, high - direct)
         integral = lesser(greater(integral + ki * error * dt, lowest), highest)
         if limits_integral:
             integral = lesser(greater(integral, least_integral), most_integral)
@@ -165,7 +172,10 @@ class _LockstepPid(LockstepPolicy):
     """Acts on plain arrays in one episode. Lists make it twice as quick as the general way, with the same numbers."""
 
     def __init__(self, laws: list[Law], low: list[float], high: list[float], dtype: Any) -> None:
-        self._laws, self._low, self._high, self._dtype = laws, low, high, dtype
+        self._laws = laws
+        self._low = low
+        self._high = high
+        self._dtype = dtype
 
     def see(self, index: int, observation: Any) -> None:
         self._entries = np.asarray(observation).ravel().tolist()
@@ -188,7 +198,8 @@ class Pid(ControllerParameterisation):
     def __init__(
         self, spaces: Spaces, loops: Sequence[Loop], gains: Mapping[str, Parameter], signs_are_given: bool
     ) -> None:
-        self.loops, self.most_trials = list(loops), 0 if signs_are_given else len(loops)
+        self.loops = list(loops)
+        self.most_trials = 0 if signs_are_given else len(loops)
         self.period = self.loops[0].dt
         super().__init__(Controller(partial(_all_loops, self.loops, Flat(spaces.observation)), **gains), spaces)
 
@@ -201,7 +212,8 @@ class Pid(ControllerParameterisation):
                 other_signs = np.where(np.arange(len(signs)) == number, -signs, signs)
                 other = play(self.adjusted(other_signs), False)
                 if other and np.abs(self.loops[number].error(other.observations.T)).mean() < np.abs(errors).mean():
-                    signs, trace = other_signs, other
+                    signs = other_signs
+                    trace = other
         if (signs == first_signs).all():
             return None
         return sign_adjustment(signs)
@@ -209,7 +221,8 @@ class Pid(ControllerParameterisation):
     def runs_away(self, number: int, observations: Array, actions: Array) -> bool:
         """Return whether a loop's error only grows in an episode, or stays while its drive is off."""
         errors = self.loops[number].error(observations.T)
-        early, late = errors[: len(errors) // 4 + 1], errors[len(errors) // 2 :]
+        early = errors[: len(errors) // 4 + 1]
+        late = errors[len(errors) // 2 :]
         is_one_sided = abs(late.mean()) > _ONE_SIDED * np.abs(late).mean()
         is_idle = not actions[len(actions) // 2 :, number].any()  # as a one-sided drive then is
         return bool(is_one_sided and (is_idle or abs(late.mean()) > np.abs(early).mean()))
@@ -226,14 +239,17 @@ class Pid(ControllerParameterisation):
         return bool(np.min(self.gains_by_loop(start)) >= 0 and (self.theta(self.bounds()[1]) > 0).all())
 
     def action_limits(self) -> tuple[Array, Array]:
-        (low, high), own = super().action_limits(), np.array([loop.limits for loop in self.loops])
+        (low, high) = super().action_limits()
+        own = np.array([loop.limits for loop in self.loops])
         return np.maximum(low, own[:, 0]), np.minimum(high, own[:, 1])
 
     def answers_to(self, thetas: Array, observations: Array, changes: Array) -> Array:
         """Without its limits the law is linear, so its answer is the gains times those of its three terms."""
-        terms, steps = [], len(changes)
+        terms = []
+        steps = len(changes)
         for loop in self.loops:
-            errors, fading = loop.error(changes.swapaxes(0, 1)), (1 - loop.smoothing) ** np.arange(steps)
+            errors = loop.error(changes.swapaxes(0, 1))
+            fading = (1 - loop.smoothing) ** np.arange(steps)
             kernel = np.convolve(loop.smoothing * fading[fading > _FORGOTTEN], [1, -1]) / loop.dt
             rates = np.column_stack([np.convolve(each, kernel)[:steps] for each in errors.T])
             terms.append([errors, loop.dt * np.cumsum(errors, axis=0), rates])
@@ -260,7 +276,8 @@ class Pid(ControllerParameterisation):
     def lockstep_policy(
         self, thetas: Array, normaliser: Normaliser | None, noise: ActionNoise | None
     ) -> LockstepPolicy:
-        (theta,), levels = thetas, Levels(self.spaces.action)
+        (theta,) = thetas
+        levels = Levels(self.spaces.action)
         if levels.is_integer or "parts" in self.spaces.observation or len(levels.shape) != 1:
             return super().lockstep_policy(thetas, normaliser, noise)
         laws = [pid(*gains, loop) for gains, loop in zip(self.gains_by_loop(theta), self.loops, strict=True)]
@@ -294,7 +311,8 @@ def _standard_form(loop: Loop) -> str:
     """Return the law as a formula in the error e and the set point r."""
     proportional = "e" if loop.set_point_weight == 1 else f"e − {1 - loop.set_point_weight:g}·r"
     differentiated = "e" if loop.derivative_on == "error" else "(e − r)"
-    bias, sign = f"{loop.bias:g} " if loop.bias else "", "−" if loop.error_sign < 0 else "+ " if loop.bias else ""
+    bias = f"{loop.bias:g} " if loop.bias else ""
+    sign = "−" if loop.error_sign < 0 else "+ " if loop.bias else ""
     return f"u = {bias}{sign}Kc·({proportional} + e/(Ti·s) + {differentiated}·Td·s/(Tf·s + 1))"
 
 

@@ -185,7 +185,8 @@ def _load(
     name: str, spaces: Spaces, document: Mapping[str, Any], controller: Any
 ) -> tuple[Parameterisation, Candidate]:
     ready = _READY[name]
-    values, settings = _spelt(name, document["parameters"]), _spelt(name, document["settings"] or {})
+    values = _spelt(name, document["parameters"])
+    settings = _spelt(name, document["settings"] or {})
     for key in ready.settings:
         if key not in settings or (settings[key] is None and key in ("error_index", "error_sign", "dt")):
             raise KeyError(key)

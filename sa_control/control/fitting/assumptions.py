@@ -27,7 +27,8 @@ def with_needed_assumptions(log: Log) -> tuple[FitCriterion, list[ModelFit], lis
         return objective, fits, []
     open_questions = list(Assumptions._fields)
     while open_questions:
-        trials, held = {}, simplest(fits, objective.rows).model
+        trials = {}
+        held = simplest(fits, objective.rows).model
         for question in open_questions:
             other = FitCriterion(log, objective.assumptions._replace(**{question: True}))
             trials[question] = other, [*search.simple_fits(other), other.fitted(held.structure, held.shape)]
@@ -41,7 +42,8 @@ def with_needed_assumptions(log: Log) -> tuple[FitCriterion, list[ModelFit], lis
             needed = [each for each in needed if each != "began_moving"]
         question = min(needed, key=lambda each: likeliest(trials[each][1]).variance)
         open_questions = [each for each in open_questions if each != question and (each, question) != _IMPLIED]
-        objective, fits = trials[question][0], search.all_fits(*trials[question])
+        objective = trials[question][0]
+        fits = search.all_fits(*trials[question])
     return objective, fits, []
 
 

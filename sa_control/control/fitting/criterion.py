@@ -52,8 +52,11 @@ class FitCriterion:
         self, log: Log, assumptions: Assumptions, whitening: Whitening | None = None, has_feedback: bool = False
     ) -> None:
         """Under feedback another model goes with another whitening, so a change of that is fitted with each model."""
-        self.log, self.assumptions, self.whitening = log, assumptions, whitening or Whitening()
-        self.rows, self.floor = len(log.outputs), _EXACT * float(log.outputs.std())
+        self.log = log
+        self.assumptions = assumptions
+        self.whitening = whitening or Whitening()
+        self.rows = len(log.outputs)
+        self.floor = _EXACT * float(log.outputs.std())
         self.inputs = log.inputs - log.input_before
         self.outputs = self.whitening(log.outputs - log.outputs.mean())
         self._trends = [np.ones(self.rows), *([log.times] if assumptions.drifts else [])]
@@ -107,7 +110,8 @@ class FitCriterion:
 
     def minimised(self, errors: Callable[[Array], Array], start: Array, low: Array, high: Array) -> Array:
         """Return the point within the bounds that has the least squared errors. Its first entry is the dead time."""
-        start, scale = np.clip(start, low, high), np.ones(len(start))
+        start = np.clip(start, low, high)
+        scale = np.ones(len(start))
         scale[0] += start[0]
         size = math.sqrt(self.rows * self.variance(errors(start)))
         floor = math.sqrt(self.rows * self._least_variance)

@@ -20,7 +20,8 @@ _FEW_STEPS = 8  # a log with more is no step test, and shows its gain without se
 
 def diagnose(findings: Findings, notes: Notes) -> None:
     """Note what puts the model in doubt, and what the fit has assumed."""
-    simulation, log = findings.simulation, findings.simulation.log
+    simulation = findings.simulation
+    log = findings.simulation.log
     if not findings.estimate.sign_is_known:
         notes.warn(no_sign(findings))
     if simulation.fit < _POOR_FIT:
@@ -78,13 +79,15 @@ def _poor_fit(simulation: Simulation) -> str:
 
 
 def _look_at_the_settling(findings: Findings, notes: Notes) -> None:
-    model, (least, most) = findings.model, findings.rivals.gains
+    model = findings.model
+    (least, most) = findings.rivals.gains
     if model.structure.integrates:
         notes.say(
             "The response never settles, so the model is an integrator. A lag far longer than the log looks alike."
         )
         return
-    holds, needed = _holds(findings.simulation.log), in_words(model.settling_time)
+    holds = _holds(findings.simulation.log)
+    needed = in_words(model.settling_time)
     remedy = f"Hold a step of the input until the output has settled, for at least {needed}."
     if holds.sum() < model.settling_time or most > _VAGUE_GAIN * least:
         notes.warn(f"The response never settled in the log, so the steady gain is uncertain. {remedy}")

@@ -68,7 +68,8 @@ def sign_is_clear(plain: FitCriterion, fits: Sequence[ModelFit]) -> bool:
 
 def feedback_sign_of(objective: FitCriterion, model: ProcessModel) -> int:
     """Return which way the input moves when the output is higher than was foreseen, or 0 if it does not answer."""
-    surprises, places = objective.errors(model)[:-2], np.rint(objective.log.times[:-2]).astype(int)
+    surprises = objective.errors(model)[:-2]
+    places = np.rint(objective.log.times[:-2]).astype(int)
     moves = np.diff(objective.inputs, prepend=0.0)
     directions = np.sign(np.round(moves / np.abs(moves).max(), 6))  # so that a few large moves do not decide
     for lag in (0, 1):  # a controller answers in the same row or the next

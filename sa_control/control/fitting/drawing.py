@@ -22,8 +22,10 @@ def figure_of(simulations: Mapping[str, Simulation]) -> Any:
     figure = module.Figure(figsize=(5 + 4 * len(simulations), 6), dpi=120, layout="constrained")
     grid = figure.subplots(3, len(simulations), sharex="col", squeeze=False, height_ratios=(3, 1, 1))
     for (outputs, residuals, inputs), (title, simulation) in zip(grid.T, simulations.items(), strict=True):
-        log, errors = simulation.log, simulation.errors
-        times, moves = log.times * log.dt, np.arange(-1, len(log.inputs), dtype=np.float64) * log.dt
+        log = simulation.log
+        errors = simulation.errors
+        times = log.times * log.dt
+        moves = np.arange(-1, len(log.inputs), dtype=np.float64) * log.dt
         outputs.plot(*_thinned(times, log.outputs), color="0.6", linewidth=1.5, label="log")
         outputs.plot(*_thinned(times, log.outputs - errors), color="C0", linewidth=1.2, label="model")
         outputs.set_title(literal(f"{title}: {simulation.fit:.1f}%"), loc="left", fontsize=11)

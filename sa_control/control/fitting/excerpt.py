@@ -52,7 +52,8 @@ def _busiest(log: Log, block: int) -> Excerpt:
     busy = travel[width:] - travel[: len(travel) - width]
     latest = int(np.flatnonzero(np.isclose(busy, busy.max(), atol=0))[-1])  # so that a lone step comes early
     first = int(np.clip(latest - before, 0, max(0, len(inputs) - _MOST_PERIODS)))
-    kept, times = inputs[first : first + _MOST_PERIODS], log.times / block - first
+    kept = inputs[first : first + _MOST_PERIODS]
+    times = log.times / block - first
     is_inside = (times >= 0) & (times <= len(kept) - 1)
     _, groups, counts = np.unique(np.rint(times[is_inside]), return_inverse=True, return_counts=True)
     times, outputs = (np.bincount(groups, each[is_inside]) / counts for each in (times, log.outputs))

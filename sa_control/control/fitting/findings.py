@@ -57,7 +57,8 @@ class Findings(NamedTuple):
     def checked_on(self, log: Log) -> Simulation:
         """Simulate the model on another log."""
         _require_an_answer(log)
-        model, found = self.model.rescaled(1 / log.dt), self.simulation.assumptions._replace(drifts=False)
+        model = self.model.rescaled(1 / log.dt)
+        found = self.simulation.assumptions._replace(drifts=False)
         if not log.shows_a_change:  # so only the way in which the plant comes to rest can be compared
             return Simulation.of(FitCriterion(log, Assumptions(began_moving=True)), model)
         return Simulation.of(objective_for(log, model, found), model)
@@ -75,7 +76,9 @@ def findings_of(log: Log) -> Findings:
         raise UsageError(f"{log.input_name!r} changes only as the log ends. Log on until the output has answered.")
     excerpt = excerpt_of(log)
     found = estimate(excerpt.log)
-    rivals, objective, model = rivals_of(found), found.objective.unwhitened(), found.model.rescaled(excerpt.block)
+    rivals = rivals_of(found)
+    objective = found.objective.unwhitened()
+    model = found.model.rescaled(excerpt.block)
     if excerpt.log is not log:
         objective = objective_for(log, model, Assumptions(True, True, True))
     dt = excerpt.log.dt

@@ -48,11 +48,17 @@ class FittedPlant:
         names: Sequence[str],
         notes: Notes,
     ) -> None:
-        self._findings, self._check, self._limits, self._names, self._notes = findings, check, limits, names, notes
+        self._findings = findings
+        self._check = check
+        self._limits = limits
+        self._names = names
+        self._notes = notes
         self.num: list[float] = findings.model.num.tolist()
         self.den: list[float] = findings.model.den.tolist()
-        self.dead_time, self.gain = findings.model.dead_time, findings.model.gain
-        self.fit, self.check_fit = findings.simulation.fit, check.fit if check else None
+        self.dead_time = findings.model.dead_time
+        self.gain = findings.model.gain
+        self.check_fit = check.fit if check else None
+        self.fit = findings.simulation.fit
         self.notes = [*notes.warnings, *notes.remarks]
 
     def __repr__(self) -> str:
@@ -137,8 +143,11 @@ def fit_plant(
     """
     dt = _given("dt", dt, real("a positive number of seconds", lambda value: 0 < value < math.inf))
     before = _given("input_before", input_before, real("a number", math.isfinite))
-    request, limits = ColumnChoice(input, output, time, dt, before), _given("limits", limits, _limits)
-    notes, of_reading, of_check = Notes(), Notes(), Notes()
+    request = ColumnChoice(input, output, time, dt, before)
+    limits = _given("limits", limits, _limits)
+    notes = Notes()
+    of_reading = Notes()
+    of_check = Notes()
     first = read_log(log, request, of_reading)
     second = None if check is None else read_log(check, request, of_check)
     if limits:
@@ -173,7 +182,8 @@ def _entries(value: Any) -> list[Any]:
 
 
 def _check_limits(log: Log, limits: ActuatorLimits) -> None:
-    (low, high), (least, most) = limits, log.input_range
+    (low, high) = limits
+    (least, most) = log.input_range
     if least < low - _BEYOND_LIMITS * (high - low) or most > high + _BEYOND_LIMITS * (high - low):
         raise UsageError(
             f"{label('limits')} are {low:g} to {high:g}, but in the log {log.input_name!r} runs from {least:g} to "

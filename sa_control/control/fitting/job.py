@@ -28,7 +28,8 @@ _DIGITS = 5
 
 def job_text(findings: Findings, limits: ActuatorLimits | None, source: str, warnings: Sequence[str]) -> str:
     """Return the job. The user's names are only in comments, where they are quoted."""
-    log, rivals = findings.simulation.log, findings.rivals.models
+    log = findings.simulation.log
+    rivals = findings.rivals.models
     dt, duration = _timing(findings)
     operating_input, operating_output = _operating_point(findings, limits)
     step = _set_point_step(findings, dt, operating_input, limits)
@@ -81,8 +82,10 @@ def _timing(findings: Findings) -> tuple[float, float]:
 
 def _operating_point(findings: Findings, limits: ActuatorLimits | None) -> tuple[float, float]:
     """Return the log's mean output, and the input that would hold it."""
-    model, (log, errors, _, drift) = findings.model, findings.simulation
-    simulated, den = log.outputs - errors, model.den
+    model = findings.model
+    (log, errors, _, drift) = findings.simulation
+    simulated = log.outputs - errors
+    den = model.den
     # The mean input, less the part of it that has gone into moving the output from its first value to its last.
     # An integrator's drift is only an input out of balance, so it counts.
     rise = simulated[-1] - simulated[0] - (0.0 if model.structure.integrates else drift)
@@ -101,7 +104,8 @@ def _mean_acting_input(log: Log, model: ProcessModel) -> float:
 
 def _set_point_step(findings: Findings, dt: float, operating_input: float, limits: ActuatorLimits | None) -> float:
     """Return a step as large as the log's own range, unless the actuator would then spend long at its limit."""
-    size, model = float(np.ptp(findings.simulation.log.outputs)), findings.model.rescaled(1 / dt)
+    size = float(np.ptp(findings.simulation.log.outputs))
+    model = findings.model.rescaled(1 / dt)
     if limits is None:
         return size
     room = max(limits[0] - operating_input, limits[1] - operating_input, key=abs)

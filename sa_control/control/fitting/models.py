@@ -109,14 +109,16 @@ class ProcessModel(NamedTuple):
 
     def log_response(self, frequency: float) -> complex:
         """Return the logarithm of the gain, and the unwrapped phase as its imaginary part. The sign is left out."""
-        s, poles = 1j * frequency, self.structure.poles(self.shape)
+        s = 1j * frequency
+        poles = self.structure.poles(self.shape)
         top = math.log(abs(self.gain) or np.finfo(float).tiny) + cmath.log(1 + s * self.zero_time)
         return top - s * self.dead_time - sum(cmath.log(1 - s / pole if pole else s) for pole in poles)
 
 
 def responses(structure: ProcessKind, shape: Array, inputs: Array) -> Array:
     """Return the response from rest for each power of s in the numerator, the highest first."""
-    poles, (whole, fraction) = structure.poles(shape), divmod(float(shape[0]), 1)
+    poles = structure.poles(shape)
+    (whole, fraction) = divmod(float(shape[0]), 1)
     late = inputs[: max(0, len(inputs) - int(whole))]
     found = np.zeros((1 + structure.has_zero, len(inputs)))
     for pole, residue in _partial_fractions(poles):
@@ -130,7 +132,8 @@ def responses(structure: ProcessKind, shape: Array, inputs: Array) -> Array:
 
 def step_response(structure: ProcessKind, shape: Array, times: Array) -> Array:
     """Return the response to a step at time 0, for a numerator of 1."""
-    late, fractions = np.maximum(0.0, times - shape[0]), _partial_fractions(structure.poles(shape))
+    late = np.maximum(0.0, times - shape[0])
+    fractions = _partial_fractions(structure.poles(shape))
     return np.sum([(residue * _integral(pole, late)).real for pole, residue in fractions], axis=0)
 
 

@@ -36,7 +36,8 @@ class Rivals(NamedTuple):
 
 def rivals_of(estimate: LogEstimate) -> Rivals:
     """Return the most extreme models that fit about as well as the best, in each way that matters to a loop."""
-    best, objective = estimate.model, estimate.objective
+    best = estimate.model
+    objective = estimate.objective
     low, high = crossover(best), sensitivity_peak(best)
     measures: dict[str, Measure] = {
         "later": lambda model: -model.log_response(high).imag,
@@ -68,7 +69,8 @@ def _fit_alike(estimate: LogEstimate) -> Iterator[ProcessModel]:
 
     A real plant is none of these models, and the plain errors show how much that leaves open.
     """
-    objective, chosen = estimate.objective, estimate.fits[0]
+    objective = estimate.objective
+    chosen = estimate.fits[0]
     yield from (each.model for each in estimate.fits if objective.excess(each, chosen) <= _RULED_OUT)
     if not estimate.is_under_feedback:
         plain = objective.unwhitened()
@@ -92,7 +94,8 @@ def _starts(estimate: LogEstimate) -> list[ModelFit]:
 def _pushed(objective: FitCriterion, start: ModelFit, chosen: ModelFit, measure: Measure) -> ProcessModel:
     """Return the model of the start's structure with the largest measure that its profile likelihood allows."""
     least = likeliest([start, chosen])
-    allowed, origin = start.model, measure(start.model)
+    allowed = start.model
+    origin = measure(start.model)
     for doubling in range(_DOUBLINGS):
         goal = origin + _NEGLIGIBLE * 2**doubling
         fit = _held_at(objective, allowed, measure, goal, least.variance)
@@ -107,7 +110,8 @@ def _pushed(objective: FitCriterion, start: ModelFit, chosen: ModelFit, measure:
 
 def _held_at(objective: FitCriterion, start: ProcessModel, measure: Measure, goal: float, variance: float) -> ModelFit:
     """Return the best fit whose measure has that value. The numerator's entries are now searched for too."""
-    count, weight = len(start.shape), _STIFFNESS * math.sqrt(variance) / _NEGLIGIBLE
+    count = len(start.shape)
+    weight = _STIFFNESS * math.sqrt(variance) / _NEGLIGIBLE
     frequency = crossover(start)
 
     def model_at(point: Array) -> ProcessModel:

@@ -27,8 +27,10 @@ def _scan(objective: FitCriterion, structure: ProcessKind) -> list[Array]:
 
     A periodic input has many local optima in the dead time, and a quick plant a narrow one. One FFT tries them all.
     """
-    periods, times = len(objective.inputs), np.rint(objective.log.times).astype(int)
-    length, delays = next_fast_len(2 * periods, real=True), int(structure.bounds(periods)[1][0]) + 1
+    periods = len(objective.inputs)
+    times = np.rint(objective.log.times).astype(int)
+    length = next_fast_len(2 * periods, real=True)
+    delays = int(structure.bounds(periods)[1][0]) + 1
 
     def transformed(rows: Array) -> Array:
         return rfft([np.bincount(times, row, periods) for row in rows], length)
@@ -74,7 +76,8 @@ def all_fits(objective: FitCriterion, simple: Sequence[ModelFit]) -> list[ModelF
     def best(structure: ProcessKind) -> ModelFit:
         return likeliest([each for each in fits if each.model.structure == structure])
 
-    lag, integrator = best(models.LAG).model, best(models.INTEGRATOR).model
+    lag = best(models.LAG).model
+    integrator = best(models.INTEGRATOR).model
     fits.append(objective.fitted(models.TWO_LAGS, _with_another_lag(lag)))
     fits.append(objective.fitted(models.INTEGRATOR_WITH_LAG, _with_another_lag(integrator)))
     delay, *lags = best(models.TWO_LAGS).model.shape
@@ -99,7 +102,8 @@ def _with_another_lag(model: ProcessModel) -> Array:
 
 
 def _with_less_delay(model: ProcessModel) -> Array:
-    shape, delay = model.shape.copy(), model.dead_time
+    shape = model.shape.copy()
+    delay = model.dead_time
     shape[0] = _SPLIT**2 * delay
     if not model.structure.resonates:
         shape[1:] = np.maximum(shape[1:], math.log(1 + _SPLIT**2 * delay))

@@ -26,7 +26,8 @@ def simplest(fits: Sequence[ModelFit], rows: float) -> ModelFit:
 
 def pays(held: ModelFit, freer: ModelFit, log: Log, is_harmless: bool) -> bool:
     """Return whether more freedom lowers the plain error noticeably, and unless it is harmless, by much."""
-    error, freer_error = math.sqrt(held.variance), math.sqrt(freer.variance)
+    error = math.sqrt(held.variance)
+    freer_error = math.sqrt(freer.variance)
     is_noticeable = 100 * (error - freer_error) > NOTICEABLE * log.outputs.std()
     return bool(is_noticeable and (is_harmless or freer_error < _REFUTED * error))
 

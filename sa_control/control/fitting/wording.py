@@ -43,7 +43,8 @@ def facts(model: ProcessModel, log: Log) -> list[list[str]]:
     units = f"{above.replace('unit of', 'units of', 1)}{rate} for each {below}"
     rows = [["Model", f"{kind(model)}: {formula(model)}"], ["Gain", f"{_number(model.gain)} {units}"]]
     if model.structure.resonates:
-        period, damping = math.tau * math.exp(model.shape[1]), math.exp(model.shape[2])
+        period = math.tau * math.exp(model.shape[1])
+        damping = math.exp(model.shape[2])
         rows.append(["Resonance", f"natural period {in_words(period)}, damping ratio {_number(damping)}"])
     elif model.lags:
         rows.append(["Time constant" + "s" * (len(model.lags) - 1), " and ".join(map(in_words, model.lags))])

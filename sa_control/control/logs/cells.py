@@ -50,7 +50,8 @@ def numbers(cells: pd.Series, decimal: str) -> Array:
 
 
 def _parsed(texts: list[str], decimal: str) -> list[float]:
-    matches, other = [_NUMBER.fullmatch(each) for each in texts], _other(decimal)
+    matches = [_NUMBER.fullmatch(each) for each in texts]
+    other = _other(decimal)
     # A column may have another decimal mark than the file's other columns.
     if not all(_is_grouped(each[1], other) for each in matches if each and other in each[1]):
         decimal = other

@@ -79,7 +79,8 @@ def _from_moments(texts: pd.Series, name: str, notes: Notes) -> Clock:
         return Clock(unit * _past_midnight(seconds, 3600 if np.nanmax(seconds) > 1440 else 1440, notes), unit == 1)
     has_date = bool(re.match(cells.DATE, example))
     if not has_date:
-        texts, example = "2000-01-01 " + texts, f"2000-01-01 {example}"
+        texts = "2000-01-01 " + texts
+        example = f"2000-01-01 {example}"
     readings = {form: _dates(texts, form) for form in _formats(example)}
     if not readings or all(np.isnan(each).all() for each in readings.values()):
         raise _unreadable(texts, name)
@@ -114,7 +115,8 @@ def _dates(texts: pd.Series, form: str) -> Array:
 
 def _past_midnight(seconds: Array, period: float, notes: Notes) -> Array:
     """Return times of day that go on counting where the clock starts again."""
-    seconds, is_known = seconds.copy(), np.isfinite(seconds)
+    seconds = seconds.copy()
+    is_known = np.isfinite(seconds)
     unwrapped = np.unwrap(seconds[is_known], period=period)
     if not np.allclose(unwrapped, seconds[is_known]):
         notes.say("The clock starts again within the log, as at midnight, and is read as going on.")

@@ -56,14 +56,16 @@ def seconds_in_unit(name: str) -> float | None:
 
 def is_time_name(name: str) -> bool:
     """Return whether a name says that its column is the time. A capital T alone is usually a temperature."""
-    words, bare = _words(without_unit(name)), without_unit(name)
+    words = _words(without_unit(name))
+    bare = without_unit(name)
     is_t = words[:1] == ["t"] and (bare == "t" or seconds_in_unit(name) is not None) and "°" not in name
     return is_t or bool(_TIME_WORDS & set(words)) or (bare.lower() in SECONDS_IN and len(bare) > 1)
 
 
 def places_of(name: str, names: Sequence[str]) -> list[int]:
     """Return the columns that a name may mean: exactly, or else without their unit, or else in another case."""
-    exact, bare = list(names), [without_unit(each) for each in names]
+    exact = list(names)
+    bare = [without_unit(each) for each in names]
     folded = [[each.casefold() for each in spellings] for spellings in (exact, bare)]
     for wanted, ways in ((name.strip(), [exact, bare]), (name.strip().casefold(), folded)):
         for spellings in ways:

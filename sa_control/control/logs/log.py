@@ -50,9 +50,11 @@ class Log(NamedTuple):
 
 def on_a_grid(rows: Array, input_before: float | None, names: list[str], notes: Notes) -> Log:
     """Return the log of rows of the time, the input and the output. An input holds until the next."""
-    dt, (moves, inputs) = usual_step(rows[:, 0]), rows[np.isfinite(rows[:, 1]), :2].T
+    dt = usual_step(rows[:, 0])
+    (moves, inputs) = rows[np.isfinite(rows[:, 1]), :2].T
     if input_before is not None and moves[0] > rows[0, 0]:  # as where the input is logged only when it changes
-        moves, inputs = np.append(rows[0, 0], moves), np.append(input_before, inputs)
+        moves = np.append(rows[0, 0], moves)
+        inputs = np.append(input_before, inputs)
     first = moves[0]
     times, outputs = rows[np.isfinite(rows[:, 2]) & (rows[:, 0] >= first)][:, [0, 2]].T
     if len(outputs) < FEWEST_ROWS:
@@ -65,10 +67,12 @@ def on_a_grid(rows: Array, input_before: float | None, names: list[str], notes: 
             "then too small. Repeat the test with a smaller step."
         )
     _look_at_the_gaps(rows, dt, names[0], notes)
-    times, moves = np.round((times[~is_spike] - first) / dt, 6), np.round((moves - first) / dt, 6)
+    times = np.round((times[~is_spike] - first) / dt, 6)
+    moves = np.round((moves - first) / dt, 6)
     edges = np.arange(math.ceil(times[-1]) + 2)
     # The mean over each period, from the integral of the held input. Differences from the first keep a constant exact.
-    knots, changes = np.append(moves, max(edges[-1], moves[-1] + 1)), inputs - inputs[0]
+    knots = np.append(moves, max(edges[-1], moves[-1] + 1))
+    changes = inputs - inputs[0]
     integral = np.append(0.0, np.cumsum(changes * np.diff(knots)))
     means = inputs[0] + np.diff(np.interp(edges, knots, integral))
     before = float(inputs[0]) if input_before is None else input_before

@@ -69,7 +69,8 @@ def _cannot_be_ordered(times: Array) -> str:
 
 def _without_repeats(rows: Array, notes: Notes) -> Array:
     """Return rows that have distinct times."""
-    times, is_repeat = rows[:, 0], np.diff(rows[:, 0]) == 0
+    times = rows[:, 0]
+    is_repeat = np.diff(rows[:, 0]) == 0
     if not is_repeat.any():
         return rows.copy()
     are_copies = not np.diff(np.nan_to_num(rows), axis=0)[is_repeat].any()
@@ -79,7 +80,8 @@ def _without_repeats(rows: Array, notes: Notes) -> Array:
         notes.say(f"Of rows with the same time the last is used, which leaves out {is_repeat.sum():,}.")
         return rows[np.append(~is_repeat, True)]
     notes.say("Many rows share their time, so they are spread evenly between the times that are given.")
-    tick, numbers = usual_step(stamps), np.arange(len(rows))
+    tick = usual_step(stamps)
+    numbers = np.arange(len(rows))
     line = np.polyval(np.polyfit(firsts[1:], stamps[1:], 1), numbers)
     if np.ptp(line - times) > 1.5 * tick:  # the sampling has not been even throughout
         line = times + tick * (numbers - np.repeat(firsts, counts)) / np.repeat(counts, counts)

@@ -80,7 +80,8 @@ def _log_of(table: Table, request: ColumnChoice, notes: Notes) -> Log:
 def _read_columns(table: Table, places: list[int], time_places: list[int]) -> tuple[Array, list[pd.Series]]:
     """Return rows of the input and the output, and the time's columns. Only dates stay text."""
     is_text = any(clock.holds_moments(table.first_rows[place]) for place in time_places)
-    signals, times = [], []
+    signals = []
+    times = []
     for chunk in table.chunks():
         signals.append(np.column_stack([_signal(chunk, place, table.decimal) for place in places]))
         times.append(chunk[time_places].copy())
@@ -94,7 +95,8 @@ def _read_columns(table: Table, places: list[int], time_places: list[int]) -> tu
 
 def _signal(chunk: pd.DataFrame, place: int, decimal: str) -> Array:
     """Return a column's numbers, but for those that a status in the next column calls bad."""
-    values, status = cells.numbers(chunk[place], decimal), chunk.get(place + 1)
+    values = cells.numbers(chunk[place], decimal)
+    status = chunk.get(place + 1)
     if status is not None and status.dtype.kind == "O":
         words = {each: str(each).strip().lower() for each in status.dropna().unique()}
         if "good" in words.values():

@@ -67,26 +67,31 @@ class FileTable:
     """A text file. Its header is the line that holds the `wanted` names."""
 
     def __init__(self, path: PathLike, wanted: Sequence[str], notes: Notes) -> None:
-        self._path, self._notes = path, notes
+        self._path = path
+        self._notes = notes
         self._encoding = _checked_encoding(path)
         if self._encoding == "cp1252":
             notes.say("The file is not UTF-8, and is read as Windows-1252.")
         with open(path, encoding=self._encoding, errors="replace") as file:
             lines = list(itertools.islice(iter(lambda: file.readline(_LONGEST_LINE), ""), _FIRST_ROWS))
         self._layout = layout = layout_of(lines, wanted)
-        self.names, self.decimal = layout.names, layout.decimal
+        self.names = layout.names
+        self.decimal = layout.decimal
         if layout.title_lines:
             notes.say(f"Skipped {counted(layout.title_lines, 'line')} above the table.")
         self.first_rows = next(self._read(_FIRST_ROWS))
 
     def chunks(self) -> Iterator[pd.DataFrame]:
         """Yield all the rows. One with the wrong number of cells is emptied, since its columns may have shifted."""
-        width, rows, ragged = len(self.names), 0, 0
+        width = len(self.names)
+        rows = 0
+        ragged = 0
         for chunk in self._read(1 + _CELLS_AT_ONCE // width):
             is_ragged = chunk.iloc[:, width:].notna().any(axis=1)
             if self._layout.separator is None:  # between blanks, an empty cell leaves no trace
                 is_ragged |= chunk[width - 1].isna()
-            rows, ragged = rows + len(chunk), ragged + int(is_ragged.sum())
+            rows = rows + len(chunk)
+            ragged = ragged + int(is_ragged.sum())
             if rows > MAX_LOG_ROWS:
                 raise UsageError(_TOO_LARGE)
             yield chunk.mask(is_ragged, axis=0) if is_ragged.any() else chunk
@@ -123,7 +128,8 @@ class FileTable:
 def _checked_encoding(path: PathLike) -> str:
     """Return a file's encoding. Refuse one that is empty, too large or not text."""
     with open(path, "rb") as file:
-        size, first = os.fstat(file.fileno()).st_size, file.read(_FIRST_BYTES)
+        size = os.fstat(file.fileno()).st_size
+        first = file.read(_FIRST_BYTES)
         if size > MAX_LOG_BYTES:
             raise UsageError(_TOO_LARGE)
         # pandas takes several seconds to reach the limit, and counting lines takes a fraction of one.

@@ -37,7 +37,8 @@ def with_its_partner(table: Table, place: int) -> list[int]:
 
 def time_columns(table: Table, signals: Sequence[int], has_dt: bool) -> list[int]:
     """Return the columns that hold the time, or none if the log has no time."""
-    rows, others = table.first_rows, [place for place in range(len(table.names)) if place not in signals]
+    rows = table.first_rows
+    others = [place for place in range(len(table.names)) if place not in signals]
     found = [place for place in others if holds_moments(rows[place]) or columns.is_time_name(table.names[place])]
     clocks = [list(each) for each in dict.fromkeys(tuple(with_its_partner(table, place)) for place in found)]
     if len(clocks) > 1:
@@ -55,7 +56,8 @@ def time_columns(table: Table, signals: Sequence[int], has_dt: bool) -> list[int
 
 
 def _runs_one_way(steps: Array) -> bool:
-    rises, falls = int((steps > 0).sum()), int((steps < 0).sum())
+    rises = int((steps > 0).sum())
+    falls = int((steps < 0).sum())
     return max(rises, falls) > _MOSTLY * (rises + falls)
 
 

@@ -21,7 +21,8 @@ def usable_steps(response: Array) -> int:
 def _growth(response: Array) -> float:
     """Return the logarithm of the factor by which a response grows over its length, judged by its last half."""
     quarter = max(1, len(response) // 4)
-    last, before = np.abs(response[-quarter:]).max(), np.abs(response[:-quarter]).max(initial=0.0)
+    last = np.abs(response[-quarter:]).max()
+    before = np.abs(response[:-quarter]).max(initial=0.0)
     return 4 * math.log(last / before) if last > before > 0 else 0.0
 
 
@@ -31,7 +32,8 @@ class Contour:
     def __init__(self, response: Array) -> None:
         steps = self._steps = len(response)
         rate = (min(_growth(response), math.log(_MOST_GROWTH)) - math.log(_LAST_WEIGHT)) / steps
-        self._weights, self._length = np.exp(-rate * np.arange(steps)), 2 ** math.ceil(math.log2(2 * steps))
+        self._weights = np.exp(-rate * np.arange(steps))
+        self._length = 2 ** math.ceil(math.log2(2 * steps))
         self.frequencies = np.linspace(0, math.pi, self._length // 2 + 1)  # in radians for each step
         self.delay = np.exp(-rate - 1j * self.frequencies)  # 1/z
 

@@ -35,8 +35,10 @@ def grows(response: Array) -> bool:
 
 def has_died_away(response: Array, error: Array | None = None) -> bool:
     """Return whether what is left of an action's response is too little to matter, or no more than its `error`."""
-    (_, third, last), size = _quarters(response), peak(response)
-    before, tail = peak(third), peak(last)
+    (_, third, last) = _quarters(response)
+    size = peak(response)
+    before = peak(third)
+    tail = peak(last)
     if tail <= _ROUNDING * size or (error is not None and tail <= min(3 * peak(_quarters(error)[-1]), _UNSEEN * size)):
         return True
     if tail >= before:

@@ -56,7 +56,8 @@ class _Model:
         self.crossovers = _crossovers(response)
         response = response[: math.ceil(_RADIANS_SEEN / self.crossovers.min())]
         self._contour = contour = Contour(response)
-        self._plant, self._priced_steps = contour.transform(response), priced_steps
+        self._plant = contour.transform(response)
+        self._priced_steps = priced_steps
         own = np.abs(np.einsum("fii->if", self._plant))
         self.gains = np.array(
             [np.interp(at, contour.frequencies, size) for at, size in zip(self.crossovers, own, strict=True)]
@@ -64,7 +65,8 @@ class _Model:
         errors = np.array([loop.error(plant.baseline.T) for loop in pid.loops])
         sizes = np.abs(errors).mean(axis=1)
         set_points = np.where(sizes > 0, sizes, 1.0)
-        self._step, self._difference = 1 / (1 - contour.delay), 1 - contour.delay
+        self._step = 1 / (1 - contour.delay)
+        self._difference = 1 - contour.delay
         loads = self._plant @ (_LOAD * set_points / self.gains)
         self._disturbances = (
             np.stack([np.broadcast_to(set_points, loads.shape), loads], axis=2) * self._step[:, None, None]
@@ -76,7 +78,8 @@ class _Model:
 
     def judge(self, gains: Array) -> tuple[float, Array]:
         """Return the cost of a row of kp, ki and kd for each loop, and the peak of |S| in each band."""
-        contour, laws = self._contour, (self._terms * gains).sum(axis=2)
+        contour = self._contour
+        laws = (self._terms * gains).sum(axis=2)
         sensitivity, exists = contour.inverse(np.eye(len(gains)) + self._plant * laws[:, None, :])
         if not exists:
             return math.inf, np.full(len(self._bands), UNSTABLE_PEAK)
@@ -168,5 +171,6 @@ def _with_a_derivative(pid: Pid, model: _Model, theta: Array) -> Array | None:
 
 
 def _guess(pid: Pid, model: _Model, gain: float, integral: float, derivative: float) -> Array:
-    kp, crossovers = gain / model.gains, model.crossovers / [loop.dt for loop in pid.loops]
+    kp = gain / model.gains
+    crossovers = model.crossovers / [loop.dt for loop in pid.loops]
     return pid.theta_of({"kp": kp, "ki": kp * integral * crossovers, "kd": kp * derivative / crossovers})

@@ -56,7 +56,8 @@ def sensitivities(answers: Array, plant: PlantResponse) -> tuple[Array, Mask]:
 
 def predicted_peaks(answers: Array, plant: PlantResponse) -> Array:
     """Return the largest Ms of the loops under each law."""
-    peaks, count = [], 1 + _AT_ONCE // answers[0].size
+    peaks = []
+    count = 1 + _AT_ONCE // answers[0].size
     for first in range(0, len(answers), count):
         responses, exists = sensitivities(answers[first : first + count], plant)
         peaks.append(np.where(exists, np.abs(spectrum(responses)).max(axis=(0, 2)), UNSTABLE_PEAK))

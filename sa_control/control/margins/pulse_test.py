@@ -71,7 +71,9 @@ class PulseTest:
         dt: float | None,
         metadata: Mapping[str, Any],
     ) -> None:
-        self._baseline, self._play, self._dt = baseline, play, dt
+        self._baseline = baseline
+        self._play = play
+        self._dt = dt
         seen, done = map(Flat, parameterisation.spaces)
         self._seen_names = seen.names("observation", metadata.get("observation_names", []))
         self._action_names = done.names("action", metadata.get("action_names", []))
@@ -116,7 +118,8 @@ class PulseTest:
         opposite = self._pulsed(pulse._replace(size=-pulse.size))
         steps = min(len(first.actions), len(opposite.actions))
         one, other = first.actions[:steps, action], opposite.actions[:steps, action]
-        response, error = (one + other) / 2, (one - other) / 2
+        response = (one + other) / 2
+        error = (one - other) / 2
         if peak(error) > _DISAGREEMENT * peak(response):
             raise NotKnown(
                 "opposite pulses disagree, so the law or the plant is not smooth, or its noise does not repeat."
@@ -144,16 +147,15 @@ class PulseTest:
         return None
 
     def _pulsed(self, pulse: Pulse) -> _PulseEffect:
-        baseline, pulsed = self._baseline, self._play(pulse)
+        baseline = self._baseline
+        pulsed = self._play(pulse)
         if not np.array_equal(pulsed.observations[: pulse.step + 1], baseline.observations[: pulse.step + 1]):
             raise NotKnown(UNREPEATED)
         span = slice(pulse.step, min(self._end, len(pulsed.actions)))
         if span.stop - span.start < FEWEST_STEPS:
             raise NotKnown("a small pulse ends the episode.")
-        actions, observations = (
-            pulsed.actions[span] - baseline.actions[span],
-            pulsed.observations[span] - baseline.observations[span],
-        )
+        actions = pulsed.actions[span] - baseline.actions[span]
+        observations = pulsed.observations[span] - baseline.observations[span]
         size = actions[0, pulse.action]  # as the action's type has rounded it
         if not size or not observations.any():
             raise NotKnown(
@@ -172,7 +174,8 @@ class PulseTest:
 
 def _longest_free_stretch(trace: Trace, low: Array, high: Array) -> tuple[int, int]:
     """Return the first step and the end of the longest stretch in which no action is at a limit."""
-    actions, observations = trace.actions, trace.observations[:-1]
+    actions = trace.actions
+    observations = trace.observations[:-1]
     is_limited = np.asarray(((actions < low) | (actions > high)).any(axis=1))
     # A limit within the law shows as an action that stays at its extreme while the observation moves.
     is_extreme = (actions == actions.max(axis=0)) | (actions == actions.min(axis=0))

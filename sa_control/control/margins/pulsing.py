@@ -27,7 +27,9 @@ class Pulser:
     """A pulsed episode that fails leaves the margins unknown, and does not stop the run."""
 
     def __init__(self, budget: Budget, description: EnvDescription) -> None:
-        self._budget, self._description, self._runner = budget, description, budget.dispatcher.runner
+        self._budget = budget
+        self._description = description
+        self._runner = budget.dispatcher.runner
 
     def test(self, policy: Candidate, seed: int, variant: int, baseline: Episode) -> PulseTest:
         """Return the test of a traced episode, or raise `NotKnown`."""

@@ -79,7 +79,8 @@ class CautiousCost(ModelCost):
         return bool(self._is_inside(super()._violations(forecaster(theta[None])), self._allowance)[0])
 
     def _forecast(self, thetas: Array, is_rough: bool = False) -> Forecast:
-        forecast, points = super()._forecast(thetas, is_rough), self._task.parameterisation.coordinates(thetas)
+        forecast = super()._forecast(thetas, is_rough)
+        points = self._task.parameterisation.coordinates(thetas)
         corrections = np.column_stack([correction(points) for correction in self._record.corrections])
         return forecast._replace(returns=forecast.returns + corrections)
 

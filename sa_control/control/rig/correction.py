@@ -23,11 +23,13 @@ class Correction:
     """A Gaussian process through the unexplained return of each completed episode of one variant."""
 
     def __init__(self, rollout: ModelRollout, trials: Sequence[Trial], recordings: Sequence[Recording]) -> None:
-        unexplained, variant = rollout.plant.unexplained_rewards, rollout.starts[0].variant
+        unexplained = rollout.plant.unexplained_rewards
+        variant = rollout.starts[0].variant
         played = {each.seed: each.x for each in trials if each.ended == COMPLETED and each.variant == variant}
         known = [each for each in recordings if each.seed in played]
         self._points = np.array([played[each.seed or 0] for each in known])
-        self._weights, self._level = np.zeros(0), 0.0
+        self._weights = np.zeros(0)
+        self._level = 0.0
         if replayed := [unexplained(each).sum() for each in rollout.starts if each.truncated]:
             values = np.array([unexplained(each).sum() for each in known])
             covariance = self._correlations(self._points) + _NOISE * np.eye(len(known))

@@ -88,7 +88,8 @@ class Planner:
 
     def plan(self) -> PlannedGains | None:
         """Return the next gains to play, or None if none are known or predicted to be safe."""
-        state, parameterisation = self._state, self._task.parameterisation
+        state = self._state
+        parameterisation = self._task.parameterisation
         unsafe = sum(each.ended in (INTERLOCK, TRIPPED) for each in state.trials)
         if state.best is None and not unsafe:
             return self._unpredicted(self.x)
@@ -106,12 +107,15 @@ class Planner:
 
     def _from_the_model(self) -> PlannedGains | None:
         """Return the best gains that are safe to try, which may have been played before."""
-        state, cost, x = self._state, self._cost(), self.x
+        state = self._state
+        cost = self._cost()
+        x = self.x
         new = x + _SHARES[:, None] * (self._modelling.suggest(cost, x, state.radius).x - x)
         old = [each.x for each in sound_gains(state.trials, self._variants)]
         points = np.vstack([x, new, *old])
         thetas = self._task.parameterisation.theta(points)
-        judged, is_old = cost(thetas), np.arange(len(points)) > len(new)
+        judged = cost(thetas)
+        is_old = np.arange(len(points)) > len(new)
         is_safe_again = is_old & cost.allows_again(judged)
         is_new = ~is_old & (thetas != thetas[0]).any(axis=1) & cost.allows(thetas, judged)
         vetting = Vetting(self._modelling, cost, thetas[0], self._forecaster)
@@ -127,11 +131,15 @@ class Planner:
 
     def review(self) -> None:
         """Once a plan has been played, choose the best gains anew, and add to the model's record."""
-        state, before = self._state, self.x
+        state = self._state
+        before = self.x
         if state.reviewed == len(state.trials) or state.next_variant or state.plan is None:
             return
-        latest, state.reviewed = state.trials[state.reviewed :], len(state.trials)
-        sound, estimates, size = sound_gains(state.trials, self._variants), {}, 1.0
+        latest = state.trials[state.reviewed :]
+        state.reviewed = len(state.trials)
+        sound = sound_gains(state.trials, self._variants)
+        estimates = {}
+        size = 1.0
         state.best = sound[0].x if sound else None
         if len(sound) > 1:
             scores, size = self._estimated(sound)
@@ -143,10 +151,12 @@ class Planner:
         gain = estimates.get(state.plan.x.tobytes(), math.nan) - estimates.get(before.tobytes(), math.nan)
         if abs(gain - state.plan.gain) <= max(_KEPT * abs(state.plan.gain), _UNSEEN * size) or gain > state.plan.gain:
             state.radius = min(_LARGEST_RADIUS, _GROWTH * state.radius)
-            state.kept_promises, state.broken_promises = state.kept_promises + 1, 0
+            state.kept_promises = state.kept_promises + 1
+            state.broken_promises = 0
         else:
             state.radius = max(_SMALLEST_RADIUS, min(state.radius, step) / 2)
-            state.kept_promises, state.broken_promises = 0, state.broken_promises + (latest[-1].ended == COMPLETED)
+            state.kept_promises = 0
+            state.broken_promises = state.broken_promises + (latest[-1].ended == COMPLETED)
 
     def predicted_return(self) -> float:
         """Return the model's return for the best gains."""
@@ -154,7 +164,8 @@ class Planner:
 
     def _estimated(self, sound: list[Played]) -> tuple[list[Scores], float]:
         """Return one score for each set of gains, as if all had had the same noise, and the size of the return."""
-        cost, scores = self._cost(), []
+        cost = self._cost()
+        scores = []
         thetas = self._task.parameterisation.theta(np.array([each.x for each in sound]))
         judged = cost(thetas)
         peaks = cost.peaks(thetas)
@@ -180,7 +191,8 @@ class Planner:
         return np.zeros(len(self._goal.info_specs)) if self._state.surprises is None else self._state.surprises
 
     def _cost(self) -> CautiousCost:
-        state, theta = self._state, self._task.parameterisation.theta(self.x)
+        state = self._state
+        theta = self._task.parameterisation.theta(self.x)
         sound = np.array([each.x for each in sound_gains(state.trials, self._variants)])
         tripped = np.array([each.x for each in state.trials if each.ended == TRIPPED])
         forecaster, corrections = self._forecasting()
@@ -189,7 +201,8 @@ class Planner:
 
     def _forecasting(self) -> tuple[Forecaster, list[Correction]]:
         """Return the best models' forecaster and corrections. A review and the plan after it share them."""
-        state, latest = self._state, self._latest
+        state = self._state
+        latest = self._latest
         if latest is None or latest.recordings is not state.recordings or latest.has_rested != self.has_rested:
             forecaster = self._forecaster()
             corrections = [Correction(each, state.trials, state.recordings) for each in forecaster.rollouts]
@@ -197,7 +210,8 @@ class Planner:
         return latest.forecaster, latest.corrections
 
     def _forecaster(self, plants: Sequence[Model] = ()) -> Forecaster:
-        recordings, policy = self._modelling.recordings(), Candidate(self._task.parameterisation.theta(self.x), None)
+        recordings = self._modelling.recordings()
+        policy = Candidate(self._task.parameterisation.theta(self.x), None)
         longest = max(len(each.rewards) for own in recordings for each in own)
         horizon = min(self._task.horizon, _BEYOND_RECORDED * longest)
         starts = [_starts(own) for own in recordings]

@@ -38,7 +38,8 @@ class RigBudget(Budget):
         return [self._one(occasion, batch.part([row])) for row in range(len(batch.seeds))]
 
     def _one(self, occasion: str, batch: Batch) -> Episode:
-        log, key = self._log, (batch.variant, batch.seeds[0])
+        log = self._log
+        key = (batch.variant, batch.seeds[0])
         if batch.pulse is None and key in log.episodes:
             return log.episodes[key]
         if log.unsafe is not None:

@@ -22,7 +22,8 @@ _FAR = 0.1  # of a drive's range; a working sensor may miss a smaller move
 def has_stuck_sensor(parameterisation: Parameterisation, latest: Recording, earlier: Sequence[Recording]) -> bool:
     """Return whether a loop's reading stood still until the episode's end, where it should have moved."""
     low, high = parameterisation.action_limits()
-    ranges, full = action_ranges((low, high), [latest]), np.maximum(np.abs(low), np.abs(high))
+    ranges = action_ranges((low, high), [latest])
+    full = np.maximum(np.abs(low), np.abs(high))
     for drives, (readings, *before) in _loops(parameterisation, [latest, *earlier[-1:]]):
         since = 1 + np.flatnonzero((readings != readings[-1]).any(axis=1)).max(initial=-1)
         if len(actions := latest.actions[since:]) < FEWEST_STEPS:

@@ -94,7 +94,8 @@ class RigStrategy(Strategy):
         return {"surrogate": self.modelling.summarised(probe_share=0.0)}
 
     def _ask(self, plan: PlannedGains) -> None:
-        theta, goal = self._task.parameterisation.theta(plan.x), self._task.goal
+        theta = self._task.parameterisation.theta(plan.x)
+        goal = self._task.goal
         if self._approve is None or theta.tobytes() in self._approved:
             return
         proposal = Proposal(self._task.parameterisation.parameters(theta))
@@ -159,8 +160,10 @@ class RigStrategy(Strategy):
 
     def _episode(self, occasion: str, batch: Batch, commit: Commit) -> Episode:
         """Play the latest trial. If a signal or the end of the budget cuts it short, its steps still count."""
-        budget, log = self._budget, self.state
-        used, seen = budget.state.snapshot(), budget.seen()
+        budget = self._budget
+        log = self.state
+        used = budget.state.snapshot()
+        seen = budget.seen()
         try:
             return budget.play(occasion, batch, may_fail=True)[0]
         except BaseException:

@@ -36,7 +36,8 @@ class Trial(NamedTuple):
 
     def with_outcome(self, episode: Episode, ended: str) -> Trial:
         """Return the trial once its episode has been played."""
-        failure, specs = episode.failure, len(self.violations)
+        failure = episode.failure
+        specs = len(self.violations)
         return self._replace(
             violations=self.violations if ended == FAILED else episode.violations[:specs],
             other_violations=episode.violations[specs:],

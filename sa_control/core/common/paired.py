@@ -71,12 +71,14 @@ class Criterion:
 
     def __init__(self, spec_units: Sequence[float] = (), worst_case: bool = False) -> None:
         """Violations add up in `spec_units`. With `worst_case` the worst variant counts, and else their mean."""
-        self.spec_units, self.worst_case = np.array(spec_units, dtype=float), worst_case
+        self.spec_units = np.array(spec_units, dtype=float)
+        self.worst_case = worst_case
 
     def compare(self, scores: Scores, rival: Scores) -> PairedComparison:
         """Compare two policies on the seeds that both have played."""
         seeds = min(scores.seeds, rival.seeds)
-        scores, rival = scores.first(seeds), rival.first(seeds)
+        scores = scores.first(seeds)
+        rival = rival.first(seeds)
         faults, rivals_faults = ((each.failures, self.violation(each)) for each in (scores, rival))
         if faults != rivals_faults:
             return PairedComparison(math.inf if faults < rivals_faults else -math.inf)

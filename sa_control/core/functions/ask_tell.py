@@ -95,7 +95,8 @@ class Optimizer:
         """
         if not self._awaited:
             raise UsageError("tell() has no probes to answer. Call ask() first, and tell() once for each.")
-        measured, state = self._checked(values), self._session.search.state
+        measured = self._checked(values)
+        state = self._session.search.state
         before = state.snapshot()
         try:
             self._session.update(measured)
@@ -113,9 +114,13 @@ class Optimizer:
     def _checked(self, values: ArrayLike) -> Array:
         shape: tuple[int, ...]
         if self._session.search.takes_gradients:
-            kind, shape, measured = "gradients", (self._awaited, len(self.x)), finite_array("values", values)
+            kind = "gradients"
+            shape = (self._awaited, len(self.x))
+            measured = finite_array("values", values)
         else:
-            kind, shape, measured = "values", (self._awaited,), finite_array("values", values, or_failed=True)
+            kind = "values"
+            shape = (self._awaited,)
+            measured = finite_array("values", values, or_failed=True)
         if measured.shape != shape:
             raise UsageError(f"Expected {shape[0]} {kind}, one per point (shape {shape}), but got {measured.shape}.")
         return measured
@@ -162,7 +167,8 @@ def optimizer(
     """
     start = as_start(x0)
     budget = None if budget is None else parsed("budget", budget, count)
-    root, is_integer = parsed("root", root, switch), integer_coordinates(integrality, len(start))
+    root = parsed("root", root, switch)
+    is_integer = integer_coordinates(integrality, len(start))
     start, box = on_integers(start, Box.around(start, bounds), is_integer)
     session = Session(function_recipe(algo, start, box, seed, budget, root, Options.of(options), scale, is_integer))
     session.warn_of_size()

@@ -43,7 +43,9 @@ class Calibrator:
     """Calibrates the default rule at the start, and again when x has left the region that was measured."""
 
     def __init__(self, session: Session, f: CountedFunction, budget: int) -> None:
-        self._session, self._f, self._budget = session, f, budget
+        self._session = session
+        self._f = f
+        self._budget = budget
         self._stream = Stream(session.recipe.seed, Purpose.CALIBRATION)
         self._place: Array | None = None
         self._due = self._spent = 0
@@ -58,7 +60,8 @@ class Calibrator:
 
     def refresh(self) -> None:
         """Call it before each update."""
-        search, before = self._session.search, self._f.calls
+        search = self._session.search
+        before = self._f.calls
         if before < self._due or (probing := search.probing()) is None:
             return
         x = search.state.x
@@ -78,7 +81,8 @@ class Calibrator:
         longest = natural * (_LONGEST_ONE_SIDED if probing.one_sided else _LONGEST)
         found = _calibrate(measure, x, search.problem.box, line, max(probing.reach, natural * _SHORTEST), longest)
         self._spent += self._f.calls - before
-        is_first, self._place = self._place is None, x
+        is_first = self._place is None
+        self._place = x
         self._due = max(2 * self._f.calls, self._budget // _EARLIEST_REPEAT)
         if found is not None:
             self._found = found
@@ -112,8 +116,10 @@ def _calibrate(measure: Measure, x: Array, box: Box, line: Array, reach: float, 
 
     def misfit(distance: float) -> float:
         """Return third and fourth differences, scaled to one measurement's noise."""
-        (odd, even), (far_odd, far_even) = odd_and_even(distance), odd_and_even(2 * distance)
-        third, fourth = far_odd - 2 * odd, far_even - 4 * even
+        (odd, even) = odd_and_even(distance)
+        (far_odd, far_even) = odd_and_even(2 * distance)
+        third = far_odd - 2 * odd
+        fourth = far_even - 4 * even
         size = math.hypot(third / _THIRD_DIFFERENCE_NOISE, fourth / _FOURTH_DIFFERENCE_NOISE)
         return size if math.isfinite(size) else math.inf
 
@@ -126,11 +132,13 @@ def _calibrate(measure: Measure, x: Array, box: Box, line: Array, reach: float, 
         again = measure(box.clip(centre + np.outer([distance, -distance] * 2, direction)), False)
         return math.hypot(*(again[:2] - again[2:])) / 2 if np.isfinite(again).all() else 0.0
 
-    grow, rechecks = fits(reach), _RECHECKS if noise > 0 else 0
+    grow = fits(reach)
+    rechecks = _RECHECKS if noise > 0 else 0
     for _ in range(_RUNGS):
         may_double = grow and 2 * reach <= longest
         if may_double and rechecks and not fits(2 * reach):
-            noise, rechecks = max(noise, noise_at(4 * reach)), rechecks - 1
+            noise = max(noise, noise_at(4 * reach))
+            rechecks = rechecks - 1
         if may_double and fits(2 * reach):
             reach *= 2
         elif not grow and not fits(reach) and misfit(reach / 2) <= misfit(reach) / 2:  # else it is rough, not curved
@@ -140,5 +148,6 @@ def _calibrate(measure: Measure, x: Array, box: Box, line: Array, reach: float, 
     odd, even = pairs[reach]
     if not math.isfinite(odd + even):
         return None
-    slope, curvature = abs(odd) / (2 * reach), (abs(even) + 2 * noise + rounding) / reach**2
+    slope = abs(odd) / (2 * reach)
+    curvature = (abs(even) + 2 * noise + rounding) / reach**2
     return LineProfile(noise_here, slope, reach, slope * math.sqrt(len(x)) / curvature if curvature else 0.0)

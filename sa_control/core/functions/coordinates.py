@@ -26,7 +26,8 @@ def default_units(x0: Array, box: Box) -> Array:
 
     They are powers of two, which do not round.
     """
-    size, width = np.maximum(np.abs(x0), 1.0), np.where(box.low < box.high, box.high - box.low, np.inf)
+    size = np.maximum(np.abs(x0), 1.0)
+    width = np.where(box.low < box.high, box.high - box.low, np.inf)
     units = np.where(width <= _TELLING_RANGE * size, width * _SHARE_OF_RANGE, size)
     return 2 ** np.rint(np.log2(units))
 
@@ -59,7 +60,9 @@ class Coordinates:
     """Divides each coordinate by its unit, leaves out those with low == high, and rounds whole numbers."""
 
     def __init__(self, x0: Array, box: Box, units: Array, is_integer: Array) -> None:
-        self._x0, self._outer, self._is_integer = x0, box, np.flatnonzero(is_integer)
+        self._x0 = x0
+        self._outer = box
+        self._is_integer = np.flatnonzero(is_integer)
         self.free = np.flatnonzero(box.low < box.high)
         self.units = units[self.free]
         self.start = x0[self.free] / self.units
@@ -71,7 +74,8 @@ class Coordinates:
         """Return the caller's x, for one point or for each row."""
         outer = inner * self.units
         if len(self.free) < len(self._x0):
-            outer, free = np.tile(self._x0, (*inner.shape[:-1], 1)), outer
+            free = outer
+            outer = np.tile(self._x0, (*inner.shape[:-1], 1))
             outer[..., self.free] = free
         outer[..., self._is_integer] = np.rint(outer[..., self._is_integer]) + 0.0  # which turns −0 into 0
         return self._outer.clip(outer) if self._rounds else outer

@@ -96,7 +96,8 @@ def minimize(
     for unsupported in ("hess", "hessp", "constraints"):  # SciPy passes these to every method
         if given.pop(unsupported, None):
             raise UsageError(f"minimize cannot use {unsupported}. Leave it out; bounds are supported.")
-    start, settings = as_start(x0), Options.of(given)
+    start = as_start(x0)
+    settings = Options.of(given)
     is_integer = integer_coordinates(integrality, len(start))
     start, box = on_integers(start, Box.of(bounds, len(start)), is_integer)
     budget = max(_LEAST_BUDGET, BUDGET_PER_COORDINATE * len(start)) if budget is None else budget
@@ -142,7 +143,10 @@ class _Descent:
     def __init__(
         self, session: Session, objective: CountedFunction | None, measure: CountedFunction, budget: int
     ) -> None:
-        self._session, self._objective, self._measure, self._budget = session, objective, measure, budget
+        self._session = session
+        self._objective = objective
+        self._measure = measure
+        self._budget = budget
         self._judge = Judge(session, objective, budget)
         self._calibrator = Calibrator(session, measure, budget)
         self._level = math.nan  # the mean of the latest probes' values
@@ -150,7 +154,9 @@ class _Descent:
             session.search.expect_shared_noise()
 
     def run(self, callback: Callable[..., Any] | None, maxiter: int, tol: float) -> OptimizeResult:
-        session, objective, measure = self._session, self._objective, self._measure
+        session = self._session
+        objective = self._objective
+        measure = self._measure
         stop = self._descend(callback, maxiter, tol)
         verdict = self._judge.decide(self._budget - measure.calls, self._level)
         status = stop.status or (0 if verdict.success else 1)
@@ -164,11 +170,15 @@ class _Descent:
         return result
 
     def _descend(self, callback: Callable[..., Any] | None, maxiter: int, tol: float) -> StopStatus:
-        session, state, measure = self._session, self._session.search.state, self._measure
+        session = self._session
+        state = self._session.search.state
+        measure = self._measure
         short_steps = 0
         while True:
             self._calibrator.refresh()
-            plan, updates, before = session.plan(), state.updates, state.x
+            plan = session.plan()
+            updates = state.updates
+            before = state.x
             reserve = self._judge.reserve if measure.calls else 0  # the first update may take the whole budget
             if measure.calls + len(plan.points) > self._budget - reserve:
                 return StopStatus("The budget is used up.")
@@ -190,7 +200,8 @@ class _Descent:
                 return StopStatus("The steps are shorter than tol.")
 
     def _asks_to_stop(self, callback: Callable[..., Any]) -> bool:
-        x, updates = self._session.answer(), self._session.search.state.updates
+        x = self._session.answer()
+        updates = self._session.search.state.updates
         try:
             if takes(callback, "intermediate_result"):
                 callback(intermediate_result=OptimizeResult(x=x, fun=self._value_at(x, updates), nit=updates))

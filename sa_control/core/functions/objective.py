@@ -27,7 +27,10 @@ class CountedFunction:
     def __init__(self, name: str, function: Any, args: tuple[Any, ...], vectorized: bool) -> None:
         if not callable(function):
             raise UsageError(f"{name} must be a function, not {function!r}.")
-        self._name, self._function, self._args, self._vectorized = name, function, args, vectorized
+        self._name = name
+        self._function = function
+        self._args = args
+        self._vectorized = vectorized
         self._gives_gradients = name == "jac"
         self.seeded = takes(function, "seed")
         self.calls = 0

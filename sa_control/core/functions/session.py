@@ -74,7 +74,8 @@ def function_recipe(
             raise UsageError("preset and prior_hessian are in your own units, so they do not go with scale.")
         units = given_units(scale, len(x0))
     elif any(each is not None for each in lengths) or root:  # the caller's units are the only ones
-        units, first_probe = np.ones(len(x0)), first_probe * max(1.0, length(x0) / math.sqrt(len(x0)))
+        units = np.ones(len(x0))
+        first_probe = first_probe * max(1.0, length(x0) / math.sqrt(len(x0)))
     else:
         units = default_units(x0, box)
     if algo != "auto" and not (options.probe_size or options.step_size):  # its steps follow the length of its probes

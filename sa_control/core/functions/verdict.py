@@ -31,8 +31,10 @@ class Judge:
     """Keeps the last of the budget, to compare the search's answer with the start and the best point measured."""
 
     def __init__(self, session: Session, objective: CountedFunction | None, budget: int) -> None:
-        self._session, self._f = session, objective
-        options, self._stream = session.search.options, Stream(session.recipe.seed, Purpose.SCORE)
+        self._session = session
+        self._f = objective
+        options = session.search.options
+        self._stream = Stream(session.recipe.seed, Purpose.SCORE)
         self._keeps_answer = bool(options.preset or options.step_size or session.recipe.root)
         self._rounds = int(min(_MOST_ROUNDS, max(2, _SHARE * budget / _RIVALS)))
         self.reserve = min(_RIVALS * self._rounds, budget // _RIVALS)
@@ -53,7 +55,8 @@ class Judge:
 
         `room` is what is left of the budget, and `level` the mean of the last probes.
         """
-        x, start = self._session.answer(), self._session.recipe.x0
+        x = self._session.answer()
+        start = self._session.recipe.x0
         if self._f is not None and not self._keeps_answer and room >= _RIVALS:
             x, level = self._choose([x, self._best[1], start], min(self._rounds, room // _RIVALS))
         elif self._f is not None and room:
@@ -71,7 +74,8 @@ class Judge:
     def _choose(self, rivals: list[Array], rounds: int) -> tuple[Array, float]:
         """Return the first rival, unless a later one is clearly better, and its median value."""
         assert self._f is not None
-        shares_seeds, rows = self._session.search.options.paired is not False, []
+        shares_seeds = self._session.search.options.paired is not False
+        rows = []
         for number in range(rounds):
             seeds = self._stream.seeds(number * _RIVALS, _RIVALS)
             rows.append(self._f(np.array(rivals), [seeds[0]] * _RIVALS if shares_seeds else seeds))

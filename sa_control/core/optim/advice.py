@@ -17,8 +17,10 @@ def size_advice(algo: str, search: Search, budget: float) -> str | None:
     recursion = search.newton if isinstance(search, WarmedUp) else search
     if not isinstance(recursion, Recursion) or search.options.preset or search.takes_gradients:
         return None
-    blocks, size = recursion.blocks, recursion.blocks.size
-    estimator, is_newton = blocks.widest, METHODS[canonical(algo)].twin is not None
+    blocks = recursion.blocks
+    size = recursion.blocks.size
+    estimator = blocks.widest
+    is_newton = METHODS[canonical(algo)].twin is not None
     if search.problem.is_network and size > MOST_AVERAGED:
         if is_newton:
             return (

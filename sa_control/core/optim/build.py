@@ -121,7 +121,8 @@ def _recursion(method: Method, problem: Problem, options: Options, purpose: Purp
     if options.preset:
         full_cycle = {"cycle": "full"} if "cycle" in method.takes else {}
         options = Options.of({**method.paper, "paired": False, **full_cycle, **options.given()})
-    stream, size = Stream(problem.seed, purpose), len(problem.start)
+    stream = Stream(problem.seed, purpose)
+    size = len(problem.start)
 
     def make(width: int) -> Estimator:
         parts = Parts(width, stream, options, problem.root)
@@ -152,7 +153,8 @@ def _recursion(method: Method, problem: Problem, options: Options, purpose: Purp
 
 def _in_subspace(method: Method, problem: Problem, options: Options) -> NewtonInSubspace:
     """Return the method in the widest subspace whose cycle is short. Random directions are drawn several times."""
-    stream, size = Stream(problem.seed, Purpose.WARMUP_DIRECTIONS), len(problem.start)
+    stream = Stream(problem.seed, Purpose.WARMUP_DIRECTIONS)
+    size = len(problem.start)
     every_width = (Parts(width, stream, options, False) for width in range(min(size, _WIDEST_SUBSPACE), 0, -1))
     estimators = (method.estimator(method.directions(parts), parts) for parts in every_width)
     estimator = next(each for each in estimators if each.count <= _SUBSPACE_PROBES)
@@ -177,7 +179,8 @@ def _affordable_width(make: Callable[[int], Estimator], method: Method, problem:
     limit = min(problem.affordable or math.inf, _DEFAULT_PROBE_VALUES / size) / repeats
     if "cycle" in method.takes:
         limit = min(limit, _LONGEST_DEFAULT_LEXICOGRAPHIC)
-    width, widest = 1, size
+    width = 1
+    widest = size
     if method.twin and method.name != "2rdsa-perm-dp":
         widest = min(size, MAX_DENSE_HESSIAN**2 // size)
     while width < widest and make(width + 1).count <= limit:

@@ -34,7 +34,8 @@ def _curvature_equations(points: Array, costs: Array) -> tuple[Array, Array]:
         usable &= gaps <= _UNSTABLE * np.median(gaps[usable])
     if usable.sum() < 3:
         return np.zeros((0, 0)), np.zeros(0)
-    offsets, costs = points[usable] - points[usable].mean(axis=0), costs[usable] - costs[usable].min()
+    offsets = points[usable] - points[usable].mean(axis=0)
+    costs = costs[usable] - costs[usable].min()
     size = np.abs(offsets).max() or 1.0
     offsets = offsets / size
     rows, columns = np.triu_indices(offsets.shape[1])

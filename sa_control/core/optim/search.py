@@ -95,7 +95,8 @@ class Search:
     takes_jacobians = False
 
     def __init__(self, problem: Problem, options: Options) -> None:
-        self.problem, self.options = problem, options
+        self.problem = problem
+        self.options = options
         self._seeds = Stream(problem.seed, Purpose.PROBES)
 
     def plan(self) -> Plan:
@@ -136,7 +137,8 @@ class Search:
 
     def move_to(self, x: Array) -> None:
         """Go on from a better point that the caller has found."""
-        self.state.x, self.state.recent_iterates = x, []
+        self.state.x = x
+        self.state.recent_iterates = []
 
     @property
     def answer(self) -> Array:
@@ -149,7 +151,9 @@ class Search:
 
     def _within_reach(self, x: Array) -> Array:
         """Return the nearest point to x that the bounds and `max_move` allow."""
-        old, x, most = self.state.x, self.problem.box.clip(x), self.options.max_move
+        old = self.state.x
+        x = self.problem.box.clip(x)
+        most = self.options.max_move
         if most and self._too_long(x - old):
             return old + (x - old) * (most / length((x - old) * self.problem.units))
         return x
@@ -157,7 +161,8 @@ class Search:
     def _finish(self, x: Array) -> None:
         """End an update at `x`."""
         state = self.state
-        state.x, state.step_length = x, length(x - state.x)
+        state.step_length = length(x - state.x)
+        state.x = x
         state.updates += 1
         if self.options.average_iterates:
             state.recent_iterates = [*state.recent_iterates, x][-self.options.average_iterates :]

@@ -51,7 +51,9 @@ class Encoder:
     """
 
     def __init__(self, space: dict[str, Any]) -> None:
-        self._numbers, self._categories, numeric = [], [], []
+        self._numbers = []
+        self._categories = []
+        numeric = []
         self._number_columns: list[int] = []  # where each is in a flat observation
         self._category_columns: list[int] = []
         column = 0
@@ -64,14 +66,17 @@ class Encoder:
                     self._categories.append((path, element, first, last, self.size - skipped, skipped))
                     self._category_columns.append(column + element)
                     numeric += [False] * (last - first + 1 - skipped)
-                    self.size, self.active, self.has_constant = len(numeric), self.active + 1, True
+                    self.size = len(numeric)
+                    self.active = self.active + 1
+                    self.has_constant = True
             else:
                 low, high = limits(leaf)
                 varying = np.flatnonzero(low < high)
                 self._numbers.append((path, len(low), varying, slice(self.size, self.size + len(varying))))
                 self._number_columns += (column + varying).tolist()
                 numeric += [True] * len(varying)
-                self.size, self.active = len(numeric), self.active + len(varying)
+                self.size = len(numeric)
+                self.active = self.active + len(varying)
             column += math.prod(leaf["shape"])
         self.numeric = np.array(numeric, dtype=bool)
         self.is_identity = space["type"] == "Box" and list(space["shape"]) == [self.size]
@@ -104,13 +109,15 @@ class Levels:
     """A Box or MultiBinary action. An output of ±1 reaches the bounds."""
 
     def __init__(self, space: dict[str, Any]) -> None:
-        self.shape, self.dtype = tuple(space["shape"]), np.dtype(space["dtype"])
+        self.shape = tuple(space["shape"])
+        self.dtype = np.dtype(space["dtype"])
         self.is_integer = self.dtype.kind != "f"
         low, high = limits(space)
         largest = _LARGEST_EXACT if self.is_integer else float(np.finfo(self.dtype).max)
         self.low, self.high = np.clip(low, -largest, largest), np.clip(high, -largest, largest)
         self._varying = np.flatnonzero(low < high)
-        self.size, self.width = len(self._varying), len(low)
+        self.size = len(self._varying)
+        self.width = len(low)
         has_low, has_high = low > -_FAR, high < _FAR
         low, high = np.where(has_low, low, 0.0), np.where(has_high, high, 0.0)
         both = has_low & has_high
@@ -119,8 +126,10 @@ class Levels:
 
     def expand(self, weights: Any, bias: Any) -> tuple[Any, Any]:
         """Return a last layer with the bounds' scale and centre folded in."""
-        wide, offset = np.zeros((self.width, weights.shape[1])), np.zeros(self.width)
-        wide[self._varying], offset[self._varying] = weights, bias
+        wide = np.zeros((self.width, weights.shape[1]))
+        offset = np.zeros(self.width)
+        wide[self._varying] = weights
+        offset[self._varying] = bias
         return wide * self._gain[:, None], offset * self._gain + self._centre
 
     def flat(self, outputs: Any) -> Any:
@@ -149,7 +158,8 @@ class Choices:
     """A Discrete or MultiDiscrete action. n choices take n − 1 outputs, spread evenly over n logits."""
 
     def __init__(self, space: dict[str, Any]) -> None:
-        self.shape, self.dtype = tuple(space["shape"]), np.dtype(space["dtype"])
+        self.shape = tuple(space["shape"])
+        self.dtype = np.dtype(space["dtype"])
         self.first, self._last = limits(space, self.dtype)
         self.counts = [int(last) - int(first) + 1 for first, last in zip(self.first, self._last, strict=True)]
         self.width = sum(self.counts)
@@ -159,7 +169,8 @@ class Choices:
     def expand(self, weights: Any, bias: Any) -> tuple[Any, Any]:
         """Return a last layer that gives a logit for every choice."""
         both = np.concatenate([weights, bias[:, None]], axis=1)
-        logits, row = np.zeros((self.width, both.shape[1])), 0
+        logits = np.zeros((self.width, both.shape[1]))
+        row = 0
         for element, count in enumerate(self.counts):  # Helmert's orthonormal contrasts
             rank = np.arange(1.0, count)[:, None]
             contrasts = both[row - element : row - element + count - 1] / np.sqrt(rank * (rank + 1))
@@ -172,7 +183,8 @@ class Choices:
         """Return a row of numbers for each row of outputs."""
         if self._is_index:
             return outputs.argmax(axis=1)[:, None]
-        chosen, row = np.empty((len(outputs), len(self.counts)), dtype=self.dtype), 0
+        chosen = np.empty((len(outputs), len(self.counts)), dtype=self.dtype)
+        row = 0
         for element, count in enumerate(self.counts):
             chosen[:, element] = outputs[:, row : row + count].argmax(axis=1) + int(self.first[element])
             row += count
@@ -200,7 +212,8 @@ class Decoder:
         self._paths = [path for path, _ in leaves(space)]
         self.parts = [Choices(leaf) if "Discrete" in leaf["type"] else Levels(leaf) for _, leaf in leaves(space)]
         self.size = sum(part.size for part in self.parts)
-        self._outputs, self.width = [], 0  # each part with its own outputs
+        self._outputs = []  # each part with its own outputs
+        self.width = 0
         for part in self.parts:
             self._outputs.append((part, slice(self.width, self.width + part.width)))
             self.width += part.width
@@ -208,7 +221,8 @@ class Decoder:
 
     def expand(self, weights: Any, bias: Any) -> tuple[Any, Any]:
         """Fold the space's scales, offsets and logits into a last layer."""
-        layers, row = [(weights[:0], bias[:0])], 0
+        layers = [(weights[:0], bias[:0])]
+        row = 0
         for part in self.parts:
             layers.append(part.expand(weights[row : row + part.size], bias[row : row + part.size]))
             row += part.size

@@ -48,7 +48,8 @@ class Flat:
         """Return a name for each entry, such as "observation 2" or "tank.level[1]". The first ones may be `given`."""
         names = []
         for leaf in self.leaves:
-            count, path = leaf.place.stop - leaf.place.start, ".".join(map(str, leaf.path))
+            count = leaf.place.stop - leaf.place.start
+            path = ".".join(map(str, leaf.path))
             if not leaf.path or isinstance(leaf.path[0], int):
                 names += [f"{role} {index}" for index in range(leaf.place.start, leaf.place.stop)]
             else:

@@ -68,13 +68,16 @@ class Network(Parameterisation):
 
     def __init__(self, name: str, spaces: Spaces, uses_masks: bool, start: Candidate | None = None) -> None:
         """A `start` brings its normaliser, which then stays as it is."""
-        self.name, self.spaces, self.uses_masks = name, spaces, uses_masks
+        self.name = name
+        self.spaces = spaces
+        self.uses_masks = uses_masks
         if uses_masks:
             check_maskable(spaces.action)
         check_fixed(spaces.observation, "observation")
         check_size(spaces.observation, "observation")
         check_size(spaces.action, "action")
-        self.encoder, self.decoder = Encoder(spaces.observation), Decoder(spaces.action)
+        self.encoder = Encoder(spaces.observation)
+        self.decoder = Decoder(spaces.action)
         widths = [self.encoder.size, *_hidden_widths(self.name), max(1, self.decoder.size)]
         self._shapes = [
             (outputs, inputs, 0 if depth == 0 and self.encoder.has_constant else outputs)
@@ -86,14 +89,16 @@ class Network(Parameterisation):
                 f"The policy {self.name} on {self.encoder.size:,} features would have {self.size:,} parameters; the "
                 f"limit is {MAX_PARAMETERS:,}. Choose a narrower policy, or shrink the observation with a wrapper."
             )
-        units, spread = [], []
+        units = []
+        spread = []
         for depth, (outputs, inputs, biases) in enumerate(self._shapes):
             unit = 1 / math.sqrt(max(1, self.encoder.active if depth == 0 else inputs))
             hidden = depth < len(self._shapes) - 1
             bias = unit if hidden else _OUTPUT_BIAS_UNIT if inputs else 1.0
             units += [np.full(outputs * inputs, unit), np.full(biases, bias)]
             spread.append(np.full(outputs * inputs + biases, _HIDDEN_START if hidden else 0.0))
-        self._units, self._start_spread = np.concatenate(units), np.concatenate(spread)
+        self._units = np.concatenate(units)
+        self._start_spread = np.concatenate(spread)
         self.action_share = 1.0  # of the action's range, that an output of 1 reaches
         self.start: Array = start[0] if start else np.zeros(self.size)
         self._saved_normaliser = start[1] if start else None
@@ -133,7 +138,8 @@ class Network(Parameterisation):
         if not (is_wide and self.defaults.explores) or (at_rest := play(self, False)) is None:
             return None
         usual = np.abs(at_rest.observations).max(axis=0)
-        share, widest = 1.0, float((high - low).min()) / 2
+        share = 1.0
+        widest = float((high - low).min()) / 2
         latest: Trace | None = trace
         for _ in range(_MOST_SHRINKINGS):
             if latest is None or not usual.any():
@@ -149,8 +155,10 @@ class Network(Parameterisation):
         return Adjustment(np.array([share]), note) if share < 1 else None
 
     def adjusted(self, values: Array) -> Parameterisation:
-        network, (outputs, inputs, biases) = copy.copy(self), self._shapes[-1]
-        network.action_share, network._units = float(values[0]), self._units.copy()
+        network = copy.copy(self)
+        (outputs, inputs, biases) = self._shapes[-1]
+        network.action_share = float(values[0])
+        network._units = self._units.copy()
         network._units[self.size - outputs * inputs - biases :] *= network.action_share / self.action_share
         return network
 
@@ -179,7 +187,8 @@ class Network(Parameterisation):
         inputs = [features if normaliser is None else (features - normaliser.centre) * normaliser.gain]
         for weights, bias in layers[:-1]:
             inputs.append(np.tanh(inputs[-1] @ weights.T + bias))
-        rows, outputs = len(features), self._shapes[-1][0]
+        rows = len(features)
+        outputs = self._shapes[-1][0]
         slopes = np.tile(np.eye(outputs), (rows, 1, 1))  # of the outputs, by the sums of one layer after another
         columns: list[Array] = []
         for (weights, _), seen, (_, _, biases) in reversed(list(zip(layers, inputs, self._shapes, strict=True))):
@@ -189,7 +198,9 @@ class Network(Parameterisation):
         return np.concatenate(columns, axis=2) * self._units
 
     def _layers(self, thetas: Array) -> Layers:
-        layers, at, count = [], 0, len(thetas)
+        layers = []
+        at = 0
+        count = len(thetas)
         for outputs, inputs, biases in self._shapes:
             end = at + outputs * inputs
             bias = thetas[:, end : end + biases] if biases else np.zeros((count, outputs))
@@ -199,7 +210,8 @@ class Network(Parameterisation):
 
     def stacked(self, thetas: Array, normaliser: Normaliser | None) -> Layers:
         """Return the layers of each θ, with the normaliser folded into the first and the action space into the last."""
-        layers, count = self._layers(thetas), len(thetas)
+        layers = self._layers(thetas)
+        count = len(thetas)
         if normaliser is not None:
             weights = layers[0][0] * normaliser.gain
             layers[0] = weights, layers[0][1] - (weights * normaliser.centre).sum(axis=2)
@@ -235,7 +247,8 @@ class Network(Parameterisation):
     def batched_policy(
         self, thetas: Array, normaliser: Normaliser | None, fail: Fail, noise: ActionNoise | None
     ) -> BatchedPolicy:
-        layers, process = self.stacked(thetas, normaliser), noise and _NoiseProcess(self, *noise)
+        layers = self.stacked(thetas, normaliser)
+        process = noise and _NoiseProcess(self, *noise)
 
         def act(observations: Array, masks: Any) -> Array:
             outputs = forward(layers, self.encoder.of_rows(observations))
@@ -249,11 +262,15 @@ class _LockstepNetwork(LockstepPolicy):
     """Features go into a buffer, whose statistics are taken only when it is full or an episode ends."""
 
     def __init__(self, network: Network, layers: Layers, process: _NoiseProcess | None) -> None:
-        self._layers, self._process, self._decode = layers, process, network.decoder.decode
+        self._layers = layers
+        self._process = process
+        self._decode = network.decoder.decode
         self._encode = None if network.encoder.is_identity else network.encoder
-        count, size = len(layers[0][0]), network.encoder.size
+        count = len(layers[0][0])
+        size = network.encoder.size
         self._buffer = np.zeros((buffer_steps(size), count, size))
-        self._step, self._row = 0, self._buffer[0]
+        self._step = 0
+        self._row = self._buffer[0]
         self._running: dict[int, Observed | None] = dict.fromkeys(range(count))
 
     def see(self, index: int, observation: Any) -> None:
@@ -278,7 +295,8 @@ class _LockstepNetwork(LockstepPolicy):
         return observed
 
     def _observed(self, index: int) -> Observed:
-        latest, earlier = Observed.of(self._buffer[: self._step + 1, index]), self._running[index]
+        latest = Observed.of(self._buffer[: self._step + 1, index])
+        earlier = self._running[index]
         return latest if earlier is None else earlier.merged(latest)
 
 
@@ -286,7 +304,8 @@ class _NoiseProcess:
     """Noise on a network's outputs, with one stream for each seed."""
 
     def __init__(self, network: Network, seeds: Sequence[int], size: float) -> None:
-        self._network, self._size = network, size * network.action_share
+        self._network = network
+        self._size = size * network.action_share
         self._generators = [np.random.default_rng([seed, 1]) for seed in seeds]
         self._levels = np.zeros((len(seeds), network.decoder.size))
 

@@ -41,7 +41,8 @@ class Moments(NamedTuple):
 
     def merged(self, other: Moments) -> Moments:
         """Return the moments that the two sets of rows would have had as one."""
-        total, gap = self.samples + other.samples, other.mean - self.mean
+        total = self.samples + other.samples
+        gap = other.mean - self.mean
         share = other.samples / total
         return Moments(total, self.mean + gap * share, self.squares + other.squares + gap**2 * (self.samples * share))
 
@@ -100,9 +101,11 @@ class BatchObserver:
     """Keeps the moments and samples of many episodes that run in step, but end at different times."""
 
     def __init__(self, count: int, size: int, features: Callable[[Array], Array]) -> None:
-        self._features, self._size = features, features(np.zeros((0, size))).shape[1]
+        self._features = features
+        self._size = features(np.zeros((0, size))).shape[1]
         self._buffer: list[Array] = []
-        self._capacity, self._steps = buffer_steps(self._size), 0
+        self._capacity = buffer_steps(self._size)
+        self._steps = 0
         self._total = Moments(np.zeros((count, 1)), np.zeros((count, self._size)), np.zeros((count, self._size)))
         self._first = np.zeros((count, self._size))
         self._samples: list[list[Array]] = [[np.zeros((0, self._size))] for _ in range(count)]
@@ -122,7 +125,8 @@ class BatchObserver:
 
     def _flush(self, lengths: Any) -> None:
         if self._buffer:
-            rows, self._buffer = np.array(self._buffer, dtype=float), []
+            rows = np.array(self._buffer, dtype=float)
+            self._buffer = []
             samples = np.clip(lengths + 1 - self._steps, 0, len(rows))[:, None]
             unused = np.arange(len(rows))[:, None] >= samples.T
             sampled = rows[_sampled_steps(samples, self._size), np.arange(len(samples))[:, None]]

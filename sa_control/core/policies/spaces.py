@@ -46,13 +46,21 @@ def describe(space: Any, role: str) -> Description:
     low: Any
     high: Any
     if isinstance(space, spaces.Box):
-        kind, low, high = "Box", space.low, space.high
+        kind = "Box"
+        low = space.low
+        high = space.high
     elif isinstance(space, spaces.MultiBinary):
-        kind, low, high = "MultiBinary", 0, 1
+        kind = "MultiBinary"
+        low = 0
+        high = 1
     elif isinstance(space, spaces.Discrete):
-        kind, low, high = "Discrete", space.start, int(space.start) + int(space.n) - 1
+        kind = "Discrete"
+        low = space.start
+        high = int(space.start) + int(space.n) - 1
     elif isinstance(space, spaces.MultiDiscrete):
-        kind, low, high = "MultiDiscrete", space.start, space.start + (space.nvec - 1)
+        kind = "MultiDiscrete"
+        low = space.start
+        high = space.start + (space.nvec - 1)
     elif type(space).__module__.startswith("gym."):
         raise UsageError(
             f"The {role} space comes from the old gym package. Use gymnasium.spaces, or wrap the environment in "
@@ -90,7 +98,8 @@ def check_maskable(action: Description) -> None:
 def check_fit(made_for: Spaces, found: Spaces, source: object) -> None:
     """Refuse a policy from `source` in an environment with other spaces."""
     for role, own, other in zip(Spaces._fields, made_for, found, strict=True):
-        wanted, given = outline(own, role == "action"), outline(other, role == "action")
+        wanted = outline(own, role == "action")
+        given = outline(other, role == "action")
         if wanted != given:
             raise UsageError(
                 f"{source}: the policy is for the {role} space {wanted[:_LONGEST_OUTLINE]}, but the environment's is "

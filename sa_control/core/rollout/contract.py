@@ -60,7 +60,9 @@ class Copy:
     def __init__(
         self, env: Any, parameterisation: Parameterisation, options: Callable[[], dict[str, Any]], seconds: float = 0.0
     ) -> None:
-        self.env, self._parameterisation, self._options = env, parameterisation, options
+        self.env = env
+        self._parameterisation = parameterisation
+        self._options = options
         self.step: Callable[[Any], Any] = self._first_step
         self.make_safe = safety_of(env)
         self.has_played = False
@@ -108,7 +110,8 @@ class Copy:
         for path, space in leaves(self._parameterisation.spaces.observation):
             if "shape" not in space:
                 continue
-            part, declared = "".join(f"[{key!r}]" for key in path), tuple(space["shape"])
+            part = "".join(f"[{key!r}]" for key in path)
+            declared = tuple(space["shape"])
             try:
                 value = value_at(observation, path)
                 shape = None if value is None else tuple(np.shape(value))

@@ -29,7 +29,8 @@ class Dispatcher:
     def __init__(
         self, runner: RolloutRunner, open_backend: Callable[[], Backend] | None, may_add_workers: bool
     ) -> None:
-        self.runner, self._open_backend = runner, open_backend
+        self.runner = runner
+        self._open_backend = open_backend
         self.may_add_workers = may_add_workers and open_backend is None and not runner.sources[0].is_instance
         self.notes: list[str] = []
         self.watch = WorkerWatch()
@@ -76,7 +77,8 @@ class Dispatcher:
             episodes = self.runner.play(batch)
             seconds = time.perf_counter() - started
         steps = max(1, steps_of(episodes))
-        self._seconds_per_step, self._steps_per_episode = seconds / steps, steps / len(episodes)
+        self._seconds_per_step = seconds / steps
+        self._steps_per_episode = steps / len(episodes)
         if seconds > _WORTH_SHARING:
             self._shareable_seconds += seconds
             self.has_been_slow |= self._seconds_per_step > _SLOW_STEP and self._shareable_seconds > _WORTH_STARTING
@@ -104,7 +106,8 @@ class Dispatcher:
         try:
             episodes = shared.play(expected)
         except WorkersOverdue:
-            self._open_backend, self.may_add_workers = None, False
+            self._open_backend = None
+            self.may_add_workers = False
             self._close_backend(at_once=True)
             self.watch.warn("The time is up and the workers have not answered, so the run ends in this process.")
             raise
@@ -119,7 +122,8 @@ class Dispatcher:
         return episodes, shared.seconds
 
     def _close_backend(self, at_once: bool) -> None:
-        backend, self._backend = self._backend, None
+        backend = self._backend
+        self._backend = None
         if backend is not None:
             backend.close(at_once or not all(future.done() for future in self._starting))
 
@@ -153,7 +157,8 @@ class Dispatcher:
                 return self._stay(f"{name} changes while it runs, which workers would not follow")
             if self._backend is None:
                 self._record_for_workers(batch)
-                self._payload, self._backend = self._pack(), Processes(cores())
+                self._payload = self._pack()
+                self._backend = Processes(cores())
                 task = worker.prepare, self._backend.run, self._payload, batch.timeout
                 self._starting = [self._backend.executor.submit(*task) for _ in range(cores())]
             self.collect_tallies()

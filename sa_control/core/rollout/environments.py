@@ -42,7 +42,9 @@ class EnvSource:
         reset_options: Mapping[str, Any] | None = None,
         vector: int | None = None,
     ) -> None:
-        self.kwargs, self._max_episode_steps, self._vector = dict(kwargs or {}), max_episode_steps, vector
+        self.kwargs = dict(kwargs or {})
+        self._max_episode_steps = max_episode_steps
+        self._vector = vector
         self._reset_options = reset_options
         self.id = env if isinstance(env, str) else None
         self.folder = os.getcwd() if self.id and ":" in self.id else None  # where its module's neighbours are
@@ -96,14 +98,16 @@ class EnvSource:
 
     def origin(self, env: Any) -> dict[str, Any]:
         """Return the id and kwargs that would make `env` again, as far as its spec and a file can say."""
-        name, kwargs = self.id, self.kwargs
+        name = self.id
+        kwargs = self.kwargs
         if name is None:
             spec = getattr(env, "spec", None)
             if is_batched(env) or not isinstance(spec, EnvSpec) or spec.additional_wrappers:
                 return {}
             if spec.id not in gym.registry:
                 return {}
-            name, registered = spec.id, gym.registry[spec.id].kwargs
+            name = spec.id
+            registered = gym.registry[spec.id].kwargs
             kwargs = {key: value for key, value in spec.kwargs.items() if registered.get(key) is not value}
         return {"env": name, "env_kwargs": own_copy(kwargs)} if is_storable(kwargs) else {}
 
@@ -273,7 +277,8 @@ def sampling_period(env: Any) -> float | None:
 
 def time_limit(env: Any) -> int | None:
     """Return the steps after which the environment truncates an episode by itself, if it says."""
-    env, limits = one_of(env), []
+    env = one_of(env)
+    limits = []
     if is_batched(env):
         return _batch_limit(env)
     while isinstance(env, gym.Wrapper):
@@ -287,7 +292,8 @@ def time_limit(env: Any) -> int | None:
 
 def _batch_limit(env: Any) -> int | None:
     """Return the time limit of a batch whose sub-environments are out of reach. Its spec is the last to be asked."""
-    batch, spec = getattr(env, "unwrapped", env), getattr(env, "spec", None)
+    batch = getattr(env, "unwrapped", env)
+    spec = getattr(env, "spec", None)
     declared = (getattr(env, "metadata", None) or {}).get("max_episode_steps")
     if isinstance(batch, gym.vector.AsyncVectorEnv):
         has_limit = batch.call("has_wrapper_attr", "_max_episode_steps")[0]

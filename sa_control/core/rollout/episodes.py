@@ -87,7 +87,9 @@ class Tally:
 
     def take(self) -> Tally:
         """Return the counts so far, and start again from zero."""
-        taken, self.resets, self.steps = replace(self), 0, 0
+        taken = replace(self)
+        self.resets = 0
+        self.steps = 0
         return taken
 
 

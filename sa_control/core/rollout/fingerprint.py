@@ -46,7 +46,8 @@ class Fingerprint(NamedTuple):
         """Return the fingerprint of an episode that was traced with these specs, or None if it failed."""
         if episode.trace is None:
             return None
-        actions, signals = episode.trace.actions, _signals(episode)
+        actions = episode.trace.actions
+        signals = _signals(episode)
         steps = max(1, _MOST_VALUES // (actions.shape[1] + signals.shape[1]))
         has_ended = episode.ended != "cut" and len(actions) <= steps
         return cls(seed, actions[:steps], signals[:steps], is_certain, [spec.text for spec in specs], has_ended)
@@ -56,11 +57,13 @@ class Fingerprint(NamedTuple):
         if replay.trace is None:
             cause = replay.failure and replay.failure.text
             return Difference(len(replay.rewards), f"a recorded episode now fails: {cause}")
-        expected, found = self.signals, _signals(replay)
+        expected = self.signals
+        found = _signals(replay)
         meanings = ["a recorded episode gives another reward or observation"] * 2
         meanings += [f"a recorded episode gives another value for {spec!r}" for spec in self.specs for _ in range(2)]
         if checks_actions:  # which come first in a step
-            expected, found = np.hstack([self.actions, expected]), np.hstack([replay.trace.actions, found])
+            expected = np.hstack([self.actions, expected])
+            found = np.hstack([replay.trace.actions, found])
             meanings = ["the policy gives another action in a recorded episode"] * self.actions.shape[1] + meanings
         errors = _relative_errors(expected, found)
         allowed = _allowed_errors(errors.max(axis=1))

@@ -34,7 +34,10 @@ class LockstepPlayer:
         self, source: EnvSource, parameterisation: Parameterisation, tally: Tally, first: Any, expendable: bool
     ) -> None:
         """`first` is a copy that is already made. An `expendable` process may be killed to end a hang."""
-        self._source, self.parameterisation, self._tally, self._expendable = source, parameterisation, tally, expendable
+        self._source = source
+        self.parameterisation = parameterisation
+        self._tally = tally
+        self._expendable = expendable
         self._copies = [Copy(first, parameterisation, source.reset_arguments)]
         self._most_copies = 1 if source.is_instance or not parameterisation.defaults.side_by_side else math.inf
         self._may_change_reward = bool(plain_reward.to_tap(first))
@@ -108,7 +111,8 @@ class LockstepPlayer:
                 copy.env.close()
 
     def _play_round(self, batch: Batch) -> list[Episode]:
-        copies, started = self._copies[: len(batch.seeds)], time.perf_counter()
+        copies = self._copies[: len(batch.seeds)]
+        started = time.perf_counter()
         recorder = EpisodeRecorder(self.parameterisation, len(copies), batch.specs, batch.trace, batch.trips_before)
         guard = device.guarded(copies) if copies[0].make_safe else contextlib.nullcontext(copies)
         inner = [copy.env.unwrapped for copy in copies if self._may_change_reward]
@@ -168,7 +172,10 @@ def _step_until_done(
         policy = parameterisation.lockstep_policy(batch.thetas, batch.normaliser, batch.noise())
     else:
         policy = _Script(parameterisation, batch.script)
-    see, masks, traces, pulse = policy.see, recorder.masks, batch.trace, batch.pulse
+    see = policy.see
+    masks = recorder.masks
+    traces = batch.trace
+    pulse = batch.pulse
     interlocks = recorder.interlocks
     seen_flat, done_flat = map(Flat, parameterisation.spaces)
     recorder.observations.append({})
@@ -186,7 +193,9 @@ def _step_until_done(
     for steps_left in reversed(range(batch.horizon)):
         if not running:
             break
-        actions, rewards, has_ended = policy.act(masks), [0.0] * len(copies), False
+        actions = policy.act(masks)
+        rewards = [0.0] * len(copies)
+        has_ended = False
         if pulse is not None and pulse.step == len(recorder.rewards):
             actions = [done_flat.unpack(pulse.added_to(done_flat.pack(each), pulse.step)) for each in actions]
         recorder.rewards.append(rewards)  # a step that raises is still a step
@@ -204,7 +213,8 @@ def _step_until_done(
                     recorder.observations[-1][row] = seen_flat.pack(observation)
                 if (interlocks and recorder.breaks_interlock(row, info)) or terminated or truncated:
                     recorder.end(row, bool(terminated), bool(truncated))
-                    observed[row], has_ended = policy.finish(row), True
+                    observed[row] = policy.finish(row)
+                    has_ended = True
                 elif not steps_left:
                     observed[row] = policy.finish(row)
                 elif masks is not None:

@@ -25,7 +25,8 @@ def partial_step(env: Any, spaces: tuple[Flat, Flat], seen: Array, actions: Arra
     """Return what a step of every sub-environment would, with flat observations. Those that wait repeat `seen`."""
     rows = np.flatnonzero(running).astype(np.int32)
     observations, *outcome, info = env.step(spaces[1].unpack_batch(actions[rows]), env_id=rows)
-    rows, seen = info.get("env_id", rows), seen.copy()
+    rows = info.get("env_id", rows)
+    seen = seen.copy()
     seen[rows] = spaces[0].pack_batch(observations, len(rows))
 
     def spread(column: Any) -> Any:

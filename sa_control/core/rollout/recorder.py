@@ -34,7 +34,9 @@ class EpisodeRecorder:
         trips_before: int = 0,
     ) -> None:
         self._trips_before = trips_before
-        self._rows, self._specs, self._trace = rows, specs, trace
+        self._rows = rows
+        self._specs = specs
+        self._trace = trace
         self.watched_keys = {SURVIVAL_BONUS, *(spec.name for spec in specs)}
         self.interlocks = [(number, spec) for number, spec in enumerate(specs) if spec.is_interlock]
         self.running = np.ones(rows, dtype=bool)
@@ -44,7 +46,8 @@ class EpisodeRecorder:
         self.observations: list[Any] = []  # likewise, flat and from the reset on; only with a trace
         self.actions: list[Any] = []
         self._violations: dict[int, Array] = {}  # by step, with an axis each for specs and rows
-        self._survival, self._terminated = np.zeros(rows), np.zeros(rows, dtype=bool)
+        self._survival = np.zeros(rows)
+        self._terminated = np.zeros(rows, dtype=bool)
         self._truncated = np.zeros(rows, dtype=bool)
         self.failures: dict[int, Failure] = {}
         self._info_keys: set[Any] = set()
@@ -80,7 +83,8 @@ class EpisodeRecorder:
         """Take a vector environment's `info` of the latest step, for some of its rows."""
         self._info_keys.update(key for key in infos if self._specs and not str(key).startswith(("_", "final_")))
         for key in self.watched_keys.intersection(infos):
-            values, reported = as_numpy(infos[key]), np.flatnonzero(rows & as_numpy(infos.get(f"_{key}", True)))
+            values = as_numpy(infos[key])
+            reported = np.flatnonzero(rows & as_numpy(infos.get(f"_{key}", True)))
             if values.dtype.kind not in "biuf" or not values.ndim:
                 for row in reported.tolist():
                     self.add_info(row, {key: values[row] if values.ndim else values.item()})
@@ -100,9 +104,11 @@ class EpisodeRecorder:
     def add_masks(self, rows: Mask, infos: Mapping[str, Any], env: Any) -> None:
         """Take the actions that some sub-environments allow next. Those that wait are stepped too, so need theirs."""
         assert self.masks is not None
-        masks, reported = infos.get(ACTION_MASK), as_numpy(infos.get(f"_{ACTION_MASK}", True))
+        masks = infos.get(ACTION_MASK)
+        reported = as_numpy(infos.get(f"_{ACTION_MASK}", True))
         if masks is None or (rows & self.running & ~reported).any():
-            masks, reported = _ask_for_masks(getattr(env, "unwrapped", env)), True
+            masks = _ask_for_masks(getattr(env, "unwrapped", env))
+            reported = True
         if isinstance(masks, tuple | list) or as_numpy(masks).dtype.kind == "O":
             for row in np.flatnonzero(rows & reported):
                 self.masks[row] = flat_mask(masks[row], self.masks.shape[1])
@@ -112,7 +118,9 @@ class EpisodeRecorder:
     def end(self, rows: int | Mask, terminated: Any, truncated: Any = False) -> None:
         """Note that the environment or an interlock has ended some episodes at the latest step."""
         self._truncated[rows] = truncated
-        self.running[rows], self.lengths[rows], self._terminated[rows] = False, len(self.rewards), terminated
+        self.running[rows] = False
+        self.lengths[rows] = len(self.rewards)
+        self._terminated[rows] = terminated
 
     def fail(self, row: int, error: Exception) -> None:
         """End an episode without a return. Its steps so far still count."""
@@ -140,10 +148,12 @@ class EpisodeRecorder:
         for step, of_step in self._violations.items():
             violations[:, :, step] = of_step.T
         worst = np.fmax.reduce(violations, axis=2, initial=np.nan)
-        keys, episodes = tuple(sorted(map(str, self._info_keys))), []
+        keys = tuple(sorted(map(str, self._info_keys)))
+        episodes = []
         for row, seen in enumerate(observed):
             steps = min(len(self.rewards), int(self.lengths[row]))
-            own, total = rewards[row, :steps], float(rewards[row, :steps].sum())
+            own = rewards[row, :steps]
+            total = float(rewards[row, :steps].sum())
             ending = self._ending(row, worst[row])
             if failure := self.failures.get(row) or _not_finite(own, total, seen):
                 ending = ending if ending in _OUTLAST else "failed"

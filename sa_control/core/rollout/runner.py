@@ -40,7 +40,9 @@ class RolloutRunner:
         self, sources: Sequence[EnvSource], parameterisation: Parameterisation, first_env: Any, expendable: bool = False
     ) -> None:
         """`first_env` is a copy of the first variant that is already made, or None."""
-        self.sources, self.parameterisation, self._expendable = sources, parameterisation, expendable
+        self.sources = sources
+        self.parameterisation = parameterisation
+        self._expendable = expendable
         self.tally = Tally()
         self.wave_size: int = first_env.num_envs if is_batched(first_env) else 1  # episodes that share one reset
         self._players: dict[int, LockstepPlayer | VectorPlayer] = {}

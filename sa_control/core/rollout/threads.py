@@ -24,7 +24,8 @@ class _Limit:
     def apply(self) -> None:
         is_stale = len(sys.modules) != self._modules
         if is_stale:
-            self._libraries, self._modules = ThreadpoolController(), len(sys.modules)
+            self._libraries = ThreadpoolController()
+            self._modules = len(sys.modules)
         if is_stale or not self._applied:
             self._applied.append(self._libraries.limit(limits=1))
 

@@ -23,7 +23,10 @@ class VectorPlayer:
     """Plays a vector environment in waves. Only each sub-environment's first episode after a reset counts."""
 
     def __init__(self, source: EnvSource, parameterisation: Parameterisation, tally: Tally, env: Any) -> None:
-        self._source, self.parameterisation, self._tally, self._env = source, parameterisation, tally, env
+        self._source = source
+        self.parameterisation = parameterisation
+        self._tally = tally
+        self._env = env
         self._width: int = env.num_envs
         inner = getattr(env, "unwrapped", env)
         mode = getattr(inner, "autoreset_mode", None) or getattr(env, "metadata", {}).get("autoreset_mode")
@@ -39,17 +42,20 @@ class VectorPlayer:
 
     def close(self) -> None:
         if self._env is not None and not self._source.is_instance:
-            env, self._env = self._env, None
+            env = self._env
+            self._env = None
             with contextlib.suppress(Exception):
                 env.close()
 
     def _play_wave(self, batch: Batch) -> list[Episode]:
         self._env = self._source.make_copy() if self._env is None else self._env
-        count, parameterisation = len(batch.seeds), self.parameterisation
+        count = len(batch.seeds)
+        parameterisation = self.parameterisation
         recorder = EpisodeRecorder(parameterisation, self._width, batch.specs, batch.trace)
         recorder.end(np.arange(self._width) >= count, terminated=False)
         observer = BatchObserver(self._width, Flat(parameterisation.spaces.observation).size, parameterisation.features)
-        start, is_changed = None, self._has_reward_wrapper
+        start = None
+        is_changed = self._has_reward_wrapper
         taps: list[plain_reward.Tap] = []
         try:
             with (
@@ -76,7 +82,8 @@ class VectorPlayer:
         seed_list = seeds + seeds[:1] * (self._width - len(seeds))
         if self._takes_seed_list is None:
             with contextlib.suppress(Exception):
-                start, self._takes_seed_list = reset(seed_list), True
+                start = reset(seed_list)
+                self._takes_seed_list = True
                 return start
             reset(seeds[0])  # many simulators have one generator, and so take one seed
             self._takes_seed_list = False
@@ -97,10 +104,16 @@ class VectorPlayer:
     def _step_until_done(
         self, batch: Batch, recorder: EpisodeRecorder, observer: BatchObserver, observations: Any, info: Any
     ) -> None:
-        env, width, running, everyone = self._env, self._width, recorder.running, np.ones(self._width, dtype=bool)
+        env = self._env
+        width = self._width
+        running = recorder.running
+        everyone = np.ones(self._width, dtype=bool)
         flats = seen_flat, done_flat = Flat(self.parameterisation.spaces[0]), Flat(self.parameterisation.spaces[1])
-        policy, seen, info = self._policy(batch, recorder), seen_flat.pack_batch(observations, width), _columns(info)
-        over, steps_left = ~everyone, batch.step_limit
+        policy = self._policy(batch, recorder)
+        seen = seen_flat.pack_batch(observations, width)
+        info = _columns(info)
+        over = ~everyone
+        steps_left = batch.step_limit
         self._check_finite(seen, recorder)
         while True:
             observer.add(seen, recorder.lengths)
@@ -115,7 +128,8 @@ class VectorPlayer:
                 fresh_info = _columns(env.reset(options=options)[1])
                 if recorder.masks is not None:
                     recorder.add_masks(over, fresh_info, env)
-            actions, steps_left = policy(seen, recorder.masks), steps_left - active
+            actions = policy(seen, recorder.masks)
+            steps_left = steps_left - active
             actions = actions if batch.pulse is None else batch.pulse.added_to(actions, len(recorder.rewards))
             recorder.actions += [actions] if batch.trace else []
             recorder.rewards.append(np.zeros(width))  # a step that raises is still a step
@@ -126,8 +140,10 @@ class VectorPlayer:
                 observations, rewards, terminated, truncated, info = env.step(done_flat.unpack_batch(actions))
                 seen = seen_flat.pack_batch(observations, width)
             recorder.rewards[-1][:] = as_numpy(rewards).reshape(width)
-            terminated, was_over = as_numpy(terminated).reshape(width), over
-            over, info = np.logical_or(terminated, as_numpy(truncated).reshape(width)), _columns(info)
+            terminated = as_numpy(terminated).reshape(width)
+            was_over = over
+            over = np.logical_or(terminated, as_numpy(truncated).reshape(width))
+            info = _columns(info)
             self._tally.resets += int(np.count_nonzero(over if self._autoreset == "SameStep" else was_over))
             ending = over & running
             if "final_info" in info:  # in same-step mode the rest of `info`, and `seen`, are of the next episode

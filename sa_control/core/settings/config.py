@@ -67,7 +67,8 @@ def read_config(path: PathLike) -> Config:
             not_stored.append("policy")
         fingerprints = dict(content.get("fingerprint", {}))
         if "versions" in content and content.get("format_version", 1) < 3 and checked.env:  # a release's run wrote it
-            settings["env"], fingerprint = released_id(checked.env), fingerprints.get(environment_key(checked))
+            settings["env"] = released_id(checked.env)
+            fingerprint = fingerprints.get(environment_key(checked))
             if fingerprint:
                 fingerprints = {environment_key(replace(checked, env=settings["env"])): fingerprint}
         is_stored = "versions" in content or (Path(path).name == SETTINGS and is_runs_folder(Path(path).parent))
@@ -103,7 +104,8 @@ def read_toml(path: PathLike) -> dict[str, Any]:
 
 def storable(settings: Settings) -> tuple[dict[str, Any], list[str]]:
     """Return the settings as plain data without secrets, and the names of those that hold Python objects."""
-    plain, left_out = {}, []
+    plain = {}
+    left_out = []
     for name, value in settings_without_secrets(settings.given()).items():
         try:
             plain[name] = value if isinstance(value, float) else to_plain(_without_parameters(value))

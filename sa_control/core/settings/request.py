@@ -45,7 +45,8 @@ class Request(NamedTuple):
         objects = {name: given.pop(name) for name in live}
         folder = Path(parsed("out", given.pop("out"), text)) if "out" in given else None
         if resume is not None:
-            out, folder = folder, Path(parsed("resume", resume, text))
+            out = folder
+            folder = Path(parsed("resume", resume, text))
             if out is not None and out.resolve() != folder.resolve():
                 raise UsageError("What is resumed stays in its folder. Drop out (--out), or copy the folder first.")
         return cls(given, objects, folder, resume is not None, file.fingerprints)
@@ -58,7 +59,8 @@ class Request(NamedTuple):
         `given_in_code` names the settings that no file can hold, which must be given again. The same values as a
         tuple or an array in place of a list are no change.
         """
-        given, folder = self.given, self.folder
+        given = self.given
+        folder = self.folder
         for name in self.objects.keys() - set(given_in_code):
             raise UsageError(
                 f"{label(name)} contradicts the run in {folder}, which has {old.get(name)!r}. Leave it out."

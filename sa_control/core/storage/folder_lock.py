@@ -40,7 +40,8 @@ class FolderLock:
 
     def release(self) -> None:
         """Let other writers in."""
-        lock, self._lock = self._lock, None
+        lock = self._lock
+        self._lock = None
         if lock is not None:
             lock.release()
 

@@ -126,7 +126,8 @@ def _comparison_from_1(stored: Plain) -> Plain:
 
 def _checkpoint_from_2(stored: Plain) -> Plain:
     """Migrate a run. Checks are no longer played in pieces, and of the feasible probes only the policies are kept."""
-    run, notes = stored["run"], list(stored.get("notes", []))
+    run = stored["run"]
+    notes = list(stored.get("notes", []))
     _with_released_id(stored["recipe"])
     run["training"]["shaping"].pop("first", None)  # the next update shows again whether there is a survival bonus
     search = run["training"]["search"]
@@ -137,7 +138,8 @@ def _checkpoint_from_2(stored: Plain) -> Plain:
     penalty = run["training"].get("merit", {})
     penalty["feasible"] = [each["candidate"] for each in penalty.pop("shortlist", [])]
     run["calibration"]["fingerprints"] = _fingerprints_from_2(run["calibration"].get("fingerprints", []))
-    settings, has_default_rule = stored["recipe"]["settings"], "trust" in search.get("newton", search).get("rule", {})
+    settings = stored["recipe"]["settings"]
+    has_default_rule = "trust" in search.get("newton", search).get("rule", {})
     if settings.get("algo") in ("2spsa", "2rdsa-unif", "2rdsa-asymber") and has_default_rule and not notes:
         notes.append(_SEARCH_HAS_CHANGED)
     if run.get("rounds"):  # which had one variant, and fitted no transfer functions

@@ -80,7 +80,8 @@ def read_checkpoint(folder: PathLike) -> Checkpoint:
 
 def read_rows(folder: PathLike, checkpoint: Checkpoint) -> bytes:
     """Return the bytes of the history that belong to the checkpoint."""
-    path, size = Path(folder, ROWS), checkpoint.rows_bytes
+    path = Path(folder, ROWS)
+    size = checkpoint.rows_bytes
     if not size:
         return b""
     with reading(path), open(path, "rb") as file:
@@ -98,7 +99,8 @@ class RunFolder:
         self._home = self.path.absolute()  # the caller may change folder while the run goes on
         self._lock = FolderLock(path, CHECKPOINT)
         self._rows = self._bytes = self._crc = 0
-        self._csv_rows, self._csv_stamp = 0, _stamp(None)  # of history.csv, as we last left it
+        self._csv_rows = 0
+        self._csv_stamp = _stamp(None)  # of history.csv, as we last left it
         self._kept_csv = b""  # so that a file that stays locked is copied only once
         self.history_is_locked = False
 
@@ -154,7 +156,9 @@ class RunFolder:
     def load_history(self, checkpoint: Checkpoint, history: History) -> None:
         """Fill `history`, and append to its file from now on."""
         history.load(read_rows(self.path, checkpoint))
-        self._rows, self._bytes, self._crc = len(history), checkpoint.rows_bytes, checkpoint.rows_crc
+        self._rows = len(history)
+        self._bytes = checkpoint.rows_bytes
+        self._crc = checkpoint.rows_crc
 
     def lock(self) -> None:
         """Keep other runs out, or raise if the folder is no longer this run's own."""
@@ -173,14 +177,17 @@ class RunFolder:
                 file.write(fresh)
                 file.flush()
                 os.fsync(file.fileno())
-            self._rows, self._bytes, self._crc = len(history), self._bytes + len(fresh), zlib.crc32(fresh, self._crc)
+            self._rows = len(history)
+            self._bytes = self._bytes + len(fresh)
+            self._crc = zlib.crc32(fresh, self._crc)
             counted = checkpoint._replace(rows_bytes=self._bytes, rows_crc=self._crc)
             write_record(self / CHECKPOINT, "checkpoint", counted)
         self.write_csv(history)
 
     def write_csv(self, history: History) -> None:
         """Write history.csv. It is only a view of the rows, so a spreadsheet that has locked it costs nothing."""
-        path, is_ours = self / HISTORY, self._csv_stamp is not None and self._csv_stamp == _stamp(self / HISTORY)
+        path = self / HISTORY
+        is_ours = self._csv_stamp is not None and self._csv_stamp == _stamp(self / HISTORY)
         self._csv_stamp = None  # an append that is cut short is written anew next time
         try:
             if is_ours:
@@ -193,7 +200,9 @@ class RunFolder:
                 raise
             self.history_is_locked = True
         else:
-            self._csv_rows, self._csv_stamp, self.history_is_locked = len(history), _stamp(path), False
+            self._csv_rows = len(history)
+            self._csv_stamp = _stamp(path)
+            self.history_is_locked = False
 
     def _replace_csv(self, content: bytes) -> None:
         """Write it whole, and keep a copy of what a spreadsheet has saved there."""

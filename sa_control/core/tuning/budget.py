@@ -58,7 +58,8 @@ class Stopped(Exception):
     """The work under way may not go on. The caller must undo it, but what it has `used` stays used."""
 
     def __init__(self, reason: str, used: BudgetState) -> None:
-        self.reason, self.used = reason, used.snapshot()
+        self.reason = reason
+        self.used = used.snapshot()
 
 
 class BudgetSpent(Stopped):
@@ -169,7 +170,8 @@ class Budget(Part):
 
     def count_failures(self, occasion: str, batch: Batch, episodes: list[Episode]) -> None:
         """Count the failures that are results, and raise EpisodeError for one that stops the run."""
-        on_error, defaults = self._settings.on_error, self.dispatcher.runner.parameterisation.defaults
+        on_error = self._settings.on_error
+        defaults = self.dispatcher.runner.parameterisation.defaults
         variant = f" of the variant {self.goal.variants[batch.variant]!r}" if self.goal.has_variants else ""
         for episode, seed in zip(episodes, batch.seeds, strict=True):
             if (failure := episode.failure) is None:
@@ -207,7 +209,8 @@ class Budget(Part):
     @contextlib.contextmanager
     def without_limits(self) -> Iterator[None]:
         """Count episodes as usual, but refuse none."""
-        limits, self.limits = self.limits, Limits()
+        limits = self.limits
+        self.limits = Limits()
         try:
             yield
         finally:
@@ -230,7 +233,8 @@ class Budget(Part):
 
         Episodes that are played together are never parted, since a simulator with one seed would then play others.
         """
-        steps, remaining = self.left().steps, len(batch.seeds) - first
+        steps = self.left().steps
+        remaining = len(batch.seeds) - first
         if remaining * batch.horizon <= steps:
             return batch.part(slice(first, None)) if first else batch
         together = remaining if batch.side_by_side else min(remaining, self.dispatcher.runner.wave_size)

@@ -37,7 +37,8 @@ class EnvDescription:
     """What the environment says of itself. It keeps one copy open, for a `RolloutRunner` to take over."""
 
     def __init__(self, env: Any, settings: Settings) -> None:
-        self._env, self._settings = env, settings
+        self._env = env
+        self._settings = settings
         variants = settings.variants or {DEFAULT_VARIANT: {}}
         self.variant_names = list(variants)
         self._kwargs = dict(settings.env_kwargs or {})
@@ -48,7 +49,8 @@ class EnvDescription:
             self._describe()
             # What the environment has chosen for itself, such as a sampling period, must hold for every variant.
             self._kwargs = {**self.metadata.get("chosen_kwargs", {}), **self._kwargs}
-            self._limits, self._periods = [time_limit(self.first_env)], {self.dt}
+            self._limits = [time_limit(self.first_env)]
+            self._periods = {self.dt}
             if settings.rig and others:  # a device can be opened only once at a time
                 self.first_env.close()
             for name, kwargs in zip(self.variant_names[1:], others, strict=True):
@@ -58,7 +60,8 @@ class EnvDescription:
                 self._describe()
 
     def _source(self, variant: dict[str, Any]) -> EnvSource:
-        settings, kwargs = self._settings, {**self._kwargs, **variant}
+        settings = self._settings
+        kwargs = {**self._kwargs, **variant}
         return EnvSource(self._env, kwargs, settings.max_episode_steps, settings.reset_options, settings.vector)
 
     def _describe(self) -> None:
@@ -149,7 +152,8 @@ class EnvDescription:
 
     def origin(self, horizon: int, capped: bool) -> dict[str, Any]:
         """Return the settings that would make this environment again and its limits, as far as a file can say."""
-        settings, source = self._settings, self.sources[0]
+        settings = self._settings
+        source = self.sources[0]
         origin = (self._source({}) if settings.variants or source.id else source).origin(self.first_env)
         if settings.variants and source.id is None:
             origin = {}

@@ -58,7 +58,8 @@ class Goal(Criterion):
     def scores(self, by_variant: Sequence[Sequence[Episode]] = ()) -> Scores:
         """Return the scores of each variant's episodes, or of no seed yet. An episode that failed has held no spec."""
         by_seed = list(zip(*by_variant, strict=True))
-        episodes, shape = [each for row in by_seed for each in row], (len(by_seed), len(self.variants))
+        episodes = [each for row in by_seed for each in row]
+        shape = (len(by_seed), len(self.variants))
         returns = [-math.inf if each.failure else each.total for each in episodes]
         lengths = [len(each.rewards) for each in episodes]
         violations = [np.full(len(self.specs), np.inf) if each.failure else each.violations for each in episodes]

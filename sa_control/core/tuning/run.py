@@ -208,11 +208,13 @@ class Run:
         if not self.is_open:
             if self.writer is not None:
                 self.writer.folder.lock()
-            self.is_open, self._opened = True, time.monotonic()
+            self.is_open = True
+            self._opened = time.monotonic()
 
     def close(self, at_once: bool = False) -> None:
         """End the workers, close the environments, and let go of the folder."""
-        self._earlier_seconds, self.is_open = self.seconds, False
+        self._earlier_seconds = self.seconds
+        self.is_open = False
         try:
             self.budget.dispatcher.close(at_once)
         finally:

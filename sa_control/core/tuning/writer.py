@@ -32,7 +32,10 @@ class RunWriter:
     """Writes the checkpoint, the policy, the settings, the result and TensorBoard's events."""
 
     def __init__(self, folder: RunFolder, settings: Settings, history: History, not_stored: Sequence[str]) -> None:
-        self.folder, self._settings, self._history, self._not_stored = folder, settings, history, not_stored
+        self.folder = folder
+        self._settings = settings
+        self._history = history
+        self._not_stored = not_stored
         self._written_fingerprint: str | None = ""  # "" until the settings have been written
         self.keeps_policy = False  # a copy of policy.json, before it is next replaced
         self._next_save = 0.0
@@ -100,7 +103,8 @@ class RunWriter:
 
     def close(self) -> None:
         """Let go of the folder."""
-        board, self._board = self._board, None
+        board = self._board
+        self._board = None
         self.folder.unlock()
         if board is not None:
             board.close()

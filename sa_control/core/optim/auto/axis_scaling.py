@@ -34,7 +34,9 @@ class AxisScaling(NamedTuple):
     def after(self, probes: Array, centre: float, most_stretch: Array, ties_are_real: bool) -> AxisScaling:
         """Return the next round, which has no axes if all is well. Noise may fake a straight line, but not twice."""
         plus, minus = np.clip(probes, -LARGEST, LARGEST).reshape(2, -1) - min(centre, LARGEST)
-        factors, responses, rises = self.factors.copy(), self.responses.copy(), self.rises.copy()
+        factors = self.factors.copy()
+        responses = self.responses.copy()
+        rises = self.rises.copy()
         rises[self.axes] = np.where(np.minimum(plus, minus) < LARGEST / 2, np.minimum(plus, minus), 0)
         responses[self.axes] = np.where(np.maximum(plus, minus) < LARGEST / 2, np.maximum(abs(plus), abs(minus)), 0)
         again = []

@@ -31,8 +31,10 @@ class Frame:
     """Directions have length √N, so that a probe moves each coordinate by about δ."""
 
     def __init__(self, problem: Problem, options: Options) -> None:
-        self._problem, self._size = problem, len(problem.start)
-        self._adapts, self._widens = options.adapt_probe is not False, options.restarts is not False
+        self._problem = problem
+        self._size = len(problem.start)
+        self._adapts = options.adapt_probe is not False
+        self._widens = options.restarts is not False
         self.first_delta = options.probe_size or problem.scale
         self._range = problem.box.high - problem.box.low
         in_box = np.maximum(self.first_delta, _WIDEST_IN_BOX * self._range)
@@ -67,7 +69,8 @@ class Frame:
         if probes.max() >= LARGEST:
             return None
         plus, minus = probes.reshape(2, -1)
-        in_frame, matrix = (plus - minus) / 2 @ rows / len(rows), self.state.matrix
+        in_frame = (plus - minus) / 2 @ rows / len(rows)
+        matrix = self.state.matrix
         return np.asarray(np.linalg.solve(matrix.T, in_frame), dtype=float) if matrix.ndim == 2 else in_frame / matrix
 
     def resize(self, factor: float) -> None:
@@ -105,13 +108,15 @@ class Frame:
         """Lengthen the frame along the recent steps: CMA-ES's rank-one update, at its rate times `share`."""
         matrix = self.state.matrix
         if matrix.ndim == 2 and path.any():
-            rate, axis = share * 2 / ((self._size + 1.3) ** 2 + pairs / 2), path / length(path)
+            rate = share * 2 / ((self._size + 1.3) ** 2 + pairs / 2)
+            axis = path / length(path)
             factor = math.sqrt(1 + rate * self._size * length(path) ** 2)
             self.state.matrix = (matrix + (factor - 1) * np.outer(matrix @ axis, axis)) * (1 - rate / 2)
 
     def limit(self, x: Array) -> None:
         """Keep each coordinate's probes from growing without end, and from falling below one step or rounding."""
-        state, problem = self.state, self._problem
+        state = self.state
+        problem = self._problem
         if state.matrix.ndim == 2 and np.linalg.cond(state.matrix / self._widths()[:, None]) > _ROUNDING**-0.5:
             state.matrix = state.matrix + _ROUNDING**0.5 * np.diag(self._widths())  # it must stay invertible
         widths = self._widths()

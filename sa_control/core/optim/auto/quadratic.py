@@ -53,7 +53,8 @@ class Quadratics:
     """Pools the probes of several updates."""
 
     def __init__(self, problem: Problem) -> None:
-        self._box, self._size = problem.box, len(problem.start)
+        self._box = problem.box
+        self._size = len(problem.start)
         self._is_on = self._size <= _MOST_FITTED
         self._needed = math.ceil(_SPARE * (self._size + 1) * (self._size + 2) / 2) + 2
         self.state = QuadraticsState(np.zeros((0, self._size)), np.zeros(0))
@@ -61,19 +62,23 @@ class Quadratics:
     def remember(self, points: Array, values: Array, group: str) -> None:
         """Keep those that did not fail."""
         if self._is_on:
-            state, good, kept = self.state, values < LARGEST, slice(-2 * self._needed, None)
+            state = self.state
+            good = values < LARGEST
+            kept = slice(-2 * self._needed, None)
             state.points = np.concatenate([state.points, points[good]])[kept]
             state.values = np.concatenate([state.values, values[good]])[kept]
             state.groups = [*state.groups, *[group] * int(good.sum())][kept]
 
     def newton_step(self, x: Array, frame: Frame, updates: int, shape_rate: float) -> NewtonStep | None:
         """Return a Newton step, or None unless a fit predicts well. A fit that does also reshapes the frame."""
-        state, size = self.state, self._size
+        state = self.state
+        size = self._size
         needed = self._needed + len(set(state.groups[-self._needed :])) - 1  # each group has its own constant
         if len(state.values) < needed or updates % (1 + state.misfits // _MISFITS_PER_WAIT):
             return None
         inverse = frame.directions(np.eye(size)).T / math.sqrt(size)  # from a move to probe lengths
-        points, groups = (state.points - x) @ inverse.T, np.array(state.groups)
+        points = (state.points - x) @ inverse.T
+        groups = np.array(state.groups)
         fits = [_fit(points[-n:], state.values[-n:], groups[-n:]) for n in sorted({needed, len(points)})]
         fit = min(filter(None, fits), key=lambda each: each.error, default=None)
         state.misfits = state.misfits + 1 if fit is None else 0
@@ -108,7 +113,8 @@ def _fit(points: Array, values: Array, groups: Array) -> FittedQuadratic | None:
     sizes = np.sqrt((table**2).sum(axis=0))
     if not (np.isfinite(sizes).all() and sizes.all()):
         return None
-    design, targets = table[:, :-1] / sizes[:-1], table[:, -1] / sizes[-1]
+    design = table[:, :-1] / sizes[:-1]
+    targets = table[:, -1] / sizes[-1]
     solver = np.linalg.solve(design.T @ design + _RIDGE * np.eye(design.shape[1]), design.T)
     coefficients = solver @ targets
     leverage = (design * solver.T).sum(axis=1) + shares.sum(axis=1)

@@ -74,8 +74,10 @@ class Auto(Search):
         self._size = size = len(problem.start)
         self._pairs = pairs_for(size)
         self._cycle = RotatingFrame(size, Stream(problem.seed, Purpose.DIRECTIONS))
-        self._frame, self._step_size = Frame(problem, options), StepSizeAdaptation(problem.start, self._pairs)
-        self._quadratics, self._rollback = Quadratics(problem), Rollback()
+        self._frame = Frame(problem, options)
+        self._step_size = StepSizeAdaptation(problem.start, self._pairs)
+        self._quadratics = Quadratics(problem)
+        self._rollback = Rollback()
         self.state = AutoState(
             problem.start,
             frame=self._frame.state,
@@ -89,7 +91,8 @@ class Auto(Search):
             self.state.axis_scaling = AxisScaling.of(size)
 
     def plan(self) -> Plan:
-        x, proposal = self.state.x, self.state.proposal
+        x = self.state.x
+        proposal = self.state.proposal
         if proposal is not None:
             return Plan(proposal.point[None], [proposal.seed])
         offsets = self._frame.offsets(self._rows())
@@ -97,14 +100,17 @@ class Auto(Search):
         return Plan(points, self._seeds_for(1, len(points)))
 
     def update(self, values: Array, context: UpdateContext) -> None:
-        state, plan, x = self.state, self.plan(), self.state.x
+        state = self.state
+        plan = self.plan()
+        x = self.state.x
         state.measurements += len(values)
         if state.proposal is not None:
             self._quadratics.remember(plan.points, values, self._group(context))
             self._settle(state.proposal, float(values[0]), context.narrowing)
             return
         rows = self._rows()
-        state.row, state.probe_size = state.row + len(rows), self._frame.delta
+        state.row = state.row + len(rows)
+        state.probe_size = self._frame.delta
         if state.value is not None and max(state.value, values[-1]) < LARGEST and not state.noise_is_shared:
             state.noise = max(abs(values[-1] - state.value), _NOISE_MEMORY * state.noise)
         state.value = None
@@ -128,18 +134,25 @@ class Auto(Search):
 
     def _step(self, rows: Array, plan: Plan, values: Array) -> None:
         """Propose a Newton point, from the quadratic or from this update's parabolas, or else step by ranks."""
-        state, frame, x = self.state, self._frame, self.state.x
-        probes, centre, least = values[:-1], float(values[-1]), float(values.min())
-        wins, best = share_of_wins(probes, centre), plan.points[values.argmin()]
+        state = self.state
+        frame = self._frame
+        x = self.state.x
+        probes = values[:-1]
+        centre = float(values[-1])
+        least = float(values.min())
+        wins = share_of_wins(probes, centre)
+        best = plan.points[values.argmin()]
         seed = plan.seeds[0] if self.options.paired is not False else self._seeds.seed(state.measurements)
         if fit := self._quadratics.newton_step(x, frame, state.updates, _NEWTON_SHAPE_RATE):
-            state.gradient, slack = fit.gradient, min(fit.error, state.noise)
+            state.gradient = fit.gradient
+            slack = min(fit.error, state.noise)
             otherwise, value = (best, least) if least < centre - slack else (x, centre)
             state.proposal = NewtonPoint(
                 self._within_reach(x + fit.step), seed, centre + slack, otherwise, value, wins, fit.error
             )
             return
-        parabolas, by_ranks = Parabolas.through(probes, centre), x + frame.offsets(rank_step(probes) @ rows)
+        parabolas = Parabolas.through(probes, centre)
+        by_ranks = x + frame.offsets(rank_step(probes) @ rows)
         state.gradient = frame.gradient(rows, probes)
         if self._trusts_newton() or state.updates % _RETRY == 0:
             cycles = max(1, len(rows) / self._size)
@@ -155,7 +168,9 @@ class Auto(Search):
 
     def _settle(self, proposal: NewtonPoint, value: float, narrowing: float) -> None:
         """Go to the Newton point if its value bears it out. Either way, the outcome adapts what comes next."""
-        state, frame, holds = self.state, self._frame, value < proposal.to_beat
+        state = self.state
+        frame = self._frame
+        holds = value < proposal.to_beat
         state.proposal = None
         goal = self._within_reach(proposal.point if holds else proposal.otherwise)
         distance = frame.distance(goal - state.x)
@@ -165,7 +180,8 @@ class Auto(Search):
             is_noise = proposal.error < _NOISE_ALONE * state.noise  # then longer probes can only help
             frame.resize(_GROW if is_noise else min(_GROW, max(_SHRINK, math.sqrt(distance))))
             state.step_size.reversals = state.step_size.reversals + 1 if is_noise and distance < _SHRINK else 0.0
-            state.step_size.share, state.value = 1.0, value if holds else proposal.otherwise_value
+            state.step_size.share = 1.0
+            state.value = value if holds else proposal.otherwise_value
             self._end(goal, averaged=True)
             return
         was_trusted = self._trusts_newton()
@@ -173,20 +189,24 @@ class Auto(Search):
         if not was_trusted:
             self._step_by_ranks(proposal.otherwise, proposal.wins)
             return
-        x, fitting = self._damped(goal, proposal.wins), math.sqrt(_GROW * distance / math.sqrt(self._pairs))
+        x = self._damped(goal, proposal.wins)
+        fitting = math.sqrt(_GROW * distance / math.sqrt(self._pairs))
         factor = _GROW if proposal.wins > WINS else min(_GROW, max(_SHRINK, fitting))
         frame.resize(max(factor, self.problem.narrowest * narrowing / frame.delta))
         self._end(x, averaged=True)
 
     def _step_by_ranks(self, goal: Array, wins: float) -> None:
-        share, x = self.state.step_size.share, self._damped(goal, wins)
+        share = self.state.step_size.share
+        x = self._damped(goal, wins)
         self._frame.stretch(self.state.step_size.path, share, self._pairs)
         self._frame.resize(probe_growth(wins - WINS, self._size, share))
         self._end(x, averaged=True)
 
     def _damped(self, goal: Array, wins: float) -> Array:
         """Return the share of the way to the goal that recent steps have earned."""
-        x, share, frame = self.state.x, self.state.step_size.share, self._frame
+        x = self.state.x
+        share = self.state.step_size.share
+        frame = self._frame
         self._step_size.follow(frame.directions(goal - x), wins)
         return self._within_reach(x + share * (goal - x))
 

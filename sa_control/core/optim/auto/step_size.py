@@ -32,7 +32,8 @@ class StepSizeAdaptation:
 
     def follow(self, heading: Array, wins: float) -> None:
         """Take a step's direction, in the frame."""
-        state, rate = self.state, self._rate * self.state.share
+        state = self.state
+        rate = self._rate * self.state.share
         agrees = heading @ state.path > 0
         state.reversals = state.reversals * _FORGETTING**state.share if agrees else state.reversals + 1
         if heading.any():
@@ -50,4 +51,6 @@ class StepSizeAdaptation:
 
     def start_at(self, x: Array) -> None:
         """Forget the iterates before x."""
-        self.state.mean, self.state.reversals, self.state.share = x, 0.0, 1.0
+        self.state.mean = x
+        self.state.reversals = 0.0
+        self.state.share = 1.0

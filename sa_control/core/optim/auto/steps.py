@@ -67,7 +67,8 @@ def compressed(values: Array) -> Array:
 def rank_step(probes: Array) -> Array:
     """Return the step to a weighted mean of the better probes. The weights sum to 1, and equal values share theirs."""
     by_rank = np.maximum(0, np.log((_SELECTED * len(probes) + 0.5) / np.arange(1, len(probes) + 1)))
-    running, ordered = np.append(0, by_rank.cumsum() / by_rank.sum()), np.sort(probes)
+    running = np.append(0, by_rank.cumsum() / by_rank.sum())
+    ordered = np.sort(probes)
     first, last = np.searchsorted(ordered, probes, "left"), np.searchsorted(ordered, probes, "right")
     plus, minus = ((running[last] - running[first]) / (last - first)).reshape(2, -1)
     return plus - minus

@@ -53,8 +53,11 @@ class Random(Directions):
     def __init__(
         self, size: int, stream: Stream, sample: Callable[[np.random.Generator], Any], m2: float, m4: float
     ) -> None:
-        self.size, self.m2, self.m4 = size, m2, m4
-        self._stream, self._sample = stream, sample
+        self.size = size
+        self.m2 = m2
+        self.m4 = m4
+        self._stream = stream
+        self._sample = sample
 
     def draw(self, index: int) -> Draw:
         return Draw(self._sample(self._stream.generator(index)).reshape(-1, self.size), _ONE)
@@ -128,7 +131,8 @@ class Circulant(Directions):
     form = "circulant cycle"
 
     def __init__(self, size: int) -> None:
-        self.size, self.period = size, size + 1
+        self.size = size
+        self.period = size + 1
 
     def draw(self, index: int) -> Draw:
         return Draw(_simplex_vertex(self.size, index % self.period)[None], _ONE)
@@ -160,7 +164,9 @@ class Axes(Directions):
     form = "every axis"
 
     def __init__(self, size: int, permuted: bool) -> None:
-        self.size, self.count, self.m2 = size, size, 1 / size
+        self.size = size
+        self.count = size
+        self.m2 = 1 / size
         self.probe_per_row = permuted
 
     def draw(self, index: int) -> Draw:
@@ -174,7 +180,9 @@ class TwoPermutations(Directions):
     form = "every axis and a shifting set of pairs"
 
     def __init__(self, size: int) -> None:
-        self.size, self.count, self.m2 = size, 2 * size, 1 / size
+        self.size = size
+        self.count = 2 * size
+        self.m2 = 1 / size
 
     def draw(self, index: int) -> Draw:
         axes = np.eye(self.size)
@@ -189,7 +197,9 @@ class SimplexEdges(Directions):
     form = "simplex edges"
 
     def __init__(self, size: int) -> None:
-        self.size, self.count, self.m2 = size, size * (size + 1) // 2, 2 * (size + 1) / size
+        self.size = size
+        self.count = size * (size + 1) // 2
+        self.m2 = 2 * (size + 1) / size
 
     def draw(self, index: int) -> Draw:
         vertices = simplex_vertices(self.size)
@@ -203,14 +213,17 @@ class RotatingFrame(Directions):
     _LARGEST_DENSE = 256  # above this a QR decomposition costs more than the measurements
 
     def __init__(self, size: int, stream: Stream) -> None:
-        self.size, self._stream = size, stream
-        self._cycle, self._frame = -1, np.empty(0)
+        self.size = size
+        self._stream = stream
+        self._cycle = -1
+        self._frame = np.empty(0)
         self._latest_rows = range(0), np.empty((0, size))  # an update asks for the same ones several times
 
     def draw(self, index: int) -> Draw:
         cycle, row = divmod(index, self.size)
         if cycle != self._cycle:
-            self._frame, self._cycle = self._rotation(self._stream.generator(cycle)), cycle
+            self._frame = self._rotation(self._stream.generator(cycle))
+            self._cycle = cycle
         if self.size <= self._LARGEST_DENSE:
             return Draw(self._frame[row][None], _ONE)
         signs, phases = self._frame

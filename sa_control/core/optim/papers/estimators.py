@@ -60,7 +60,8 @@ class TwoSided(Estimator):
     """Measures x + δd for every row, then x − δd, and then x itself if curvature is wanted."""
 
     def __init__(self, directions: Directions, assemble: Assembler | None = None) -> None:
-        self.directions, self._assemble = directions, assemble
+        self.directions = directions
+        self._assemble = assemble
         self.count = 2 * directions.count + (0 if assemble is None else 1)
 
     def offsets(self, rows: Draw, delta: Array) -> Array:
@@ -84,7 +85,9 @@ class FourPoint(Estimator):
     count = 4
 
     def __init__(self, directions: Directions, second_size: float, diagonal: bool) -> None:
-        self.directions, self._second_size, self._diagonal = directions, second_size, diagonal
+        self.directions = directions
+        self._second_size = second_size
+        self._diagonal = diagonal
 
     def offsets(self, rows: Draw, delta: Array) -> Array:
         first, second = rows.vectors[0] * delta[0], rows.vectors[1] * delta[0] * self._second_size
@@ -115,7 +118,9 @@ class GradientDifference(Estimator):
     count, takes_gradients = 3, True
 
     def __init__(self, directions: Directions, symmetric: bool, diagonal: bool) -> None:
-        self.directions, self._symmetric, self._diagonal = directions, symmetric, diagonal
+        self.directions = directions
+        self._symmetric = symmetric
+        self._diagonal = diagonal
 
     def offsets(self, rows: Draw, delta: Array) -> Array:
         return np.array([[1.0], [-1.0], [0.0]]) * rows.vectors * delta[0]

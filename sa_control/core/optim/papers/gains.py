@@ -107,7 +107,8 @@ class FixedGains(StepRule):
     def __init__(self, options: Options, probe_size: float, reach: float, updates: int, outlier_ratio: float) -> None:
         """`reach` is the length of an offset of size `probe_size`, and `updates` how many the budget allows."""
         super().__init__(options)
-        self._probe_size, self._reach = probe_size, reach
+        self._probe_size = probe_size
+        self._reach = reach
         self._step_size = options.step_size or 1.0
         self._step_decay = STEP_DECAY if options.step_decay is None else options.step_decay
         self._outliers = Outliers(outlier_ratio)

@@ -26,7 +26,8 @@ class Average(NamedTuple):
 
 def prior(options: Options, axes: slice, estimate: Array) -> Average:
     """Return the average before any estimate, in the estimate's form: a matrix or a diagonal."""
-    given, size = np.array(options.prior_hessian or 0.0), len(estimate)
+    given = np.array(options.prior_hessian or 0.0)
+    size = len(estimate)
     if given.ndim:
         return Average(given[axes, axes] if estimate.ndim == 2 else np.diag(given[axes, axes]), 0.0)
     return Average(given * np.eye(size) if estimate.ndim == 2 else np.full(size, given), 0.0)
@@ -68,7 +69,9 @@ def _feedback(average: Average, probes: Perturbations, values: Array) -> tuple[A
 
     It estimates only what H̄ fails to predict. A heavier weight would overshoot along the direction just measured.
     """
-    estimator, offsets, size = probes.block.estimator, probes.offsets, len(average.matrix)
+    estimator = probes.block.estimator
+    offsets = probes.offsets
+    size = len(average.matrix)
     slopes = offsets @ average.matrix.T if average.matrix.ndim == 2 else offsets * average.matrix
     predicted = slopes if estimator.takes_gradients else (slopes * offsets).sum(axis=1) / 2
     change = np.asarray(probes.estimate(values - predicted).hessian)

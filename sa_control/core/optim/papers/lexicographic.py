@@ -23,7 +23,8 @@ def _words(base: int, digits: int) -> NDArray[np.int64]:
 @cache
 def _four_wise_independent(rank: int) -> NDArray[np.int64]:
     """Return vectors of GF(3)^rank, taken greedily, no one of which is a combination of three others."""
-    words, places = _words(3, rank), 3 ** np.arange(rank - 1, -1, -1)
+    words = _words(3, rank)
+    places = 3 ** np.arange(rank - 1, -1, -1)
     terms = np.full(len(words), 4)  # the fewest chosen vectors that combine to each word
     terms[0] = 0
     chosen = []
@@ -52,11 +53,14 @@ class Lexicographic(Directions):
             raise UsageError(f"The orthogonal array serves at most {most} coordinates, not {size}. Set block as well.")
         self.probe_per_row = cycle == "full"
         if self._rank:
-            self.count, self.form = 3**self._rank, f"orthogonal array of {3**self._rank:,} rows"
+            self.count = 3**self._rank
+            self.form = f"orthogonal array of {3**self._rank:,} rows"
         elif cycle == "full":
-            self.count, self.form = 3**size, f"the paper's full cycle of 3^{size} rows"
+            self.count = 3**size
+            self.form = f"the paper's full cycle of 3^{size} rows"
         else:
-            self.count, self.form = 2**size, f"the 2^{size} distinct rows"
+            self.count = 2**size
+            self.form = f"the 2^{size} distinct rows"
 
     def draw(self, index: int) -> Draw:
         return self._rows

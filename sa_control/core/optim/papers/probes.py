@@ -25,7 +25,9 @@ class Blocks:
     """Splits the coordinates into blocks that take turns. Usually there is only one."""
 
     def __init__(self, size: int, count: int, make: Callable[[int], Estimator], repeats: int) -> None:
-        self.size, self.count, self.repeats = size, count, repeats
+        self.size = size
+        self.count = count
+        self.repeats = repeats
         self._estimators = {width: make(width) for width in {size // count, ceiling_division(size, count)}}
         self.widest = self._estimators[max(self._estimators)]
         self.cost = self.widest.count * repeats  # measurements in an update, at most

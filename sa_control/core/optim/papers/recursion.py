@@ -39,9 +39,11 @@ class Recursion(Search):
 
     def __init__(self, problem: Problem, options: Options, blocks: Blocks, rule: StepRule) -> None:
         super().__init__(problem, options)
-        self.blocks, self.rule = blocks, rule
+        self.blocks = blocks
+        self.rule = rule
         self.state = RecursionState(problem.start, rule=rule.state)
-        self.takes_gradients, self.compares_updates = blocks.widest.takes_gradients, blocks.widest.one_sided
+        self.takes_gradients = blocks.widest.takes_gradients
+        self.compares_updates = blocks.widest.one_sided
         self.most_trials = 0 if options.max_worsening is None else 2
         self.form = blocks.widest.directions.form
         if blocks.count > 1:
@@ -50,9 +52,12 @@ class Recursion(Search):
 
     def _next_iterate(self, values: Array, objective: str) -> Array:
         """Make one update. A first-order method has no Hessian, and steps along the gradient: DP (2), RDSA (4)."""
-        state, rule, x = self.state, self.rule, self.state.x.copy()
+        state = self.state
+        rule = self.rule
+        x = self.state.x.copy()
         probes = self._probes()  # probe: x ± δ·d, RDSA (18)
-        block, values = probes.block, rule.screen(values, probes, objective)
+        block = probes.block
+        values = rule.screen(values, probes, objective)
         gradient, estimate = probes.estimate(values)  # estimate: RDSA (5), (7), (19), (24); ASP (2.2)
         gradient = rule.refine_gradient(gradient, x, probes, values)
         average = self._average(probes, values, estimate)  # average: ASP (2.1b), RDSA (17)
@@ -135,7 +140,9 @@ class Recursion(Search):
     def _accept(self, x: Array) -> None:
         if self.state.averages:
             self.rule.stepped(self.blocks.at(self.state.updates), length(x - self.state.x))
-        self.state.proposal, self.state.squeezes_alike, self._planned = None, False, None
+        self.state.proposal = None
+        self.state.squeezes_alike = False
+        self._planned = None
         self._finish(x)
 
     def _probes(self) -> Perturbations:
@@ -144,17 +151,20 @@ class Recursion(Search):
         return self._planned[1]
 
     def _draw_probes(self) -> Perturbations:
-        block, repeats = self.blocks.at(self.state.updates), self.blocks.repeats
+        block = self.blocks.at(self.state.updates)
+        repeats = self.blocks.repeats
         directions = block.estimator.directions
         delta = self.rule.probe_length(block) / math.sqrt(directions.size * directions.m2)
         draws = [directions.draw(block.sweep * repeats + repeat) for repeat in range(repeats)]
         offsets = np.concatenate([block.estimator.offsets(rows, delta) for rows in draws])
-        x, box = self.state.x[block.axes], self.problem.box[block.axes]
+        x = self.state.x[block.axes]
+        box = self.problem.box[block.axes]
         least = self.problem.least_probe(self.state.x) if self.problem.least_probe else None
         if self.options.preset or (least is None and not box.bounded):
             return Perturbations(block, draws, delta, x, offsets)
         tightest = max(_TIGHTEST_SQUEEZE, (1 + block.sweep / block.estimator.span) ** -_SQUEEZE_DECAY)
-        factors, reach = box.fit(x, offsets, tightest)[1], np.maximum(np.abs(offsets).max(axis=0), 1 / LARGEST)
+        factors = box.fit(x, offsets, tightest)[1]
+        reach = np.maximum(np.abs(offsets).max(axis=0), 1 / LARGEST)
         if least is None and (self.options.step_size or self.state.squeezes_alike):  # fixed gains have one δ
             factor = float(factors.min())
             return Perturbations(block, draws, delta * factor, box.centre_for(x, factor * reach), offsets * factor)

@@ -25,9 +25,11 @@ class WarmedUp(Search):
 
     def __init__(self, twin: Recursion, newton: Recursion, allowance: int) -> None:
         super().__init__(newton.problem, newton.options)
-        self._twin, self.newton = twin, newton
+        self._twin = twin
+        self.newton = newton
         self.state = WarmedUpState(newton.problem.start, twin=twin.state, newton=newton.state, allowance=allowance)
-        self.takes_gradients, self.most_trials = newton.takes_gradients, newton.most_trials
+        self.takes_gradients = newton.takes_gradients
+        self.most_trials = newton.most_trials
         self.form = f"{newton.form}, after a first-order warm-up of {allowance:,} measurements"
 
     @property
@@ -44,12 +46,15 @@ class WarmedUp(Search):
         return self._active.plan()
 
     def update(self, values: Array, context: UpdateContext) -> None:
-        phase, state = self._active, self.state
+        phase = self._active
+        state = self.state
         phase.update(values, context)
         latest = phase.state
         state.x = state.newton.x = latest.x
         state.measurements = state.newton.measurements = latest.measurements
-        state.gradient, state.probe_size, state.step_length = latest.gradient, latest.probe_size, latest.step_length
+        state.gradient = latest.gradient
+        state.probe_size = latest.probe_size
+        state.step_length = latest.step_length
         state.updates = state.twin.updates + state.newton.updates
 
     def hessian(self) -> Array | None:

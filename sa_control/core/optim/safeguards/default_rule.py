@@ -49,12 +49,14 @@ class DefaultRuleState(State):
 def _geometry(problem: Problem, blocks: Blocks) -> Geometry:
     estimator = blocks.widest
     span = max(1, estimator.span / blocks.repeats)
-    shortest, longest = 1 / _UNLIMITED, _UNLIMITED
+    shortest = 1 / _UNLIMITED
+    longest = _UNLIMITED
     if problem.longest_step:
         longest = problem.longest_step / math.sqrt(span)
         shortest = longest / _STEP_RANGE
     if estimator.one_sided:
-        shortest, longest = min(shortest, _ONE_SIDED_STEPS[0]), _ONE_SIDED_STEPS[1]
+        shortest = min(shortest, _ONE_SIDED_STEPS[0])
+        longest = _ONE_SIDED_STEPS[1]
     full_gradient = estimator.span == 1 and not estimator.one_sided and not problem.root
     return Geometry(blocks.size, blocks.count, span, full_gradient, problem.root, longest, shortest)
 
@@ -66,7 +68,8 @@ class DefaultRule(StepRule):
 
     def __init__(self, problem: Problem, options: Options, blocks: Blocks, reach: float) -> None:
         super().__init__(options)
-        self._problem, self._blocks = problem, blocks
+        self._problem = problem
+        self._blocks = blocks
         self._trust = TrustRadius(options.trust_radius, reach, _geometry(problem, blocks))
         self._outliers = Outliers(problem.outlier_ratio)
         self._rollback = Rollback()
@@ -91,7 +94,8 @@ class DefaultRule(StepRule):
             self.state.trust.radius *= step_factor
 
     def probe_length(self, block: Block) -> Array:
-        trust, directions = self.state.trust, block.estimator.directions
+        trust = self.state.trust
+        directions = block.estimator.directions
         k = np.full(directions.count, block.sweep + 1.0)
         if directions.probe_per_row:
             k = 1 + (block.sweep * directions.count + np.arange(directions.count, dtype=float)) / directions.count
@@ -108,7 +112,8 @@ class DefaultRule(StepRule):
         rollback_point = self._rollback.rollback_point(x, values, objective)
         if rollback_point is None:
             return None
-        distance, has_failed = length(x - rollback_point), not self._rollback.state.since_failure
+        distance = length(x - rollback_point)
+        has_failed = not self._rollback.state.since_failure
         if not (self._blocks.widest.directions.is_full_cycle or has_failed) and distance < self.state.trust.reach:
             return None  # one direction's curvature can raise the values by more than so short a step
         self._trust.retreat(distance)
@@ -148,7 +153,8 @@ class DefaultRule(StepRule):
 
     def refine_gradient(self, gradient: Array, x: Array, probes: Perturbations, values: Array) -> Array:
         """The slope into a bound never vanishes, so its known part is kept out of the other coordinates' estimates."""
-        axes, estimator = probes.block.axes, probes.block.estimator
+        axes = probes.block.axes
+        estimator = probes.block.estimator
         if not self._problem.box.bounded or estimator.span == 1 or estimator.one_sided:
             return gradient
         box = self._problem.box[axes]

@@ -71,11 +71,14 @@ class Rollback:
         return good
 
     def _note_level(self, x: Array, good: list[float]) -> None:
-        state, level = self.state, max(-LARGEST, median_low(good))
+        state = self.state
+        level = max(-LARGEST, median_low(good))
         if state.latest_level < math.inf:
             state.changes = [*state.changes[1 - _MEMORY :], abs(level - state.latest_level)]
         state.latest_level = level
         if state.x is None or level <= state.level or (state.x == x).all():
-            state.x, state.level, state.spread = x, level, good[len(good) // 2] - good[0]
+            state.x = x
+            state.level = level
+            state.spread = good[len(good) // 2] - good[0]
         else:  # a lucky level must not stand for ever
             state.level += (level - state.level) / _MEMORY

@@ -57,7 +57,8 @@ class TrustRadius:
     """Only directions and ratios enter it, so the objective's scale never does."""
 
     def __init__(self, first_radius: float | None, reach: float, geometry: Geometry) -> None:
-        self.geometry, self._first_radius = geometry, first_radius or 0.0
+        self.geometry = geometry
+        self._first_radius = first_radius or 0.0
         radius = first_radius or reach * min(geometry.longest, 1 / math.sqrt(geometry.span))
         damping = 1 / geometry.span  # one direction's estimate is `span` times too long along itself
         self.state = TrustState(reach, radius, damping, np.zeros(geometry.size))
@@ -70,11 +71,14 @@ class TrustRadius:
         """Shorten the steps, since those that led that far have been undone."""
         state = self.state
         state.radius = max(state.reach * self.geometry.shortest, min(state.radius, distance) / 2)
-        state.path, state.widening = np.zeros_like(state.path), 1.0
+        state.path = np.zeros_like(state.path)
+        state.widening = 1.0
 
     def step(self, block: Block, gradient: Array, direction: Array, is_newton: bool) -> Array:
         """Return a step against `direction`, no longer than the radius allows."""
-        state, geometry, span = self.state, self.geometry, self.geometry.span
+        state = self.state
+        geometry = self.geometry
+        span = self.geometry.span
         largest = float(np.abs(direction).max())
         if largest == 0:
             return direction
@@ -99,8 +103,11 @@ class TrustRadius:
 
     def _adaptation(self, gradient: Array, heading: Array, size: float, axes: slice) -> float:
         """Return a factor for the radius, which is above 1 if the recent steps stopped short."""
-        state, geometry, span = self.state, self.geometry, self.geometry.span
-        recent, path = state.path[axes], state.path.copy()
+        state = self.state
+        geometry = self.geometry
+        span = self.geometry.span
+        recent = state.path[axes]
+        path = state.path.copy()
         if geometry.full_gradient:  # the slope along the last step, as a share of what it was before it
             signal = min(1.0, max(_WORST_OVERSHOOT, float(gradient @ recent)))
             path[axes] = heading / (float(gradient @ heading) or math.inf)

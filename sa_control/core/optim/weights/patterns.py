@@ -50,7 +50,9 @@ class NewtonInSubspace(Pattern):
     """A Newton method's own probes and estimates, with the directions as its coordinates."""
 
     def __init__(self, estimator: Estimator, repeats: int) -> None:
-        self._estimator, self._repeats, directions = estimator, repeats, estimator.directions
+        self._estimator = estimator
+        self._repeats = repeats
+        directions = estimator.directions
         self._delta = np.full(directions.count, 1 / math.sqrt(directions.size * directions.m2))
         self.form = f"{directions.form}, in a subspace of {directions.size} fresh directions"
 
@@ -72,7 +74,8 @@ class NewtonInSubspace(Pattern):
         return -newton_direction(np.nan_to_num(hessian), gradient, "sqrt", floor, symmetric=True)
 
     def _probes(self, update: int) -> Perturbations:
-        estimator, size = self._estimator, self._estimator.directions.size
+        estimator = self._estimator
+        size = self._estimator.directions.size
         draws = [estimator.directions.draw(update * self._repeats + each) for each in range(self._repeats)]
         offsets = np.concatenate([estimator.offsets(rows, self._delta) for rows in draws])
         return Perturbations(Block(0, slice(size), update, estimator), draws, self._delta, np.zeros(size), offsets)

@@ -47,7 +47,9 @@ class WeightSearch(Search):
 
     def __init__(self, problem: Problem, options: Options, pattern: Pattern) -> None:
         super().__init__(problem, options)
-        self._pattern, self.form, self._size = pattern, pattern.form, len(problem.start)
+        self._pattern = pattern
+        self.form = pattern.form
+        self._size = len(problem.start)
         self.takes_jacobians = bool(problem.layers)
         self._first_delta = options.probe_size or problem.scale
         self._cycle = RotatingFrame(self._size, Stream(problem.seed, Purpose.DIRECTIONS))
@@ -63,16 +65,20 @@ class WeightSearch(Search):
         )
 
     def plan(self) -> Plan:
-        x, offsets = self.state.x, self._offsets()
+        x = self.state.x
+        offsets = self._offsets()
         probes = x + self.state.delta * offsets @ self._directions(offsets.shape[1])
         points = np.vstack([probes, x, *(self._stalls.rivals() if self.problem.restarts else [])])
         return Plan(self.problem.box.clip(points), self._seeds_for(1, len(points)))
 
     def update(self, values: Array, context: UpdateContext) -> None:
-        state, (probes, width) = self.state, self._offsets().shape
-        directions, around_x = self._directions(width), values[: probes + 1]
+        state = self.state
+        (probes, width) = self._offsets().shape
+        directions = self._directions(width)
+        around_x = values[: probes + 1]
         state.measurements += len(values)
-        state.row, state.probe_size = state.row + width, state.delta
+        state.row = state.row + width
+        state.probe_size = state.delta
         if around_x.min() == np.inf:
             self._resize(1 / WIDENING, context.narrowing)
             self._finish(state.safe_x)
@@ -87,7 +93,8 @@ class WeightSearch(Search):
                 self._restart()
 
     def _step(self, directions: Array, probes: Array, centre: float, context: UpdateContext) -> None:
-        state, problem = self.state, self.problem
+        state = self.state
+        problem = self.problem
         weights = self._pattern.step(state.updates, probes, centre)
         step = state.delta * weights @ directions
         if context.jacobian is not None:
@@ -107,7 +114,8 @@ class WeightSearch(Search):
         return _SHORTENING ** max(0, min(_PATIENCE, self.state.stalls.count) - 1)
 
     def _restart(self) -> None:
-        self.state.restarts, self.state.delta = self.state.restarts + 1, self._first_delta
+        self.state.restarts = self.state.restarts + 1
+        self.state.delta = self._first_delta
         self._stalls.start_again()
         self.move_to(self.problem.start)
 
@@ -125,7 +133,8 @@ class WeightSearch(Search):
             self._resize(WIDENING, narrowing)
 
     def _offsets(self) -> Array:
-        state, pairs = self.state, pairs_for(self._size)
+        state = self.state
+        pairs = pairs_for(self._size)
         if self._size <= _SMALL:  # an easy task ends before more pairs would pay
             pairs = min(pairs, 2 + state.updates // _UPDATES_PER_PAIR)
         pairs = self.options.directions_per_update or max(pairs, state.batch // 2 - 1)  # beside the centre and a rival
@@ -133,7 +142,8 @@ class WeightSearch(Search):
 
     def _directions(self, count: int) -> Array:
         """Return the next rows of the cycle, each of length √N. Every other one is whitened."""
-        rows, whitened = self._cycle.rows(self.state.row, count), slice(self.state.row % 2, None, 2)
+        rows = self._cycle.rows(self.state.row, count)
+        whitened = slice(self.state.row % 2, None, 2)
         rows[whitened] = self._metric.whitened(rows[whitened])
         return rows
 

@@ -28,7 +28,8 @@ class Stalls:
     """A search has stalled if it is not ahead of its earlier iterate by a standard error."""
 
     def __init__(self, start: Array, updates_per_cycle: float) -> None:
-        self._start, self._shortest_wait = start, _SHORTEST_WAIT + updates_per_cycle
+        self._start = start
+        self._shortest_wait = _SHORTEST_WAIT + updates_per_cycle
         self.state = StallsState(start, self._shortest_wait)
 
     def start_again(self) -> None:
@@ -49,5 +50,7 @@ class Stalls:
             return
         own, rivals = (Scores.of_returns([-cost for cost in side]) for side in zip(*state.costs, strict=True))
         has_stalled = not Criterion().compare(own, rivals).is_clear_win(standard_errors=1)
-        state.rival, state.costs, state.count = x, [], state.count + has_stalled
+        state.rival = x
+        state.costs = []
+        state.count = state.count + has_stalled
         state.due = state.age + max(self._shortest_wait, _WAIT_SHARE * state.age)

@@ -78,7 +78,8 @@ class Controller:
             raise UsageError(f"The controller's function does not take {', '.join(parameters)}: {error}.") from None
         except ValueError:
             pass  # a compiled function has no signature to check
-        self.factory, self.parameters = factory, parameters
+        self.factory = factory
+        self.parameters = parameters
 
 
 class Weights(Controller):
@@ -97,7 +98,8 @@ class ControllerParameterisation(Parameterisation):
 
     def __init__(self, controller: Controller, spaces: Spaces, values: Mapping[str, Any] | None = None) -> None:
         """It starts at `values`, if they are given."""
-        self.controller, self.spaces = controller, spaces
+        self.controller = controller
+        self.spaces = spaces
         check_size(spaces.action, "action")
         self.decoder = Decoder(spaces.action)
         self._parameters = controller.parameters if values is None else _starting_at(controller.parameters, values)
@@ -162,12 +164,15 @@ class ControllerParameterisation(Parameterisation):
         return np.where(self._is_integer, self.coordinates(theta + 1) - self.coordinates(theta), 0.0)
 
     def parameters(self, theta: Array) -> dict[str, Any]:
-        values, at = {}, 0
+        values = {}
+        at = 0
         for name, parameter in self._parameters.items():
-            value, tuned = parameter.value.copy(), self._tuned[name]
+            value = parameter.value.copy()
+            tuned = self._tuned[name]
             count = int(np.count_nonzero(tuned))
             value[tuned] = theta[at : at + count]
-            values[name], at = value_for_law(parameter, value), at + count
+            values[name] = value_for_law(parameter, value)
+            at = at + count
         return values
 
     def theta_of(self, values: Mapping[str, Any]) -> Array:
@@ -230,7 +235,8 @@ class ControllerParameterisation(Parameterisation):
 
 
 def _gain_defaults(size: int) -> Defaults:
-    curvatures, scale = size * (size + 1) // 2, _PROBE_LENGTH / math.sqrt(max(1, size))
+    curvatures = size * (size + 1) // 2
+    scale = _PROBE_LENGTH / math.sqrt(max(1, size))
     return Defaults(
         search=SearchDefaults(scale, narrowest=_NARROWEST * scale),
         episode_cap=10_000,

@@ -51,7 +51,8 @@ class Parameter:
     ) -> None:
         self.value = finite_array("A Parameter's value", value)
         self._given: Any = value if np.isscalar(value) else np.array(value)
-        self.log, self.fixed = parsed("log", log, switch), parsed("fixed", fixed, switch)
+        self.log = parsed("log", log, switch)
+        self.fixed = parsed("fixed", fixed, switch)
         self.integer = parsed("integer", integer, switch)
         self.low = self._spread("low", (0.0 if self.log else -np.inf) if low is None else low)
         self.high = self._spread("high", np.inf if high is None else high)

@@ -25,7 +25,8 @@ class Backend:
             is_dask = hasattr(executor, "get_executor")
             hint = " For a Dask client, pass client.get_executor(pure=False)." if is_dask else ""
             raise UsageError(f"executor must be a concurrent.futures.Executor, not {type(executor).__name__}.{hint}")
-        self.executor, self._workers = executor, workers
+        self.executor = executor
+        self._workers = workers
         self.run = uuid.uuid4().hex  # names this run's environments in the workers
 
     def capacity(self) -> int | None:

@@ -30,11 +30,14 @@ class Cluster(Backend):
                 f"Cannot reach a Dask scheduler at {address}. Check that it is running. {error}"
             ) from error
         super().__init__(self._client.get_executor(pure=False), workers)
-        self._address, self._threads, self._counted_at = address, 0, -math.inf
+        self._address = address
+        self._threads = 0
+        self._counted_at = -math.inf
 
     def capacity(self) -> int | None:
         if time.monotonic() - self._counted_at > _RECOUNT_SECONDS:
-            self._threads, self._counted_at = sum(self._client.nthreads().values()), time.monotonic()
+            self._threads = sum(self._client.nthreads().values())
+            self._counted_at = time.monotonic()
         return self._workers or self._threads or None
 
     def outage(self) -> str | None:

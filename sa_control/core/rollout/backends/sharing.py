@@ -78,7 +78,10 @@ class SharedBatch:
     """The episodes of one batch, as they come back from the workers."""
 
     def __init__(self, backend: Backend, payload: bytes, batch: Batch, tally: Tally, watch: WorkerWatch) -> None:
-        self._backend, self._payload, self._batch, self._tally = backend, payload, batch, tally
+        self._backend = backend
+        self._payload = payload
+        self._batch = batch
+        self._tally = tally
         self._watch = watch
         self._results: dict[int, Episode] = {}
         self._expected_seconds = 0.0

@@ -17,7 +17,8 @@ BACKENDS: dict[str, Callable[[Any, int | None], Backend]] = {"executor": Backend
 
 def requested_backend(arguments: Mapping[str, Any]) -> Callable[[], Backend] | None:
     """Return a function that opens the backend that a run's arguments ask for, or None if they ask for none."""
-    named, workers = [name for name in BACKENDS if arguments.get(name) is not None], arguments.get("workers")
+    named = [name for name in BACKENDS if arguments.get(name) is not None]
+    workers = arguments.get("workers")
     if len(named) > 1:
         raise UsageError(f"Give {' or '.join(named)}, not both.")
     if named:

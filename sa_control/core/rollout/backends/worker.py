@@ -105,7 +105,8 @@ def prepare(run: str, payload: bytes, timeout: float | None) -> Report:
 @errors_as_text()
 def play(run: str, payload: bytes, batch: Batch) -> Report:
     """Play a batch, after preparing for its run."""
-    report, runner = prepare(run, payload, batch.timeout), _runners[run, threading.get_ident()].runner
+    report = prepare(run, payload, batch.timeout)
+    runner = _runners[run, threading.get_ident()].runner
     started = time.perf_counter()
     with one_thread():
         episodes = runner.play(batch)

@@ -47,7 +47,9 @@ class BestSoFar(Part):
     state: BestState
 
     def __init__(self, budget: Budget, seed: int, start: Candidate | None) -> None:
-        self._budget, self._goal, self._seeds = budget, budget.goal, Stream(seed, Purpose.SELECTION)
+        self._budget = budget
+        self._goal = budget.goal
+        self._seeds = Stream(seed, Purpose.SELECTION)
         self.state = BestState(start, self._goal.scores())
 
     def choose(self, challenger: Candidate) -> Candidate:
@@ -62,14 +64,16 @@ class BestSoFar(Part):
     def keep(self, policy: Candidate) -> None:
         """Keep this policy for the next check, without handing it over until then."""
         if policy is not self.state.policy:
-            self.state.policy, self.state.scores = policy, self._goal.scores()
+            self.state.scores = self._goal.scores()
+            self.state.policy = policy
         self.state.leads_clearly = False
 
     def begin_with(self, policy: Candidate, training_steps: int) -> None:
         """Take a policy that may leave little to gain, so the checks of a plateau are due from these steps on."""
         self.prefer(policy)
         self.state.leads_clearly = bool(self._goal.specs)  # which an iterate may break
-        self.state.next_check, self.state.early_checks = training_steps, _IDLE_CHECKS
+        self.state.next_check = training_steps
+        self.state.early_checks = _IDLE_CHECKS
 
     def forget_scores(self) -> None:
         """Play the best policy anew when it is next challenged, since what it is judged by has changed."""
@@ -94,7 +98,8 @@ class BestSoFar(Part):
 
     def due(self, training_steps: int, episode_length: float) -> int:
         """Return on how many seeds a check is due, or 0."""
-        state, steps_per_seed = self.state, self.episode_length(episode_length) * len(self._goal.variants)
+        state = self.state
+        steps_per_seed = self.episode_length(episode_length) * len(self._goal.variants)
         earned = (_SHARE * training_steps - state.spent) / steps_per_seed
         if state.policy is not None:  # which must play the seeds that it has not seen
             earned = min(earned, (earned + state.scores.seeds) / 2)
@@ -104,13 +109,15 @@ class BestSoFar(Part):
 
     def check(self, challenger: Candidate, seeds: int, training_steps: int) -> Scores:
         """Let a challenger meet the best policy, and return the challenger's scores."""
-        before, played = self._budget.state.steps, self._budget.state.episodes
+        before = self._budget.state.steps
+        played = self._budget.state.episodes
         scores = self._play(challenger, 0, seeds)
         self._decide(challenger, scores)
         if self.state.early_checks:
             self.state.early_checks -= 1
         else:
-            used, width = self._budget.state, self._budget.dispatcher.runner.wave_size
+            used = self._budget.state
+            width = self._budget.dispatcher.runner.wave_size
             # In a batched simulator a few episodes take as long as a whole wave, so they are charged as one.
             self.state.spent += round((used.steps - before) * max(1, width / (used.episodes - played)))
         self.state.next_check = _SPACING * training_steps
@@ -118,7 +125,9 @@ class BestSoFar(Part):
 
     def last_check(self, challenger: Candidate, training_steps: int, episode_length: float) -> Candidate:
         """Return the policy to hand over, after a check on as many seeds as the rest of the budget holds."""
-        budget, left, scores = self._budget, self._budget.left(), self._goal.scores()
+        budget = self._budget
+        left = self._budget.left()
+        scores = self._goal.scores()
         usual = max(FEWEST_SEEDS, int(_SHARE * training_steps / self.episode_length(episode_length) / 2))
         seeds = MOST_SEEDS if left.steps < left.episodes * budget.horizon else min(MOST_SEEDS, usual)
         while seeds and self.episodes_for(seeds) > left.episodes:
@@ -142,7 +151,8 @@ class BestSoFar(Part):
 
     def has_plateaued(self) -> bool:
         """Return whether the checks have long found no gain that matters."""
-        episodes, state = self._budget.state.episodes, self.state
+        episodes = self._budget.state.episodes
+        state = self.state
         return state.idle_checks >= _IDLE_CHECKS and episodes - state.gained_at >= _IDLE_SHARE * episodes
 
     def _play(self, policy: Candidate, first: int, count: int) -> Scores:
@@ -150,13 +160,18 @@ class BestSoFar(Part):
 
     def _decide(self, challenger: Candidate, scores: Scores) -> Candidate:
         """Return the winner, which is from now on the best so far. A tie goes to the challenger."""
-        state, gain = self.state, math.inf
+        state = self.state
+        gain = math.inf
         if state.policy is not None:
             gain = self._goal.compare(scores, self.scores(scores.seeds)).gain
         state.leads_clearly = gain < 0 and self._goal.compare(state.scores, scores).is_clear_win()
-        state.gain, state.idle_checks = state.gain + max(0.0, gain), state.idle_checks + 1
+        state.gain = state.gain + max(0.0, gain)
+        state.idle_checks = state.idle_checks + 1
         if state.gain > _WORTHWHILE * abs(self._goal.mean_return(scores)):
-            state.gain, state.gained_at, state.idle_checks = 0.0, self._budget.state.episodes, 0
+            state.gain = 0.0
+            state.gained_at = self._budget.state.episodes
+            state.idle_checks = 0
         if state.policy is None or gain >= 0:
-            state.policy, state.scores = challenger, scores
+            state.policy = challenger
+            state.scores = scores
         return state.policy

@@ -117,7 +117,8 @@ class Calibration(Part):
 
     def take_fingerprints(self, first: Episode | None = None) -> None:
         """Take one for each variant, if they all repeat. `first` is the first variant's episode, if it was played."""
-        state, episodes = self.state, []
+        state = self.state
+        episodes = []
         for variant in range(len(self._task.goal.variants)):
             if state.repeatable:
                 episodes.append(first if first and not variant else self._play_whole(variant))
@@ -143,7 +144,9 @@ class Calibration(Part):
 
     def _apply(self) -> None:
         """Bring the parameterisation and the dispatcher into line with the state, as is also needed after a restore."""
-        task, dispatcher, state = self._task, self._budget.dispatcher, self.state
+        task = self._task
+        dispatcher = self._budget.dispatcher
+        state = self.state
         adjusted = task.unadjusted if state.adjustment is None else task.unadjusted.adjusted(state.adjustment)
         self._runner.parameterisation = adjusted
         dispatcher.expect(self.reproducibility(), task.horizon)
@@ -169,7 +172,8 @@ class Calibration(Part):
 
         Only its tested steps serve the tuning, so the rest is counted apart from the budget.
         """
-        budget, left = self._budget, self._budget.left()
+        budget = self._budget
+        left = self._budget.left()
         if self._records_whole and left.episodes >= 1 and left.steps >= self.horizon:
             batch = self._batch(self.first_seed, variant=variant, horizon=self._task.horizon)
             before = budget.state.snapshot()
@@ -203,7 +207,8 @@ class Calibration(Part):
         """Test whether sub-environments share a seed, and repeat it. Return a whole episode if so, and the others."""
         first, again, other = self._play(self.first_seed, self.first_seed, self._other_seed)
         if not _alike(first, again):
-            self.state.repeatable, self.state.notes = False, [*self.state.notes, _UNSHARED]
+            self.state.repeatable = False
+            self.state.notes = [*self.state.notes, _UNSHARED]
             return first, [first, other]
         whole = self._play_whole()
         if not _alike(first, whole):
@@ -212,8 +217,11 @@ class Calibration(Part):
 
     def _find_cause(self, variant: int) -> list[Episode]:
         """Try to make a variant repeat an episode: with only one copy, or with a new one each time."""
-        used, source, side_by_side = self._budget.state, self._runner.sources[variant], self._task.defaults.side_by_side
-        was_safe, used.lockstep_safe = used.lockstep_safe, False
+        used = self._budget.state
+        source = self._runner.sources[variant]
+        side_by_side = self._task.defaults.side_by_side
+        was_safe = used.lockstep_safe
+        used.lockstep_safe = False
         self._runner.close()
         new, other, again = self._play(self.first_seed, self._other_seed, self.first_seed, variant=variant)
         episodes = [new, other] if side_by_side else [new]
@@ -222,7 +230,9 @@ class Calibration(Part):
         if not (source.is_instance or self._outliving_part()) and self._copies_are_cheap():
             again, other = self._play(self.first_seed, self._other_seed, variant=variant, fresh_copies=True)
             if _alike(new, again) and not _alike(new, other):  # the seed decides a new copy's episode
-                used.lockstep_safe, used.fresh_copies, self.state.warnings = was_safe, True, [_KEEPS_STATE]
+                used.lockstep_safe = was_safe
+                used.fresh_copies = True
+                self.state.warnings = [_KEEPS_STATE]
                 return episodes
         self._give_up_on_seeds(variant)
         return episodes

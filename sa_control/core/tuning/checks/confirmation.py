@@ -42,8 +42,11 @@ class Confirmation(Part):
     state: ConfirmationState
 
     def __init__(self, task: Task, budget: Budget, usual_seeds: int) -> None:
-        self._budget, self._goal, self._seeds = budget, task.goal, Stream(task.seed, Purpose.CONFIRMATION)
-        self._task, self._usual_seeds = task, usual_seeds
+        self._budget = budget
+        self._goal = task.goal
+        self._seeds = Stream(task.seed, Purpose.CONFIRMATION)
+        self._task = task
+        self._usual_seeds = usual_seeds
         self._width = min(task.description.width, usual_seeds)  # that many episodes take no longer than one
         self.state = ConfirmationState(self._goal.scores())
 
@@ -51,7 +54,9 @@ class Confirmation(Part):
         """Open a test of the candidate, unless one is open or the last was refused too recently."""
         state = self.state
         if state.candidate is None and training_steps >= state.not_before:
-            state.candidate, state.scores, state.spent = candidate, self._goal.scores(), 0
+            state.candidate = candidate
+            state.scores = self._goal.scores()
+            state.spent = 0
             state.decides_at = max(2, self._width)
 
     def next_episodes(self) -> int:
@@ -61,27 +66,35 @@ class Confirmation(Part):
 
     def advance(self, training_steps: int, return_of_a_fall: float) -> Candidate | None:
         """Play the next round, and return the candidate once it is confirmed."""
-        state, budget, candidate, before = self.state, self._budget, self.state.candidate, self._budget.state.steps
+        state = self.state
+        budget = self._budget
+        candidate = self.state.candidate
+        before = self._budget.state.steps
         assert candidate is not None
         seeds = self._seeds.seeds(state.drawn, state.decides_at - state.scores.seeds)
         by_variant = whole_episodes(budget, self._task.capped, "the target's confirmation", candidate, seeds)
         state.scores = state.scores.joined(self._goal.scores(by_variant))
-        state.drawn, state.spent = state.drawn + len(seeds), state.spent + budget.state.steps - before
+        state.drawn = state.drawn + len(seeds)
+        state.spent = state.spent + budget.state.steps - before
         target = self._task.aim(budget.state).target
         comparison = self._goal.compare_with_target(state.scores, target)
         played = state.scores.seeds
-        margin, error = comparison.gain, comparison.standard_error
+        margin = comparison.gain
+        error = comparison.standard_error
         missing = self._enough_seeds(margin, return_of_a_fall) - played
         if margin >= _CERTAINTY * error and missing <= 0:
-            state.candidate, state.confirmed = None, target
+            state.candidate = None
+            state.confirmed = target
             return candidate
         # Go on only while the margin seen so far could be made certain within the most episodes allowed.
-        most, hopeful_margin = _PATIENCE * self._usual_seeds, margin + error if played < _LONGEST_ROUND else margin
+        most = _PATIENCE * self._usual_seeds
+        hopeful_margin = margin + error if played < _LONGEST_ROUND else margin
         if played < most and hopeful_margin >= _CERTAINTY * error * math.sqrt(played / most):
             doubling = min(_LONGEST_ROUND, played)
             state.decides_at += max(self._width, min(doubling, missing) if missing > 0 else doubling)
         else:
-            state.candidate, state.refusals = None, state.refusals + 1
+            state.candidate = None
+            state.refusals = state.refusals + 1
             state.not_before = training_steps + state.spent * min(_LONGEST_WAIT, state.refusals)
         return None
 

@@ -38,7 +38,9 @@ class Scorer:
     """Gives every policy that it scores the same seeds."""
 
     def __init__(self, bench: Workbench) -> None:
-        self._bench, self._goal, self._seeds = bench, bench.task.goal, Stream(bench.task.seed, Purpose.SCORE)
+        self._bench = bench
+        self._goal = bench.task.goal
+        self._seeds = Stream(bench.task.seed, Purpose.SCORE)
         by_length = max(_USUAL_SEEDS, _MOST_STEPS / bench.progress.state.episode_length)
         self._most = int(min(most_seeds(bench, bench.budget.state.episodes), by_length))
         # Only a new copy's episode can be replayed, since an environment may change with use.

@@ -49,7 +49,9 @@ def most_checking_episodes(bench: Workbench, tuning_episodes: float) -> int:
 
 def sensitivity(bench: Workbench, scorer: Scorer, chosen: Candidate, score: FinalScore | None) -> Sensitivity | None:
     """Fit a parabola through the last probes of a few named gains, and play the ends of its ranges to check it."""
-    parameterisation, goal, probes = bench.task.parameterisation, bench.task.goal, bench.training.state.recent_probes
+    parameterisation = bench.task.parameterisation
+    goal = bench.task.goal
+    probes = bench.training.state.recent_probes
     if not 0 < len(parameterisation.labels()) <= MOST_GAINS:
         return None
     if bench.training.penalty.is_active:
@@ -68,7 +70,8 @@ def sensitivity(bench: Workbench, scorer: Scorer, chosen: Candidate, score: Fina
     cost = 2 * len(ranges) * seeds * len(goal.variants)
     if score is None or cost > most_checking_episodes(bench, bench.progress.history.last()["episodes"]):
         return _untrusted(found, "The ranges come from a parabola, and were not checked with episodes.")
-    bounds, wrong = [parameterisation.theta(side) for side in parameterisation.bounds()], []
+    bounds = [parameterisation.theta(side) for side in parameterisation.bounds()]
+    wrong = []
     for index, ends in ranges.items():
         for end, bound in zip(ends, bounds, strict=True):
             moved = Candidate(np.where(np.arange(parameterisation.size) == index, end, chosen.theta), chosen.normaliser)
@@ -91,7 +94,8 @@ def _analyse(parameterisation: Parameterisation, centre: Array, probes: Sequence
     if len(equations) < FEWEST_UPDATES_KEPT:  # the jackknife's errors would mean nothing
         return Sensitivity(False, "Too few updates to tell how far each gain can move.")
     hessian, error = hessian_with_errors(equations, parameterisation.size)
-    diagonal, labels = np.diag(hessian), parameterisation.labels()
+    diagonal = np.diag(hessian)
+    labels = parameterisation.labels()
     known = diagonal > _CERTAINTY * np.diag(error)
     ranges: dict[str, tuple[float, float] | None] = dict.fromkeys(labels)
     for index in np.flatnonzero(known):

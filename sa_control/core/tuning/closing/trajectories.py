@@ -30,13 +30,15 @@ def trajectories(task: Task, before: FinalScore | None, after: FinalScore) -> di
 
 def step_responses(task: Task, score: FinalScore) -> dict[str, Any] | None:
     """Return each variant's response to each step, where the environment names their times in `metadata["events"]`."""
-    events, names = task.description.metadata.get("events"), task.description.metadata.get("observation_names", [])
+    events = task.description.metadata.get("events")
+    names = task.description.metadata.get("observation_names", [])
     traces = {
         name: each.trace for name, each in zip(task.goal.variants, score.first_episodes, strict=True) if each.trace
     }
     if not (isinstance(events, dict) and traces and "set point" in " ".join(map(str, names))):
         return None
-    starts, responses = sorted([*events.values(), task.horizon]), {}
+    starts = sorted([*events.values(), task.horizon])
+    responses = {}
     for event, start in events.items():
         end = min(
             task.horizon, *(each for each in starts if each > start), *(len(each.actions) for each in traces.values())

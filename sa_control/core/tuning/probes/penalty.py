@@ -73,7 +73,8 @@ class Penalty:
 
     def measure(self, episodes: Sequence[Episode], returns: Array, variants: int, replicas: int) -> Measured:
         """Arrange the episodes of each variant in turn. `returns` holds theirs in training, with NaN for a failure."""
-        shape, units = (variants, len(episodes) // variants // replicas, replicas), self._goal.spec_units
+        shape = (variants, len(episodes) // variants // replicas, replicas)
+        units = self._goal.spec_units
         costs = np.where(np.isnan(returns), np.inf, -returns).reshape(shape).mean(axis=2)
         violations = np.full((len(episodes), len(units)), np.nan)
         for own, episode in zip(violations, episodes if len(units) else (), strict=False):
@@ -84,7 +85,8 @@ class Penalty:
 
     def costs(self, measured: Measured) -> Array:
         """Return the probes' costs, with the penalty once a spec binds."""
-        costs, state = self._aggregated(measured.costs), self.state
+        costs = self._aggregated(measured.costs)
+        state = self.state
         if state.weights is None and _binds(measured.violations):
             self._activate(costs)
         if state.weights is None:
@@ -94,7 +96,9 @@ class Penalty:
 
     def learn(self, measured: Measured, thetas: Array, normaliser: Normaliser | None) -> None:
         """Adapt the weights and the binding variants to all the probes of an update."""
-        state, costs, order = self.state, self._aggregated(measured.costs), np.argsort(self.costs(measured))
+        state = self.state
+        costs = self._aggregated(measured.costs)
+        order = np.argsort(self.costs(measured))
         state.updates += 1
         if self._goal.worst_case and len(measured.costs) == len(self._goal.variants):
             better = order[: len(order) // 2 + 1]
@@ -105,7 +109,8 @@ class Penalty:
             state.binding = sorted(set(binding))
         if state.weights is None:
             return
-        violations, size = self._with_margins(measured), _size(costs)
+        violations = self._with_margins(measured)
+        size = _size(costs)
         factors = np.where(violations[order[0]] > 0, _RAISE, _LOWER)
         state.weights = np.clip(state.weights * factors, size / _WEIGHT_RANGE, size * _WEIGHT_RANGE)
         # Only the probes of one update share a seed, so only they are ranked here. Checks compare the others.
@@ -118,7 +123,8 @@ class Penalty:
 
     def learn_from_check(self, scores: Scores) -> None:
         """Take one policy's full episodes on several seeds. They may show that a spec binds, and how it scatters."""
-        state, violations = self.state, scores.violations / self._goal.spec_units
+        state = self.state
+        violations = scores.violations / self._goal.spec_units
         if state.weights is None and (violations[scores.returns > -np.inf] > 0).any():
             self._activate(-self._goal.returns(scores))
         if self.is_active and np.isfinite(violations).all():

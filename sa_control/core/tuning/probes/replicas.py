@@ -21,7 +21,8 @@ def without_effect_of_the_start(returns: Array, episodes: Sequence[Episode]) -> 
     A start is drawn before the policy acts, so this takes out noise and none of the differences between probes.
     """
     starts = {row: each.observed.first for row, each in enumerate(episodes) if each.observed is not None}
-    returns, rows = returns.copy(), np.array(list(starts))
+    returns = returns.copy()
+    rows = np.array(list(starts))
     if len(rows) <= 2 * _NEIGHBOURS:
         return returns
     for some in np.array_split(rows, 1 + (len(rows) - 1) // _MOST_COMPARED):

@@ -38,7 +38,8 @@ class Truncation:
     """Episodes are cut where the probes' ranking is already settled. Now and then full ones audit that choice."""
 
     def __init__(self, horizon: int, length: int | str, bonus: str) -> None:
-        self._horizon, self._bonus = horizon, bonus
+        self._horizon = horizon
+        self._bonus = bonus
         marks = (round(horizon / _MARK_RATIO**power) for power in range(_MARKS, 0, -1))
         self._marks = [mark for mark in marks if mark >= _SHORTEST]
         self._adapts = length == "auto" and bool(self._marks)
@@ -62,7 +63,8 @@ class Truncation:
 
     def learn(self, episodes: Sequence[Episode], length: int) -> None:
         """Move the cut, from an update whose episodes had at most `length` steps."""
-        played, episodes = len(episodes), [episode for episode in episodes if not episode.failure]
+        played = len(episodes)
+        episodes = [episode for episode in episodes if not episode.failure]
         if episodes:
             self.state.has_seen_bonus = self.state.has_seen_bonus or any(episode.survival for episode in episodes)
         if not self._adapts or not episodes:

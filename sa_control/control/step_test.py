@@ -19,7 +19,7 @@ from sa_control.core.tuning.strategy import Commit, Strategy
 from sa_control.core.tuning.task import Task
 from sa_control.core.tuning.workbench import Workbench
 
-_STEP = 0.1  # of an action's range
+_STEP_SIZE = 0.1  # of an action's range; large enough to show above noise, and small enough to stay linear
 _FIRST_CHECK = 9  # updates, by which the search has shown whether it can beat the design
 _USUAL_CHATTER_COST = 2.0  # as on the included plants
 _OCCASION = "the step test"
@@ -106,7 +106,9 @@ class StepTest(Strategy):
         """Play the plant at rest, and with a step on each action towards the middle of its range."""
         low, high = self._pid().action_limits()
         rest = np.clip([loop.bias for loop in self._pid().loops], low, high)
-        sizes = np.where(np.isfinite(high - low), _STEP * (high - low), 1.0) * np.where(high - rest < rest - low, -1, 1)
+        sizes = np.where(np.isfinite(high - low), _STEP_SIZE * (high - low), 1.0) * np.where(
+            high - rest < rest - low, -1, 1
+        )
         at_rest, *stepped = (self._observations(variant, rest + step) for step in [0 * rest, *np.diag(sizes)])
         if (steps := min(map(len, [at_rest, *stepped]))) < FEWEST_STEPS:
             return None

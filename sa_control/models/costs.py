@@ -14,8 +14,8 @@ from sa_control.models.features import chargeable, error_columns
 from sa_control.models.recordings import Recording
 
 _LEAP = 3.0  # times the largest change of the reward before; a last reward that leaps so far holds a final cost
-_EXACT = 0.005  # of the final rewards' size; a smaller error is no reason for another term
-_PRICE = 2.0  # of a term, in the logarithm of the squared error; the terms are many and the episodes few
+_NEGLIGIBLE_FINAL_ERROR = 0.005  # of the final rewards' size; a smaller error is no reason for another term
+_PRICE_OF_A_TERM = 2.0  # of a term, in the logarithm of the squared error; the terms are many and the episodes few
 
 
 def _times(signals: Array) -> Array:
@@ -115,7 +115,7 @@ class FinalCost:
     def _best(self, choices: list[list[int]], best: _Terms) -> _Terms:
         """Return the choice of columns that fits best, with or without a constant. A tie goes to the earlier."""
         episodes = len(self._rewards)
-        floor = (_EXACT * np.abs(self._rewards).mean()) ** 2
+        floor = (_NEGLIGIBLE_FINAL_ERROR * np.abs(self._rewards).mean()) ** 2
         for columns in choices:
             for constants in (0, 1):
                 if (unknowns := len(columns) + constants) >= episodes:
@@ -123,7 +123,7 @@ class FinalCost:
                 design = np.column_stack([-self._table[:, columns], np.ones((episodes, constants))])
                 found = np.linalg.lstsq(design, self._rewards)[0]
                 variance = np.square(self._rewards - design @ found).sum() / (episodes - unknowns)
-                score = math.log(max(floor, variance)) + _PRICE * unknowns
+                score = math.log(max(floor, variance)) + _PRICE_OF_A_TERM * unknowns
                 weights = found[: len(columns)]
                 if (weights > 0).all() and score < best.score:  # so that blowing up can never pay
                     best = _Terms(columns, weights, float(found[len(columns) :].sum()), score)

@@ -12,18 +12,18 @@ from sa_control.core.policies.flat import Flat
 from sa_control.core.policies.spaces import Spaces
 from sa_control.models.recordings import Recording
 
-COSINES = 192
+COSINES = 192  # random features of a curved model; a fit's cost grows with their cube
 _MOST_CATEGORIES = 32  # that get an indicator each; a larger set is taken as a number
 _INPUTS_PER_COSINE = 3  # on average; most physics couples only a few variables at a time
 _MOST_PAIRED = 8  # entries of an observation, for which every pair makes a feature
-_SANE = 0.9  # the quantile of the sizes that sets a scale, which an unstable episode then does not
+_SCALE_QUANTILE = 0.9  # of the sizes, that sets a scale, so that an unstable episode does not
 
 
 def scale_of(values: Array) -> tuple[Array, Array]:
     """Return a centre and a size for each column, which outliers do not move."""
     centre = np.median(values, axis=0)
     distances = np.abs(values - centre)
-    size = np.quantile(distances, _SANE, axis=0) / 1.645  # the standard deviation, for a normal
+    size = np.quantile(distances, _SCALE_QUANTILE, axis=0) / 1.645  # the standard deviation, for a normal
     size = np.where(size > 0, size, distances.max(axis=0))
     return centre, np.where(size > 0, size, np.inf)
 

@@ -19,15 +19,20 @@ from sa_control.core.common.spikes import spikes
 
 LONGEST_DELAY = 0.5  # of an episode; beyond it, too little of the response is seen
 _MEMORIES = (1, 1.5, 2.2, 3.3, 5, 7.5, 11, 17, 25, 38, 56, 85, 130)  # the filters' time constants, in steps
-_SCANNED_MEMORIES, _SCANNED_ORDER, _SCANNED_DELAYS = (2, 6), 3, 20  # the search begins with the best of these
-_HIGHEST_ORDER, _LONG_DELAY = 6, 8
+_SCANNED_MEMORIES = (2, 6)  # a quick and a slow filter; the search begins with the best of a scan over these
+_SCANNED_ORDER = 3  # of the filters in that scan
+_SCANNED_DELAYS = 20  # dead times in that scan
+_HIGHEST_ORDER = 6  # of a chain of filters; more would fit the noise
+_LONG_DELAY = 8  # steps, from which a dead time counts as long
 _FEW_EPISODES = 3  # in fewer, a free first state can pass for the response itself, so its unknowns count double
-_MOST_LOADS, _CLEAR_LOAD = 4, 12.0  # a load step must improve the score by that, which noise does at no time
-_TWIN_WEIGHT = 10.0  # of a difference of two episodes on one seed, which is free of their noise
+_MOST_LOADS = 4  # steps of a load in one episode
+_CLEAR_LOAD = 12.0  # by which one must improve the score, which noise does at no time
+_PAIR_WEIGHT = 10.0  # of a difference of two episodes on one seed, which is free of their noise
 _RIDGE = 1e-7  # of each regressor's own size; under one law, the actions all but repeat the signals
-_SPREAD = 2.0  # standard errors, by which a rival's weights differ; more than 1, since the errors are never quite white
-_EXACT = 1e-4  # of the signal's usual change; a smaller error is no reason for another parameter
-_JUMP = 2.7  # times the changes around it
+# Standard errors by which an alternative's weights differ; over 1, since errors are never quite white.
+_ALTERNATIVE_SPREAD = 2.0
+_NEGLIGIBLE_STEP_ERROR = 1e-4  # of the signal's usual change; a smaller error is no reason for another parameter
+_JUMP_RATIO = 2.7  # times the changes around it, for a change to be a jump of a set point and not the plant's
 
 
 class Series(NamedTuple):
@@ -101,7 +106,7 @@ def without_jumps(signals: Array) -> Array:
     padded = np.pad(changes, ((2, 2), (0, 0)), mode="reflect")
     around = np.stack([padded[:-4], padded[1:-3], padded[3:-1], padded[4:]])
     usual = np.maximum(np.abs(around).max(axis=0), np.quantile(np.abs(changes), 0.9, axis=0))
-    jumps = np.where(np.abs(changes) > _JUMP * usual, changes - around[:2].mean(axis=0), 0.0)
+    jumps = np.where(np.abs(changes) > _JUMP_RATIO * usual, changes - around[:2].mean(axis=0), 0.0)
     return signals - np.vstack([np.zeros_like(signals[:1]), np.cumsum(jumps, axis=0)])
 
 
@@ -145,7 +150,7 @@ class Identification:
         self._times = np.concatenate([np.arange(each) for each in lengths])
         self._owners = np.repeat(np.arange(len(episodes)), lengths)
         self._is_real = ~np.array([each.is_difference for each in episodes])[self._owners]
-        self._row_weights = np.where(self._is_real, 1.0, _TWIN_WEIGHT) * (self._times >= first_step)
+        self._row_weights = np.where(self._is_real, 1.0, _PAIR_WEIGHT) * (self._times >= first_step)
         self._longest_delay = int(LONGEST_DELAY * max(lengths))
         self._series = {False: [each.signals for each in episodes]}
         self._series[True] = [without_jumps(each) for each in self._series[False]]
@@ -154,7 +159,9 @@ class Identification:
             for key, own in self._series.items()
         }
         self._jumps = int((~np.isclose(self._changes[False], self._changes[True])).sum())
-        self._least_variance = max(_EXACT**2 * float(np.mean(self._changes[True] ** 2)), np.finfo(float).tiny)
+        self._least_variance = max(
+            _NEGLIGIBLE_STEP_ERROR**2 * float(np.mean(self._changes[True] ** 2)), np.finfo(float).tiny
+        )
         self._memories: dict[tuple[int, bool], tuple[Array, Array, Array]] = {}
         found = [self._identified(self._longest_delay)]
         # A load step looks like the first action's late effect, so a long delay must also beat a short one with loads.
@@ -190,12 +197,12 @@ class Identification:
 
     def alternative(self, rank: int, rng: np.random.Generator) -> TransferFunction:
         """Return another that the data allow: of a structure that fits nearly as well, with weights drawn at random."""
-        worst = self._fit(self._best).score + _SPREAD**2 * math.log(len(self._times))
+        worst = self._fit(self._best).score + _ALTERNATIVE_SPREAD**2 * math.log(len(self._times))
         allowed = sorted((each for each, fit in self._fits.items() if fit.score <= worst), key=self._score)
         structure = allowed[rank % len(allowed)]
         fit = self._fit(structure)
         draw = np.linalg.solve(np.linalg.cholesky(fit.gram).T, rng.standard_normal(len(fit.weights)))
-        return self._transfer_function(structure, fit.weights + _SPREAD * math.sqrt(fit.variance) * draw)
+        return self._transfer_function(structure, fit.weights + _ALTERNATIVE_SPREAD * math.sqrt(fit.variance) * draw)
 
     def _searched(self, start: ModelOrder, longest_delay: int) -> ModelOrder:
         """Scan each action's delay, and then move to better neighbours until there is none."""

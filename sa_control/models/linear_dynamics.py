@@ -11,8 +11,9 @@ from sa_control.models.dynamics import twins
 from sa_control.models.identification import Identification, Series, TransferFunction, without_jumps, without_spikes
 from sa_control.models.recordings import Recording
 
-_MOST_EPISODES, _NEWEST = 6, 3  # in a fit, since more add little; and those that are always among them
-_CANDIDATES = 20  # older episodes that are considered
+_MOST_FITTED_EPISODES = 6  # since more add little
+_NEWEST_EPISODES = 3  # which are always among them, since they are nearest to the current gains
+_CANDIDATES = 20  # older episodes that are considered, which bounds the time of the choice
 _DEPENDENT = 1e-4  # of an entry's changes, that others leave unexplained; rounding to float32 leaves less
 
 
@@ -24,9 +25,9 @@ def most_telling(recordings: Sequence[Recording]) -> list[Recording]:
         return float(np.square(recordings[one].actions[:steps] - recordings[other].actions[:steps]).sum())
 
     numbers = list(range(len(recordings)))
-    chosen = numbers[-_NEWEST:]
-    left = numbers[:-_NEWEST][-_CANDIDATES:]
-    while left and len(chosen) < _MOST_EPISODES:
+    chosen = numbers[-_NEWEST_EPISODES:]
+    left = numbers[:-_NEWEST_EPISODES][-_CANDIDATES:]
+    while left and len(chosen) < _MOST_FITTED_EPISODES:
         chosen.append(max(left, key=lambda one: min(distance(one, other) for other in chosen)))
         left.remove(chosen[-1])
     return [recordings[each] for each in sorted(chosen)]

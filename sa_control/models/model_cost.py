@@ -13,10 +13,11 @@ from sa_control.core.tuning.constraint import Predictor
 from sa_control.core.tuning.task import Task
 from sa_control.models.forecast import Forecast, Forecaster
 
-_PRICE = 5.0  # of breaking a limit by a share of it, in shares of the return; more than such a share can gain
-_NEAR = 0.5  # of a limit; within this it may stop a search, if other probes break it
+# Of breaking a limit by a share of it, in shares of the return; more than such a share can gain.
+_PRICE_OF_BREAKING = 5.0
+_NEAR_A_LIMIT = 0.5  # of a limit; within this it may stop a search, if other probes break it
 INSIDE_SHARE = 0.01  # of each limit, by which the search stays inside it, since the model errs a little
-_MARGIN = 2.5  # standard deviations between starts, likewise
+_SCATTER_MARGIN = 2.5  # standard deviations between starts, by which it stays inside a spec
 
 
 class Judged(NamedTuple):
@@ -56,10 +57,10 @@ class ModelCost:
         forecast = self._forecast(thetas, is_rough)
         returns = self._goal.over_variants(forecast.returns)
         excess = self._excess(thetas, forecast)
-        shares = _PRICE * np.log1p(np.maximum(0.0, excess)).sum(axis=1) + self.surcharge(thetas, forecast)
+        shares = _PRICE_OF_BREAKING * np.log1p(np.maximum(0.0, excess)).sum(axis=1) + self.surcharge(thetas, forecast)
         costs = self.size * shares - returns if shares.any() else -returns
         nearest = excess[:, excess.max(axis=0) > 0].max(axis=1, initial=-np.inf)
-        return Judged(costs, nearest > -_NEAR, returns, forecast)
+        return Judged(costs, nearest > -_NEAR_A_LIMIT, returns, forecast)
 
     def surcharge(self, thetas: Array, forecast: Forecast) -> Array | float:
         """Return what each policy pays besides, in shares of the return."""
@@ -71,7 +72,7 @@ class ModelCost:
     def _violations(self, forecast: Forecast) -> Array:
         """Return the violations to reckon with, for each policy, variant and spec."""
         # The worst start is already about one standard deviation out.
-        return forecast.violations + (_MARGIN - 1) * self.current.scatter + INSIDE_SHARE * self._units
+        return forecast.violations + (_SCATTER_MARGIN - 1) * self.current.scatter + INSIDE_SHARE * self._units
 
     def _excess(self, thetas: Array, forecast: Forecast) -> Array:
         """Return a column for each limit in each variant, with the share by which each policy breaks it."""

@@ -20,8 +20,8 @@ from sa_control.models import own_laws
 from sa_control.models.model import Model
 from sa_control.models.recordings import Recording
 
-_OVER = 1e-4  # a chance of survival at which an episode adds nothing more
-_LOOK = 20  # steps between two looks at that chance
+_NO_SURVIVAL = 1e-4  # a chance of survival at which an episode adds nothing more
+_LOOK_EVERY = 20  # steps; looking at that chance in every step would be slow
 
 _MakePolicy = Callable[[Array, Fail], BatchedPolicy]
 
@@ -120,11 +120,11 @@ class ModelRollout:
             observations[step + 1] = plant.within_reason(now + change + residuals[step])
             if columns := self._integer_columns:
                 observations[step + 1][..., columns] = np.rint(observations[step + 1][..., columns])
-            if (step + 1) % _LOOK:
+            if (step + 1) % _LOOK_EVERY:
                 continue
-            if (survival := plant.survival(observations[step + 2 - _LOOK : step + 2])) is not None:
+            if (survival := plant.survival(observations[step + 2 - _LOOK_EVERY : step + 2])) is not None:
                 alive *= survival.prod(axis=0)
-                if not alive.max() > _OVER:
+                if not alive.max() > _NO_SURVIVAL:
                     steps = step + 1
                     break
         return observations[: steps + 1].reshape(steps + 1, *shape, -1), actions[:steps].reshape(steps, *shape, -1)

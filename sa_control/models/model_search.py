@@ -16,13 +16,20 @@ from sa_control.core.optim.search import Problem, UpdateContext
 from sa_control.core.policies.parameterisation import Parameterisation
 from sa_control.models.recordings import Recording
 
-_FEWEST_UPDATES, _MOST_UPDATES, _PROBES = 12, 60, 300  # a method with few probes in an update gets more updates
+_FEWEST_MODEL_UPDATES = 12  # of a search in the model
+_MOST_MODEL_UPDATES = 60  # which bounds the time of a round
+_ENOUGH_PROBES = 300  # between those two, a method with few probes in an update gets more updates
 _LONGEST_CYCLE = 500  # probes; in a model they are nearly free, so a full cycle seldom needs blocks
-_UPDATES_BY_RANKS, _REFINING = 20, 0.5  # without curvature a search needs more updates; and it starts from a fair point
-_SETTLED, _IDLE_UPDATES, _IDLE_PROBES = 1e-3, 4, 20  # gains are found once so many probes of each gain so little
-STARTS, _STARTS_OF_READY = 4, 8  # recorded episodes that each probe replays; more where that is cheap
+_UPDATES_BY_RANKS = 20  # at least, since a search without curvature needs more
+_REFINING_PROBE = 0.5  # of the usual probe, since it starts from a fair point
+_SETTLED_SHARE = 1e-3  # of the cost; a smaller gain is none
+_IDLE_UPDATES = 4  # in a row without a gain, that end a search for gains
+_IDLE_PROBES = 20  # for each gain, that those updates must have spent
+STARTS = 4  # recorded episodes that each probe replays
+_STARTS_OF_READY = 8  # more for a ready controller, whose rows are nearly free
 _BATCH = 25  # probes that take little longer than one, where no user's code runs for each
-_POPULATION, _GENERATIONS = 12, 8  # along the limits: probes for each gain, and the most batches of them
+_POPULATION = 12  # along the limits: probes for each gain in one population
+_GENERATIONS = 8  # the most populations, which bounds the time of a round
 
 Judge = Callable[[Array], tuple[Array, Mask]]  # from points to their costs, and to whether each is near a limit
 
@@ -43,8 +50,8 @@ def model_search(algo: str, problem: Problem, options: Options, judge: Judge, ra
     one_step = problem.least_probe(x) if problem.least_probe else None
     reach = radius if one_step is None else np.maximum(radius, one_step)
     box = Box(np.maximum(problem.box.low, x - reach), np.minimum(problem.box.high, x + reach))
-    fewest = _UPDATES_BY_RANKS if problem.is_network else _FEWEST_UPDATES
-    scale = _REFINING * problem.scale if problem.is_network else problem.scale
+    fewest = _UPDATES_BY_RANKS if problem.is_network else _FEWEST_MODEL_UPDATES
+    scale = _REFINING_PROBE * problem.scale if problem.is_network else problem.scale
     narrowest = 0.0 if problem.is_network else problem.narrowest
     problem = replace(problem, box=box, scale=min(scale, radius / 2), affordable=_LONGEST_CYCLE)
     problem = replace(problem, most_stretch=None, narrowest=narrowest, restarts=False, weight_decay=0.0)
@@ -55,11 +62,11 @@ def model_search(algo: str, problem: Problem, options: Options, judge: Judge, ra
     least = np.inf
     state = search.state
     gained_at = (0, 0)
-    while state.updates < fewest or (state.updates < _MOST_UPDATES and state.measurements < _PROBES):
+    while state.updates < fewest or (state.updates < _MOST_MODEL_UPDATES and state.measurements < _ENOUGH_PROBES):
         points = search.plan().points
         costs, is_near_a_limit = judge(points)
         search.update(costs, UpdateContext())
-        if costs.min() + _SETTLED * abs(costs.min()) < least:
+        if costs.min() + _SETTLED_SHARE * abs(costs.min()) < least:
             gained_at = state.updates, state.measurements
         if costs.min() < least:
             best = points[costs.argmin()]
@@ -86,6 +93,6 @@ def _along_the_limits(judge: Judge, start: Array, box: Box, problem: Problem, is
         costs, _ = judge(search.plan().points)
         search.update(costs, UpdateContext())
         elite = np.sort(costs)[: search.elite]
-        if not elite[-1] > elite[0] + _SETTLED * abs(elite[0]):
+        if not elite[-1] > elite[0] + _SETTLED_SHARE * abs(elite[0]):
             break
     return search.answer

@@ -26,12 +26,12 @@ from sa_control.models.model import DynamicsForm, Model
 from sa_control.models.model_cost import ModelCost
 from sa_control.models.model_rollout import ModelRollout
 from sa_control.models.model_search import model_search
-from sa_control.models.recordings import MOST_STEPS, Recording, as_arrays, newest, real_length
+from sa_control.models.recordings import MOST_RECORDED_STEPS, Recording, as_arrays, newest, real_length
 from sa_control.models.selection import best_model
 
 _FIRST_SEED = 2**27  # far beyond the probes' own
-_ROUNDS_KEPT = 200  # for the report
-_STEPS_AHEAD = 10  # in the prediction that the user is shown
+_ROUNDS_KEPT = 200  # for the report; this bounds the checkpoint's size
+_STEPS_AHEAD = 10  # in the prediction that the user is shown; one step ahead would flatter any model
 
 
 class Promise(NamedTuple):
@@ -128,7 +128,7 @@ class Modelling(Part):
 
     def recordings(self) -> list[list[Recording]]:
         """Return the recordings that the models are fitted to."""
-        kept = newest(self._state.recordings, MOST_STEPS)
+        kept = newest(self._state.recordings, MOST_RECORDED_STEPS)
         return [[each for each in kept if each.variant == variant] for variant in range(len(self.task.goal.variants))]
 
     def plants(self) -> list[Model]:

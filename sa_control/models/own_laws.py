@@ -15,8 +15,9 @@ from sa_control.core.policies.parameterisation import BatchedPolicy, Fail, Param
 
 # The test's rows see a recording's observations times these, which leads a law into its limits and its other branches.
 _TESTED_FACTORS = np.array([1.0, -1.0, 0.03, 0.3, -3.0, 10.0, 1.0])
-_TESTED_STEPS, _TESTED_MOVE = 40, 0.3  # and their gains differ by up to this, in coordinates
-_ROUNDING = 1e-5  # of the actions, in single precision too
+_TESTED_STEPS = 40  # of a recording, which keeps the test quick
+_TESTED_MOVE = 0.3  # in coordinates, by which the rows' gains differ
+_ROUNDING_OF_ACTIONS = 1e-5  # of the actions, in single precision too
 
 Way = Callable[[ControllerParameterisation, Array, Fail], RawPolicy]
 
@@ -73,7 +74,7 @@ def works_on_columns(controller: ControllerParameterisation, theta: Array, obser
             )
     except Exception:
         return False
-    return np.allclose(one, other, rtol=_ROUNDING, atol=_ROUNDING * np.abs(one).mean())
+    return np.allclose(one, other, rtol=_ROUNDING_OF_ACTIONS, atol=_ROUNDING_OF_ACTIONS * np.abs(one).mean())
 
 
 def answers_on_columns(

@@ -20,15 +20,16 @@ from sa_control.models.model import DynamicsForm, Model
 from sa_control.models.recordings import Recording
 
 _LAGS = (1, 2, 4, 8, 14, 22, 36, 56)  # tried for a linear model, which must remember a dead time
-_STEPS_PER_WEIGHT, _MOST_WEIGHTS = 2, 300  # for a number of lags to be tried
-_WIDTHS = (0.4, 1.0, 2.0)  # of the cosines, in standard deviations
-_PLAINER = 0.02  # a form must cut the held-out error by this share to beat a plainer one
-_SAFER = 0.2  # likewise, to beat a sum of costs or a transfer function
-_UNBEATABLE = regression.LEAST_ERROR + _SAFER  # the error of a sum of costs that no other form could replace
-_TWIN_WEIGHT = 5.0  # of the difference of two steps, beside a step itself
-_FAR = 3.0  # standard deviations, beyond which a step counts for less
-_BEYOND = 0.3  # of the range seen, by which a curved model's imagined values may exceed it
-_LARGEST = 1e12  # times that range, for a linear model, whose instability is real
+_STEPS_PER_WEIGHT = 2  # of the data, for a number of lags to be tried, so that it cannot fit them exactly
+_MOST_WEIGHTS = 300  # which bounds the time of a fit
+_WIDTHS = (0.4, 1.0, 2.0)  # of the cosines, in standard deviations: a sharp, a middling and a smooth model
+_GAIN_OVER_PLAINER = 0.02  # a form must cut the held-out error by this share to beat a plainer one
+_GAIN_OVER_SAFER = 0.2  # likewise to beat a sum of costs or a transfer function, which extrapolate better
+_UNBEATABLE = regression.LEAST_ERROR + _GAIN_OVER_SAFER  # the error of a sum of costs that no other form could replace
+_PAIR_WEIGHT = 5.0  # of the difference of two steps on one seed, beside a step itself, since it is free of their noise
+_FAR_STEP = 3.0  # standard deviations, beyond which a step counts for less
+_BEYOND_RANGE = 0.3  # of the range seen, by which a curved model's imagined values may exceed it
+_BEYOND_LINEAR_RANGE = 1e12  # times that range, for a linear model, whose instability is real
 _MOST_CHARGED = 100  # signals; a larger plant is no control loop, and its fit would be slow
 
 
@@ -50,10 +51,10 @@ class PlantModel(Model):
         actions = recordings[0].actions.shape[1]
         self._rows = [self.inputs(each.observations[:-1], each.actions) for each in recordings]
         self._befores = [self.inputs.before(each.observations[0], actions) for each in recordings]
-        weights = 1 / np.hypot(1, np.abs(np.concatenate(self._rows)).max(axis=1, initial=0.0) / _FAR)
+        weights = 1 / np.hypot(1, np.abs(np.concatenate(self._rows)).max(axis=1, initial=0.0) / _FAR_STEP)
         self._counted = regression.StepWeights.of(weights, [len(rows) for rows in self._rows])
         self._twins = first, second = _twin_rows(recordings)
-        twin_weights = _TWIN_WEIGHT * np.minimum(weights[first], weights[second])
+        twin_weights = _PAIR_WEIGHT * np.minimum(weights[first], weights[second])
         held_out = self._counted.is_held_out
         self._counted_with_twins = regression.StepWeights(
             np.concatenate([self._counted.weights, twin_weights]), np.concatenate([held_out, held_out[first]])
@@ -77,7 +78,7 @@ class PlantModel(Model):
 
         seen = np.concatenate([each.observations for each in recordings])
         extrapolates = form == "linear" or (self.dynamics.is_linear and isinstance(self._step_rewards, StepCosts))
-        low, high = _range_of(seen, _LARGEST if extrapolates else _BEYOND)
+        low, high = _range_of(seen, _BEYOND_LINEAR_RANGE if extrapolates else _BEYOND_RANGE)
         declared_low, declared_high = Flat(spaces.observation).limits()
         self._low = np.minimum(np.maximum(low, declared_low), seen.min(axis=0))
         self._high = np.maximum(np.minimum(high, declared_high), seen.max(axis=0))
@@ -117,18 +118,18 @@ class PlantModel(Model):
         changes = changes[:, linear.entries]
         errors = np.broadcast_to(linear.errors(), changes.shape)
         error = regression.relative_error(errors, changes, self._counted.weights).mean()
-        return bool(self._best([basis], changes)[1].error < error - _SAFER)
+        return bool(self._best([basis], changes)[1].error < error - _GAIN_OVER_SAFER)
 
     def _fit_step_rewards(self, recordings: Sequence[Recording], bases: Sequence[Basis], is_loop: bool) -> _Rewards:
         """Return a sum of costs, unless a regression on one of the bases is clearly better."""
         rewards = np.concatenate([each.rewards for each in recordings])
-        low, high = _range_of(rewards, _BEYOND / 3)
+        low, high = _range_of(rewards, _BEYOND_RANGE / 3)
         summed = None
         if features.chargeable(recordings[0].observations, recordings[0].actions).shape[1] <= _MOST_CHARGED:
             summed = StepCosts(recordings, self._counted, high, is_timed=False)
         if summed and is_loop and summed.error >= _UNBEATABLE:
             timed = StepCosts(recordings, self._counted, high, is_timed=True)
-            summed = timed if timed.error < summed.error - _SAFER else summed
+            summed = timed if timed.error < summed.error - _GAIN_OVER_SAFER else summed
         if summed and summed.error < _UNBEATABLE:
             return summed
         (basis, fitted) = self._best(bases, rewards[:, None])
@@ -137,7 +138,7 @@ class PlantModel(Model):
         def regressed(observations: Array, actions: Array) -> Array:
             return np.clip(basis.predict(inputs(observations[:-1], actions), fitted.weights)[..., 0], low, high)
 
-        return summed if summed and summed.error < fitted.error + _SAFER else regressed
+        return summed if summed and summed.error < fitted.error + _GAIN_OVER_SAFER else regressed
 
     def _best(self, bases: Sequence[Basis], targets: Array) -> tuple[Basis, regression.Fitted]:
         """Fit each basis, and return the one that predicts best. The bases come plainest first."""
@@ -148,7 +149,7 @@ class PlantModel(Model):
             fitted = regression.ridge(
                 self._with_twins(table), self._with_twins(targets), self._counted_with_twins, robust=basis.is_linear
             )
-            if best is None or fitted.error < best[1].error - _PLAINER:
+            if best is None or fitted.error < best[1].error - _GAIN_OVER_PLAINER:
                 best = basis, fitted
         assert best is not None
         return best
@@ -183,7 +184,7 @@ class PlantModel(Model):
 
     def _ending_features(self, observations: Array) -> Array:
         centre, size = self._ending_scale
-        return features.quadratic(np.clip((observations - centre) / size, -(_FAR**2), _FAR**2))
+        return features.quadratic(np.clip((observations - centre) / size, -(_FAR_STEP**2), _FAR_STEP**2))
 
 
 def _twin_rows(recordings: Sequence[Recording]) -> tuple[Indices, Indices]:

@@ -14,10 +14,11 @@ from sa_control.core.policies.parameterisation import Trace
 from sa_control.core.rollout.episodes import Episode
 
 # Beyond either cap a variant's oldest episodes are dropped, so that memory and the time of a fit stay bounded.
-MOST_STEPS, MOST_VALUES = 8_000, 400_000
-LONGEST = 10_000  # steps that are kept of one episode
-_FEWEST = 2  # episodes that are kept however many steps they have, since their difference shows the plant
-_LARGEST = 1e30  # a value beyond this comes from a loop that has blown up
+MOST_RECORDED_STEPS = 8_000  # of one variant
+_MOST_STORED_VALUES = 400_000  # likewise, of observations and actions
+LONGEST_RECORDING = 10_000  # steps that are kept of one episode
+_ALWAYS_KEPT = 2  # episodes that are kept however many steps they have, since their difference shows the plant
+_BLOWN_UP_VALUE = 1e30  # a value beyond this comes from a loop that has blown up
 
 
 class Recording(NamedTuple):
@@ -40,8 +41,8 @@ class Recording(NamedTuple):
         if episode.trace is None:
             return None
         observations, actions = episode.trace
-        sane = np.abs(np.column_stack([observations[1:], actions, episode.rewards])).max(axis=1) < _LARGEST
-        steps = min(LONGEST, len(sane) if sane.all() else int(sane.argmin()))
+        sane = np.abs(np.column_stack([observations[1:], actions, episode.rewards])).max(axis=1) < _BLOWN_UP_VALUE
+        steps = min(LONGEST_RECORDING, len(sane) if sane.all() else int(sane.argmin()))
         ending = episode.ended if steps == len(sane) else "cut"
         reported = np.column_stack(episode.reported)[:steps] if episode.reported else None
         if not steps:
@@ -83,7 +84,7 @@ class Recording(NamedTuple):
 
 def with_more(recordings: Sequence[Recording], episodes: Sequence[Episode]) -> list[Recording]:
     """Add episodes to the recordings, and return the newest that fit the caps."""
-    return newest([*recordings, *filter(None, map(Recording.of, episodes))], MOST_STEPS)
+    return newest([*recordings, *filter(None, map(Recording.of, episodes))], MOST_RECORDED_STEPS)
 
 
 def newest(recordings: Sequence[Recording], most_steps: float) -> list[Recording]:
@@ -96,8 +97,8 @@ def newest(recordings: Sequence[Recording], most_steps: float) -> list[Recording
         counts[each.variant] += 1
         steps[each.variant] += len(each.rewards)
         values[each.variant] += each.observations.size + each.actions.size
-        fits_steps = counts[each.variant] <= _FEWEST or steps[each.variant] <= most_steps
-        if counts[each.variant] == 1 or (fits_steps and values[each.variant] <= MOST_VALUES):
+        fits_steps = counts[each.variant] <= _ALWAYS_KEPT or steps[each.variant] <= most_steps
+        if counts[each.variant] == 1 or (fits_steps and values[each.variant] <= _MOST_STORED_VALUES):
             kept.append(each)
     return kept[::-1]
 
@@ -109,7 +110,7 @@ def real_length(recordings: Sequence[Recording], horizon: float) -> int:
     is_a_time_limit = any(each.truncated for each in longest)
     # Some environments report their time limit as a termination.
     is_a_time_limit |= len(longest) > len(recordings) / 2 and len(longest) > 2 and longest[0].terminated
-    return int(min(horizon, max(lengths) if is_a_time_limit else LONGEST, LONGEST))
+    return int(min(horizon, max(lengths) if is_a_time_limit else LONGEST_RECORDING, LONGEST_RECORDING))
 
 
 def as_arrays(recordings: Sequence[Recording]) -> dict[str, Array]:

@@ -11,12 +11,15 @@ import scipy  # which loads its parts at their first use, so that a run without 
 
 from sa_control.core.common.arrays import Array, Mask
 
-_RUN, _FOLDS = 10, 4  # every fourth run of ten steps is held out; single steps would be too like their neighbours
+_HELD_OUT_RUN = 10  # steps in a row; single steps would be too like their neighbours
+_FOLDS = 4  # every fourth such run is held out
 _RIDGES = (1e-8, 1e-6, 1e-4, 1e-2, 1.0)  # for each step, in features of unit size
-_REWEIGHTINGS, _CAUCHY = 2, 4.0  # a step whose error is that many times the median one counts half
-_FLOOR = 1e-3  # of a target's own size; a smaller error is as good as none
-LEAST_ERROR = math.log(_FLOOR)
-_LOGISTIC_RIDGE, _NEWTON_STEPS = 0.03, 12
+_REWEIGHTINGS = 2  # of a robust fit; more hardly change it
+_CAUCHY_SCALE = 4.0  # a step whose error is that many times the median one counts half
+_ERROR_FLOOR = 1e-3  # of a target's own size; a smaller error is as good as none
+LEAST_ERROR = math.log(_ERROR_FLOOR)
+_LOGISTIC_RIDGE = 0.03  # keeps the weights finite where the endings are separable
+_NEWTON_STEPS = 12  # of that logistic fit, which converges quadratically
 
 
 class Fitted(NamedTuple):
@@ -35,7 +38,7 @@ class StepWeights(NamedTuple):
     @classmethod
     def of(cls, weights: Array, lengths: Sequence[int]) -> StepWeights:
         """Hold out the same times of every episode, since episodes on one seed share their noise."""
-        run = _RUN if np.median(lengths) >= _RUN * _FOLDS else 1
+        run = _HELD_OUT_RUN if np.median(lengths) >= _HELD_OUT_RUN * _FOLDS else 1
         counts = (
             np.concatenate([np.arange(each) for each in lengths]) if max(lengths) >= _FOLDS else np.arange(sum(lengths))
         )
@@ -45,7 +48,7 @@ class StepWeights(NamedTuple):
 def relative_error(errors: Array, targets: Array, weights: Array) -> Array:
     """Return the logarithm of each column's mean error, as a share of its target's size."""
     size = weights @ np.abs(targets - np.median(targets, axis=0))
-    return np.log(_FLOOR + weights @ np.abs(errors) / np.where(size > 0, size, np.inf))
+    return np.log(_ERROR_FLOOR + weights @ np.abs(errors) / np.where(size > 0, size, np.inf))
 
 
 def ridge(features: Array, targets: Array, rows: StepWeights, robust: bool) -> Fitted:
@@ -56,8 +59,8 @@ def ridge(features: Array, targets: Array, rows: StepWeights, robust: bool) -> F
     weights, test = rows
     for _ in range(_REWEIGHTINGS if robust else 0):
         residuals = np.abs(targets - features @ _solved(features, targets, weights, _RIDGES[1])) * weights[:, None]
-        usual = np.maximum(np.median(residuals, axis=0), _FLOOR * np.abs(targets).mean(axis=0))
-        weights = weights / np.hypot(1, (residuals / np.where(usual > 0, usual, np.inf)).max(axis=1) / _CAUCHY)
+        usual = np.maximum(np.median(residuals, axis=0), _ERROR_FLOOR * np.abs(targets).mean(axis=0))
+        weights = weights / np.hypot(1, (residuals / np.where(usual > 0, usual, np.inf)).max(axis=1) / _CAUCHY_SCALE)
     weighted = features * weights[:, None]
     goals = targets * weights[:, None]
     gram = weighted[~test].T @ weighted[~test]

@@ -52,7 +52,7 @@ _DOUBT_IF_NO_RECORD = 0.7  # for a round of exploring that has not beaten the be
 # Giving the model up
 _ASTRAY = 2.0  # first probes from the start; a real search gets so far only once it has learnt something
 _TRIAL_UPDATES = 4  # with real probes, which hold three rankings, since a useless model may pass one by chance
-_AGREEMENT = 0.5  # the correlation with which a model must rank real probes, to be worth a search
+_RANK_AGREEMENT = 0.5  # the correlation with which a model must rank real probes, to be worth a search
 _FEWEST_RANKED = 4  # different returns, for such a correlation to mean anything
 
 
@@ -173,7 +173,7 @@ class Rounds(Strategy):
         )
         imagined = rollout.returns(parameterisation.theta(points[alike]), before.normaliser)[:, 0]
         ranks = [np.searchsorted(np.sort(each), each).tolist() for each in (totals, imagined)]
-        return any(ranks[1]) and correlation(*ranks) > _AGREEMENT
+        return any(ranks[1]) and correlation(*ranks) > _RANK_AGREEMENT
 
     def _round(self) -> None:
         state = self.state

@@ -18,16 +18,19 @@ from sa_control.models.identification import Identification, TransferFunction, f
 from sa_control.models.linear_dynamics import most_telling, series_of
 from sa_control.models.recordings import Recording
 
-_SPANS = (1.0, 0.75, 2 / 3, 0.5, 1 / 3, 0.25)  # of the time until the next step, for which a response may count
+# Of the time until the next step, for which a response may count.
+_RESPONSE_SPANS = (1.0, 0.75, 2 / 3, 0.5, 1 / 3, 0.25)
 _SETTLING_BAND = 0.02  # of the step, as in python-control and MATLAB
-_PLAINER = 0.9  # a later statistic must cut the unexplained variance by this factor
+_PLAINER_FACTOR = 0.9  # a later statistic must cut the unexplained variance by this factor
 _EXACT, _WHITE = (
     1e-5,
     0.25,
 )  # an unexplained share of the variance, or a correlation of successive errors, that is noise
-_MOSTLY = 0.5  # of the steps, in which a state changes and a statistic seldom does
-_SIGN_MEMORIES, _SIGN_ROUNDS = (2, 6), 5  # a quick and a slow chain of filters on the actions; and turns of the fit
-_UNFOLDED, _RANK = 0.5, 1e-6  # of the squared error, that a size must reach to be believed; and for equal features
+_STATE_CHANGES = 0.5  # the share of steps in which a state changes, as a statistic seldom does
+_SIGN_MEMORIES = (2, 6)  # a quick and a slow chain of filters on the actions
+_SIGN_ROUNDS = 5  # turns of the fit that recovers a lost sign
+_UNFOLDED_ERROR = 0.5  # of the plain squared error, below which a value is believed to be a signal's size
+_FEATURE_RANK_TOLERANCE = 1e-6  # for features that are equal but for rounding
 
 # From a signal in some episodes, and the same in the recording that they replay. The first axis counts steps.
 Statistic = Callable[[Array, Array], Array]
@@ -85,7 +88,9 @@ _OF_ANY_SIGNAL: list[Statistic] = [
     _size,
     *(partial(_peak, each) for each in (np.abs, np.positive, np.negative)),
 ]
-_OF_AN_ERROR: list[Statistic] = [partial(each, span) for each in (_overshoot, _settling_time) for span in _SPANS]
+_OF_AN_ERROR: list[Statistic] = [
+    partial(each, span) for each in (_overshoot, _settling_time) for span in _RESPONSE_SPANS
+]
 
 
 class _Proportional(NamedTuple):
@@ -129,14 +134,14 @@ def _unfolding(recordings: Sequence[Recording], values: Array) -> Array | None:
     if values.min() < 0:
         return None
     features = np.concatenate([_sign_features(each) for each in recordings])
-    inverse = np.linalg.pinv(features, _RANK)
+    inverse = np.linalg.pinv(features, _FEATURE_RANK_TOLERANCE)
     fits = []
     for guess in [np.ones(len(values)), *features.T[::2], *(features[:, 0] - features.T[1::2])]:
         for _ in range(_SIGN_ROUNDS):
             guess = features @ (weights := inverse @ np.copysign(values, guess))
         fits.append((np.square(np.abs(guess) - values).sum(), weights))
     error, weights = min(fits, key=lambda fit: fit[0])
-    return weights if error < _UNFOLDED * np.square(features @ (inverse @ values) - values).sum() else None
+    return weights if error < _UNFOLDED_ERROR * np.square(features @ (inverse @ values) - values).sum() else None
 
 
 SpecForm = _Proportional | _Driven
@@ -156,7 +161,7 @@ class SpecModel:
             return
         self.best, unexplained, errors = self._best_statistic(values)
         is_noise = unexplained < _EXACT or errors[1:] @ errors[:-1] < _WHITE * errors @ errors
-        if not is_noise and np.isfinite(everything).all() and np.mean(np.diff(everything) != 0) > _MOSTLY:
+        if not is_noise and np.isfinite(everything).all() and np.mean(np.diff(everything) != 0) > _STATE_CHANGES:
             if (unfolding := _unfolding(self._recordings, everything)) is not None:
                 pairs = zip(values, self._recordings, strict=True)
                 values = [np.copysign(own, _sign_features(each) @ unfolding) for own, each in pairs]
@@ -199,7 +204,7 @@ class SpecModel:
             slope = float(feature @ targets / (feature @ feature or 1.0))
             errors = targets - slope * feature
             unexplained = float(errors @ errors / (targets @ targets)) if targets.any() else 1.0
-            if best is None or max(unexplained, _EXACT) < _PLAINER * best[1]:
+            if best is None or max(unexplained, _EXACT) < _PLAINER_FACTOR * best[1]:
                 best = _Proportional(statistic, signal, slope), unexplained, errors
         assert best is not None
         return best

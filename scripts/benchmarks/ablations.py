@@ -29,14 +29,14 @@ class Ablation(NamedTuple):
 
 
 ABLATIONS = {
-    "few pairs at first": Ablation("core.optim.weights.search._SMALL", 0, EASY, 4 * SEEDS),
+    "few pairs at first": Ablation("core.optim.weights.search._FEW_WEIGHTS", 0, EASY, 4 * SEEDS),
     "whitened directions": Ablation(
         "core.optim.weights.metric.Metric.whitened", lambda _, rows: rows, (STACKED.env_id,)
     ),
     "local steps": Ablation("core.optim.weights.metric.Metric.localised", lambda _, step, latest: step, (REACHER,)),
     "weight decay": Ablation("core.policies.network._WEIGHT_DECAY", 0.0, (DOUBLE,)),
-    "the narrowest probe": Ablation("core.policies.network._NARROWEST", 0.0, (DOUBLE,)),
-    "the narrowest probe, on a gait": Ablation("core.policies.network._NARROWEST", 0.0, ("Hopper-v5",)),
+    "the narrowest probe": Ablation("core.policies.network._NARROWEST_PROBE", 0.0, (DOUBLE,)),
+    "the narrowest probe, on a gait": Ablation("core.policies.network._NARROWEST_PROBE", 0.0, ("Hopper-v5",)),
     "answers to a stall": Ablation("core.optim.weights.stalls.Stalls.rivals", lambda _: [], (REACHER,)),
 }
 

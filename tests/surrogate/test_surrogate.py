@@ -110,7 +110,7 @@ def test_any_space_of_fixed_size_is_taken_and_others_are_said():
 
 
 def test_the_recorded_steps_are_capped(monkeypatch):
-    monkeypatch.setattr(recordings, "MOST_STEPS", 250)
+    monkeypatch.setattr(recordings, "MOST_RECORDED_STEPS", 250)
     with sa.Tuner("SA/Plant-v0", env_kwargs=LAGS, **RUN) as tuner:
         tuner.step(), tuner.step()
         assert tuner.steps >= 300 and [len(each.rewards) for each in run_of(tuner).strategy.state.recordings] == [

@@ -319,7 +319,7 @@ def test_the_time_limit_holds_while_workers_do_not_answer(monkeypatch):
 def test_a_cluster_that_loses_its_workers_says_so_and_keeps_the_time_limit(monkeypatch):
     from distributed import LocalCluster
 
-    monkeypatch.setattr(sharing, "_STARTING", 0.0)
+    monkeypatch.setattr(sharing, "_STARTING_SECONDS", 0.0)
     addresses = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": "127.0.0.1:0"}
     addresses["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     with LocalCluster(n_workers=1, processes=False, protocol="tcp://", **addresses) as cluster:

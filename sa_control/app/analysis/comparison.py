@@ -31,8 +31,10 @@ from sa_control.core.storage.layout import COMPARISON
 from sa_control.core.tuning.recipe import check_identity, identity
 from sa_control.core.tuning.sameness import check_environment
 
-_USUAL_SEEDS, _MOST_SEEDS = 10, 100_000
-_USUAL_STEPS, _STEPS_FOR_A_FUNCTION = 100_000, 2_000  # the second is the papers' budget
+_USUAL_SEEDS = 10  # enough for a signed-rank test, which needs six
+_MOST_SEEDS = 100_000  # far beyond any study, so that a slip of the finger is refused
+_USUAL_STEPS = 100_000  # enough for the classic control tasks
+_STEPS_FOR_A_FUNCTION = 2_000  # the papers' budget
 
 
 @shows_keywords(Settings, without=NOT_IN_COMPARISONS)

@@ -14,11 +14,11 @@ from sa_control.core.common.arrays import ceiling_division
 from sa_control.core.common.imports import import_extra
 from sa_control.core.common.plot_text import literal
 
-_MOST_PANELS = 16
+_MOST_PANELS = 16  # in one figure; more would be too small to read
 _FEW_POINTS = 60  # fewer than this are marked one by one
-_FAR_BELOW = 30  # times the usual size of a return; anything lower is left off the axis
-_LOGARITHMIC = 20  # a ratio of largest to smallest that calls for such an axis
-_MOST_TICKS = 20
+_FAR_BELOW_USUAL = 30  # times the usual size of a return; anything lower is left off the axis
+_LOG_AXIS_RATIO = 20  # of the largest value to the smallest, from which an axis is logarithmic
+_MOST_TICKS = 20  # on an axis; more labels would overlap
 
 
 def panels(titles: Sequence[str], columns: int, height: float, across: str | None) -> tuple[Any, list[Any]]:
@@ -49,7 +49,7 @@ def _finish_returns(axes: Any, typical: Any, target: float | None) -> None:
     if values.size:
         top = max(values[-1], target if target is not None and target < math.inf else -math.inf)
         middle = values[len(values) // 2]
-        reach = _FAR_BELOW * max(top - middle, abs(middle))
+        reach = _FAR_BELOW_USUAL * max(top - middle, abs(middle))
         sane = values[values >= top - reach].min()
         if reach and axes.get_ylim()[0] < top - 2 * reach:
             span = (top - sane) or abs(top) or 1.0
@@ -110,7 +110,7 @@ def sizes(history: pd.DataFrame) -> Any:
     for each, column in zip(axes, shown, strict=True):
         values = history[column].where(history[column] > 0)
         each.plot(history["steps"], values, marker=_marker(history))
-        if values.max() > _LOGARITHMIC * values.min():
+        if values.max() > _LOG_AXIS_RATIO * values.min():
             each.set_yscale("log")
         else:
             each.set_ylim(bottom=0)

@@ -20,7 +20,7 @@ from sa_control.core.common.withholding import settings_without_secrets
 from sa_control.core.storage import layout, run_folder
 from sa_control.core.storage.history import COLUMNS, History
 
-_LONGEST_SETTING = 500  # characters
+_LONGEST_SETTING = 500  # characters; a whole matrix among the arguments would fill the page
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #222; background: #fff; max-width: 60rem; margin: 2rem auto;
        padding: 0 1rem }

@@ -15,10 +15,12 @@ from sa_control.core.optim.papers.methods import KW_ONE, KW_ONE_FOURTH_ORDER, KW
 from sa_envs.functions import FourthOrder, Quadratic
 
 _KW_GAINS = {"I": KW_TWO, "II": KW_TWO, "III": KW_ONE, "IV": KW_ONE_FOURTH_ORDER}
-_QUICK_MEASUREMENTS = 6_000  # for each row
-_REPLICATIONS_PER_JOB = 5
-_AGREEMENT, _ORDER_OF_MAGNITUDE = 1.5, 10  # factors: for a published mean, and for a published order
-_SMALL_ERROR, _MORE_FOR_SCATTER = 1e-3, 5  # runs with an NMSE below the first scatter, and get that many times more
+_QUICK_MEASUREMENTS = 6_000  # for each row, so that all the tables take minutes and not hours
+_REPLICATIONS_PER_JOB = 5  # few enough to spread over the cores, and enough to outweigh a job's overhead
+_AGREEING_FACTOR = 1.5  # within which a mean of few runs agrees with a published one
+_ORDER_OF_MAGNITUDE = 10  # likewise, where a paper states only an order
+_SMALL_ERROR = 1e-3  # an NMSE below this scatters widely from run to run
+_MORE_FOR_SCATTER = 5  # so its row gets this many times more runs
 
 
 class Row(NamedTuple):
@@ -49,7 +51,11 @@ class Outcome(NamedTuple):
         if self.row.replications == 1:
             return f"{self.measured:.3e}" == f"{self.row.published:.3e}"
         ratio = self.measured / self.row.published
-        return ratio <= _ORDER_OF_MAGNITUDE if self.row.paper == "DP" else 1 / _AGREEMENT <= ratio <= _AGREEMENT
+        return (
+            ratio <= _ORDER_OF_MAGNITUDE
+            if self.row.paper == "DP"
+            else 1 / _AGREEING_FACTOR <= ratio <= _AGREEING_FACTOR
+        )
 
 
 def published_rows() -> list[Row]:

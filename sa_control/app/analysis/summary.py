@@ -12,9 +12,12 @@ from scipy import stats
 
 from sa_control.core.common.arrays import LARGEST, Array
 
-BEST, WITHIN_NOISE, WORSE = "best", "within noise", "worse"
+BEST = "best"
+WITHIN_NOISE = "within noise"
+WORSE = "worse"
 FEWEST_SEEDS = 6  # below which a signed-rank test cannot reject
-_LEVEL, _RESAMPLES = 0.025, 2000  # in each tail; of the bootstrap
+_TAIL_PROBABILITY = 0.025  # of a 95% interval
+_RESAMPLES = 2000  # of the bootstrap; more would hardly move its ends
 
 
 def interquartile_mean(values: Any, axis: int = -1) -> Any:
@@ -27,7 +30,7 @@ def with_interval(values: Array) -> tuple[float, float, float]:
     if len(values) < 2:
         return float(values[0]), math.nan, math.nan
     resampled = interquartile_mean(np.random.default_rng(0).choice(values, (_RESAMPLES, len(values))))
-    low, high = np.percentile(resampled, [100 * _LEVEL, 100 * (1 - _LEVEL)], method="nearest")
+    low, high = np.percentile(resampled, [100 * _TAIL_PROBABILITY, 100 * (1 - _TAIL_PROBABILITY)], method="nearest")
     return float(interquartile_mean(values)), float(low), float(high)
 
 
@@ -38,7 +41,7 @@ def _verdicts(table: pd.DataFrame, typical: Callable[[Array], float]) -> dict[st
     for algo in table.columns:
         gaps = np.clip(table[best], -LARGEST, None) - np.clip(table[algo], -LARGEST, None)
         gaps = gaps[gaps != 0].to_numpy()
-        clear = len(gaps) >= FEWEST_SEEDS and stats.wilcoxon(gaps, alternative="greater").pvalue < _LEVEL
+        clear = len(gaps) >= FEWEST_SEEDS and stats.wilcoxon(gaps, alternative="greater").pvalue < _TAIL_PROBABILITY
         verdicts[algo] = BEST if algo == best else WORSE if clear else WITHIN_NOISE
     return verdicts
 

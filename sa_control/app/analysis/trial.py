@@ -18,8 +18,10 @@ from sa_control.core.tuning.run import Run
 from sa_control.core.tuning.sameness import difference
 from sa_control.core.tuning.whole_episodes import whole_episodes
 
-_CURVE_POINTS, _CURVE_SPAN = 21, 100  # evenly spaced in the logarithm, from a hundredth of the budget on
-_CURVE_EPISODES, _FINAL_EPISODES = 5, 30
+_CURVE_POINTS = 21  # evenly spaced in the logarithm, ten to a decade
+_CURVE_SPAN = 100  # the curve begins at a hundredth of the budget
+_CURVE_EPISODES = 5  # for each point; few, since there are many points
+_FINAL_EPISODES = 30  # for the last point, on which the methods are ranked
 
 
 class TrialRecord(NamedTuple):

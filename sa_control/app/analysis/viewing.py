@@ -25,7 +25,8 @@ from sa_control.core.policies.policy import parts_of
 from sa_control.core.tuning.description import EnvDescription
 
 _MOST_GIF_FRAMES = 500  # a GIF is held in memory
-_USUAL_RATE, _FASTEST_GIF = 30, 50  # frames a second; viewers will not play a GIF faster
+_USUAL_RATE = 30  # frames a second, where the environment states none
+_FASTEST_GIF = 50  # frames a second; viewers will not play a GIF faster
 _GL_CHECK = """
 import mujoco
 context = mujoco.GLContext(8, 8)

@@ -22,7 +22,10 @@ STOPS = {
     "declined": "the next gains were declined",
     "unsafe": "the device could not be run safely, as the warnings say",
 }
-_MOST_PARAMETERS, _MOST_ENTRIES, _MOST_TRADE_OFFS, _MOST_COLUMNS = 30, 40, 5, 6  # that are shown
+_MOST_PARAMETERS = 30  # rows of a summary, so that it fits one screen
+_MOST_ARRAY_ENTRIES = 40  # beyond which numpy abbreviates an array
+_MOST_TRADE_OFFS = 5  # the strongest, since weaker ones seldom matter
+_MOST_COLUMNS = 6  # of gains in a rig's table, so that it fits a terminal
 _WRITTEN_OUT = 1e4, 1e9  # numbers in this range get separators instead of an exponent
 
 
@@ -34,7 +37,7 @@ def number(value: Any) -> str:
         return str(value)
     if np.ndim(value):
         array = np.array(value, dtype=float)
-        return np.array2string(array, precision=4, threshold=_MOST_ENTRIES, suppress_small=True, separator=", ")
+        return np.array2string(array, precision=4, threshold=_MOST_ARRAY_ENTRIES, suppress_small=True, separator=", ")
     return f"{value:,.0f}" if _WRITTEN_OUT[0] <= abs(value) < _WRITTEN_OUT[1] else f"{value:.5g}"
 
 

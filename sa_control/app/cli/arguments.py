@@ -27,7 +27,7 @@ _EVERYDAY = (  # the settings that `--help` shows
     *("env", "algo", "policy", "seed", "max_steps", "max_episodes", "target", "env_kwargs", "policy_kwargs", "init"),
     *("surrogate", "rig", "specs", "interlocks", "max_sensitivity", "variants", "workers"),
 )
-_HELP_COLUMN = 26
+_HELP_COLUMN = 26  # at which a flag's help begins; it leaves room for the usual flags
 _USAGE = {
     "tune": "--env ID [flags]",
     "fit": "LOG --input COLUMN --output COLUMN [flags]",

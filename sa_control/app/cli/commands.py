@@ -15,7 +15,8 @@ from sa_control.core.common.errors import EpisodeError, UsageError, unknown
 from sa_control.core.common.fields import count, parsed
 from sa_control.core.storage.layout import CHECKPOINT, COMPARISON, POLICY
 
-_SCORED_EPISODES, _WATCHED_EPISODES = 20, 3
+_SCORED_EPISODES = 20  # the same default as sa.evaluate
+_WATCHED_EPISODES = 3  # few, since each plays in real time
 
 
 def _typed(*words: object) -> str:

@@ -13,7 +13,8 @@ from sa_control.core.common.errors import UsageError, missing_extra, unknown
 from sa_control.core.common.files import plain_keys, reading
 from sa_control.core.settings.config import check_out, read_toml
 
-_JOB, _PLOT = "job.toml", "fit.png"
+_JOB = "job.toml"
+_PLOT = "fit.png"
 _KEYS = [*inspect.signature(fit_plant).parameters, "out"]
 
 

@@ -23,9 +23,10 @@ from rich.text import Text
 from sa_control.core.common.errors import printable
 from sa_control.core.common.files import strict_json
 
-_SECONDS_BETWEEN_LINES = 5.0
-_SECONDS_BETWEEN_FRAMES = 0.1
-_PIPED_WIDTH, _BAR_WIDTH = 160, 30  # characters
+_SECONDS_BETWEEN_LINES = 5.0  # of progress, where they go to a log and pile up
+_SECONDS_BETWEEN_FRAMES = 0.1  # of a live bar; drawing more often would slow the run
+_PIPED_WIDTH = 160  # characters; wide, so that a table in a file is not wrapped
+_BAR_WIDTH = 30  # characters, which leaves room for the words beside it
 
 
 def _duration(seconds: float) -> str:

@@ -18,7 +18,7 @@ from sa_control.core.policies.codec import Choices, Decoder, Levels
 from sa_control.core.policies.flat import Flat
 from sa_control.core.policies.parameterisation import PolicyParts
 
-_LINE = 116  # characters of a table's row, after its indent
+_LINE_LENGTH = 116  # characters of a table's row, after its indent
 _SYSTEM_HEADERS = ("math", "stdio", "stdlib", "string", "stddef", "stdint", "float", "limits", "features", "time")
 
 # Only the checked prefix and numbers enter these texts. A user's names enter a comment, through `_harmless`.
@@ -183,7 +183,9 @@ def _number(value: float) -> str:
 
 
 def _table(name: str, rows: Iterable[Iterable[float]]) -> str:
-    lines = [line for row in rows for line in textwrap.wrap(" ".join(f"{_number(each)}," for each in row), _LINE)]
+    lines = [
+        line for row in rows for line in textwrap.wrap(" ".join(f"{_number(each)}," for each in row), _LINE_LENGTH)
+    ]
     return f"static const double {name}[] = {{\n{_block(lines or ['0.0'])}\n}};\n"
 
 
@@ -239,7 +241,7 @@ def _layered(parts: PolicyParts, prefix: str) -> _Code:
     source = "observation"
     if len(entries) < Flat(parts.parameterisation.spaces.observation).size:
         picked = ", ".join(f"observation[{index}]" for index in entries) or "0.0 * observation[0]"
-        act[:0] = textwrap.wrap(f"const double varying[] = {{{picked}}};", _LINE)
+        act[:0] = textwrap.wrap(f"const double varying[] = {{{picked}}};", _LINE_LENGTH)
         source = "varying"
     for depth, (weights, bias) in enumerate(layers):
         tables += [_table(f"weights{depth}", weights), _table(f"bias{depth}", [bias])]

@@ -13,7 +13,8 @@ from sa_control.core.common.imports import import_extra
 from sa_control.core.policies.codec import Choices, Decoder, Levels
 from sa_control.core.policies.parameterisation import PolicyParts
 
-_OPSET, _IR_VERSION = 17, 8  # old enough for most runtimes
+_OPSET = 17  # old enough for most runtimes
+_IR_VERSION = 8  # the one that goes with that opset
 
 
 class _Graph:

@@ -30,9 +30,9 @@ from sa_control.core.policies.parameterisation import (
 )
 from sa_control.core.policies.spaces import Spaces
 
-FIRST_GAINS = {"kp": 1.0, "ki": 0.1, "kd": 0.1}
-_ONE_SIDED = 0.9  # of the error's size, that its mean keeps in a loop that runs away
-_FORGOTTEN = 1e-15  # of a difference, that is left in the filtered rate
+FIRST_GAINS = {"kp": 1.0, "ki": 0.1, "kd": 0.1}  # a mild start, for a plant whose gain and time constant are near 1
+_ONE_SIDED_ERROR = 0.9  # the mean error over the mean of its size, above which a loop counts as running away
+_NEGLIGIBLE_MEMORY = 1e-15  # the share of a past change below which the derivative's filter has forgotten it: rounding
 _INDICES = ("error_index", "set_point_index", "measurement_index")
 _NUMBERS: dict[str, Parser] = {
     "error_sign": real("1 or -1", lambda value: abs(value) == 1),
@@ -223,7 +223,7 @@ class Pid(ControllerParameterisation):
         errors = self.loops[number].error(observations.T)
         early = errors[: len(errors) // 4 + 1]
         late = errors[len(errors) // 2 :]
-        is_one_sided = abs(late.mean()) > _ONE_SIDED * np.abs(late).mean()
+        is_one_sided = abs(late.mean()) > _ONE_SIDED_ERROR * np.abs(late).mean()
         is_idle = not actions[len(actions) // 2 :, number].any()  # as a one-sided drive then is
         return bool(is_one_sided and (is_idle or abs(late.mean()) > np.abs(early).mean()))
 
@@ -250,7 +250,7 @@ class Pid(ControllerParameterisation):
         for loop in self.loops:
             errors = loop.error(changes.swapaxes(0, 1))
             fading = (1 - loop.smoothing) ** np.arange(steps)
-            kernel = np.convolve(loop.smoothing * fading[fading > _FORGOTTEN], [1, -1]) / loop.dt
+            kernel = np.convolve(loop.smoothing * fading[fading > _NEGLIGIBLE_MEMORY], [1, -1]) / loop.dt
             rates = np.column_stack([np.convolve(each, kernel)[:steps] for each in errors.T])
             terms.append([errors, loop.dt * np.cumsum(errors, axis=0), rates])
         return np.einsum("nlg,lgtc->ntlc", [self.gains_by_loop(theta) for theta in thetas], terms)

@@ -9,10 +9,11 @@ from sa_control.control.fitting import search
 from sa_control.control.fitting.criterion import Assumptions, FitCriterion, ModelFit
 from sa_control.control.fitting.frequencies import crossover
 from sa_control.control.fitting.models import ProcessModel
-from sa_control.control.fitting.selection import PRICE, likeliest, pays, simplest
+from sa_control.control.fitting.selection import PRICE_OF_AN_UNKNOWN, likeliest, pays, simplest
 from sa_control.control.logs.log import Log
 
-_ALIKE, _RELATED = 0.3, 1.0  # distances of two models: nearly the same, and still of one plant
+_ALIKE_DISTANCE = 0.3  # between two models that are nearly the same
+_RELATED_DISTANCE = 1.0  # between two that may still describe one plant
 _IMPLIED = "was_stepped", "began_moving"  # the first by the second
 
 
@@ -37,7 +38,7 @@ def with_needed_assumptions(log: Log) -> tuple[FitCriterion, list[ModelFit], lis
             better = [
                 each.model for _, own in trials.values() for each in own if _is_significant(each, fits, objective)
             ]
-            return objective, fits, [each for each in better if _distance(each, held) < _RELATED]
+            return objective, fits, [each for each in better if _distance(each, held) < _RELATED_DISTANCE]
         if "was_stepped" in needed:  # a free first state can mimic much, so it must also beat that
             needed = [each for each in needed if each != "began_moving"]
         question = min(needed, key=lambda each: likeliest(trials[each][1]).variance)
@@ -48,7 +49,7 @@ def with_needed_assumptions(log: Log) -> tuple[FitCriterion, list[ModelFit], lis
 
 
 def _is_significant(freer: ModelFit, fits: Sequence[ModelFit], objective: FitCriterion) -> bool:
-    return objective.excess(likeliest(fits), freer) > 2 * PRICE * math.log(objective.rows)
+    return objective.excess(likeliest(fits), freer) > 2 * PRICE_OF_AN_UNKNOWN * math.log(objective.rows)
 
 
 def _is_needed(freer: ModelFit, fits: Sequence[ModelFit], objective: FitCriterion) -> bool:
@@ -59,7 +60,7 @@ def _is_needed(freer: ModelFit, fits: Sequence[ModelFit], objective: FitCriterio
     """
     if not _is_significant(freer, fits, objective):
         return False
-    is_harmless = _distance(freer.model, simplest(fits, objective.rows).model) < _ALIKE
+    is_harmless = _distance(freer.model, simplest(fits, objective.rows).model) < _ALIKE_DISTANCE
     return pays(likeliest(fits), freer, objective.log, is_harmless)
 
 

@@ -18,11 +18,11 @@ from sa_control.control.fitting.whitening import Whitening
 from sa_control.control.logs.log import Log
 from sa_control.core.common.arrays import Array
 
-_EXACT = 0.003  # of the output's spread; a smaller error is no reason for another unknown
+_NEGLIGIBLE_ERROR = 0.003  # of the output's spread; a smaller error is no reason for another unknown
 _COLLINEAR = 1e-9  # of a column's size; one that differs less from the others adds nothing
-_SETTLED = 0.1  # in χ², a gain at which a search ends
-_MOST_STEPS = 30
-_DIFFERENCE = 1e-6  # for the derivatives; well above the rounding of nearly equal poles
+_SETTLED_GAIN = 0.1  # in χ²; a search ends once a step gains less, since noise alone moves χ² by about 1
+_MOST_ITERATIONS = 30  # of one least-squares search, which bounds the time lost on a bad start
+_DIFFERENCE_STEP = 1e-6  # for the derivatives; well above the rounding of nearly equal poles
 
 
 class Assumptions(NamedTuple):
@@ -56,7 +56,7 @@ class FitCriterion:
         self.assumptions = assumptions
         self.whitening = whitening or Whitening()
         self.rows = len(log.outputs)
-        self.floor = _EXACT * float(log.outputs.std())
+        self.floor = _NEGLIGIBLE_ERROR * float(log.outputs.std())
         self.inputs = log.inputs - log.input_before
         self.outputs = self.whitening(log.outputs - log.outputs.mean())
         self._trends = [np.ones(self.rows), *([log.times] if assumptions.drifts else [])]
@@ -121,9 +121,9 @@ class FitCriterion:
             np.ones(len(start)),
             bounds=(1 + (low - start) / scale, 1 + (high - start) / scale),
             method="dogbox",
-            diff_step=_DIFFERENCE,
-            ftol=_SETTLED / self.rows,
-            max_nfev=_MOST_STEPS,
+            diff_step=_DIFFERENCE_STEP,
+            ftol=_SETTLED_GAIN / self.rows,
+            max_nfev=_MOST_ITERATIONS,
         )
         return np.clip(start + scale * (found.x - 1), low, high)
 

@@ -10,11 +10,12 @@ from sa_control.control.logs.notes import Notes, in_words, rounded
 from sa_control.core.common.fields import label
 
 _POOR_FIT = 70.0  # percent; the errors are then nearly a third of the output's own spread
-_WORSE_CHECK = 25.0  # points below the fit
-_MOSTLY_NOISE = 0.7  # of the errors' size
+_WORSE_CHECK = 25.0  # points of fit; a second log that fits this much worse is worth a warning
+_MOSTLY_NOISE = 0.7  # the share of the errors' size above which they are noise, and no fault of the model
 _WIDE_SPREAD = 0.7  # between the best model and a rival: a factor of 2 in gain, or 40° in phase
-_VAGUE_GAIN = 1.5  # the factor between the rivals' steady gains
-_MOVE, _STEP = 1e-6, 0.1  # of the input's range: more than rounding, and a step
+_VAGUE_GAIN = 1.5  # the factor between the rivals' steady gains above which the log has not shown the gain
+_LEAST_MOVE = 1e-6  # of the input's range; less is rounding
+_LEAST_STEP = 0.1  # of the input's range, for a move to count as a step
 _FEW_STEPS = 8  # a log with more is no step test, and shows its gain without settling
 
 
@@ -98,9 +99,9 @@ def _look_at_the_settling(findings: Findings, notes: Notes) -> None:
 def _holds(log: Log) -> np.ndarray:
     """Return the seconds from each step of the input to the next. If it has none, the whole log is one."""
     sizes = np.abs(np.diff(log.inputs, prepend=log.input_before)) / np.ptp(log.input_range)
-    steps = np.flatnonzero(sizes > _STEP)
-    is_stepwise = len(steps) and (sizes > _MOVE).mean() < _STEP
-    first = int(np.argmax(sizes > _MOVE))
+    steps = np.flatnonzero(sizes > _LEAST_STEP)
+    is_stepwise = len(steps) and (sizes > _LEAST_MOVE).mean() < _LEAST_STEP
+    first = int(np.argmax(sizes > _LEAST_MOVE))
     return np.diff([first, *(steps[steps > first] if is_stepwise else ()), len(sizes)]) * log.dt
 
 

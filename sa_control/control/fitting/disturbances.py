@@ -15,7 +15,7 @@ from sa_control.control.fitting.whitening import whitening_for
 
 _OTHER_SIGN_RULED_OUT = 5.0**2  # in χ²; a wrong sign wrecks the plant, and the search has had many tries at it
 _JOINT_ROUNDS = 2  # each is a step of Gauss–Newton for the whitening
-_CLEAR_FEEDBACK = 6.0  # standard errors
+_CLEAR_FEEDBACK = 6.0  # standard errors; so many, since the plant's sign may rest on it
 
 
 def whitened_fits(plain: FitCriterion, plain_fits: Sequence[ModelFit]) -> tuple[FitCriterion, list[ModelFit]]:

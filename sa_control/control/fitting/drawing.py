@@ -13,7 +13,7 @@ from sa_control.core.common.imports import import_extra
 from sa_control.core.common.plot_text import literal
 
 _MOST_POINTS = 4000  # of a curve; a longer one is drawn by the extremes of as many stretches
-_LONGEST_NAME = 40  # characters
+_LONGEST_NAME = 40  # characters; a longer one would run off the figure
 
 
 def figure_of(simulations: Mapping[str, Simulation]) -> Any:

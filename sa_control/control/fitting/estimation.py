@@ -8,7 +8,7 @@ from sa_control.control.fitting.assumptions import with_needed_assumptions
 from sa_control.control.fitting.criterion import FitCriterion, ModelFit, fit_percent
 from sa_control.control.fitting.disturbances import feedback_sign_of, joint_fits, sign_is_clear, whitened_fits
 from sa_control.control.fitting.models import ProcessModel
-from sa_control.control.fitting.selection import NOTICEABLE, likeliest, simplest, without_false_zeros
+from sa_control.control.fitting.selection import NOTICEABLE_FIT, likeliest, simplest, without_false_zeros
 from sa_control.control.fitting.whitening import independent_errors
 from sa_control.control.logs.log import Log
 
@@ -41,7 +41,7 @@ def estimate(log: Log) -> LogEstimate:
     # Without feedback the plain errors are no less sound, and what the user sees is how well they fit.
     closest = simplest(plain_fits, independent_errors(plain.errors(likeliest(plain_fits).model))).model
     loss = fit_percent(plain.errors(closest), log.outputs) - fit_percent(plain.errors(model), log.outputs)
-    if loss > NOTICEABLE and not is_under_feedback:
+    if loss > NOTICEABLE_FIT and not is_under_feedback:
         model = closest
     # A loop that has run had negative feedback, so a gain with the sign of its answer is a coincidence of the loads.
     is_consistent = model.gain * chosen.model.gain > 0 and model.gain * feedback_sign <= 0

@@ -11,11 +11,14 @@ from sa_control.control.fitting.assumptions import rough_model
 from sa_control.control.fitting.frequencies import crossover
 from sa_control.control.logs.log import Log
 
-_MOST_PERIODS = 3000
-_RESOLVED = 0.05  # radians in a period at the crossover, at which a mean over that period blurs nothing that matters
-_RESPONSES = 15  # settling times, that an excerpt lasts at least
-_MOST_ZOOM, _LEAST_ZOOM = 8.0, 1.5  # from one excerpt to the next
-_BEFORE, _AFTER = 0.1, 0.4  # shares of an excerpt that are left before and after its busiest part
+_MOST_PERIODS = 3000  # in one fit, which bounds its time; a longer log is averaged or cut
+# Radians in a period at the crossover, at which a mean over that period blurs nothing that matters.
+_RESOLVED_RADIANS = 0.05
+_FEWEST_SETTLING_TIMES = 15  # that an excerpt lasts, so that it shows the steady gain several times over
+_MOST_ZOOM = 8.0  # from one excerpt to the next, since the model that guides the zoom may be coarse
+_LEAST_ZOOM = 1.5  # a smaller one is not worth another fit
+_SHARE_BEFORE = 0.1  # of an excerpt, before its busiest part, to show the plant at rest
+_SHARE_AFTER = 0.4  # and after it, to show the response settle
 
 
 class Excerpt(NamedTuple):
@@ -31,7 +34,11 @@ def excerpt_of(log: Log) -> Excerpt:
     excerpt = _busiest(log, math.ceil(len(log.inputs) / _MOST_PERIODS))
     while excerpt.block > 1:
         model = rough_model(excerpt.log)
-        shares = 1 / _MOST_ZOOM, _RESOLVED / crossover(model), _RESPONSES * model.settling_time / _MOST_PERIODS
+        shares = (
+            1 / _MOST_ZOOM,
+            _RESOLVED_RADIANS / crossover(model),
+            _FEWEST_SETTLING_TIMES * model.settling_time / _MOST_PERIODS,
+        )
         if max(shares) > 1 / _LEAST_ZOOM:
             break
         finer = _busiest(log, min(excerpt.block - 1, math.ceil(excerpt.block * max(shares))))
@@ -46,7 +53,7 @@ def _busiest(log: Log, block: int) -> Excerpt:
     if block == 1 and len(log.inputs) <= _MOST_PERIODS:
         return Excerpt(log, 0, 1)
     inputs = np.pad(log.inputs, (0, -len(log.inputs) % block), mode="edge").reshape(-1, block).mean(axis=1)
-    before, after = round(_BEFORE * _MOST_PERIODS), round(_AFTER * _MOST_PERIODS)
+    before, after = round(_SHARE_BEFORE * _MOST_PERIODS), round(_SHARE_AFTER * _MOST_PERIODS)
     travel = np.append(0.0, np.cumsum(np.diff(inputs, prepend=log.input_before) ** 2))
     width = min(len(inputs), _MOST_PERIODS - before - after)
     busy = travel[width:] - travel[: len(travel) - width]

@@ -17,7 +17,7 @@ from sa_control.core.common.arrays import Array
 from sa_control.core.common.errors import UsageError
 from sa_control.core.common.fields import label
 
-_FEWEST_ANSWERS = 5  # outputs after the input's first change
+_FEWEST_ANSWERS = 5  # outputs after the input's first change; fewer cannot tell a gain, a lag and a dead time apart
 
 
 class Simulation(NamedTuple):

@@ -18,12 +18,13 @@ from sa_control.control.logs.notes import in_words, rounded
 ActuatorLimits = tuple[float, float]
 
 _RADIANS_TO_SETTLE = 25.0  # at the crossover, for each of the two steps; a robust loop takes less than half of that
-_MOST_RADIANS = 50.0  # likewise; the plant alone need not settle if it is slower still
-_MOST_STEPS = 4000  # in an episode; more would only slow the tuning
-_KICK, _REACH = 3.0, 0.5  # the step asks for at most these shares of the actuator's room: at first, and in the end
-_EPISODES = 80  # for each model; the step test does most of the work, and more seldom gain a percent
+_MOST_RADIANS = 50.0  # likewise, at most; the plant alone need not settle if it is slower still
+_MOST_EPISODE_STEPS = 4000  # more would only slow the tuning
+_MOST_KICK = 3.0  # times the actuator's room, that the step asks for at first; brief saturation is harmless
+_MOST_STEADY_MOVE = 0.5  # of that room in the end, so that the set point can be reached
+_EPISODES_PER_MODEL = 80  # the step test does most of the work, and more seldom gain a percent
 _CHATTER_COST = 0.5  # the plant's own 2 would take a third more error, at a noise of only 1%
-_DIGITS = 5
+_WRITTEN_DIGITS = 5  # of a number in the job; no log tells a model more exactly
 
 
 def job_text(findings: Findings, limits: ActuatorLimits | None, source: str, warnings: Sequence[str]) -> str:
@@ -52,7 +53,7 @@ def job_text(findings: Findings, limits: ActuatorLimits | None, source: str, war
         'env = "SA/Plant-v1"',
         "max_sensitivity = 1.6 # 1.4 is more cautious, and 2 quicker",
         '# specs = ["overshoot <= 0.1"]',
-        f"max_episodes = {_EPISODES * (1 + len(rivals))} # raise it if you add specs",
+        f"max_episodes = {_EPISODES_PER_MODEL * (1 + len(rivals))} # raise it if you add specs",
         "seed = 0",
         "",
         f"[env_kwargs] # {formula(findings.model)}",
@@ -75,9 +76,9 @@ def _timing(findings: Findings) -> tuple[float, float]:
         models = [each.rescaled(1 / dt) for each in (findings.model, *findings.rivals.models.values())]
         radian = max(1 / crossover(each) for each in models)
         settled = np.clip(models[0].settling_time, _RADIANS_TO_SETTLE * radian, _MOST_RADIANS * radian)
-        if (steps := 2 * math.ceil(rounded(settled, 2))) <= _MOST_STEPS:
+        if (steps := 2 * math.ceil(rounded(settled, 2))) <= _MOST_EPISODE_STEPS:
             return dt, rounded(steps * dt, 12)
-        dt = rounded(dt * math.ceil(steps / _MOST_STEPS), 12)
+        dt = rounded(dt * math.ceil(steps / _MOST_EPISODE_STEPS), 12)
 
 
 def _operating_point(findings: Findings, limits: ActuatorLimits | None) -> tuple[float, float]:
@@ -111,7 +112,9 @@ def _set_point_step(findings: Findings, dt: float, operating_input: float, limit
     room = max(limits[0] - operating_input, limits[1] - operating_input, key=abs)
     quick_gain = math.exp(model.log_response(crossover(model)).real)
     steady_gain = math.inf if model.structure.integrates else abs(model.gain)
-    return math.copysign(min(size, abs(room) * min(_KICK * quick_gain, _REACH * steady_gain)), room * model.gain)
+    return math.copysign(
+        min(size, abs(room) * min(_MOST_KICK * quick_gain, _MOST_STEADY_MOVE * steady_gain)), room * model.gain
+    )
 
 
 def _beside(value: float, scale: float) -> float:
@@ -120,8 +123,8 @@ def _beside(value: float, scale: float) -> float:
 
 
 def _arguments(model: ProcessModel) -> dict[str, Any]:
-    num, den = ([rounded(each, _DIGITS) for each in polynomial] for polynomial in (model.num, model.den))
-    return {"num": num, "den": den, "dead_time": rounded(model.dead_time, _DIGITS)}
+    num, den = ([rounded(each, _WRITTEN_DIGITS) for each in polynomial] for polynomial in (model.num, model.den))
+    return {"num": num, "den": den, "dead_time": rounded(model.dead_time, _WRITTEN_DIGITS)}
 
 
 def _inline(arguments: Mapping[str, Any]) -> str:

@@ -12,13 +12,16 @@ from scipy.signal import lfilter
 
 from sa_control.core.common.arrays import Array
 
-_SHORTEST_LAG = 0.05  # a shorter one is over before the next sample
-_LONGEST_LAG, _LONGEST_DELAY = 20.0, 0.6  # times the log; beyond these it shows an integrator, or too little
-_LEAST_DAMPING, _MOST_DAMPING = 0.005, 0.99
-_APART = 1e-4  # two poles are kept this far apart, as a share, since partial fractions divide by their difference
+_SHORTEST_LAG = 0.05  # periods; a shorter one is over before the next sample
+_LONGEST_LAG = 20.0  # times the log's length; a slower plant looks like an integrator
+_LONGEST_DELAY = 0.6  # of the log's length; with more, too little of the response is seen
+_LEAST_DAMPING = 0.005  # so that a resonance stays stable
+_MOST_DAMPING = 0.99  # at 1 it would be two equal lags, which have a kind of their own
+# Two poles are kept this far apart, as a share, since partial fractions divide by their difference.
+_POLE_SEPARATION = 1e-4
 _LAGS_TO_SETTLE = 3.0  # which leaves 5%
-# In unknowns. A false zero promises a lead that the plant does not have, and a well damped resonance is like two lags.
-_OF_A_ZERO, _OF_A_RESONANCE = 3.0, 0.5
+_PRICE_OF_A_ZERO = 3.0  # in unknowns; high, since a false zero promises a lead that the plant does not have
+_PRICE_OF_A_RESONANCE = 0.5  # in unknowns; low, since a well damped resonance is like two lags
 
 
 class ProcessKind(NamedTuple):
@@ -32,7 +35,7 @@ class ProcessKind(NamedTuple):
     @property
     def complexity(self) -> float:
         """Return its unknowns, with a surcharge on the rarer ones."""
-        return 2 + self.lags + _OF_A_ZERO * self.has_zero + _OF_A_RESONANCE * self.resonates
+        return 2 + self.lags + _PRICE_OF_A_ZERO * self.has_zero + _PRICE_OF_A_RESONANCE * self.resonates
 
     def poles(self, shape: Array) -> list[complex]:
         """Return the poles of a shape."""
@@ -40,8 +43,8 @@ class ProcessKind(NamedTuple):
         if self.resonates:
             damping = math.exp(shape[2])
             poles = [poles[0] * complex(damping, side * math.sqrt(1 - damping**2)) for side in (1, -1)]
-        elif self.lags == 2 and abs(shape[1] - shape[2]) < _APART:
-            poles = [sum(poles) / 2 * (1 + side * _APART / 2) for side in (1, -1)]
+        elif self.lags == 2 and abs(shape[1] - shape[2]) < _POLE_SEPARATION:
+            poles = [sum(poles) / 2 * (1 + side * _POLE_SEPARATION / 2) for side in (1, -1)]
         return poles + [0.0] * self.integrates
 
     def bounds(self, periods: int) -> tuple[Array, Array]:
@@ -53,8 +56,11 @@ class ProcessKind(NamedTuple):
         return low, high
 
 
-LAG, TWO_LAGS, RESONANCE = ProcessKind(1), ProcessKind(2), ProcessKind(2, resonates=True)
-INTEGRATOR, INTEGRATOR_WITH_LAG = ProcessKind(integrates=True), ProcessKind(1, integrates=True)
+LAG = ProcessKind(1)
+TWO_LAGS = ProcessKind(2)
+RESONANCE = ProcessKind(2, resonates=True)
+INTEGRATOR = ProcessKind(integrates=True)
+INTEGRATOR_WITH_LAG = ProcessKind(1, integrates=True)
 WITHOUT_ZERO = (LAG, INTEGRATOR, TWO_LAGS, INTEGRATOR_WITH_LAG, RESONANCE)
 WITH_ZERO = tuple(each._replace(has_zero=True) for each in (TWO_LAGS, INTEGRATOR_WITH_LAG, RESONANCE))
 

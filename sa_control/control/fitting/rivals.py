@@ -18,10 +18,11 @@ from sa_control.core.common.arrays import Array
 
 _RULED_OUT = 2.5**2  # χ² of one quantity, which chance exceeds about once in a hundred
 _PLAINLY_RULED_OUT = 4.0**2  # likewise by the plain errors, whose number of independent ones is only a rough guess
-_NEGLIGIBLE = 0.07  # in the logarithm of the gain, or in radians; it moves an Ms of 1.6 by about 0.1
-_DOUBLINGS = 5  # of that, beyond which a model is no longer pushed
+_NEGLIGIBLE_SHIFT = 0.07  # in the logarithm of the gain, or in radians; it moves an Ms of 1.6 by about 0.1
+_MOST_DOUBLINGS = 5  # of that shift, beyond which a model is pushed no further
 _FIRST_MOVES = 4  # rows; a step within them, at an uneven time, changes two
-_STIFFNESS = 30.0  # standard errors, that missing a pushed model's goal by a negligible amount costs
+# Standard errors; a pushed model pays this for missing its goal by a negligible shift, so it keeps to it.
+_STIFFNESS = 30.0
 
 Measure = Callable[[ProcessModel], float]
 
@@ -57,7 +58,7 @@ def rivals_of(estimate: LogEstimate) -> Rivals:
     models: dict[str, ProcessModel] = {}
     for name, measure in measures.items():
         extreme = max(pool, key=measure)
-        if measure(extreme) > max(map(measure, [best, *models.values()])) + _NEGLIGIBLE:
+        if measure(extreme) > max(map(measure, [best, *models.values()])) + _NEGLIGIBLE_SHIFT:
             models[name] = extreme
     spread = max(measure(each) - measure(best) for measure in measures.values() for each in pool)
     gains = [math.inf if each.structure.integrates else abs(each.gain) for each in pool]
@@ -96,8 +97,8 @@ def _pushed(objective: FitCriterion, start: ModelFit, chosen: ModelFit, measure:
     least = likeliest([start, chosen])
     allowed = start.model
     origin = measure(start.model)
-    for doubling in range(_DOUBLINGS):
-        goal = origin + _NEGLIGIBLE * 2**doubling
+    for doubling in range(_MOST_DOUBLINGS):
+        goal = origin + _NEGLIGIBLE_SHIFT * 2**doubling
         fit = _held_at(objective, allowed, measure, goal, least.variance)
         if (excess := objective.excess(fit, least)) > _RULED_OUT:
             if not doubling:
@@ -111,7 +112,7 @@ def _pushed(objective: FitCriterion, start: ModelFit, chosen: ModelFit, measure:
 def _held_at(objective: FitCriterion, start: ProcessModel, measure: Measure, goal: float, variance: float) -> ModelFit:
     """Return the best fit whose measure has that value. The numerator's entries are now searched for too."""
     count = len(start.shape)
-    weight = _STIFFNESS * math.sqrt(variance) / _NEGLIGIBLE
+    weight = _STIFFNESS * math.sqrt(variance) / _NEGLIGIBLE_SHIFT
     frequency = crossover(start)
 
     def model_at(point: Array) -> ProcessModel:
@@ -123,7 +124,7 @@ def _held_at(objective: FitCriterion, start: ProcessModel, measure: Measure, goa
         return np.append(objective.errors(model), weight * (measure(model) - goal))
 
     low, high = start.structure.bounds(len(objective.inputs))
-    reach = np.full(len(start.num), _NEGLIGIBLE * 2.0 ** (_DOUBLINGS + 1))
+    reach = np.full(len(start.num), _NEGLIGIBLE_SHIFT * 2.0 ** (_MOST_DOUBLINGS + 1))
     first = np.append(start.shape, 0 * reach)
     return objective.judged(
         model_at(objective.minimised(errors, first, np.append(low, -reach), np.append(high, reach)))

@@ -15,11 +15,12 @@ from sa_control.control.fitting.models import ProcessKind, ProcessModel, respons
 from sa_control.control.fitting.selection import likeliest
 from sa_control.core.common.arrays import Array
 
-_LAG_FACTOR, _RESONANCE_FACTOR = 2.5, 1.5  # between two scanned time scales
-_SCANNED_DAMPING = 0.2
-_SEEN = 1e-6  # of a response's energy, that the free columns must leave for its gain to be told
-_SPLIT = 0.5  # of a dead time, that a start gives to a further lag or to a zero
-_HOPELESS = 4.0  # times the best variance; a start of a structure that is this far off gets no zero
+_LAG_FACTOR = 2.5  # between two scanned lags; the search refines from there
+_RESONANCE_FACTOR = 1.5  # between two scanned resonances, whose minima are narrower
+_SCANNED_DAMPING = 0.2  # light enough to ring, so that the scan can find a resonance
+_LEAST_SEEN_ENERGY = 1e-6  # of a response's energy, that the free columns must leave for its gain to be told
+_SPLIT_SHARE = 0.5  # of a dead time, that a start gives to a further lag or to a zero
+_HOPELESS = 4.0  # times the best variance; a kind of model that fits this badly is not tried with a zero
 
 
 def _scan(objective: FitCriterion, structure: ProcessKind) -> list[Array]:
@@ -44,7 +45,9 @@ def _scan(objective: FitCriterion, structure: ProcessKind) -> list[Array]:
         response = objective.whitening(responses(structure, shape, objective.inputs)[0])
         products = irfft(transformed(np.vstack([target, basis])) * rfft(response, length).conj(), length)[:, :delays]
         energies = irfft(measured * rfft(response**2, length).conj(), length)[0, :delays]
-        left = np.maximum(energies - (products[1:] ** 2).sum(axis=0), _SEEN * energies[0] + np.finfo(float).tiny)
+        left = np.maximum(
+            energies - (products[1:] ** 2).sum(axis=0), _LEAST_SEEN_ENERGY * energies[0] + np.finfo(float).tiny
+        )
         for sign in (1, -1):
             explained = sign * products[0] / np.sqrt(left)
             if sign not in best or explained.max() > best[sign][0]:
@@ -97,14 +100,14 @@ def all_fits(objective: FitCriterion, simple: Sequence[ModelFit]) -> list[ModelF
 
 
 def _with_another_lag(model: ProcessModel) -> Array:
-    lag = max(1.0, _SPLIT * model.dead_time)
+    lag = max(1.0, _SPLIT_SHARE * model.dead_time)
     return np.array([max(0.0, model.dead_time - lag), *model.shape[1:], math.log(lag)])
 
 
 def _with_less_delay(model: ProcessModel) -> Array:
     shape = model.shape.copy()
     delay = model.dead_time
-    shape[0] = _SPLIT**2 * delay
+    shape[0] = _SPLIT_SHARE**2 * delay
     if not model.structure.resonates:
-        shape[1:] = np.maximum(shape[1:], math.log(1 + _SPLIT**2 * delay))
+        shape[1:] = np.maximum(shape[1:], math.log(1 + _SPLIT_SHARE**2 * delay))
     return shape

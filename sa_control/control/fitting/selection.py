@@ -8,9 +8,9 @@ from collections.abc import Sequence
 from sa_control.control.fitting.criterion import FitCriterion, ModelFit
 from sa_control.control.logs.log import Log
 
-PRICE = 1.5  # of an unknown, in Schwarz's log(rows); more than 1, since the errors are never quite white
-_REFUTED = 0.6  # a simpler account is refuted if a freer one leaves only this share of its error
-NOTICEABLE = 1.0  # points of fit
+PRICE_OF_AN_UNKNOWN = 1.5  # in Schwarz's log(rows); more than 1, since the errors are never quite white
+_REFUTING_SHARE = 0.6  # a simpler set of assumptions is refuted if a freer one leaves only this share of its error
+NOTICEABLE_FIT = 1.0  # points of fit; a smaller difference does not show in a plot
 
 
 def likeliest(fits: Sequence[ModelFit]) -> ModelFit:
@@ -20,7 +20,7 @@ def likeliest(fits: Sequence[ModelFit]) -> ModelFit:
 
 def simplest(fits: Sequence[ModelFit], rows: float) -> ModelFit:
     """Return the best fit by Schwarz's criterion, for errors that are worth so many independent ones."""
-    price = PRICE * math.log(max(rows, math.e)) / rows
+    price = PRICE_OF_AN_UNKNOWN * math.log(max(rows, math.e)) / rows
     return min(fits, key=lambda each: math.log(each.variance) + price * each.model.structure.complexity)
 
 
@@ -28,8 +28,8 @@ def pays(held: ModelFit, freer: ModelFit, log: Log, is_harmless: bool) -> bool:
     """Return whether more freedom lowers the plain error noticeably, and unless it is harmless, by much."""
     error = math.sqrt(held.variance)
     freer_error = math.sqrt(freer.variance)
-    is_noticeable = 100 * (error - freer_error) > NOTICEABLE * log.outputs.std()
-    return bool(is_noticeable and (is_harmless or freer_error < _REFUTED * error))
+    is_noticeable = 100 * (error - freer_error) > NOTICEABLE_FIT * log.outputs.std()
+    return bool(is_noticeable and (is_harmless or freer_error < _REFUTING_SHARE * error))
 
 
 def without_false_zeros(fits: Sequence[ModelFit], plain: FitCriterion) -> list[ModelFit]:

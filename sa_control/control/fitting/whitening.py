@@ -14,8 +14,9 @@ from scipy.signal import lfilter
 
 from sa_control.core.common.arrays import Array
 
-_MEMORIES = (4, 16, 64, 256)  # of the means, in samples
-_SPANS = 8  # times that a memory must fit into the log
+# Of the running means, in samples; four times apart, so that a few cover fast and slow disturbances.
+_MEMORIES = (4, 16, 64, 256)
+_FEWEST_SPANS = 8  # times that a memory must fit into the log, for its weight to be estimated
 
 
 class Whitening(NamedTuple):
@@ -37,7 +38,7 @@ class Whitening(NamedTuple):
 def whitening_for(errors: Array, floor: float) -> Whitening:
     """Return the filter for these errors, as if they also held white noise of the size `floor`."""
     count = len(errors)
-    poles = [1 - 1 / each for each in _MEMORIES if _SPANS * each <= count]
+    poles = [1 - 1 / each for each in _MEMORIES if _FEWEST_SPANS * each <= count]
     den = np.atleast_1d(np.poly(poles))
     # The error itself, the last two, and the means, all over one denominator.
     nums = [np.pad(den, (lag, 2 - lag)) for lag in range(3)]

@@ -16,7 +16,7 @@ from sa_control.core.common.arrays import Array
 from sa_control.core.common.errors import UsageError
 from sa_control.core.common.fields import label
 
-_DAY = 86_400.0
+_DAY = 86_400.0  # seconds
 _YEARS_2001_TO_2096 = 1e9, 4e9  # in seconds since 1970, as computers count
 _SPREADSHEET_DAYS = 36_000, 60_000  # 1998 to 2064, as spreadsheets count
 

@@ -24,7 +24,7 @@ _TIME_WORDS = {"time", "timestamp", "datetime", "date", "elapsed", "epoch", "zei
 _OTHER_UNITS = {"", "-", "%", "c", "f", "k", "v", "a", "w", "m", "mv", "ma", "kw", "mm", "cm", "pa", "hz", "kpa"}
 _OTHER_UNITS |= {"bar", "psi", "rpm", "degc", "degf", "deg c", "deg f", "pct", "percent"}
 _UNIT_AT_THE_END = re.compile(r"\s*(?:[(\[]([^()\[\]]*)[)\]]| / ?(\S+)| in (\S+))$")
-_MOST_LISTED = 60  # names in a message
+_MOST_LISTED = 60  # names in a message; a historian's export may have thousands
 
 
 def is_unit(cell: str) -> bool:

@@ -15,8 +15,8 @@ from sa_control.control.logs.columns import is_time_name, is_unit, places_of
 from sa_control.core.common.errors import UsageError
 
 _SURE_SEPARATORS = ("\t", ";", "|")  # unlike a comma or a blank, these are never part of a value
-_FILLED = 0.1  # of its cells, that a column of data holds values in, however many are "Bad"
-_RUN = 3  # lines of data in a row, which a title never has
+_LEAST_FILLED = 0.1  # the share of its cells in which a column of data has values, however many are "Bad"
+_DATA_LINES_IN_A_ROW = 3  # that show where the table begins; a title never has so many
 
 
 class Layout(NamedTuple):
@@ -37,13 +37,13 @@ def layout_of(lines: Sequence[str], wanted: Sequence[str]) -> Layout:
     body = [row for row in rows[len(rows) // 2 :] if _count_values(row) >= 2] or rows
     width = Counter(map(len, body)).most_common(1)[0][0]
     is_value = np.array([list(map(cells.is_value, row)) for row in body if len(row) == width])
-    leading = int((is_value.mean(axis=0) > _FILLED).argmax())
+    leading = int((is_value.mean(axis=0) > _LEAST_FILLED).argmax())
 
     def is_data(row: list[str]) -> bool:
         return len(row) > leading and cells.is_value(row[leading]) and len(_trimmed(row)) <= width <= len(row) + 1
 
     numbers = [number for number, row in enumerate(rows) if any(row)]
-    runs = (numbers[start : start + _RUN] for start in range(len(numbers)))
+    runs = (numbers[start : start + _DATA_LINES_IN_A_ROW] for start in range(len(numbers)))
     first = next((run[0] for run in runs if all(is_data(rows[each]) for each in run)), len(rows) // 2)
     header, names = _header(lines[:first], separator, rows[first], width, wanted)
     if header is not None:  # the first rows may be too damaged to look like data
@@ -72,7 +72,7 @@ def _separator(lines: Sequence[str]) -> str | None:
     for separator in (*_SURE_SEPARATORS, ",", None):
         rows = [_split(each, separator) for each in lines]
         counts = np.array([_count_values(row) for row in rows])
-        if (counts >= 2).sum() > _FILLED * len(rows):
+        if (counts >= 2).sum() > _LEAST_FILLED * len(rows):
             if separator in _SURE_SEPARATORS:
                 return separator
             shares[separator] = counts.sum() / sum(bool(cell) for row in rows for cell in row)

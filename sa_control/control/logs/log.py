@@ -15,10 +15,12 @@ from sa_control.core.common.errors import UsageError, counted
 from sa_control.core.common.spikes import spikes
 
 FEWEST_ROWS = 20  # a few for each unknown of a model
-_GAP, _LONG_GAP = 1.9, 5.0  # periods from one row to the next: with a row missing, and with time to hide a step
+_GAP = 1.9  # periods from one row to the next, that mean a missing row and not jitter
+_LONG_GAP = 5.0  # periods, in which a step of the input could hide
 _UNEVEN = 0.1  # of the period, by which a tenth of the steps may differ from it without a remark
 _HIDDEN_MOVE = 0.2  # of the input's range; a larger change within a gap matters to the fit
-_MOST_PERIODS_IN_A_ROW, _ALWAYS_FEW_PERIODS = 10, 10**6  # the grid may be that much longer than the log, or this long
+_MOST_PERIODS_IN_A_ROW = 10  # times as many periods as rows; an emptier grid means a wrong time column
+_ALWAYS_FEW_PERIODS = 10**6  # a grid this short is allowed however empty it is
 
 
 class Log(NamedTuple):

@@ -11,8 +11,9 @@ from sa_control.core.common.errors import UsageError, counted
 from sa_control.core.common.fields import label
 
 _COARSE = 0.1  # of the rows; if more share their time with another, the clock is coarser than the sampling
-_INTERLEAVED = 4  # cuts, that sorting may make for each place where the time runs back
-_AGREEMENT = 0.05  # of the usual step, between dt and a time column with a unit
+# Cuts that sorting may make for each place where the time runs back; with more, two logs are interleaved.
+_INTERLEAVED = 4
+_DT_TOLERANCE = 0.05  # of the usual step, by which dt may differ from a time column with a unit
 _ODD_STEP = 100  # seconds, from which a step without a unit is more likely milliseconds
 
 
@@ -97,7 +98,7 @@ def _unit(step: float, has_unit: bool, dt: float | None, notes: Notes) -> float:
                 f"The time is read as seconds, with rows {rounded(step):g} apart. For another unit, give {label('dt')}."
             )
         return 1.0
-    if abs(dt / step - 1) <= _AGREEMENT:
+    if abs(dt / step - 1) <= _DT_TOLERANCE:
         return 1.0
     if has_unit:
         raise UsageError(

@@ -8,9 +8,10 @@ from sa_control.core.common.arrays import Array, Mask
 
 _FAULT_CODES = (-99999, -9999, -999.9, -999.25, -999, -127, 999.9, 9999, 99999, -32768, -32767, 32767, 65535)
 _OVERFLOW = 1e30  # instruments write 9.9e37
-_FAR = 3.0  # times the range of the other values, beyond which such a code cannot be one of them
-_AT_THE_LIMIT = 0.05  # of the rows
-_NOISY = 0.5  # of the other rows, at which the curvature changes its sign; under white noise it does at 73%
+_CODE_DISTANCE = 3.0  # times the range of the other values, beyond which such a code cannot be one of them
+# The share of rows that must stand exactly at an extreme, for it to be a sensor's limit and not chance.
+_AT_THE_LIMIT = 0.05
+_NOISY = 0.5  # the share of the other rows at which the curvature changes sign; under white noise it is 73%
 
 
 def fault_codes(values: Array) -> Mask:
@@ -19,7 +20,7 @@ def fault_codes(values: Array) -> Mask:
     others = values[~is_code & np.isfinite(values)]
     if not (others.size and np.ptp(others)):
         return np.abs(values) > _OVERFLOW
-    return is_code & (np.abs(values - others.mean()) > _FAR * np.ptp(others))
+    return is_code & (np.abs(values - others.mean()) > _CODE_DISTANCE * np.ptp(others))
 
 
 def clipped_at(values: Array) -> float | None:

@@ -20,10 +20,11 @@ from sa_control.core.common.files import PathLike
 from sa_control.core.common.limits import MAX_LOG_BYTES, MAX_LOG_ROWS
 
 _FIRST_ROWS = 600  # from which the layout and the kind of each column are told
-_FIRST_BYTES, _LONGEST_LINE = 2**20, 2**16
+_FIRST_BYTES = 2**20  # that are read to tell the layout, so that a huge file is not read twice
+_LONGEST_LINE = 2**16  # bytes; a file with longer lines is no table
 _CELLS_AT_ONCE = 10**6  # so that a wide file's other columns never fill the memory
 _SPARE_COLUMNS = 4  # which show a row that has too many cells
-_MOST_RAGGED = 0.1  # of the rows
+_MOST_RAGGED = 0.1  # the share of rows that may have another number of cells; with more, the separator is wrong
 _SPREADSHEETS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # how .xlsx, .ods and .xls begin
 _TOO_LARGE = (
     f"too large: the limit is {MAX_LOG_ROWS:,} rows and {MAX_LOG_BYTES // 2**30} GiB. Export a shorter stretch, or "

@@ -19,7 +19,7 @@ from sa_control.core.common.fields import label
 _ROW_NUMBER = re.compile(
     r"|unnamed.*|#|n|no\.?|nr\.?|i|k|id|idx|index|rows?|samples?|scan|step|record|count(er)?", re.I
 )
-_MOSTLY = 0.9  # of a column's cells
+_LEAST_READABLE = 0.9  # the share of a column's cells that must be times, since a log may have a few broken rows
 
 
 def with_its_partner(table: Table, place: int) -> list[int]:
@@ -47,7 +47,7 @@ def time_columns(table: Table, signals: Sequence[int], has_dt: bool) -> list[int
         return clocks[0]
     # A first column that always rises is the time, unless it only numbers the rows.
     steps = {place: np.nan_to_num(np.diff(cells.numbers(rows[place], table.decimal))) for place in others}
-    running = [place for place, own in steps.items() if _runs_one_way(own) and (own != 0).mean() > _MOSTLY]
+    running = [place for place, own in steps.items() if _runs_one_way(own) and (own != 0).mean() > _LEAST_READABLE]
     has_header = any(table.names)
     if 0 not in running or (has_dt and has_header):
         return []
@@ -58,7 +58,7 @@ def time_columns(table: Table, signals: Sequence[int], has_dt: bool) -> list[int
 def _runs_one_way(steps: Array) -> bool:
     rises = int((steps > 0).sum())
     falls = int((steps < 0).sum())
-    return max(rises, falls) > _MOSTLY * (rises + falls)
+    return max(rises, falls) > _LEAST_READABLE * (rises + falls)
 
 
 def _agreeing(table: Table, clocks: list[list[int]]) -> list[list[int]]:
@@ -76,7 +76,9 @@ def _agreeing(table: Table, clocks: list[list[int]]) -> list[list[int]]:
     elapsed = [
         each.seconds - np.nanmedian(each.seconds) for _, each in moving if each.has_unit == moving[0][1].has_unit
     ]
-    if any(np.nanmedian(np.abs(each - elapsed[0])) > (1 - _MOSTLY) * np.nanstd(elapsed[0]) for each in elapsed[1:]):
+    if any(
+        np.nanmedian(np.abs(each - elapsed[0])) > (1 - _LEAST_READABLE) * np.nanstd(elapsed[0]) for each in elapsed[1:]
+    ):
         names = " and ".join(repr(table.names[places[0]] or places[0]) for places, _ in moving)
         raise UsageError(f"the time could be {names}, which disagree. Say which with {label('time')}.")
     return [places for places, _ in moving] or clocks

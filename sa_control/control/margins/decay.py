@@ -7,12 +7,14 @@ import numpy as np
 from sa_control.control.margins.margins import peak, spectrum
 from sa_control.core.common.arrays import Array
 
-_UNSEEN = 0.015  # of Ms, that what comes after the episode's end may still add
+_UNSEEN_TAIL = 0.015  # the share of Ms that the response after the episode's end may still add
 _LARGEST_TAIL = 0.05  # of Ms, that the last quarter may hold if its decay is to be extrapolated
 _SLOW_TAIL = 0.02  # likewise for a tail that does not swing, which moves S only at the lowest frequencies
-_ROUNDING = 1e-6  # of Ms
-_DIVERGED = 1.5  # of the pulse, in a last quarter that is still growing; a stable loop gives it back only about once
-_RAMP, _EXPONENTIAL = 1.45, 2.0  # growth from one quarter to the next: above a ramp's 1.4, and above a parabola's 1.9
+_ROUNDING_OF_PEAK = 1e-6  # the share of Ms below which a tail is only rounding
+# Times the pulse, in a last quarter that is still growing; a stable loop gives it back only about once.
+_DIVERGED_SIZE = 1.5
+_RAMP = 1.45  # growth from one quarter to the next, just above a ramp's 1.4
+_EXPONENTIAL = 2.0  # likewise, just above a parabola's 1.9
 
 
 def _quarters(response: Array) -> list[Array]:
@@ -24,7 +26,7 @@ def _quarters(response: Array) -> list[Array]:
 def diverges(response: Array) -> bool:
     """Return whether an action's response grows beyond doubt."""
     second, third, last = map(peak, _quarters(response))
-    return last > max(_DIVERGED, third) and third > second
+    return last > max(_DIVERGED_SIZE, third) and third > second
 
 
 def grows(response: Array) -> bool:
@@ -39,13 +41,15 @@ def has_died_away(response: Array, error: Array | None = None) -> bool:
     size = peak(response)
     before = peak(third)
     tail = peak(last)
-    if tail <= _ROUNDING * size or (error is not None and tail <= min(3 * peak(_quarters(error)[-1]), _UNSEEN * size)):
+    if tail <= _ROUNDING_OF_PEAK * size or (
+        error is not None and tail <= min(3 * peak(_quarters(error)[-1]), _UNSEEN_TAIL * size)
+    ):
         return True
     if tail >= before:
         return False
     is_slow = not np.abs(spectrum(last)).argmax()
     unseen = tail * tail / (before - tail)  # the rest of a geometric series
-    return (is_slow and tail <= _SLOW_TAIL * size) or (tail <= _LARGEST_TAIL * size and unseen <= _UNSEEN * size)
+    return (is_slow and tail <= _SLOW_TAIL * size) or (tail <= _LARGEST_TAIL * size and unseen <= _UNSEEN_TAIL * size)
 
 
 def growing_entry(responses: Array) -> tuple[int, bool] | None:

@@ -13,9 +13,10 @@ from sa_control.core.common.arrays import Array
 
 FRAGILE = 2.0  # the largest Ms that the field calls robust
 FROM_THE_MODEL = "These come from a model fitted to the recorded episodes, and are not measured."
-_PADDING, _FEWEST_FREQUENCIES = 8, 2048  # so that a peak or a crossing lies close to a computed frequency
-_CURVE_POINTS = 200
-_RESOLVED = 0.02  # the least |S| at which the phase of L is more than the error of a finite response
+_PADDING = 8  # times the response's length, so that a peak or a crossing lies close to a computed frequency
+_FEWEST_FREQUENCIES = 2048  # likewise, for a short response
+_PLOTTED_FREQUENCIES = 200  # of |S|; enough for a smooth curve
+_LEAST_SENSITIVITY = 0.02  # below this |S|, the phase of L is lost in the error of a finite response
 
 
 @dataclass(frozen=True)
@@ -77,10 +78,10 @@ def margins_of(response: Array, dt: float, note: str) -> Margins:
     with np.errstate(divide="ignore", invalid="ignore"):
         loop = 1 / sensitivity - 1
         on_real_axis = np.concatenate([_where_zero(loop.imag, loop), loop[[0, -1]]]).real
-        factors = -1 / on_real_axis[(on_real_axis < 0) & (on_real_axis > -1 / _RESOLVED)]
+        factors = -1 / on_real_axis[(on_real_axis < 0) & (on_real_axis > -1 / _LEAST_SENSITIVITY)]
         phases = np.angle(-_where_zero(np.abs(loop) - 1, loop))
         delays = phases % (2 * math.pi) / _where_zero(np.abs(loop) - 1, frequencies)
-    shown = np.geomspace(1, len(sensitivity) - 1, _CURVE_POINTS).astype(int)
+    shown = np.geomspace(1, len(sensitivity) - 1, _PLOTTED_FREQUENCIES).astype(int)
     shown = np.unique([*shown, max(1, np.abs(sensitivity).argmax())])
     return Margins(
         stable=True,

@@ -25,7 +25,7 @@ from sa_control.models.recordings import Recording
 # The model goes on after an episode's end, without noise, for this many times its length.
 _LENGTHS_FOR_A_PEAK = 2
 _LENGTHS_FOR_MARGINS = (3, 12)  # the second only if the response is too slow for the first
-_MOST_STEPS = 20_000  # of that quiet time, which bounds the time of a test
+_MOST_QUIET_STEPS = 20_000  # which bounds the time of a test
 _PULSE = 0.01  # of the usual action; small, so that a curved law answers as at its operating point
 _ALTERNATIVES = 6  # models that stand for the uncertainty of the best one; each costs a rig a forecast in every round
 _REFUTING_PEAK = 10.0  # a model that gives a loop which has run well this Ms contradicts its episodes
@@ -109,7 +109,7 @@ class ModelMargins:
         parameterisation = self._task.parameterisation
         description = self._task.description
         for lengths in _LENGTHS_FOR_MARGINS:
-            steps = len(start.actions) + min(_MOST_STEPS, lengths * len(start.actions))
+            steps = len(start.actions) + min(_MOST_QUIET_STEPS, lengths * len(start.actions))
             play = partial(_trace, ModelRollout(plant.without_endings(), parameterisation, [start], steps), theta)
             try:
                 test = PulseTest(parameterisation, play(None), play, description.dt, description.metadata)

@@ -31,7 +31,7 @@ from sa_control.core.tuning.score import FinalScore
 from sa_control.models.modelling import Modelling
 
 INSIDE_FACTOR = 1.003  # by which the search stays inside the limit, since a measurement differs a little
-_SPACING = 3  # the updates grow by this factor between two measurements, as the gains move less and less
+_MEASUREMENT_SPACING = 3  # the updates grow by this factor between two measurements, as the gains move less and less
 _OCCASION = "a measurement of the plant's response"
 
 
@@ -95,7 +95,7 @@ class PeakLimit(Constraint):
     def take(self, responses: dict[int, PlantResponse], updates: int) -> None:
         """Predict from these measured responses, until the next measurement is due."""
         self.state.responses = self.state.responses | responses
-        self.state.next_update = _SPACING * (updates + 1) if self.is_known() else 2 * updates + 1
+        self.state.next_update = _MEASUREMENT_SPACING * (updates + 1) if self.is_known() else 2 * updates + 1
 
     def predictor(self, modelling: Modelling, theta: Array) -> Predictor:
         """The models' responses also serve for the real episodes from now on, but put off no measurement."""

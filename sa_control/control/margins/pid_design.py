@@ -22,17 +22,17 @@ from sa_control.core.common.arrays import Array
 CROSSOVER_LAG = 0.75 * math.pi  # the plant's phase lag at about the crossover of a good PID
 FASTEST_CROSSOVER = 0.25  # radians for each step; a robust loop is no faster, however quick its plant
 _RADIANS_SEEN = 100.0  # at the crossover; the rest of a longer response adds nothing
-_LOAD = 0.5  # of the input that makes a set-point step at the crossover; the two steps then cost about the same
+_LOAD_SIZE = 0.5  # of the input that makes a set-point step at the crossover; the two steps then cost about the same
 # First guesses: kp·|G|, and ki and kd over kp, with time in radians at the crossover.
 _GUESSES = list(itertools.product((0.03, 0.1, 0.25, 0.5, 1.0, 2.0), (0.03, 0.3, 1.0), (0.1, 0.5, 1.5)))
 _USUAL_DERIVATIVE = 0.5  # likewise
-_REACH = 10.0  # from the best guess, in powers of e
-_NEAR = 12.0  # the factor within which the given gains of a working loop stay, so a guess may be ten times off
-_WORKING = 10.0  # the largest Ms of such a loop
-_BITS = 34  # of a step response, that are kept
+_SEARCH_RANGE = 10.0  # around the best guess, in powers of e; it only keeps the numbers finite
+_NEAR_GIVEN_GAINS = 12.0  # the factor by which the design may differ from gains that already work
+_WORKING_PEAK = 10.0  # the largest Ms of gains that count as working
+_KEPT_BITS = 34  # of a step response; the rest is rounding, which differs between processors
 _BANDS = 24  # of frequencies, each with its own limit, since S may have several peaks
-_PRICE = 20.0  # of breaking the limit by a share, in shares of the error
-_MOST_ITERATIONS = 40  # of SLSQP
+_PRICE_OF_EXCESS = 20.0  # of breaking the limit by a share, in shares of the error; high enough that it never pays
+_MOST_SLSQP_ITERATIONS = 40  # which bounds the time of a design; the search goes on from there anyway
 _MOST_POLISHING = 150  # evaluations of Nelder–Mead for each gain, if SLSQP has not met the limit
 
 
@@ -67,7 +67,7 @@ class _Model:
         set_points = np.where(sizes > 0, sizes, 1.0)
         self._step = 1 / (1 - contour.delay)
         self._difference = 1 - contour.delay
-        loads = self._plant @ (_LOAD * set_points / self.gains)
+        loads = self._plant @ (_LOAD_SIZE * set_points / self.gains)
         self._disturbances = (
             np.stack([np.broadcast_to(set_points, loads.shape), loads], axis=2) * self._step[:, None, None]
         )
@@ -94,7 +94,7 @@ class _Model:
 def _rounded(response: Array) -> Array:
     """Return the response without its last digits, which would otherwise show in the fourth digit of the gains."""
     steps = np.cumsum(response, axis=0)
-    unit = np.ldexp(1.0, np.frexp(np.abs(steps[: len(steps) // 2]).max(axis=0))[1] - _BITS)
+    unit = np.ldexp(1.0, np.frexp(np.abs(steps[: len(steps) // 2]).max(axis=0))[1] - _KEPT_BITS)
     return np.diff(np.rint(steps / unit) * unit, axis=0, prepend=0.0)
 
 
@@ -131,18 +131,20 @@ def design(
 
     def penalised(logarithms: Any) -> float:
         cost, room = judge(logarithms)
-        return cost - _PRICE * min(0.0, room.min())
+        return cost - _PRICE_OF_EXCESS * min(0.0, room.min())
 
     with np.errstate(all="ignore"):
         start = pid.theta(np.zeros(pid.size))
         usual = pid.theta_of({name: np.full(len(pid.loops), first) for name, first in FIRST_GAINS.items()})
-        if (start != usual).any() and judge(np.log(start))[1].min() > math.log(limit / _WORKING):
-            low, high = np.where(start > 0, np.clip([start / _NEAR, start * _NEAR], low, high), [low, high])
+        if (start != usual).any() and judge(np.log(start))[1].min() > math.log(limit / _WORKING_PEAK):
+            low, high = np.where(
+                start > 0, np.clip([start / _NEAR_GIVEN_GAINS, start * _NEAR_GIVEN_GAINS], low, high), [low, high]
+            )
             judged.clear()
         first = min((np.log(np.clip(_guess(pid, models[0], *each), low, high)) for each in _GUESSES), key=penalised)
-        bounds = np.log(np.clip(np.exp(first[:, None] + [-_REACH, _REACH]), low[:, None], high[:, None]))
+        bounds = np.log(np.clip(np.exp(first[:, None] + [-_SEARCH_RANGE, _SEARCH_RANGE]), low[:, None], high[:, None]))
         constraint: Any = {"type": "ineq", "fun": lambda logarithms: judge(logarithms)[1]}
-        options: Any = {"maxiter": _MOST_ITERATIONS, "ftol": 1e-4, "eps": 1e-4}
+        options: Any = {"maxiter": _MOST_SLSQP_ITERATIONS, "ftol": 1e-4, "eps": 1e-4}
 
         def searched(start: Array) -> Array:
             limits: Any = {"bounds": bounds, "constraints": constraint, "options": options}

@@ -17,7 +17,7 @@ from sa_control.models import own_laws
 
 UNSTABLE_PEAK = 1e6  # stands for a loop that diverges too quickly to have one
 _AT_ONCE = 8_000  # values that are transformed together; more are no quicker, and take memory
-_DISAGREEMENT = 0.1  # of Ms, between a pulse and its opposite; a smooth law's differ by far less
+_OPPOSITE_PEAKS_TOLERANCE = 0.1  # of Ms, between a pulse and its opposite; a smooth law's differ by far less
 
 
 class PlantResponse(NamedTuple):
@@ -90,5 +90,5 @@ def is_smooth(parameterisation: Parameterisation, theta: Array, responses: Seque
     return np.allclose(
         peaks_of(parameterisation, theta[None], responses),
         peaks_of(parameterisation, theta[None], opposite),
-        rtol=_DISAGREEMENT,
+        rtol=_OPPOSITE_PEAKS_TOLERANCE,
     )

@@ -22,11 +22,12 @@ from sa_control.core.rollout.episodes import Pulse
 
 MOST_PULSES = 3  # for each loop: one, another of the opposite sign, and an earlier one if the first has not died away
 FEWEST_STEPS = 12  # of a response, for its quarters to be compared
-_SIZE, _SIZE_IN_FLOAT32 = 0.01, 0.1  # of the mean action: small for a curved plant, and large for rounding and solvers
-_CLEARANCE = 2.0  # pulses, that an action must keep from its limits
-_EARLIEST = 2  # steps, in which a seed shows that it repeats
-_DISAGREEMENT = 0.03  # of Ms, between a pulse and its opposite
-_MOST_NAMED = 4  # entries of the operating point
+_PULSE_SIZE = 0.01  # of the mean action; small, so that a curved plant answers as at its operating point
+_PULSE_SIZE_IN_FLOAT32 = 0.1  # larger, so that rounding and a solver's errors do not drown it
+_CLEARANCE = 2.0  # pulse sizes, that an action must keep from its limits so that neither pulse is clipped
+_EARLIEST_PULSE = 2  # step; those before it show that the seed repeats
+_OPPOSITE_PULSES_TOLERANCE = 0.03  # of Ms; responses that differ by more are no linear loop's
+_MOST_NAMED_ENTRIES = 4  # of the operating point, so that its note stays one line
 UNREPEATED = "a seed does not repeat an episode, so a pulse's effect cannot be told from the noise."
 
 
@@ -54,8 +55,8 @@ def pulse_obstacle(parameterisation: Parameterisation, horizon: int) -> str | No
     if any(np.dtype(leaf.space["dtype"]).kind != "f" for leaf in Flat(parameterisation.spaces.action).leaves):
         return "the actions are whole numbers or choices, and such a law has no margins."
     return (
-        f"an episode of fewer than {FEWEST_STEPS + _EARLIEST} steps is too short."
-        if horizon < FEWEST_STEPS + _EARLIEST
+        f"an episode of fewer than {FEWEST_STEPS + _EARLIEST_PULSE} steps is too short."
+        if horizon < FEWEST_STEPS + _EARLIEST_PULSE
         else None
     )
 
@@ -80,10 +81,12 @@ class PulseTest:
         low, high = parameterisation.action_limits()
         is_rounded = any(leaf.space["dtype"] in ("float16", "float32") for leaf in [*seen.leaves, *done.leaves])
         usual = usual_sizes(baseline.actions)
-        self._sizes = np.minimum((_SIZE_IN_FLOAT32 if is_rounded else _SIZE) * usual, _SIZE * (high - low))
+        self._sizes = np.minimum(
+            (_PULSE_SIZE_IN_FLOAT32 if is_rounded else _PULSE_SIZE) * usual, _PULSE_SIZE * (high - low)
+        )
         clearance = _CLEARANCE * self._sizes
         first, self._end = _longest_free_stretch(self._baseline, low + clearance, high - clearance)
-        self._earliest = max(first, _EARLIEST)
+        self._earliest = max(first, _EARLIEST_PULSE)
         self._is_hemmed_in = self._end - first < len(self._baseline.actions)
         if self._end - self._earliest < FEWEST_STEPS:
             raise NotKnown(
@@ -120,7 +123,7 @@ class PulseTest:
         one, other = first.actions[:steps, action], opposite.actions[:steps, action]
         response = (one + other) / 2
         error = (one - other) / 2
-        if peak(error) > _DISAGREEMENT * peak(response):
+        if peak(error) > _OPPOSITE_PULSES_TOLERANCE * peak(response):
             raise NotKnown(
                 "opposite pulses disagree, so the law or the plant is not smooth, or its noise does not repeat."
             )
@@ -166,7 +169,7 @@ class PulseTest:
 
     def _operating_point(self, pulse: Pulse) -> str:
         values = {self._action_names[pulse.action]: self._baseline.actions[pulse.step, pulse.action]}
-        values |= zip(self._seen_names[:_MOST_NAMED], self._baseline.observations[pulse.step], strict=False)
+        values |= zip(self._seen_names[:_MOST_NAMED_ENTRIES], self._baseline.observations[pulse.step], strict=False)
         when = f"time {pulse.step * self._dt:.4g}" if self._dt else f"step {pulse.step}"
         point = ", ".join(f"{name} = {value:.3g}" for name, value in values.items())
         return f"measured at {when}, where {point}. A nonlinear plant has other margins at other operating points."

@@ -10,7 +10,7 @@ import numpy as np
 from sa_control.control.controllers.pid import Pid
 from sa_control.control.margins.pulse_test import pulse_obstacle
 from sa_control.control.rig.planning import RigState
-from sa_control.control.rig.sensors import FEWEST_STEPS
+from sa_control.control.rig.sensors import FEWEST_TELLING_STEPS
 from sa_control.control.rig.trials import FAILED, INTERLOCK, INTERRUPTED, NO_RESPONSE, TRIPPED, Trial, lacks_readings
 from sa_control.core.rollout.signals import can_catch_signals
 from sa_control.core.tuning.description import EnvDescription
@@ -18,10 +18,10 @@ from sa_control.core.tuning.goal import Goal
 from sa_control.core.tuning.task import Task
 from sa_control.models.forecast import action_ranges, chatter
 from sa_control.models.identification import without_spikes
-from sa_control.models.recordings import LONGEST, Recording
+from sa_control.models.recordings import LONGEST_RECORDING, Recording
 
 _CHATTER = 0.05  # of an actuator's range in a step, on average; more wears a valve or a relay
-_POOR_RECORD = 3  # broken promises in a row
+_POOR_RECORD = 3  # broken promises in a row; fewer may be chance
 
 
 def along_the_way(task: Task, log: RigState) -> list[str]:
@@ -33,11 +33,13 @@ def along_the_way(task: Task, log: RigState) -> list[str]:
             "Two episodes in a row have had a reading that is not finite, so the run stops. Check the sensor, and "
             "then resume."
         )
-    if any(each.steps > LONGEST for each in log.trials):
-        found.append(f"Only an episode's first {LONGEST:,} steps are modelled, so nothing later is predicted.")
+    if any(each.steps > LONGEST_RECORDING for each in log.trials):
+        found.append(
+            f"Only an episode's first {LONGEST_RECORDING:,} steps are modelled, so nothing later is predicted."
+        )
     if log.broken_promises >= _POOR_RECORD:
         found.append("The model keeps mispredicting this device, so the steps are short and its margins are in doubt.")
-    telling = [each for each in log.recordings if len(each.actions) >= FEWEST_STEPS]
+    telling = [each for each in log.recordings if len(each.actions) >= FEWEST_TELLING_STEPS]
     if telling and not any(np.ptp(each.actions, axis=0).any() for each in telling):
         found.append("The actions have never moved, so nothing can be learnt. Start from gains that move the device.")
     if telling and _may_be_reverse_acting(task, telling[0]):

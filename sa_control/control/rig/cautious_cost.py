@@ -18,11 +18,13 @@ from sa_control.models.forecast import Forecast, Forecaster
 from sa_control.models.model_cost import INSIDE_SHARE, Judged, ModelCost
 from sa_control.models.modelling import Modelling
 
-_LARGEST_PEAK, _LARGEST_ALTERNATIVE_PEAK = 4.0, 10.0  # of Ms; beyond these a loop is too near instability to be tried
+_LARGEST_PEAK = 4.0  # Ms in the best model; beyond it a loop is too near instability to be tried
+_LARGEST_ALTERNATIVE_PEAK = 10.0  # likewise in an alternative, which is less likely and so gets more room
 _SEARCH_INSIDE = 1.05  # the factor by which the search stays below that, and inside the user's own limit on Ms
-_MORE_SCATTER = 1.0  # standard deviations between episodes, that an interlock gets beyond a spec's margin
+_MORE_SCATTER = 1.0  # standard deviations between episodes, that an interlock gets on top of a spec's margin
 # In shares of the return, so that a small gain is not bought with a fragile loop or a worn actuator.
-_PRICE_OF_PEAK, _PRICE_OF_CHATTER = 0.1, 0.5  # for each factor of e above an Ms of 2; for each move of the whole range
+_PRICE_OF_PEAK = 0.1  # for each factor of e above an Ms of 2
+_PRICE_OF_CHATTER = 0.5  # for each move of the actuator's whole range
 
 
 class TrackRecord(NamedTuple):

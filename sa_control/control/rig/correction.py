@@ -15,8 +15,8 @@ from sa_control.core.common.arrays import Array
 from sa_control.models.model_rollout import ModelRollout
 from sa_control.models.recordings import Recording
 
-_REACH = 1.0  # in coordinates, over which it changes; the longest step of a round
-_NOISE = 0.01  # of its variance, so that two episodes with nearly the same gains imply no steep slope
+_LENGTH_SCALE = 1.0  # in coordinates; as long as the longest step of a round
+_NOISE_SHARE = 0.01  # of its variance, so that two episodes with nearly the same gains imply no steep slope
 
 
 class Correction:
@@ -32,7 +32,7 @@ class Correction:
         self._level = 0.0
         if replayed := [unexplained(each).sum() for each in rollout.starts if each.truncated]:
             values = np.array([unexplained(each).sum() for each in known])
-            covariance = self._correlations(self._points) + _NOISE * np.eye(len(known))
+            covariance = self._correlations(self._points) + _NOISE_SHARE * np.eye(len(known))
             self._weights = np.linalg.solve(covariance, values - values.mean())
             self._level = float(values.mean() - np.mean(replayed))  # a rollout already holds that of its starts
 
@@ -43,4 +43,4 @@ class Correction:
         return self._level + self._correlations(points) @ self._weights
 
     def _correlations(self, points: Array) -> Array:
-        return np.exp(-np.square(points[:, None] - self._points).sum(axis=2) / (2 * _REACH**2))
+        return np.exp(-np.square(points[:, None] - self._points).sum(axis=2) / (2 * _LENGTH_SCALE**2))

@@ -24,14 +24,18 @@ from sa_control.models.modelling import Modelling, ModellingState
 from sa_control.models.recordings import Recording
 
 FIRST_RADIUS = 0.5  # in coordinates: a factor of about 2 for a log-scaled gain
-_SMALLEST_RADIUS, _LARGEST_RADIUS, _GROWTH = 0.06, 1.0, 1.5  # factors of 1.1 and 4.5; and after each kept promise
-_SHARES = np.array([1.0, 0.75, 0.5, 0.3, 0.15])  # of the way to the model's best gains, that may be played
-_RETREAT, _MOST_RETREATS = 1 / 3, 2  # the factor on a start that has proved unsafe, and how often it is applied
-_STARTS = 4  # recorded episodes that each probe replays
+_SMALLEST_RADIUS = 0.06  # a factor of 1.1; a shorter step would not show in one episode
+_LARGEST_RADIUS = 1.0  # a factor of 4.5
+_RADIUS_GROWTH = 1.5  # after each kept promise; slower than the halving after a broken one
+_STEP_SHARES = np.array([1.0, 0.75, 0.5, 0.3, 0.15])  # of the way to the model's best gains, that may be played
+_RETREAT_FACTOR = 1 / 3  # on the gains of a start that has proved unsafe
+_MOST_RETREATS = 2  # if a ninth of the start is still unsafe, lower gains are not the cure
+_REPLAYED_EPISODES = 4  # recorded episodes that each probe replays; enough to show their scatter
 _BEYOND_RECORDED = 20  # times the longest recording, for which episodes are imagined while none has reached its end
-_MEASURED = 0.2  # the weight of the measured return beside the model's, which takes each episode's noise out of it
-_KEPT, _UNSEEN = 0.5, 0.03  # a promise is kept within this share of its gain, or within this share of the return
-_WORTHWHILE = 0.005  # of the return: a smaller promise is no progress
+_WEIGHT_OF_MEASURED = 0.2  # return, beside the model's; small, since the model takes each episode's noise out
+_PROMISE_TOLERANCE = 0.5  # a promise is kept if the real gain is within this share of it
+_INVISIBLE_GAIN = 0.03  # or within this share of the return, which one episode cannot show
+_WORTHWHILE_GAIN = 0.005  # of the return: a smaller promise is no progress
 
 
 class PlannedGains(NamedTuple):
@@ -95,7 +99,7 @@ class Planner:
             return self._unpredicted(self.x)
         if state.best is None and isinstance(parameterisation, Pid) and unsafe <= _MOST_RETREATS:
             # An episode that was cut short is too little to go by, but a PID's gains can all be turned down.
-            lowered = parameterisation.coordinates(_RETREAT**unsafe * parameterisation.theta(self.x))
+            lowered = parameterisation.coordinates(_RETREAT_FACTOR**unsafe * parameterisation.theta(self.x))
             if (x := np.clip(lowered, *parameterisation.bounds())).any():
                 return self._unpredicted(x)
         is_blind = state.best is None and any(each.ended == TRIPPED for each in state.trials)  # to the trip's cause
@@ -110,7 +114,7 @@ class Planner:
         state = self._state
         cost = self._cost()
         x = self.x
-        new = x + _SHARES[:, None] * (self._modelling.suggest(cost, x, state.radius).x - x)
+        new = x + _STEP_SHARES[:, None] * (self._modelling.suggest(cost, x, state.radius).x - x)
         old = [each.x for each in sound_gains(state.trials, self._variants)]
         points = np.vstack([x, new, *old])
         thetas = self._task.parameterisation.theta(points)
@@ -124,7 +128,7 @@ class Planner:
         self.has_rested = False
         if best is None:
             return None
-        is_idle = judged.costs[0] - judged.costs[best] < _WORTHWHILE * cost.size
+        is_idle = judged.costs[0] - judged.costs[best] < _WORTHWHILE_GAIN * cost.size
         state.idle_rounds = state.idle_rounds + 1 if is_idle else 0
         gain = float(judged.returns[best] - judged.returns[0])
         return PlannedGains(points[best], judged.forecast.returns[best], judged.forecast.violations[best], gain)
@@ -149,8 +153,11 @@ class Planner:
         if np.isnan(state.plan.returns).any() or not (step := float(np.abs(state.plan.x - before).max())):
             return
         gain = estimates.get(state.plan.x.tobytes(), math.nan) - estimates.get(before.tobytes(), math.nan)
-        if abs(gain - state.plan.gain) <= max(_KEPT * abs(state.plan.gain), _UNSEEN * size) or gain > state.plan.gain:
-            state.radius = min(_LARGEST_RADIUS, _GROWTH * state.radius)
+        if (
+            abs(gain - state.plan.gain) <= max(_PROMISE_TOLERANCE * abs(state.plan.gain), _INVISIBLE_GAIN * size)
+            or gain > state.plan.gain
+        ):
+            state.radius = min(_LARGEST_RADIUS, _RADIUS_GROWTH * state.radius)
             state.kept_promises = state.kept_promises + 1
             state.broken_promises = 0
         else:
@@ -173,7 +180,10 @@ class Planner:
         is_the_limit = np.array([each is self._limit for each in self._goal.constraints], dtype=bool)
         for index, each in enumerate(sound):
             measured = each.scores(self._goal)
-            returns = _MEASURED * measured.returns.mean(axis=0) + (1 - _MEASURED) * judged.forecast.returns[index]
+            returns = (
+                _WEIGHT_OF_MEASURED * measured.returns.mean(axis=0)
+                + (1 - _WEIGHT_OF_MEASURED) * judged.forecast.returns[index]
+            )
             violations = np.fmax.reduce(measured.violations, axis=0)
             if peaks.size:
                 violations[:, is_the_limit] = self._limit.spec.violations(peaks[index])[:, None]
@@ -226,4 +236,4 @@ def _starts(recordings: list[Recording]) -> list[Recording]:
     early = [each for each in recordings if not each.truncated][-1:]
     whole = [each for each in recordings if each.truncated]
     # The first began from rest, as no later one does, so it would pass for a scatter that they do not have.
-    return early + (whole[1:] if len(whole) > 2 else whole)[-_STARTS:]
+    return early + (whole[1:] if len(whole) > 2 else whole)[-_REPLAYED_EPISODES:]

@@ -16,7 +16,11 @@ from sa_control.core.rollout.episodes import Episode
 from sa_control.core.tuning.goal import Goal
 from sa_control.models.recordings import Recording
 
-COMPLETED, INTERLOCK, TRIPPED, FAILED, INTERRUPTED = "completed", "interlock", "tripped", "failed", "interrupted"
+COMPLETED = "completed"
+INTERLOCK = "interlock"
+TRIPPED = "tripped"
+FAILED = "failed"
+INTERRUPTED = "interrupted"
 NO_RESPONSE = "no response"  # a reading stood still where it should have moved
 
 

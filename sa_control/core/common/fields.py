@@ -14,7 +14,7 @@ from sa_control.core.common.errors import UsageError, unknown
 
 Parser = Callable[[Any], Any]
 _LARGEST_INTEGER = 2**63 - 1  # what TOML and numpy can hold
-_LONGEST_ECHO = 80  # characters of a wrong value
+_LONGEST_ECHO = 80  # characters of a wrong value, so that its message stays one line
 
 
 class Expected(Exception):

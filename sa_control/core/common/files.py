@@ -16,8 +16,10 @@ from sa_control.core.common.limits import MAX_FILE_BYTES, MAX_NESTING
 
 PathLike = str | os.PathLike[str]
 NOT_UNICODE = "not UTF-8 or UTF-16 text. Save it as UTF-8."
-_ZIP, _PICKLE = b"PK\x03\x04", b"\x80"  # how such files begin
-_LONGEST_CAUSE = 200  # characters of a library's own message
+# How such files begin
+_ZIP = b"PK\x03\x04"
+_PICKLE = b"\x80"
+_LONGEST_CAUSE = 200  # characters of a library's own message, which may quote a whole file
 
 
 @contextlib.contextmanager

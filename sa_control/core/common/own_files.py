@@ -16,9 +16,11 @@ from sa_control.core.common.errors import TuningWarning, UsageError
 from sa_control.core.common.files import PathLike, write_atomically, writing
 
 _WORDS = b"Written by sa-control, checksum "
-_DIGITS = 16
-_LENGTH = len(_WORDS) + _DIGITS
-_HASH_COMMENT, _C_COMMENT, _XML_COMMENT = (b"# ", b"\n"), (b"/* ", b" */\n"), (b"\n<!-- ", b" -->\n")
+_CHECKSUM_DIGITS = 16  # hexadecimal; it must notice an edit, and need not resist a forger
+_LENGTH = len(_WORDS) + _CHECKSUM_DIGITS
+_HASH_COMMENT = (b"# ", b"\n")
+_C_COMMENT = (b"/* ", b" */\n")
+_XML_COMMENT = (b"\n<!-- ", b" -->\n")
 # What goes before and after the seal, by the file's ending.
 _FRAMES = {
     ".py": _HASH_COMMENT,
@@ -33,7 +35,7 @@ _FRAMES = {
     ".mp4": ((8 + _LENGTH).to_bytes(4, "big") + b"free", b""),  # a box that players skip
     ".onnx": (b"\x32" + bytes([_LENGTH]), b""),  # the model's doc_string, in protobuf
 }
-_HEAD = 4096  # bytes, within which each of our formats says what it is
+_FORMAT_HEAD = 4096  # bytes, within which each of our formats says what it is
 
 
 def write_sealed(path: PathLike, content: str | bytes) -> None:
@@ -49,7 +51,7 @@ def write_sealed(path: PathLike, content: str | bytes) -> None:
 
 def _seal(path: Path, data: bytes) -> bytes:
     before, after = _FRAMES[path.suffix.lower()]
-    return before + _WORDS + hashlib.sha256(data).hexdigest()[:_DIGITS].encode() + after
+    return before + _WORDS + hashlib.sha256(data).hexdigest()[:_CHECKSUM_DIGITS].encode() + after
 
 
 def content_of(path: Path, most: int = -1) -> bytes:
@@ -72,7 +74,7 @@ def keep_copy(path: Path) -> None:
 
 def refuse_foreign(path: PathLike, mark: str, what: str) -> None:
     """Refuse to write over a file unless it is empty, or its beginning matches the pattern `mark`."""
-    head = content_of(Path(path), _HEAD).replace(b"\0", b"")  # as UTF-16 has between its letters
+    head = content_of(Path(path), _FORMAT_HEAD).replace(b"\0", b"")  # as UTF-16 has between its letters
     if head and not re.search(mark.encode(), head, re.IGNORECASE):
         raise UsageError(f"{path} exists and is not {what}, so it is not replaced. Choose another name, or delete it.")
 

@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from sa_control.core.common.arrays import LARGEST, Array, standard_error
 from sa_control.core.common.state import stored_as
 
-_CLEAR = 2.0  # standard errors, which noise alone seldom reaches
+_CLEAR_LEAD = 2.0  # standard errors, which noise alone seldom reaches
 FALSE_ALARM = 0.01  # the chance of a wrong verdict that is accepted where a test can state one
 
 
@@ -60,7 +60,7 @@ class PairedComparison(NamedTuple):
     standard_error: float = 0.0  # of the gain; a single seed is taken as exact
     is_separated: bool = False  # every return beats every return of the rival, on too many seeds to be luck
 
-    def is_clear_win(self, standard_errors: float = _CLEAR) -> bool:
+    def is_clear_win(self, standard_errors: float = _CLEAR_LEAD) -> bool:
         """Return whether the policy is ahead by more than noise."""
         # Noise with heavy tails defeats the standard error, but not the order of the returns.
         return self.is_separated or self.gain > standard_errors * self.standard_error
@@ -94,7 +94,7 @@ class Criterion:
             return PairedComparison(-math.inf)
         return _mean_gain(returns - target)
 
-    def best_of(self, contenders: Sequence[Scores], standard_errors: float = _CLEAR) -> int:
+    def best_of(self, contenders: Sequence[Scores], standard_errors: float = _CLEAR_LEAD) -> int:
         """Return the index of the best contender. An earlier one stands, unless a later one is a clear win."""
         best = 0
         for index, scores in enumerate(contenders[1:], 1):

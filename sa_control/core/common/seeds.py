@@ -7,7 +7,7 @@ from enum import IntEnum
 
 import numpy as np
 
-_RANGE = 2**28  # eight purposes fit below 2**31, which every simulator takes as a seed
+_SEEDS_PER_PURPOSE = 2**28  # eight purposes fit below 2**31, which every simulator takes as a seed
 
 
 class Purpose(IntEnum):
@@ -34,14 +34,14 @@ class Stream:
     def __init__(self, seed: int, purpose: Purpose) -> None:
         sequence = np.random.SeedSequence([seed, purpose])
         self._first, self._stride = (int(word) | 1 for word in sequence.generate_state(2))
-        self._base = purpose * _RANGE
+        self._base = purpose * _SEEDS_PER_PURPOSE
         self._bits = np.random.Philox(sequence)
         self._origin = self._bits.state
         self._generator = np.random.Generator(self._bits)
 
     def seed(self, index: int) -> int:
         """Return a seed below 2**31. Each purpose has its own range, so that no seed serves two of them."""
-        return self._base + (self._first + self._stride * index) % _RANGE
+        return self._base + (self._first + self._stride * index) % _SEEDS_PER_PURPOSE
 
     def seeds(self, start: int, count: int) -> list[int]:
         """Return `count` seeds, from index `start` on."""

@@ -14,18 +14,21 @@ from sa_control.core.functions.objective import CountedFunction
 from sa_control.core.functions.session import Session
 from sa_control.core.optim.box import Box
 
-_REPEATS = 6  # measurements at x, for the noise
-_RUNGS = 7  # doublings or halvings of the probe
+_REPEATS = 6  # measurements at x; enough to tell the noise within a factor of about two
+_RUNGS = 7  # doublings or halvings of the probe, which span a factor of 128
 _RECHECKS = 2  # of the noise, which may grow with distance
 _LARGEST_COST = _REPEATS + 1 + 2 * (_RUNGS + 2) + 4 * _RECHECKS
 _MISFIT_IN_NOISE = 5  # standard deviations that noise alone will not reach
-_MISFIT_IN_CURVATURE = 1e-6  # a share that no step would notice
-_THIRD_DIFFERENCE_NOISE, _FOURTH_DIFFERENCE_NOISE = math.sqrt(10), math.sqrt(70)  # of their coefficients
+_MISFIT_IN_CURVATURE = 1e-6  # a share of the curvature that no step would notice
+_THIRD_DIFFERENCE_NOISE = math.sqrt(10)  # the norm of the coefficients 1, −2, 2, −1
+_FOURTH_DIFFERENCE_NOISE = math.sqrt(70)  # the norm of the coefficients 1, −4, 6, −4, 1
 _PROBES_ACROSS_BOX = 8  # so that the four-fold probe of a recheck fits on both sides
-_BUDGET_SHARE, _EARLIEST_REPEAT = 4, 10  # a quarter of the budget at most, and not again within its first tenth
-# In first probes. With one measurement the curvature term is noise, and it grows with the probe.
-_SHORTEST, _LONGEST, _LONGEST_ONE_SIDED = 1 / 128, 32, 4
-_MOST_LENGTHENING = 8.0  # of the first step
+_BUDGET_DIVISOR = 4  # calibration may take a quarter of the budget at most
+_REPEAT_DIVISOR = 10  # and is not repeated within the first tenth of it
+_SHORTEST_PROBE = 1 / 128  # in first probes; as far as the halvings go
+_LONGEST_PROBE = 32  # in first probes
+_LONGEST_ONE_SIDED = 4  # less, since with one measurement the curvature acts as noise, which grows with the probe
+_MOST_LENGTHENING = 8.0  # of the first step, so that a wrong calibration cannot throw x far away
 
 Measure = Callable[[Array, bool], Array]  # f at some points, with shared or with independent noise
 
@@ -65,7 +68,7 @@ class Calibrator:
         if before < self._due or (probing := search.probing()) is None:
             return
         x = search.state.x
-        allowed = min(self._budget // _BUDGET_SHARE - self._spent, self._budget - before - 2 * probing.cost)
+        allowed = min(self._budget // _BUDGET_DIVISOR - self._spent, self._budget - before - 2 * probing.cost)
         if allowed < _LARGEST_COST or (self._place is not None and length(x - self._place) < 2 * probing.reach):
             return
         shared_seed = self._stream.seed(before)
@@ -78,12 +81,12 @@ class Calibrator:
         # An uneven line with mixed signs, which no symmetry of f is likely to hide.
         line = self._stream.generator(before).uniform(0.5, 1, len(x)) * np.resize([1, 1, -1], len(x))
         natural = search.problem.scale * math.sqrt(len(x))
-        longest = natural * (_LONGEST_ONE_SIDED if probing.one_sided else _LONGEST)
-        found = _calibrate(measure, x, search.problem.box, line, max(probing.reach, natural * _SHORTEST), longest)
+        longest = natural * (_LONGEST_ONE_SIDED if probing.one_sided else _LONGEST_PROBE)
+        found = _calibrate(measure, x, search.problem.box, line, max(probing.reach, natural * _SHORTEST_PROBE), longest)
         self._spent += self._f.calls - before
         is_first = self._place is None
         self._place = x
-        self._due = max(2 * self._f.calls, self._budget // _EARLIEST_REPEAT)
+        self._due = max(2 * self._f.calls, self._budget // _REPEAT_DIVISOR)
         if found is not None:
             self._found = found
             lengthening = min(_MOST_LENGTHENING, max(1.0, found.first_step / natural))

@@ -25,7 +25,7 @@ from sa_control.core.optim.options import Options
 from sa_control.core.optim.searches import canonical
 from sa_control.core.settings.keywords import OptionKeywords, shows_keywords
 
-_LEAST_BUDGET = 2000  # by default
+_LEAST_BUDGET = 2000  # measurements by default, as in the papers' tables
 _SWEEPS_PER_COORDINATE = 2  # a function that is no quadratic needs many steps more than it needs an exact Hessian
 _STOPPED_BY_CALLBACK = 99  # SciPy's status
 

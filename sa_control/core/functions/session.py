@@ -22,9 +22,10 @@ from sa_control.core.optim.options import Options
 from sa_control.core.optim.search import Plan, Problem, UpdateContext
 from sa_control.core.optim.searches import canonical, takes_gradients
 
-_FIRST_PROBE, _FIRST_PROBE_OF_AUTO = 0.1, 0.2  # of a coordinate's unit; auto can shrink its probes quickly
+_FIRST_PROBE = 0.1  # of a coordinate's unit
+_FIRST_PROBE_OF_AUTO = 0.2  # wider, since auto can shrink its probes quickly
 _FIRST_INTEGER_PROBE = 2.0  # steps, so that rounding does not hide the slope
-_MOST_STRETCH = 1e9  # of a unit that was only guessed
+_MOST_STRETCH = 1e9  # of a unit that was only guessed; in effect no limit
 _FEWEST_UPDATES = 3  # that a budget must hold before a cycle goes into blocks
 
 

@@ -14,8 +14,9 @@ from sa_control.core.common.seeds import Purpose, Stream
 from sa_control.core.functions.objective import CountedFunction
 from sa_control.core.functions.session import Session
 
-_SHARE, _MOST_ROUNDS = 0.02, 30  # of the budget, and measurements of each rival
-_RIVALS = 3  # the search's answer, the best point measured, and the start
+_VERDICT_SHARE = 0.02  # of the budget, that is kept for choosing the answer
+_MOST_MEASUREMENTS = 30  # of each contender; more would hardly change the choice
+_CONTENDERS = 3  # the search's answer, the best point measured, and the start
 
 
 class Verdict(NamedTuple):
@@ -36,8 +37,8 @@ class Judge:
         options = session.search.options
         self._stream = Stream(session.recipe.seed, Purpose.SCORE)
         self._keeps_answer = bool(options.preset or options.step_size or session.recipe.root)
-        self._rounds = int(min(_MOST_ROUNDS, max(2, _SHARE * budget / _RIVALS)))
-        self.reserve = min(_RIVALS * self._rounds, budget // _RIVALS)
+        self._rounds = int(min(_MOST_MEASUREMENTS, max(2, _VERDICT_SHARE * budget / _CONTENDERS)))
+        self.reserve = min(_CONTENDERS * self._rounds, budget // _CONTENDERS)
         if objective is None or self._keeps_answer:  # a published budget is matched exactly
             self.reserve = int(objective is not None and not (options.preset or options.step_size))
         self._best: tuple[float, Array] = math.inf, session.recipe.x0
@@ -57,8 +58,8 @@ class Judge:
         """
         x = self._session.answer()
         start = self._session.recipe.x0
-        if self._f is not None and not self._keeps_answer and room >= _RIVALS:
-            x, level = self._choose([x, self._best[1], start], min(self._rounds, room // _RIVALS))
+        if self._f is not None and not self._keeps_answer and room >= _CONTENDERS:
+            x, level = self._choose([x, self._best[1], start], min(self._rounds, room // _CONTENDERS))
         elif self._f is not None and room:
             level = float(self._f(x[None], self._stream.seeds(0, 1))[0])
         if level == math.inf:
@@ -77,8 +78,8 @@ class Judge:
         shares_seeds = self._session.search.options.paired is not False
         rows = []
         for number in range(rounds):
-            seeds = self._stream.seeds(number * _RIVALS, _RIVALS)
-            rows.append(self._f(np.array(rivals), [seeds[0]] * _RIVALS if shares_seeds else seeds))
+            seeds = self._stream.seeds(number * _CONTENDERS, _CONTENDERS)
+            rows.append(self._f(np.array(rivals), [seeds[0]] * _CONTENDERS if shares_seeds else seeds))
             if number == 1 and np.array_equal(rows[0], rows[1]):  # there is no noise
                 break
         values = np.array(rows).T

@@ -18,7 +18,11 @@ from sa_control.core.common.fields import (
     switch,
 )
 
-GAINS, DIRECTIONS, NEWTON, SAFEGUARDS, AUTO = "gains", "directions", "Newton methods", "safeguards", "what auto adapts"
+GAINS = "gains"
+DIRECTIONS = "directions"
+NEWTON = "Newton methods"
+SAFEGUARDS = "safeguards"
+AUTO = "what auto adapts"
 
 
 @dataclass(frozen=True)

@@ -10,9 +10,9 @@ import numpy as np
 from sa_control.core.common.arrays import LARGEST, Array
 from sa_control.core.common.state import State
 
-_MEMORY = 9  # updates; a median of these survives four disasters
-_ENOUGH_GAPS = 3  # for one update to show its own spread
-HUGE = 1e5  # times the usual differences: such a value is a code for failure
+_REMEMBERED_SPREADS = 9  # updates; a median of these survives four disasters
+_ENOUGH_GAPS = 3  # distinct values in one update, for it to show its own spread
+FAILURE_CODE_RATIO = 1e5  # times the usual differences: such a value is a code for failure
 
 
 @dataclass
@@ -42,7 +42,7 @@ class Outliers:
         spread = max(self.usual_spread, float(median_low(distinct) - distinct[0]))
         if not spread:
             return values
-        return np.where(values > distinct[0] + HUGE * max(spread, abs(distinct[0])), np.inf, values)
+        return np.where(values > distinct[0] + FAILURE_CODE_RATIO * max(spread, abs(distinct[0])), np.inf, values)
 
     def tame(self, values: Array) -> Array:
         """Return the values less the best, with far ones drawn in but in their order.
@@ -56,7 +56,7 @@ class Outliers:
         gaps = values - values[~failed].min()
         distinct = np.unique(gaps[~failed])[1:]
         if distinct.size:
-            self.state.spreads = [*self.state.spreads[1 - _MEMORY :], float(median_low(distinct))]
+            self.state.spreads = [*self.state.spreads[1 - _REMEMBERED_SPREADS :], float(median_low(distinct))]
         spread = self.usual_spread if len(distinct) < _ENOUGH_GAPS else self.state.spreads[-1]
         limit = self._ratio * spread
         if limit > 0 and (far := gaps > limit).any():  # they end up between the limit and twice the limit

@@ -8,8 +8,9 @@ import numpy as np
 
 from sa_control.core.common.arrays import Array
 
-_UNSTABLE = 100  # times the median gap to the best probe; such a probe is no part of the parabola
-_ROUNDING, _DETERMINED = 1e-9, 0.99  # relative sizes in the least-squares fits
+_UNSTABLE_GAP = 100  # times the median gap to the best probe; such a probe is no part of the parabola
+_RANK_TOLERANCE = 1e-9  # relative size of a singular value that is only rounding
+_DETERMINED = 0.99  # an entry is known if the probes span this much of it
 
 Equations = list[tuple[Array, Array]]  # a design matrix and its values, for each update
 
@@ -17,7 +18,7 @@ Equations = list[tuple[Array, Array]]  # a design matrix and its values, for eac
 def equations_of(updates: Iterable[tuple[Array, Array]]) -> Equations:
     """Return the equations of those updates whose points and costs say something about curvature."""
     equations = [_curvature_equations(points, costs) for points, costs in updates]
-    return [(design, values) for design, values in equations if np.abs(design).max(initial=0) > _ROUNDING]
+    return [(design, values) for design, values in equations if np.abs(design).max(initial=0) > _RANK_TOLERANCE]
 
 
 def hessian_with_errors(equations: Equations, size: int) -> tuple[Array, Array]:
@@ -31,7 +32,7 @@ def _curvature_equations(points: Array, costs: Array) -> tuple[Array, Array]:
     usable = np.isfinite(costs)
     if usable.sum() > 2:
         gaps = costs - costs[usable].min()
-        usable &= gaps <= _UNSTABLE * np.median(gaps[usable])
+        usable &= gaps <= _UNSTABLE_GAP * np.median(gaps[usable])
     if usable.sum() < 3:
         return np.zeros((0, 0)), np.zeros(0)
     offsets = points[usable] - points[usable].mean(axis=0)
@@ -42,14 +43,14 @@ def _curvature_equations(points: Array, costs: Array) -> tuple[Array, Array]:
     quadratic = offsets[:, rows] * offsets[:, columns] * np.where(rows == columns, 0.5, 1.0)
     linear = np.column_stack([np.ones(len(costs)), offsets])
     both = np.column_stack([quadratic, costs / size**2])
-    both -= linear @ np.linalg.lstsq(linear, both, rcond=_ROUNDING)[0]
+    both -= linear @ np.linalg.lstsq(linear, both, rcond=_RANK_TOLERANCE)[0]
     return both[:, :-1], both[:, -1]
 
 
 def _fit(equations: Equations, size: int) -> Array:
     """Return the least-squares Hessian, with NaN for an entry that the equations leave open."""
     normal = sum(design.T @ design for design, _ in equations)
-    inverse = np.linalg.pinv(normal, rcond=_ROUNDING / 10, hermitian=True)
+    inverse = np.linalg.pinv(normal, rcond=_RANK_TOLERANCE / 10, hermitian=True)
     entries = inverse @ sum(design.T @ values for design, values in equations)
     entries[np.diag(inverse @ normal) < _DETERMINED] = np.nan
     hessian = np.zeros((size, size))

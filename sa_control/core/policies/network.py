@@ -36,19 +36,21 @@ from sa_control.core.policies.parameterisation import (
 from sa_control.core.policies.spaces import Spaces, check_fixed, check_maskable, check_size
 
 Layers = list[tuple[Array, Array]]
-_OUTPUT_BIAS_UNIT = 0.2  # small, because many tasks are symmetric and need none
+_OUTPUT_BIAS_UNIT = 0.2  # of a weight's unit; small, because many tasks are symmetric and need no bias
 _HIDDEN_START = 2.0  # enough to bend the tanh from the first update
-_FIRST_PROBE = 0.6  # of a lone action's half-range; several actions share it
+_FIRST_ACTION_PROBE = 0.6  # of a lone action's half-range; several actions share it
 _FIRST_PROBE_OF_MLP = 1.2  # its hidden layers must be shaken too
-_WIDEST = 1.5  # times that probe; wider ones only saturate the actions
-_NARROWEST = 0.36  # probe; with narrower ones a policy drifts to the edge of failing, and no probe shows it
+_WIDEST_PROBE = 1.5  # times that probe; wider ones only saturate the actions
+_NARROWEST_PROBE = 0.36  # with narrower ones a policy drifts to the edge of failing, and no probe shows it
 _MOST_OUTPUTS = 32  # for which a Jacobian is quick to take
-_GENTLER = 4  # a policy that already works is disturbed that much less
+_GENTLER_WITH_INIT = 4  # a policy that already works is disturbed that much less
 _WEIGHT_DECAY = 0.1  # a linear policy's unused weights would otherwise wander until every action saturates
 _WIDE_ACTION = 10  # a range beyond this may be only a safety limit
-_BLOWN_UP, _USEFUL = 30, 2  # times the size of the observations without any action
-_MOST_SHRINKINGS = 4
-_PERSISTENCE, _INNOVATION = 0.8, 0.4  # of random actions; ones that persist move a system further than white noise does
+_WILD_OBSERVATIONS = 30  # times their size without any action: random actions have then blown the plant up
+_TELLING_OBSERVATIONS = 2  # likewise: they have then moved it enough to learn from
+_MOST_SHRINKINGS = 4  # of the actions' unit, each of which costs an episode
+_PERSISTENCE = 0.8  # of random actions from step to step; ones that persist move a system further than white noise does
+_INNOVATION = 0.4  # the size of each step's new noise
 
 
 def _names_network(name: str) -> bool:
@@ -103,12 +105,12 @@ class Network(Parameterisation):
         self.start: Array = start[0] if start else np.zeros(self.size)
         self._saved_normaliser = start[1] if start else None
         per_action = max(1, self.decoder.size) ** -0.25
-        probe = per_action * (_FIRST_PROBE if name == "linear" else _FIRST_PROBE_OF_MLP)
-        gentler = 1 if start is None else _GENTLER
+        probe = per_action * (_FIRST_ACTION_PROBE if name == "linear" else _FIRST_PROBE_OF_MLP)
+        gentler = 1 if start is None else _GENTLER_WITH_INIT
         has_jacobian = self.size <= MOST_SAMPLED_FEATURES and widths[-1] <= _MOST_OUTPUTS
         self.defaults = Defaults(
-            search=SearchDefaults.for_weights(probe / gentler, _WIDEST * gentler)._replace(
-                narrowest=per_action * _NARROWEST if start is None else 0.0,
+            search=SearchDefaults.for_weights(probe / gentler, _WIDEST_PROBE * gentler)._replace(
+                narrowest=per_action * _NARROWEST_PROBE if start is None else 0.0,
                 layers=tuple(map(len, spread)) if has_jacobian else (),
                 weight_decay=_WEIGHT_DECAY if name == "linear" else 0.0,
             ),
@@ -145,9 +147,9 @@ class Network(Parameterisation):
             if latest is None or not usual.any():
                 break
             growth = float(np.median(np.abs(latest.observations).max(axis=0)[usual > 0] / usual[usual > 0]))
-            if growth < _BLOWN_UP or share * widest <= 1:
+            if growth < _WILD_OBSERVATIONS or share * widest <= 1:
                 break
-            share = max(1 / widest, share * _USEFUL / growth)
+            share = max(1 / widest, share * _TELLING_OBSERVATIONS / growth)
             latest = play(self.adjusted(np.array([share])), True)
         note = (
             f"The action's bounds are far wider than the useful actions, so the search starts at {share:.1g} of them."

@@ -10,10 +10,11 @@ import numpy as np
 
 from sa_control.core.common.arrays import Array, Indices
 
-_BLOWN_UP = 1e3  # times the usual variance
-_ROUNDING = 1e-12  # of a mean; a smaller spread is no variation
-_BUFFER_STEPS, _BUFFER_VALUES = 256, 2**16  # of one episode's features, before their statistics are taken
-_SAMPLED_STEPS = 16  # of each such buffer
+_BLOWN_UP_VARIANCE = 1e3  # times the usual; an unstable episode would swamp the statistics
+_ROUNDING_OF_MEAN = 1e-12  # of a mean; a smaller spread is no variation
+_BUFFER_STEPS = 256  # of one episode's features, whose statistics are taken at once since that is quicker
+_BUFFER_VALUES = 2**16  # which bounds that buffer for wide observations
+_SAMPLED_STEPS = 16  # of each such buffer, that are kept for the Jacobians
 MOST_SAMPLED_FEATURES = 1024  # more would not be worth their memory
 
 
@@ -52,7 +53,7 @@ class Moments(NamedTuple):
         if episodes and varying.any():
             spreads = np.array([each.squares / each.samples for each in episodes])[:, varying]
             growth = np.sort(spreads / (self.squares[varying] / self.samples), axis=1)[:, spreads.shape[1] // 2]
-            limit = _BLOWN_UP * max(1.0, growth.min())
+            limit = _BLOWN_UP_VARIANCE * max(1.0, growth.min())
             episodes = [each for each, grown in zip(episodes, growth, strict=True) if grown <= limit]
         return reduce(Moments.merged, episodes, self)
 
@@ -62,7 +63,7 @@ class Moments(NamedTuple):
         A mean that is small beside the spread is mostly left in: removing it would break a task's symmetry.
         """
         variance = self.squares / max(1, self.samples)
-        varies = numeric & (np.sqrt(variance) > _ROUNDING * np.abs(self.mean))
+        varies = numeric & (np.sqrt(variance) > _ROUNDING_OF_MEAN * np.abs(self.mean))
         variance = np.where(varies, variance, 1.0)
         left_in = self.mean / (1 + (self.mean**2 / variance) ** 2)
         gain = np.where(varies, 1 / np.sqrt(variance + left_in**2), ~numeric)

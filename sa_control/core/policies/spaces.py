@@ -13,7 +13,7 @@ from sa_control.core.common.limits import MAX_PARAMETERS
 from sa_control.core.policies.codec import leaves
 
 Description = dict[str, Any]
-_LONGEST_OUTLINE = 150  # characters of a space in a message
+_LONGEST_OUTLINE = 150  # characters of a space, so that its message stays readable
 
 
 class Spaces(NamedTuple):

@@ -20,7 +20,7 @@ from sa_control.core.rollout.threads import limit_new_libraries
 _OLD_GYM = "That is the old Gym API: update the environment, or wrap it in shimmy's GymV21CompatibilityV0."
 _RESET = "reset(seed=..., options=...) must return (observation, info)"
 _STEP = "step must return (observation, reward, terminated, truncated, info)"
-_LONGEST_ECHO = 80  # characters of a wrong value
+_LONGEST_ECHO = 80  # characters of a wrong value, so that its message stays one line
 
 
 class ContractError(Exception):

@@ -23,7 +23,7 @@ from sa_control.core.rollout.episodes import Failure
 _LAST_STEP = 0.05  # seconds, for a call that is not hung to return before the device is made safe
 _BEFORE_CLOSING = 2.0  # seconds to wait for a hanging call, at the end of a run; Ctrl-C should not seem ignored
 _BEFORE_AN_EPISODE = 10.0  # likewise before the next episode; the timeouts of ports and sockets are usually shorter
-_POLLING = 0.005  # seconds
+_POLLING = 0.005  # seconds; short beside any device's period
 
 _lock = threading.RLock()  # of the gates, and of what follows
 _open_gates: set[Gate] = set()

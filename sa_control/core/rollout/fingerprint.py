@@ -14,14 +14,15 @@ from sa_control.core.common.arrays import Array
 from sa_control.core.rollout.episodes import Episode
 from sa_control.core.rollout.specs import Spec
 
-TESTED_STEPS = 100  # over which a run tests whether a seed repeats an episode
-_MOST_VALUES = 200_000  # of actions and signals, which keeps a policy file to about two megabytes
-_LARGEST_TEXT = 2**26  # bytes, unpacked
+TESTED_STEPS = 100  # over which a run tests whether a seed repeats an episode; a source of chance shows early
+_MOST_RECORDED_VALUES = 200_000  # of actions and signals, which keeps a policy file to about two megabytes
+_LARGEST_TEXT = 2**26  # bytes once unpacked, so that a damaged file cannot fill the memory
 # Another processor rounds differently, and a chaotic plant magnifies that. So the tolerance grows: slowly through the
 # tested steps, and from the step at which the two episodes part, as fast as chaos could. An edit shows faster.
 _TOLERANCE = 1e-6  # of a signal's size; above the rounding of float32
 _PARTED = 1e-9  # likewise; far above the rounding of a plant that is not chaotic
-_EARLY_GROWTH, _CHAOTIC_GROWTH = 1.05, 1.25  # in each step
+_EARLY_GROWTH = 1.05  # in each of the tested steps
+_CHAOTIC_GROWTH = 1.25  # in each step after the episodes part
 
 
 class Difference(NamedTuple):
@@ -48,7 +49,7 @@ class Fingerprint(NamedTuple):
             return None
         actions = episode.trace.actions
         signals = _signals(episode)
-        steps = max(1, _MOST_VALUES // (actions.shape[1] + signals.shape[1]))
+        steps = max(1, _MOST_RECORDED_VALUES // (actions.shape[1] + signals.shape[1]))
         has_ended = episode.ended != "cut" and len(actions) <= steps
         return cls(seed, actions[:steps], signals[:steps], is_certain, [spec.text for spec in specs], has_ended)
 

@@ -24,7 +24,8 @@ from sa_control.core.rollout.recorder import EpisodeRecorder
 from sa_control.core.rollout.timeout import within_timeout
 
 # Lockstep saves about a tenth of the time, so further copies may cost that, and a little more to begin with.
-_COPYING_SHARE, _COPYING_SECONDS = 0.1, 0.5
+_COPYING_SHARE = 0.1  # of the time spent playing
+_COPYING_SECONDS = 0.5  # to begin with
 
 
 class LockstepPlayer:

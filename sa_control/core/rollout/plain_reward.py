@@ -18,7 +18,7 @@ from sa_control.core.rollout.environments import layers_of, remote_wrappers
 from sa_control.core.rollout.episodes import Episode
 from sa_control.core.rollout.recorder import SURVIVAL_BONUS
 
-_ROUNDING = 1e-6  # of the rewards' sizes, since a wrapper may turn them into float32
+_ROUNDING_OF_REWARDS = 1e-6  # of the rewards' sizes, since a wrapper may turn them into float32
 
 
 class Tap:
@@ -83,7 +83,7 @@ def tapped(envs: Sequence[Any]) -> Iterator[list[Tap]]:
 
 def is_changed(rewards: Any, taps: Sequence[Tap]) -> bool:
     """Return whether the rewards add up to something else than the inner ones."""
-    return not abs(np.sum(rewards) - sum(tap.total for tap in taps)) <= _ROUNDING * np.abs(rewards).sum()
+    return not abs(np.sum(rewards) - sum(tap.total for tap in taps)) <= _ROUNDING_OF_REWARDS * np.abs(rewards).sum()
 
 
 def as_changed(episode: Episode, taps: Sequence[Tap]) -> Episode:

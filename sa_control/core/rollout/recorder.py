@@ -17,7 +17,9 @@ from sa_control.core.rollout.contract import ContractError, UnknownInterlock, on
 from sa_control.core.rollout.episodes import Ending, Episode, Failure
 from sa_control.core.rollout.specs import Spec
 
-SURVIVAL_BONUS, ACTION_MASK = "reward_survive", "action_mask"  # keys of `info`
+# Keys of `info`
+SURVIVAL_BONUS = "reward_survive"
+ACTION_MASK = "action_mask"
 _OUTLAST = "cut", "interlock", "tripped"  # the endings that an episode keeps though its return is not finite
 _NO_MASK = "action_mask is on, but the environment has neither info['action_mask'] nor a method action_masks()."
 

@@ -14,8 +14,8 @@ from concurrent.futures import Future, wait
 
 from sa_control.core.rollout.episodes import Episode, Failure, users_part
 
-_GRACE = 2  # seconds after the timeout, before a process that cannot be interrupted ends itself
-_SLICE = 0.05  # seconds of one wait, since on Windows Ctrl-C wakes no waiting thread
+_GRACE_SECONDS = 2  # after the timeout, before a process that cannot be interrupted ends itself
+_WAIT_SECONDS = 0.05  # of one wait, since on Windows Ctrl-C wakes no waiting thread
 
 
 def within_timeout(play: Callable[[], list[Episode]], seconds: float, expendable: bool) -> list[Episode] | Failure:
@@ -31,12 +31,12 @@ def within_timeout(play: Callable[[], list[Episode]], seconds: float, expendable
 
     thread = threading.Thread(target=play_until_stopped, daemon=True)
     if expendable:  # compiled code that hangs may never let this thread run again
-        faulthandler.dump_traceback_later(seconds + _GRACE, exit=True, file=sys.__stderr__ or 2)
+        faulthandler.dump_traceback_later(seconds + _GRACE_SECONDS, exit=True, file=sys.__stderr__ or 2)
     try:
         deadline = time.monotonic() + seconds
         thread.start()
         while not outcome.done() and time.monotonic() < deadline:
-            wait([outcome], _SLICE)
+            wait([outcome], _WAIT_SECONDS)
         if outcome.done():
             return outcome.result()
         frame = sys._current_frames().get(thread.ident or 0)
@@ -45,6 +45,6 @@ def within_timeout(play: Callable[[], list[Episode]], seconds: float, expendable
     finally:
         if thread.is_alive() and not outcome.done():
             ctypes.pythonapi.PyThreadState_SetAsyncExc(ctypes.c_ulong(thread.ident or 0), ctypes.py_object(SystemExit))
-            wait([outcome], _SLICE)  # so that a thread that is not hung has left the environment
+            wait([outcome], _WAIT_SECONDS)  # so that a thread that is not hung has left the environment
         if expendable:
             faulthandler.cancel_dump_traceback_later()

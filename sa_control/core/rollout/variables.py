@@ -26,7 +26,8 @@ from sa_control.core.rollout.episodes import OUR_FOLDER
 Variables = dict[str, int]  # a checksum of each value, by its qualified name
 
 _LIBRARIES = (sysconfig.get_path("stdlib"), OUR_FOLDER, "<frozen")
-_DEEPEST, _MOST_ITEMS = 4, 1_000  # of containers, that are compared; this is repeated for each batch
+_DEEPEST_CONTAINER = 4  # levels that are compared; few, since this is repeated for each batch
+_MOST_ITEMS = 1_000  # of one container, likewise
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, np.generic, enum.Enum, PurePath)
 _CHANGED_BY_GYMNASIUM = "metadata"
 
@@ -100,7 +101,7 @@ class _Walk:
                 self._add(f"{module.__name__}.{name}", members[name])
 
     def _add(self, name: str, value: Any, is_root: bool = False) -> None:
-        self.found[name] = zlib.crc32(repr(_outline(value, _DEEPEST)).encode())
+        self.found[name] = zlib.crc32(repr(_outline(value, _DEEPEST_CONTAINER)).encode())
         self.enter(value, is_root and isinstance(value, FunctionType))
 
 

@@ -23,7 +23,10 @@ from sa_control.core.common.fields import (
 from sa_control.core.common.limits import MAX_VECTOR, MAX_WORKERS
 from sa_control.core.optim.options import AUTO, Options
 
-MAIN, STOPPING, EPISODES, PARALLEL = "main", "stopping", "environment and policy", "workers and failures"
+MAIN = "main"
+STOPPING = "stopping"
+EPISODES = "environment and policy"
+PARALLEL = "workers and failures"
 LIMITS = "limits and variants"
 GROUP_ORDER = (MAIN, STOPPING, EPISODES, LIMITS, PARALLEL, AUTO)
 

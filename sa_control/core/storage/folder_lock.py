@@ -14,7 +14,7 @@ from sa_control.core.common.files import PathLike, writing
 from sa_control.core.common.own_files import content_of
 
 _NO_LOCKS = errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP  # as some mounts of Lustre and NFS answer
-_HEAD = 256  # bytes of a record's file, which hold its checksum
+_RECORD_HEAD = 256  # bytes of a record's file, which hold its checksum
 
 
 class FolderLock:
@@ -36,7 +36,7 @@ class FolderLock:
             with writing(self._path):
                 self._lock = self._take()
             if self._head is None:
-                self._head = content_of(self._record, _HEAD)
+                self._head = content_of(self._record, _RECORD_HEAD)
 
     def release(self) -> None:
         """Let other writers in."""
@@ -52,10 +52,10 @@ class FolderLock:
         try:
             yield
         finally:
-            self._head = content_of(self._record, _HEAD)
+            self._head = content_of(self._record, _RECORD_HEAD)
 
     def _check(self) -> None:
-        if self._head not in (None, content_of(self._record, _HEAD)):
+        if self._head not in (None, content_of(self._record, _RECORD_HEAD)):
             raise UsageError(
                 f"{self._path} has been moved, deleted or written by another run meanwhile, so nothing more is written "
                 "there. Resume it afresh, from where it is now."

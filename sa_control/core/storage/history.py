@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 COUNTS = ("update", "steps", "episodes", "probes", "episode_length", "whole", "failures")
 MEASURES = ("mean_return", "lower_quartile", "median_return", "upper_quartile", "training_return")
 COLUMNS = (*COUNTS, *MEASURES, "probe_size", "step_length")
-MOST_NAMED = 64  # gains; more columns than this are of no use to a reader
+MOST_GAIN_COLUMNS = 64  # more are of no use to a reader
 
 
 def csv_text(rows: Iterable[Sequence[object]]) -> str:
@@ -38,7 +38,7 @@ class History:
     """The fixed columns, and then one for each named gain."""
 
     def __init__(self, labels: Sequence[str]) -> None:
-        self.labels = list(labels) if len(labels) <= MOST_NAMED else []
+        self.labels = list(labels) if len(labels) <= MOST_GAIN_COLUMNS else []
         self.columns = [*COLUMNS, *(f"parameter {label}" if label in COLUMNS else label for label in self.labels)]
         self._values = array("d")
 

@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
-CHECKPOINT, ROWS, HISTORY = "checkpoint.json", "checkpoint.rows", "history.csv"
-POLICY, SETTINGS, RESULT = "policy.json", "settings.toml", "result.json"
+CHECKPOINT = "checkpoint.json"
+ROWS = "checkpoint.rows"
+HISTORY = "history.csv"
+POLICY = "policy.json"
+SETTINGS = "settings.toml"
+RESULT = "result.json"
 START = "start.json"  # a copy of init, since the original may change before a resume
 RECORDED_STEPS = "recorded_steps.npz"  # a view of what the checkpoint holds for a surrogate
 EARLIER_RESULT = "earlier_result.json"  # that of the verified policy, while a resumed run has not stopped again

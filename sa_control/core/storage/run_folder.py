@@ -25,7 +25,8 @@ from sa_control.core.storage.layout import CHECKPOINT, HISTORY, ROWS
 from sa_control.core.storage.records import Stored
 from sa_control.core.storage.state_files import read_record, write_record
 
-_LONGEST_LABEL = 60  # characters of an environment's name in a folder's
+# Characters of an environment's name in a folder's, which stays well within what file systems allow.
+_LONGEST_LABEL = 60
 
 
 @stored_as(given_in_code="objects", has_init="has_start")

@@ -24,7 +24,8 @@ from sa_control.core.storage import layout
 from sa_control.core.storage.history import History
 from sa_control.core.storage.run_folder import Checkpoint, RunFolder
 
-_SHORTEST_INTERVAL, _LONGEST_INTERVAL = 1.0, 30.0  # seconds between checkpoints
+_SHORTEST_INTERVAL = 1.0  # seconds between checkpoints, so that a quick run does not wear the disk
+_LONGEST_INTERVAL = 30.0  # seconds, which is the most that a crash may cost
 _WORK_PER_SAVE = 100  # so that saving takes about 1% of the time
 
 

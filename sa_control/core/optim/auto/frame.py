@@ -14,9 +14,11 @@ from sa_control.core.optim.safeguards.trust_radius import MOST_WIDENING, WIDENIN
 from sa_control.core.optim.search import Problem
 
 _MOST_SHAPED = 40  # coordinates; beyond, a frame is only its diagonal, since its shape would take too long to learn
-_MOST_CONTRAST = math.log(10)  # between one direction's curvature and the typical one, in one update
-_WIDEST_IN_BOX, _WIDEST_OF_WAY = 0.15, 0.5  # of a coordinate's range, and of how far it has come
-_ROUNDING = 1e-14  # of x; shorter probes would all be the same point
+# Between one direction's curvature and the typical one in one update, so that noise cannot wreck the frame.
+_MOST_CONTRAST = math.log(10)
+_WIDEST_IN_BOX = 0.15  # of a coordinate's range, so that probes are seldom clipped
+_WIDEST_OF_WAY = 0.5  # of how far a coordinate has come, so that probes may grow on a long way
+_ROUNDING_OF_X = 1e-14  # of x; shorter probes would all be the same point
 
 
 @dataclass
@@ -117,15 +119,15 @@ class Frame:
         """Keep each coordinate's probes from growing without end, and from falling below one step or rounding."""
         state = self.state
         problem = self._problem
-        if state.matrix.ndim == 2 and np.linalg.cond(state.matrix / self._widths()[:, None]) > _ROUNDING**-0.5:
-            state.matrix = state.matrix + _ROUNDING**0.5 * np.diag(self._widths())  # it must stay invertible
+        if state.matrix.ndim == 2 and np.linalg.cond(state.matrix / self._widths()[:, None]) > _ROUNDING_OF_X**-0.5:
+            state.matrix = state.matrix + _ROUNDING_OF_X**0.5 * np.diag(self._widths())  # it must stay invertible
         widths = self._widths()
         if self._adapts:
             wanted = np.minimum(widths, np.maximum(state.widest, _WIDEST_OF_WAY * np.abs(x - problem.start)))
         else:
             wanted = widths * (self.first_delta / self.delta)
         one_step = problem.least_probe(x) if problem.least_probe else None
-        wanted = np.maximum(wanted, _ROUNDING * np.maximum(np.abs(x), _ROUNDING))
+        wanted = np.maximum(wanted, _ROUNDING_OF_X * np.maximum(np.abs(x), _ROUNDING_OF_X))
         self._scale(np.minimum(wanted if one_step is None else np.maximum(wanted, one_step), LARGEST**0.5) / widths)
 
     def _widths(self) -> Array:

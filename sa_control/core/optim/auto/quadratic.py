@@ -14,11 +14,13 @@ from sa_control.core.optim.auto.frame import Frame
 from sa_control.core.optim.search import Problem
 
 _MOST_FITTED = 20  # coordinates; the cost of a fit grows with the sixth power
-_SPARE = 1.5  # measurements for each coefficient; twice as many are tried as well
+_POINTS_PER_COEFFICIENT = 1.5  # so that a fit has some to spare; twice as many are tried as well
 _TRUSTED_ERROR = 0.2  # of the values' height above the best, when each is predicted from the others
 _MISFITS_PER_WAIT = 10  # after that many in a row, a fit is tried one update less often
-_LEAST_RADIUS, _RADIUS_GROWTH = 0.5, 1.5  # in probe lengths, and times a step that has held
-_RIDGE, _BISECTIONS = 1e-12, 40  # for the numerics
+_LEAST_RADIUS = 0.5  # in probe lengths, so that a Newton step can always be tried
+_RADIUS_GROWTH = 1.5  # times a step that has held
+_TINY_RIDGE = 1e-12  # keeps a fit solvable where its points coincide
+_BISECTIONS = 40  # for the step's length; each gains one bit
 
 
 class FittedQuadratic(NamedTuple):
@@ -56,7 +58,7 @@ class Quadratics:
         self._box = problem.box
         self._size = len(problem.start)
         self._is_on = self._size <= _MOST_FITTED
-        self._needed = math.ceil(_SPARE * (self._size + 1) * (self._size + 2) / 2) + 2
+        self._needed = math.ceil(_POINTS_PER_COEFFICIENT * (self._size + 1) * (self._size + 2) / 2) + 2
         self.state = QuadraticsState(np.zeros((0, self._size)), np.zeros(0))
 
     def remember(self, points: Array, values: Array, group: str) -> None:
@@ -115,10 +117,10 @@ def _fit(points: Array, values: Array, groups: Array) -> FittedQuadratic | None:
         return None
     design = table[:, :-1] / sizes[:-1]
     targets = table[:, -1] / sizes[-1]
-    solver = np.linalg.solve(design.T @ design + _RIDGE * np.eye(design.shape[1]), design.T)
+    solver = np.linalg.solve(design.T @ design + _TINY_RIDGE * np.eye(design.shape[1]), design.T)
     coefficients = solver @ targets
     leverage = (design * solver.T).sum(axis=1) + shares.sum(axis=1)
-    error = length((targets - design @ coefficients) / np.maximum(1 - leverage, math.sqrt(_RIDGE)))
+    error = length((targets - design @ coefficients) / np.maximum(1 - leverage, math.sqrt(_TINY_RIDGE)))
     if not error < _TRUSTED_ERROR * length(targets - targets.min()):
         return None
     coefficients *= sizes[-1] / sizes[:-1]
@@ -137,8 +139,8 @@ def _lowest(gradient: Array, hessian: Array, radius: float) -> Array:
     high = low + length(slopes) / radius or 1.0
     for _ in range(_BISECTIONS):  # on the shift of the eigenvalues that puts the step on the ball
         shift = (low + high) / 2
-        if length(slopes / np.maximum(curvatures + shift, _RIDGE * high)) > radius:
+        if length(slopes / np.maximum(curvatures + shift, _TINY_RIDGE * high)) > radius:
             low = shift
         else:
             high = shift
-    return -axes @ (slopes / np.maximum(curvatures + high, _RIDGE * high))
+    return -axes @ (slopes / np.maximum(curvatures + high, _TINY_RIDGE * high))

@@ -18,17 +18,21 @@ from sa_control.core.optim.auto.axis_scaling import MOST_SCALED_AXES, AxisScalin
 from sa_control.core.optim.auto.frame import Frame, FrameState
 from sa_control.core.optim.auto.quadratic import Quadratics, QuadraticsState
 from sa_control.core.optim.auto.step_size import StepSizeAdaptation, StepSizeState
-from sa_control.core.optim.auto.steps import WINS, Parabolas, pairs_for, probe_growth, rank_step, share_of_wins
+from sa_control.core.optim.auto.steps import WANTED_WINS, Parabolas, pairs_for, probe_growth, rank_step, share_of_wins
 from sa_control.core.optim.options import Options
 from sa_control.core.optim.papers.directions import RotatingFrame
 from sa_control.core.optim.safeguards.rollback import Rollback, RollbackState
 from sa_control.core.optim.search import Plan, Problem, Search, SearchState, UpdateContext
 
-_SHRINK, _GROW = 0.6, 1.3  # the most that a Newton step changes δ
-_SHAPE_RATE, _NEWTON_SHAPE_RATE = 0.3, 0.6  # how much of the measured curvature an update takes into the frame
-_TRUST = 0.4  # the share of Newton points that must beat every probe
-_TRUST_RATE, _RETRY = 0.25, 8  # how fast that share is learnt, and every how many updates it is tested otherwise
-_NOISE_MEMORY, _NOISE_ALONE = 0.85, 4  # a fit whose error is within that many noises has no bias to speak of
+_MOST_SHRINKING = 0.6  # of δ in one Newton step
+_MOST_GROWTH_OF_PROBE = 1.3  # likewise; slower, since too wide a probe biases the fit
+_SHAPE_RATE = 0.3  # the share of the measured curvature that a rank step takes into the frame
+_NEWTON_SHAPE_RATE = 0.6  # more after a Newton step, whose curvature has proved itself
+_ENOUGH_TRUST = 0.4  # the share of Newton points that must beat every probe, for Newton steps to be used
+_TRUST_RATE = 0.25  # of that running share, which so remembers about four points
+_RETRY_EVERY = 8  # updates; without trust, a Newton point is still tried this often
+_NOISE_MEMORY = 0.85  # the factor by which the estimate of the noise may fall in an update
+_NOISE_ALONE = 4  # a fit whose error is within that many noises has no bias to speak of
 
 
 class NewtonPoint(NamedTuple):
@@ -124,7 +128,7 @@ class Auto(Search):
         if rollback_point is not None or values.min() == np.inf:
             x = x if rollback_point is None else rollback_point
             self._step_size.start_at(x)
-            self._frame.resize(_SHRINK)
+            self._frame.resize(_MOST_SHRINKING)
             self._end(x)
         elif values.min() == values.max():
             self._frame.widen()
@@ -154,7 +158,7 @@ class Auto(Search):
         parabolas = Parabolas.through(probes, centre)
         by_ranks = x + frame.offsets(rank_step(probes) @ rows)
         state.gradient = frame.gradient(rows, probes)
-        if self._trusts_newton() or state.updates % _RETRY == 0:
+        if self._trusts_newton() or state.updates % _RETRY_EVERY == 0:
             cycles = max(1, len(rows) / self._size)
             point = self._within_reach(x + frame.offsets(parabolas.newton_step() @ rows / cycles))
             otherwise = best if self._trusts_newton() else by_ranks
@@ -178,8 +182,14 @@ class Auto(Search):
             self._quadratics.judge(frame.distance(proposal.point - state.x), holds)
         if proposal.error is not None and not state.noise_is_shared:  # the fit has already averaged the noise
             is_noise = proposal.error < _NOISE_ALONE * state.noise  # then longer probes can only help
-            frame.resize(_GROW if is_noise else min(_GROW, max(_SHRINK, math.sqrt(distance))))
-            state.step_size.reversals = state.step_size.reversals + 1 if is_noise and distance < _SHRINK else 0.0
+            frame.resize(
+                _MOST_GROWTH_OF_PROBE
+                if is_noise
+                else min(_MOST_GROWTH_OF_PROBE, max(_MOST_SHRINKING, math.sqrt(distance)))
+            )
+            state.step_size.reversals = (
+                state.step_size.reversals + 1 if is_noise and distance < _MOST_SHRINKING else 0.0
+            )
             state.step_size.share = 1.0
             state.value = value if holds else proposal.otherwise_value
             self._end(goal, averaged=True)
@@ -190,8 +200,12 @@ class Auto(Search):
             self._step_by_ranks(proposal.otherwise, proposal.wins)
             return
         x = self._damped(goal, proposal.wins)
-        fitting = math.sqrt(_GROW * distance / math.sqrt(self._pairs))
-        factor = _GROW if proposal.wins > WINS else min(_GROW, max(_SHRINK, fitting))
+        fitting = math.sqrt(_MOST_GROWTH_OF_PROBE * distance / math.sqrt(self._pairs))
+        factor = (
+            _MOST_GROWTH_OF_PROBE
+            if proposal.wins > WANTED_WINS
+            else min(_MOST_GROWTH_OF_PROBE, max(_MOST_SHRINKING, fitting))
+        )
         frame.resize(max(factor, self.problem.narrowest * narrowing / frame.delta))
         self._end(x, averaged=True)
 
@@ -199,7 +213,7 @@ class Auto(Search):
         share = self.state.step_size.share
         x = self._damped(goal, wins)
         self._frame.stretch(self.state.step_size.path, share, self._pairs)
-        self._frame.resize(probe_growth(wins - WINS, self._size, share))
+        self._frame.resize(probe_growth(wins - WANTED_WINS, self._size, share))
         self._end(x, averaged=True)
 
     def _damped(self, goal: Array, wins: float) -> Array:
@@ -236,7 +250,7 @@ class Auto(Search):
 
         Where noise cancels they are safe: the best measured point is the fallback.
         """
-        return self.state.noise_is_shared or self.state.trust > _TRUST
+        return self.state.noise_is_shared or self.state.trust > _ENOUGH_TRUST
 
     def _group(self, context: UpdateContext) -> str:
         """Return a name that is equal for values that can be compared."""

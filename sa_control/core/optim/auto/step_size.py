@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from sa_control.core.common.arrays import Array, length
 from sa_control.core.common.state import State
 
-_LEAN = 0.4  # slows a random walk to a halt, in proportion to the squared share of probes that beat the centre
-_FORGETTING = 0.8  # of the averaged iterates, at a full step that goes on in the same direction
-_AVERAGING = 0.3  # the answer's memory, in updates, for each reversal
+_BRAKING = 0.4  # slows a random walk to a halt, in proportion to the squared share of probes that beat the centre
+_AVERAGE_FORGETTING = 0.8  # of the averaged iterates, at a full step that goes on in the same direction
+_MEMORY_PER_REVERSAL = 0.3  # updates that the answer averages over, for each reversal of the steps
 
 
 @dataclass
@@ -35,11 +35,11 @@ class StepSizeAdaptation:
         state = self.state
         rate = self._rate * self.state.share
         agrees = heading @ state.path > 0
-        state.reversals = state.reversals * _FORGETTING**state.share if agrees else state.reversals + 1
+        state.reversals = state.reversals * _AVERAGE_FORGETTING**state.share if agrees else state.reversals + 1
         if heading.any():
             weight = math.sqrt(rate * (2 - rate)) if state.path.any() else 1
             state.path = (1 - rate) * state.path + weight * heading / length(heading)
-        drive = length(state.path) ** 2 - 1 - _LEAN * wins**2
+        drive = length(state.path) ** 2 - 1 - _BRAKING * wins**2
         state.share = min(1.0, state.share * math.exp(rate * drive))
 
     def average(self, x: Array, is_far: bool) -> None:
@@ -47,7 +47,7 @@ class StepSizeAdaptation:
         state = self.state
         if is_far:
             state.reversals /= 2
-        state.mean = state.mean + (x - state.mean) / (1 + _AVERAGING * max(0.0, state.reversals - 1))
+        state.mean = state.mean + (x - state.mean) / (1 + _MEMORY_PER_REVERSAL * max(0.0, state.reversals - 1))
 
     def start_at(self, x: Array) -> None:
         """Forget the iterates before x."""

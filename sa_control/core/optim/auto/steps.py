@@ -9,9 +9,10 @@ import numpy as np
 
 from sa_control.core.common.arrays import LARGEST, Array, length
 
-_SELECTED = 0.45  # the share of probes that pull a rank step
-_LONGEST = 2.5  # Newton step, in probe lengths
-WINS, _WINS_RATE = 0.22, 1.4  # δ follows this share of probes that beat the centre; noise pushes it towards a half
+_SELECTED_SHARE = 0.45  # of the probes, that pull a rank step; about the better half, as in CMA-ES
+_LONGEST_NEWTON_PROBES = 2.5  # a Newton step's length in probe lengths; a parabola says little beyond that
+WANTED_WINS = 0.22  # the share of probes that should beat the centre: near the one-fifth rule of evolution strategies
+_WINS_RATE = 1.4  # how strongly δ follows that share
 
 
 class Parabolas(NamedTuple):
@@ -29,13 +30,13 @@ class Parabolas(NamedTuple):
 
     def bends(self) -> Array:
         """Return the curvatures, raised where a parabola's lowest point would be out of reach."""
-        return np.maximum(self.curvatures, np.abs(self.slopes) / _LONGEST)
+        return np.maximum(self.curvatures, np.abs(self.slopes) / _LONGEST_NEWTON_PROBES)
 
     def newton_step(self) -> Array:
         """Return the step to the lowest point of each parabola, within a radius."""
         bend = self.bends()
         step = -self.slopes / np.where(bend > 0, bend, 1.0)
-        return step * _LONGEST / max(_LONGEST, length(step))
+        return step * _LONGEST_NEWTON_PROBES / max(_LONGEST_NEWTON_PROBES, length(step))
 
 
 def pairs_for(size: int) -> int:
@@ -66,7 +67,7 @@ def compressed(values: Array) -> Array:
 
 def rank_step(probes: Array) -> Array:
     """Return the step to a weighted mean of the better probes. The weights sum to 1, and equal values share theirs."""
-    by_rank = np.maximum(0, np.log((_SELECTED * len(probes) + 0.5) / np.arange(1, len(probes) + 1)))
+    by_rank = np.maximum(0, np.log((_SELECTED_SHARE * len(probes) + 0.5) / np.arange(1, len(probes) + 1)))
     running = np.append(0, by_rank.cumsum() / by_rank.sum())
     ordered = np.sort(probes)
     first, last = np.searchsorted(ordered, probes, "left"), np.searchsorted(ordered, probes, "right")

@@ -16,7 +16,9 @@ from sa_control.core.optim.papers.probes import Block, Perturbations
 from sa_control.core.optim.search import ProbeShape
 
 # ASP section II-D: the lowest exponents for which the recursion converges, and A as a share of the updates.
-STEP_DECAY, PROBE_DECAY, UPDATES_PER_OFFSET = 0.602, 0.101, 10
+STEP_DECAY = 0.602  # α
+PROBE_DECAY = 0.101  # γ
+UPDATES_PER_OFFSET = 10  # the planned updates over A
 _FIRST_FLOOR = 1e-6  # ε of the positive definite map in RDSA's experiments, which divide it by k
 
 

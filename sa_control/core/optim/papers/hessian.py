@@ -11,7 +11,7 @@ from sa_control.core.common.arrays import Array, length
 from sa_control.core.optim.options import Options
 from sa_control.core.optim.papers.probes import Perturbations
 
-_WEIGHT_DECAY = 0.6  # r in b0/k^r; DP's Theorem 8 needs 1/2 < r < 1
+_HESSIAN_WEIGHT_DECAY = 0.6  # r in b0/k^r; DP's Theorem 8 needs 1/2 < r < 1
 
 
 class Average(NamedTuple):
@@ -49,7 +49,7 @@ def include(
     seen = np.maximum(counts, 1)
     priors = 0 if options.prior_hessian is None else 1  # a prior counts as one estimate
     if options.hessian_weight is not None or options.hessian_decay is not None:
-        decay = _WEIGHT_DECAY if options.hessian_decay is None else options.hessian_decay
+        decay = _HESSIAN_WEIGHT_DECAY if options.hessian_decay is None else options.hessian_decay
         weight = (options.hessian_weight or 1.0) / seen**decay
     elif options.feedback and np.ndim(counts) == 0:
         weight = own_precision / (precision + priors * precision / seen)

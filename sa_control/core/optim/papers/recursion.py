@@ -17,9 +17,10 @@ from sa_control.core.optim.papers.hessian import Average
 from sa_control.core.optim.papers.probes import Block, Blocks, Perturbations
 from sa_control.core.optim.search import Plan, ProbeShape, Problem, Search, SearchState, UpdateContext
 
-_DIVERGED = 1e150  # beyond this length, x cannot be squared
+_DIVERGED_LENGTH = 1e150  # beyond this length, x cannot be squared
 # A centre that a bound has moved inwards biases the slope, so probes at a bound shrink as the run goes on.
-_SQUEEZE_DECAY, _TIGHTEST_SQUEEZE = 0.75, 0.02
+_SQUEEZE_DECAY = 0.75  # the exponent of that shrinking
+_TIGHTEST_SQUEEZE = 0.02  # below this share of their length, noise would outweigh the bias
 
 
 @dataclass(kw_only=True)
@@ -95,7 +96,7 @@ class Recursion(Search):
             return
         with np.errstate(over="ignore", invalid="ignore"):
             x = self._next_iterate(values, context.objective)
-            if not length(x) < _DIVERGED:
+            if not length(x) < _DIVERGED_LENGTH:
                 raise UsageError("The iterate diverged. Lower step_size, give bounds, or leave the gains unset.")
         if self._too_long(x - state.x):
             self._accept(state.x)

@@ -18,12 +18,13 @@ from sa_control.core.optim.safeguards.rollback import Rollback, RollbackState
 from sa_control.core.optim.safeguards.trust_radius import Geometry, TrustRadius, TrustState
 from sa_control.core.optim.search import ProbeShape, Problem
 
-_UNLIMITED = 1e12  # probe lengths
+_UNLIMITED = 1e12  # probe lengths; stands for no limit, and keeps the arithmetic finite
 _STEP_RANGE = 16  # the longest step over the shortest, where the problem limits steps
 _ONE_SIDED_STEPS = 0.01, 0.1  # shortest and longest; a longer one would pass for a slope in the next measurement
-_NARROWEST = 0.1  # of the reach, for probes that follow the radius
-_DISASTER_OVER = 1e-6  # the spread of values has fallen by this factor since the Hessians were measured
-_ROUNDING = 1e-8  # of the largest entry; smaller eigenvalues are lost in the others' rounding
+# Of the first probe length, for probes that follow the radius; narrower ones would drown in noise.
+_NARROWEST_SHARE = 0.1
+_DISASTER_OVER = 1e-6  # once the spread of values has fallen by this factor, the Hessians from before are forgotten
+_ROUNDING_OF_EIGENVALUES = 1e-8  # of the largest entry; smaller eigenvalues are lost in the others' rounding
 
 
 @stored_as(
@@ -101,7 +102,7 @@ class DefaultRule(StepRule):
             k = 1 + (block.sweep * directions.count + np.arange(directions.count, dtype=float)) / directions.count
         narrowing = 1.0
         if trust.probes_follow_radius:
-            narrowing = min(1.0, max(_NARROWEST, 2 * trust.radius * self._trust.geometry.span / trust.reach))
+            narrowing = min(1.0, max(_NARROWEST_SHARE, 2 * trust.radius * self._trust.geometry.span / trust.reach))
         return trust.reach / k**self.probe_decay * (trust.widening * narrowing)
 
     def rollback_point(self, x: Array, values: Array, objective: str) -> Array | None:
@@ -189,7 +190,7 @@ class DefaultRule(StepRule):
         """By default the eigenvalues are kept above their own noise."""
         if self.options.hessian_floor is not None:
             return super().eigenvalue_floor(average, block)
-        floor = average.error + _ROUNDING * float(np.abs(average.matrix).max())
+        floor = average.error + _ROUNDING_OF_EIGENVALUES * float(np.abs(average.matrix).max())
         return floor if 0 < floor < math.inf else None
 
     def step(self, block: Block, gradient: Array, direction: Array, is_newton: bool) -> Array:

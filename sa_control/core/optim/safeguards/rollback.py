@@ -8,11 +8,12 @@ from statistics import median_low
 
 from sa_control.core.common.arrays import LARGEST, Array
 from sa_control.core.common.state import State
-from sa_control.core.optim.outliers import HUGE
+from sa_control.core.optim.outliers import FAILURE_CODE_RATIO
 
-_MEMORY, _FEWEST = 15, 4  # changes of the level from one update to the next, which show its noise
-_CLEAR = 6  # times their median
-_BLATANT = 10  # times the spread of one update's values; it needs no knowledge of the noise
+_REMEMBERED_CHANGES = 15  # of the level from one update to the next, which show its noise
+_FEWEST_CHANGES = 4  # for their median to mean something
+_CLEAR_SETBACK = 6  # times their median; noise alone seldom gets there
+_BLATANT_SETBACK = 10  # times the spread of one update's values; it needs no knowledge of the noise
 
 
 @dataclass
@@ -41,16 +42,16 @@ class Rollback:
 
     def safer_answer(self) -> Array | None:
         """Return the latest point whose probes all worked, while failures are near."""
-        return self.state.safe_x if self.state.since_failure < _MEMORY else None
+        return self.state.safe_x if self.state.since_failure < _REMEMBERED_CHANGES else None
 
     def rollback_point(self, x: Array, values: Array, objective: str) -> Array | None:
         """Return where to go back to, if even the best of these values around x is clearly worse than there."""
         state = self.state
         if objective != state.objective:
             state.restore(RollbackState(objective=objective))
-        usual = median_low(state.changes) if len(state.changes) >= _FEWEST else None
+        usual = median_low(state.changes) if len(state.changes) >= _FEWEST_CHANGES else None
         good = self._without_failures(x, values, (usual or 0.0) + state.spread)
-        margin = _BLATANT * state.spread if usual is None else _CLEAR * usual + state.spread
+        margin = _BLATANT_SETBACK * state.spread if usual is None else _CLEAR_SETBACK * usual + state.spread
         if state.x is not None and (state.x != x).any():
             is_worse = bool(good) and good[0] > state.level + margin and (margin > 0 or usual is not None)
             if is_worse or not good:
@@ -63,7 +64,7 @@ class Rollback:
     def _without_failures(self, x: Array, values: Array, usual_difference: float) -> list[float]:
         """Return the values that are real measurements, in order."""
         state = self.state
-        limit = min(LARGEST, min(state.level, values.min()) + (HUGE * usual_difference or math.inf))
+        limit = min(LARGEST, min(state.level, values.min()) + (FAILURE_CODE_RATIO * usual_difference or math.inf))
         good = sorted(value for value in values.tolist() if value < limit)
         state.since_failure = state.since_failure + 1 if len(good) == len(values) else 0
         if state.since_failure or state.safe_x is None:
@@ -74,11 +75,11 @@ class Rollback:
         state = self.state
         level = max(-LARGEST, median_low(good))
         if state.latest_level < math.inf:
-            state.changes = [*state.changes[1 - _MEMORY :], abs(level - state.latest_level)]
+            state.changes = [*state.changes[1 - _REMEMBERED_CHANGES :], abs(level - state.latest_level)]
         state.latest_level = level
         if state.x is None or level <= state.level or (state.x == x).all():
             state.x = x
             state.level = level
             state.spread = good[len(good) // 2] - good[0]
         else:  # a lucky level must not stand for ever
-            state.level += (level - state.level) / _MEMORY
+            state.level += (level - state.level) / _REMEMBERED_CHANGES

@@ -13,17 +13,19 @@ from sa_control.core.common.arrays import Array, length
 from sa_control.core.common.state import State, stored_as
 from sa_control.core.optim.papers.probes import Block
 
-WIDENING, MOST_WIDENING = 1.5, 100.0  # of the probes, after one tie and after many
-_NARROWING = 0.8  # of what ties have widened, at each step with a signal
+WIDENING = 1.5  # of the probes after a tie, since only a wider probe can find a slope
+MOST_WIDENING = 100.0  # after many ties, so that a flat function does not send them to infinity
+_NARROWING = 0.8  # of what ties have widened, at each step that has a signal again
 _LONGEST_MEMORY = 20  # gradient norms, against which the newest is judged
 _LARGEST_NORM = 2.0  # times the usual one; a larger gradient is probably noise, and steps no further
-_RATE = 0.8  # the logarithm of the radius changes by up to this in a step
-_WORST_OVERSHOOT = -1.5  # a slope that has reversed by more is not believed
+_RADIUS_RATE = 0.8  # the logarithm of the radius changes by up to this in a step
+_WORST_OVERSHOOT = -1.5  # a slope that has reversed by more is probably noise, and is clipped to this
 _REVERSALS_TO_SLOW = 4  # that many reversals weigh as much as one more update in the span
-_FORGETTING = 0.02  # of the reversals, for each span of steps that agree
-_STRAIGHT = 0.8  # the cosine above which steps towards a root count as falling short
+_REVERSAL_FORGETTING = 0.02  # of the reversals, for each span of steps that agree
+_ALIGNED_COSINE = 0.8  # the cosine above which steps towards a root count as falling short
 _LARGEST_DAMPING = 10  # over the span, when each estimate sees only one direction
-_RADIUS_LEAD, _FASTEST_SHRINKING = 4, 2 / 3  # the radius follows that many Newton steps behind, at this rate
+_RADIUS_LEAD = 4  # the radius is kept to that many times the usual Newton step
+_FASTEST_SHRINKING = 2 / 3  # but falls by no more than this factor in one update
 
 
 class Geometry(NamedTuple):
@@ -116,7 +118,9 @@ class TrustRadius:
             path[axes] = recent * (1 - 1 / span) + heading * size
         state.path = path
         # Frequent reversals mean noise, and then each one should count for less.
-        state.reversals = state.reversals + 1 if signal < 0 else state.reversals * (1 - _FORGETTING / span)
+        state.reversals = state.reversals + 1 if signal < 0 else state.reversals * (1 - _REVERSAL_FORGETTING / span)
         if geometry.root:  # steps that merely agree may be circling the root
-            signal -= _STRAIGHT * size / (1 + state.reversals)
-        return math.exp(_RATE * signal / math.sqrt(span + state.reversals / (_REVERSALS_TO_SLOW * geometry.blocks)))
+            signal -= _ALIGNED_COSINE * size / (1 + state.reversals)
+        return math.exp(
+            _RADIUS_RATE * signal / math.sqrt(span + state.reversals / (_REVERSALS_TO_SLOW * geometry.blocks))
+        )

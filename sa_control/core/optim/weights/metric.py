@@ -14,13 +14,14 @@ import numpy as np
 from sa_control.core.common.arrays import Array
 from sa_control.core.common.state import State
 
-_MEMORY = 20  # updates in F's running mean
+_METRIC_MEMORY = 20  # updates in F's running mean; the observations drift as the policy learns
 # Of F's mean eigenvalue: directions that move the outputs less are not stretched any further. Hidden layers have many
 # such directions, along which they are far from linear.
-_DAMPING, _DAMPING_WITH_HIDDEN_LAYERS = 0.0002, 0.2
+_DAMPING = 0.0002  # for a linear policy
+_DAMPING_WITH_HIDDEN_LAYERS = 0.2  # for an MLP
 _STRETCHED_RANGE = 500  # of eigenvalues, from the damping up; levelling the larger ones too slows the search for a gait
-_ELSEWHERE = 0.5  # what a change of the outputs costs on other observations, beside a miss on this update's
-_UNSEEN_SHARE = 0.4  # that is kept of a step which changes no output as yet, as behind an output layer of zeros
+_COST_ELSEWHERE = 0.5  # of a change of the outputs on other observations, relative to a miss on this update's
+_UNSEEN_SHARE = 0.4  # of a step that changes no output as yet, as behind an output layer of zeros, which is still taken
 
 
 @dataclass
@@ -59,7 +60,7 @@ class Metric:
         state = self.state
         state.updates += 1
         before = latest if state.matrix is None else state.matrix
-        state.matrix = before + (latest - before) / min(_MEMORY, state.updates)
+        state.matrix = before + (latest - before) / min(_METRIC_MEMORY, state.updates)
 
     def localised(self, step: Array, latest: Array) -> Array:
         """Return a step that changes the outputs as this one does on the latest observations, and little elsewhere.
@@ -71,8 +72,10 @@ class Metric:
         if usual is None or not self._has_hidden_layers:
             return step
         ridge = _DAMPING_WITH_HIDDEN_LAYERS * np.trace(usual) / len(step)  # what moving the weights themselves costs
-        cost = latest + _ELSEWHERE * (usual + ridge * np.eye(len(step)))
-        return (1 + _ELSEWHERE) * np.linalg.solve(cost, latest @ step + _UNSEEN_SHARE * _ELSEWHERE * ridge * step)
+        cost = latest + _COST_ELSEWHERE * (usual + ridge * np.eye(len(step)))
+        return (1 + _COST_ELSEWHERE) * np.linalg.solve(
+            cost, latest @ step + _UNSEEN_SHARE * _COST_ELSEWHERE * ridge * step
+        )
 
 
 def _whitener(matrix: Array, damping: float) -> Array:

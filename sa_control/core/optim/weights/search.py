@@ -12,7 +12,7 @@ import numpy as np
 
 from sa_control.core.common.arrays import Array, length
 from sa_control.core.common.seeds import Purpose, Stream
-from sa_control.core.optim.auto.steps import WINS, pairs_for, probe_growth, share_of_wins
+from sa_control.core.optim.auto.steps import WANTED_WINS, pairs_for, probe_growth, share_of_wins
 from sa_control.core.optim.options import Options
 from sa_control.core.optim.papers.directions import RotatingFrame
 from sa_control.core.optim.safeguards.trust_radius import MOST_WIDENING, WIDENING
@@ -21,10 +21,12 @@ from sa_control.core.optim.weights.metric import Metric, MetricState
 from sa_control.core.optim.weights.patterns import Pattern
 from sa_control.core.optim.weights.stalls import Stalls, StallsState
 
-_SMALL, _UPDATES_PER_PAIR = 20, 5  # so few weights start with two pairs, and gain one every few updates
+# A network with no more starts with two pairs of probes, since an easy task ends before more would pay.
+_FEW_WEIGHTS = 20
+_UPDATES_PER_PAIR = 5  # it then gains a pair after so many updates
 _FEWEST_WINS = 0.05  # δ follows this share below its narrowest, so it gets there only if hardly any probe wins
 _SHORTENING = 0.7  # of the steps and of the narrowest probes, at each stall but the first
-_PATIENCE = 6  # stalls before a restart
+_STALLS_BEFORE_RESTART = 6  # by then the steps are a sixth of their first length, and little more can be gained
 
 
 @dataclass(kw_only=True)
@@ -89,7 +91,7 @@ class WeightSearch(Search):
             state.safe_x = state.x
             self._step(directions, values[:probes], float(values[probes]), context)
             self._stalls.follow(state.x, values[probes:])
-            if state.stalls.count >= _PATIENCE and self.options.restarts is not False:
+            if state.stalls.count >= _STALLS_BEFORE_RESTART and self.options.restarts is not False:
                 self._restart()
 
     def _step(self, directions: Array, probes: Array, centre: float, context: UpdateContext) -> None:
@@ -105,13 +107,13 @@ class WeightSearch(Search):
         decay = problem.weight_decay * (length(weights) * min(2.0, state.delta / self._first_delta)) ** 2
         step = self._step_share() * (step - decay * (state.x - problem.start))
         narrowest = problem.narrowest * context.narrowing * self._step_share()
-        wanted = WINS if state.delta / self._first_delta > narrowest / problem.scale else _FEWEST_WINS
+        wanted = WANTED_WINS if state.delta / self._first_delta > narrowest / problem.scale else _FEWEST_WINS
         self._resize(probe_growth(share_of_wins(probes, centre) - wanted, self._size), context.narrowing)
         self._finish(self._within_reach(state.x + step))
 
     def _step_share(self) -> float:
         """Return the share of each step that is taken. The first stall may be bad luck, and does not shorten them."""
-        return _SHORTENING ** max(0, min(_PATIENCE, self.state.stalls.count) - 1)
+        return _SHORTENING ** max(0, min(_STALLS_BEFORE_RESTART, self.state.stalls.count) - 1)
 
     def _restart(self) -> None:
         self.state.restarts = self.state.restarts + 1
@@ -135,7 +137,7 @@ class WeightSearch(Search):
     def _offsets(self) -> Array:
         state = self.state
         pairs = pairs_for(self._size)
-        if self._size <= _SMALL:  # an easy task ends before more pairs would pay
+        if self._size <= _FEW_WEIGHTS:  # an easy task ends before more pairs would pay
             pairs = min(pairs, 2 + state.updates // _UPDATES_PER_PAIR)
         pairs = self.options.directions_per_update or max(pairs, state.batch // 2 - 1)  # beside the centre and a rival
         return self._pattern.offsets(state.updates, pairs)

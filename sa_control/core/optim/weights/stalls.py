@@ -8,7 +8,7 @@ from sa_control.core.common.arrays import Array
 from sa_control.core.common.paired import Criterion, Scores
 from sa_control.core.common.state import State
 
-_SEEDS = 6  # updates in which both are played
+_COMPARED_SEEDS = 6  # updates in which both iterates are played; each costs one more episode
 _SHORTEST_WAIT = 8  # updates between two comparisons, besides those of a cycle
 _WAIT_SHARE = 0.25  # of the search's age, since an older search gains more slowly
 
@@ -46,7 +46,7 @@ class Stalls:
         state.age += 1
         if len(costs) > 1:
             state.costs = [*state.costs, costs]
-        if len(state.costs) < _SEEDS:
+        if len(state.costs) < _COMPARED_SEEDS:
             return
         own, rivals = (Scores.of_returns([-cost for cost in side]) for side in zip(*state.costs, strict=True))
         has_stalled = not Criterion().compare(own, rivals).is_clear_win(standard_errors=1)

@@ -38,11 +38,13 @@ from sa_control.core.policies.parameterisation import (
 )
 from sa_control.core.policies.spaces import Spaces, check_maskable, check_size
 
-_PROBE_LENGTH = 0.7  # in units of the gains' scales
-_NARROWEST = 0.3  # of that; shorter probes would see only the roughness of one episode
-_FEWEST_EPISODES, _MOST_EPISODES = 300, 20_000  # in the default budget
+_PROBE_LENGTH = 0.7  # in units of the gains' scales: a factor of about 3 for a log-scaled gain
+_NARROWEST_PROBE_SHARE = 0.3  # of that; shorter probes would see only the roughness of one episode
+_LEAST_DEFAULT_BUDGET = 300  # episodes, which is what three gains get
+_LARGEST_DEFAULT_BUDGET = 20_000  # episodes, as for a network
 _EPISODES_PER_CURVATURE = 50  # of that budget, for each distinct entry of the gains' Hessian
-_WEIGHT_PROBE, _WIDEST_WEIGHT_PROBE = 0.25, 1.0  # of a trained layer's scale
+_WEIGHT_PROBE = 0.25  # of a trained layer's scale; small, since the policy already works
+_WIDEST_WEIGHT_PROBE = 1.0  # likewise; wider probes would forget what it has learnt
 _LARGEST_GUESS = 10.0  # of a scale, for a gain whose own has proved too small
 _LARGEST_EXPONENT = 200  # of a log-scaled gain's factor, which then cannot overflow
 
@@ -238,9 +240,9 @@ def _gain_defaults(size: int) -> Defaults:
     curvatures = size * (size + 1) // 2
     scale = _PROBE_LENGTH / math.sqrt(max(1, size))
     return Defaults(
-        search=SearchDefaults(scale, narrowest=_NARROWEST * scale),
+        search=SearchDefaults(scale, narrowest=_NARROWEST_PROBE_SHARE * scale),
         episode_cap=10_000,
-        episode_budget=min(_MOST_EPISODES, max(_FEWEST_EPISODES, _EPISODES_PER_CURVATURE * curvatures)),
+        episode_budget=min(_LARGEST_DEFAULT_BUDGET, max(_LEAST_DEFAULT_BUDGET, _EPISODES_PER_CURVATURE * curvatures)),
         episode_length="full",
         fewest_confirming=16,
         divergence_is_a_result=True,
@@ -253,7 +255,7 @@ def _weight_defaults(size: int) -> Defaults:
     return replace(
         _gain_defaults(size),
         search=SearchDefaults.for_weights(_WEIGHT_PROBE, _WIDEST_WEIGHT_PROBE / _WEIGHT_PROBE),
-        episode_budget=_MOST_EPISODES,
+        episode_budget=_LARGEST_DEFAULT_BUDGET,
         episode_length="auto",
         fewest_confirming=64,
     )

@@ -10,8 +10,8 @@ from typing import Any
 from sa_control.core.common.errors import UsageError
 from sa_control.core.rollout.backends import worker
 
-_GUESSED_CAPACITY = 4  # of an executor that does not say
-_RELEASE_SECONDS = 2
+_GUESSED_CAPACITY = 4  # workers of an executor that does not say how many it has
+_RELEASE_SECONDS = 2  # to wait for workers to close their environments; the run ends anyway
 
 
 class Backend:

@@ -11,7 +11,8 @@ from sa_control.core.common.imports import import_extra
 from sa_control.core.rollout.backends import worker
 from sa_control.core.rollout.backends.backend import Backend
 
-_CONNECTING_SECONDS, _CLOSING_SECONDS = 10, 2
+_CONNECTING_SECONDS = 10  # so that a wrong address fails quickly
+_DISCONNECTING_SECONDS = 2  # so that a lost scheduler cannot hold up the end of a run
 _RECOUNT_SECONDS = 5  # workers come and go
 
 
@@ -43,7 +44,7 @@ class Cluster(Backend):
     def outage(self) -> str | None:
         with contextlib.suppress(Exception):
             if self._client.status == "running":
-                self._client.sync(self._client.scheduler.identity, callback_timeout=_CLOSING_SECONDS)
+                self._client.sync(self._client.scheduler.identity, callback_timeout=_DISCONNECTING_SECONDS)
                 return None
         return f"The Dask scheduler at {self._address} was lost. Start it again and resume, or resume with workers."
 
@@ -52,4 +53,4 @@ class Cluster(Backend):
             if not at_once:
                 self._client.run(worker.release, self.run)
         with contextlib.suppress(Exception):  # the scheduler may be gone
-            self._client.close(timeout=_CLOSING_SECONDS)
+            self._client.close(timeout=_DISCONNECTING_SECONDS)

@@ -11,7 +11,8 @@ from sa_control.core.rollout.backends import worker
 from sa_control.core.rollout.backends.backend import Backend
 
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
-_CLOSING_SECONDS, _POLLING_SECONDS = 1.5, 0.01  # a worker has this long to close its environments
+_WAIT_FOR_CLOSING = 1.5  # seconds that a worker has to close its environments, before it is killed
+_POLLING_SECONDS = 0.01  # between looks at whether it has
 
 
 def local_executor(workers: int) -> Any:
@@ -39,7 +40,7 @@ def stop_local_executor(executor: Any, at_once: bool) -> None:
         known.clear()  # or loky kills the others, in the middle of closing, as soon as one has left
         for process in processes:
             process.terminate()  # which lets it close its environments
-        deadline = time.monotonic() + _CLOSING_SECONDS
+        deadline = time.monotonic() + _WAIT_FOR_CLOSING
         while time.monotonic() < deadline and any(process.is_alive() for process in processes):
             time.sleep(_POLLING_SECONDS)
         for process in processes:

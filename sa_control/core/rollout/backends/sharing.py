@@ -17,8 +17,8 @@ from sa_control.core.rollout.variables import Variables
 
 _SECONDS_PER_PART = 0.1  # where the number of workers is not known
 _MOST_PARTS_PER_WORKER = 4  # a part of more than a second is split, to even out the load
-_SLICE = 1.0  # seconds between two looks at the workers, while waiting; on Windows Ctrl-C is heard only then
-_STARTING = 5.0  # seconds for a new cluster's first worker to join, before the user is told that there is none
+_LOOK_SECONDS = 1.0  # between two looks at the workers, while waiting; on Windows Ctrl-C is heard only then
+_STARTING_SECONDS = 5.0  # for a new cluster's first worker to join, before the user is told that there is none
 _OVERDUE = 10  # times the expected seconds and one more, after which a batch's workers are taken for frozen
 
 
@@ -47,11 +47,11 @@ class WorkerWatch:
         while not _are_done(backend, futures):
             waited = time.monotonic() - began
             is_empty = self._count(backend) == 0
-            if is_empty and waited > _STARTING:
+            if is_empty and waited > _STARTING_SECONDS:
                 self.warn("The cluster has no workers. The run waits for one, or until max_seconds.")
             if time.monotonic() >= self.deadline and (is_empty or waited > _OVERDUE * (1 + expected_seconds)):
                 raise WorkersOverdue
-        if time.monotonic() > self._counted_at + _SLICE:
+        if time.monotonic() > self._counted_at + _LOOK_SECONDS:
             self._count(backend)
 
     def _count(self, backend: Backend) -> int | None:
@@ -66,7 +66,7 @@ class WorkerWatch:
 
 def _are_done(backend: Backend, futures: list[Future[worker.Report]]) -> bool:
     """Wait a moment, and return whether all are done. A worker's own error is raised without waiting for the rest."""
-    done, waiting = wait(futures, _SLICE)
+    done, waiting = wait(futures, _LOOK_SECONDS)
     errors = [future.exception() for future in done]
     for error in errors:
         if error is not None and not backend.is_death(error):

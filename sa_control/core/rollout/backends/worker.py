@@ -25,7 +25,8 @@ from sa_control.core.rollout.variables import Variables
 
 IMPORT_ADVICE = "Put the environment and controller in a module that workers can import, or set workers=1."
 _RUNS_KEPT = 4  # by each thread; a shared worker is not always told that a run has ended
-_CLOSING_SECONDS, _WATCHING_SECONDS = 1.0, 0.1  # before giving up on `close`, and between looks at the parent
+_CLOSING_SECONDS = 1.0  # before giving up on an environment's `close`, which may hang
+_WATCHING_SECONDS = 0.1  # between looks at the parent, so that an orphan ends soon
 _runners: dict[tuple[str, int], _Served] = {}  # by run and thread
 _ours = threading.Event()
 

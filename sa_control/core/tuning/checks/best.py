@@ -14,11 +14,13 @@ from sa_control.core.policies.parameterisation import Candidate
 from sa_control.core.tuning.budget import Budget, BudgetSpent
 from sa_control.core.tuning.part import Part
 
-FEWEST_SEEDS, MOST_SEEDS = 3, 100  # in a check
-_SHARE = 0.05  # of the training steps, for checks
-_SPACING = 1.2  # the training steps grow by this factor between checks
-_WORTHWHILE = 0.005  # of the return: a smaller gain is no reason to go on
-_IDLE_CHECKS, _IDLE_SHARE = 3, 0.5  # without a gain, and the share of the run that they must span, for a plateau
+FEWEST_CHECK_SEEDS = 3  # for a standard error to exist beside a mean
+MOST_CHECK_SEEDS = 100  # more would hardly change a decision
+_SHARE_FOR_CHECKS = 0.05  # of the training steps; checks teach the search nothing, so they must stay cheap
+_CHECK_SPACING = 1.2  # the training steps grow by this factor between checks
+_WORTHWHILE_GAIN = 0.005  # of the return: a smaller gain is no reason to go on
+_IDLE_CHECKS = 3  # in a row without a gain, for a plateau; one or two may be chance
+_IDLE_SHARE = 0.5  # of the run, that they must span, since a long search gains slowly
 _OCCASION = "a check of the policy"
 
 
@@ -100,11 +102,11 @@ class BestSoFar(Part):
         """Return on how many seeds a check is due, or 0."""
         state = self.state
         steps_per_seed = self.episode_length(episode_length) * len(self._goal.variants)
-        earned = (_SHARE * training_steps - state.spent) / steps_per_seed
+        earned = (_SHARE_FOR_CHECKS * training_steps - state.spent) / steps_per_seed
         if state.policy is not None:  # which must play the seeds that it has not seen
             earned = min(earned, (earned + state.scores.seeds) / 2)
-        seeds = FEWEST_SEEDS if state.early_checks else min(MOST_SEEDS, int(earned))
-        is_earned = state.early_checks or earned >= max(FEWEST_SEEDS, self._budget.dispatcher.runner.wave_size)
+        seeds = FEWEST_CHECK_SEEDS if state.early_checks else min(MOST_CHECK_SEEDS, int(earned))
+        is_earned = state.early_checks or earned >= max(FEWEST_CHECK_SEEDS, self._budget.dispatcher.runner.wave_size)
         return seeds if training_steps >= state.next_check and is_earned else 0
 
     def check(self, challenger: Candidate, seeds: int, training_steps: int) -> Scores:
@@ -120,7 +122,7 @@ class BestSoFar(Part):
             width = self._budget.dispatcher.runner.wave_size
             # In a batched simulator a few episodes take as long as a whole wave, so they are charged as one.
             self.state.spent += round((used.steps - before) * max(1, width / (used.episodes - played)))
-        self.state.next_check = _SPACING * training_steps
+        self.state.next_check = _CHECK_SPACING * training_steps
         return scores
 
     def last_check(self, challenger: Candidate, training_steps: int, episode_length: float) -> Candidate:
@@ -128,8 +130,10 @@ class BestSoFar(Part):
         budget = self._budget
         left = self._budget.left()
         scores = self._goal.scores()
-        usual = max(FEWEST_SEEDS, int(_SHARE * training_steps / self.episode_length(episode_length) / 2))
-        seeds = MOST_SEEDS if left.steps < left.episodes * budget.horizon else min(MOST_SEEDS, usual)
+        usual = max(
+            FEWEST_CHECK_SEEDS, int(_SHARE_FOR_CHECKS * training_steps / self.episode_length(episode_length) / 2)
+        )
+        seeds = MOST_CHECK_SEEDS if left.steps < left.episodes * budget.horizon else min(MOST_CHECK_SEEDS, usual)
         while seeds and self.episodes_for(seeds) > left.episodes:
             seeds -= 1
         with contextlib.suppress(BudgetSpent):  # the seeds that both have finished then decide
@@ -145,7 +149,7 @@ class BestSoFar(Part):
 
     def ranked(self, policies: Sequence[Candidate]) -> list[Candidate]:
         """Return the policies with the best first, after a few episodes of each."""
-        scores = [self._play(policy, 0, FEWEST_SEEDS) for policy in policies]
+        scores = [self._play(policy, 0, FEWEST_CHECK_SEEDS) for policy in policies]
         wins = [sum(self._goal.compare(own, other).gain > 0 for other in scores) for own in scores]
         return [policies[index] for index in sorted(range(len(policies)), key=lambda index: -wins[index])]
 
@@ -167,7 +171,7 @@ class BestSoFar(Part):
         state.leads_clearly = gain < 0 and self._goal.compare(state.scores, scores).is_clear_win()
         state.gain = state.gain + max(0.0, gain)
         state.idle_checks = state.idle_checks + 1
-        if state.gain > _WORTHWHILE * abs(self._goal.mean_return(scores)):
+        if state.gain > _WORTHWHILE_GAIN * abs(self._goal.mean_return(scores)):
             state.gain = 0.0
             state.gained_at = self._budget.state.episodes
             state.idle_checks = 0

@@ -14,11 +14,11 @@ from sa_control.core.tuning.part import Part
 from sa_control.core.tuning.task import Task
 from sa_control.core.tuning.whole_episodes import whole_episodes
 
-_CERTAINTY = 3  # standard errors above the target, since the test is tried again and again
-_FEWEST = 8  # episodes, for a standard error to mean something
+_CONFIRMING_ERRORS = 3  # standard errors above the target, since the test is tried again and again
+_FEWEST_EPISODES = 8  # episodes, for a standard error to mean something
 _LONGEST_ROUND = 16  # episodes between two decisions; the first rounds double up to this
-_PATIENCE = 4  # times the usual episodes, before a policy that stays borderline is refused
-_LONGEST_WAIT = 8  # times the cost of a refused confirmation, before the next
+_MOST_TIMES_USUAL = 4  # times the usual episodes, after which a policy that stays borderline is refused
+_LONGEST_WAIT = 8  # times the cost of a refused confirmation, that tuning goes on before the next
 
 
 @dataclass
@@ -82,14 +82,14 @@ class Confirmation(Part):
         margin = comparison.gain
         error = comparison.standard_error
         missing = self._enough_seeds(margin, return_of_a_fall) - played
-        if margin >= _CERTAINTY * error and missing <= 0:
+        if margin >= _CONFIRMING_ERRORS * error and missing <= 0:
             state.candidate = None
             state.confirmed = target
             return candidate
         # Go on only while the margin seen so far could be made certain within the most episodes allowed.
-        most = _PATIENCE * self._usual_seeds
+        most = _MOST_TIMES_USUAL * self._usual_seeds
         hopeful_margin = margin + error if played < _LONGEST_ROUND else margin
-        if played < most and hopeful_margin >= _CERTAINTY * error * math.sqrt(played / most):
+        if played < most and hopeful_margin >= _CONFIRMING_ERRORS * error * math.sqrt(played / most):
             doubling = min(_LONGEST_ROUND, played)
             state.decides_at += max(self._width, min(doubling, missing) if missing > 0 else doubling)
         else:
@@ -104,5 +104,5 @@ class Confirmation(Part):
             return self._usual_seeds
         returns = self._goal.returns(self.state.scores)
         loss_in_a_fall = max(float(returns.max() - returns.min()), float(returns.mean()) - return_of_a_fall)
-        seeds_to_pay_for_it = max(_FEWEST, loss_in_a_fall / margin)
+        seeds_to_pay_for_it = max(_FEWEST_EPISODES, loss_in_a_fall / margin)
         return math.ceil(min(self._usual_seeds, seeds_to_pay_for_it))

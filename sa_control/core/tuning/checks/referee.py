@@ -12,7 +12,7 @@ from sa_control.core.policies.parameterisation import Candidate
 from sa_control.core.rollout.fingerprint import Fingerprint
 from sa_control.core.rollout.runner import ReproducibilityCheck
 from sa_control.core.tuning.budget import BudgetSpent
-from sa_control.core.tuning.checks.best import FEWEST_SEEDS
+from sa_control.core.tuning.checks.best import FEWEST_CHECK_SEEDS
 from sa_control.core.tuning.checks.confirmation import Confirmation
 from sa_control.core.tuning.closing.finish import Finish
 from sa_control.core.tuning.goal import refuse_unknown_keys
@@ -134,8 +134,8 @@ class CheckingReferee(Referee):
         self._training.calibrated(episodes, self._calibration.state.repeatable)
         self._strategy.calibrated(episodes)
         if scores_start:
-            score = self._task.goal.mean_return(self._best.scores(FEWEST_SEEDS))
-            self._notes.append(f"The starting policy scores {score:.6g} on {FEWEST_SEEDS} episodes.")
+            score = self._task.goal.mean_return(self._best.scores(FEWEST_CHECK_SEEDS))
+            self._notes.append(f"The starting policy scores {score:.6g} on {FEWEST_CHECK_SEEDS} episodes.")
 
     def fingerprints(self) -> list[Fingerprint]:
         return self._calibration.state.fingerprints
@@ -156,7 +156,7 @@ class CheckingReferee(Referee):
             work.append(self._whole(self._best.episodes_for(seeds), self._check))
         if self._needs_calibration():
             short = self._calibration.usual_episodes
-            whole = FEWEST_SEEDS * len(self._task.goal.variants) if self._scores_start() else 0
+            whole = FEWEST_CHECK_SEEDS * len(self._task.goal.variants) if self._scores_start() else 0
             steps = short * self._calibration.horizon + whole * self._task.horizon
             work.append(Work(short + whole, steps, self.calibrate))
         return work
@@ -167,7 +167,7 @@ class CheckingReferee(Referee):
             return [self._whole(episodes)]
         episodes = self._strategy.next_episodes()
         update = Work(episodes, episodes * min(self._task.horizon, self._strategy.next_length()))
-        last_check = [self._whole(self._best.episodes_for(FEWEST_SEEDS))] if self._ends_with_check() else []
+        last_check = [self._whole(self._best.episodes_for(FEWEST_CHECK_SEEDS))] if self._ends_with_check() else []
         return [*self._before_update(), update, *last_check]
 
     def _whole(self, episodes: int, do: Callable[[], None] | None = None) -> Work:
@@ -184,7 +184,7 @@ class CheckingReferee(Referee):
             return 0.0
         length = self._best.episode_length(self._progress.state.episode_length)
         due_check = self._best.episodes_for(self._due_seeds()) * length
-        update_and_last_check = self._best.episodes_for(FEWEST_SEEDS) * length + self._training.state.latest_steps
+        update_and_last_check = self._best.episodes_for(FEWEST_CHECK_SEEDS) * length + self._training.state.latest_steps
         return due_check + min(_LARGEST_RESERVE * self._task.limits.steps, update_and_last_check)
 
     def _needs_calibration(self) -> bool:

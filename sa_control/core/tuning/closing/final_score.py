@@ -8,22 +8,23 @@ from sa_control.core.common.seeds import Purpose, Stream
 from sa_control.core.policies.parameterisation import Candidate
 from sa_control.core.rollout.episodes import Episode
 from sa_control.core.rollout.fingerprint import Fingerprint
-from sa_control.core.tuning.checks.best import MOST_SEEDS
+from sa_control.core.tuning.checks.best import MOST_CHECK_SEEDS
 from sa_control.core.tuning.score import FinalScore
 from sa_control.core.tuning.whole_episodes import whole_episodes
 from sa_control.core.tuning.workbench import Workbench
 
 _OCCASION = "the final score"
 _PRECISION = 0.01  # the standard error that is enough, as a share of the mean
-FIRST_SEEDS, _USUAL_SEEDS = 2, 10  # the first show whether the seed matters, and a rare fall shows only after several
-_SHARE = 0.2  # of the episodes that tuning took, at most
-_MOST_STEPS = 20_000  # beyond the usual seeds
+FIRST_SEEDS = 2  # which show whether the seed matters
+_USUAL_SCORE_SEEDS = 10  # since a rare fall shows only after several
+_SHARE_FOR_SCORE = 0.2  # of the episodes that tuning took, at most, so that scoring never dominates
+_MOST_SCORE_STEPS = 20_000  # beyond the usual seeds, so that long episodes do not make it slow
 
 
 def most_seeds(bench: Workbench, tuning_episodes: float) -> int:
     """Return the most seeds of a final score that follows so many episodes of tuning."""
-    affordable = _SHARE * tuning_episodes / len(bench.task.goal.variants)
-    return bench.task.settings.score_episodes or int(max(FIRST_SEEDS, min(MOST_SEEDS, affordable)))
+    affordable = _SHARE_FOR_SCORE * tuning_episodes / len(bench.task.goal.variants)
+    return bench.task.settings.score_episodes or int(max(FIRST_SEEDS, min(MOST_CHECK_SEEDS, affordable)))
 
 
 def _outlasts_the_fingerprint(bench: Workbench) -> bool:
@@ -41,7 +42,7 @@ class Scorer:
         self._bench = bench
         self._goal = bench.task.goal
         self._seeds = Stream(bench.task.seed, Purpose.SCORE)
-        by_length = max(_USUAL_SEEDS, _MOST_STEPS / bench.progress.state.episode_length)
+        by_length = max(_USUAL_SCORE_SEEDS, _MOST_SCORE_STEPS / bench.progress.state.episode_length)
         self._most = int(min(most_seeds(bench, bench.budget.state.episodes), by_length))
         # Only a new copy's episode can be replayed, since an environment may change with use.
         self._for_a_fingerprint = {"fresh_copies": True} if _outlasts_the_fingerprint(bench) else {}
@@ -66,7 +67,9 @@ class Scorer:
 
     def _enough(self, scores: Scores, is_exact: bool) -> int:
         returns = self._goal.returns(scores)
-        is_precise = scores.seeds >= _USUAL_SEEDS and not standard_error(returns) > _PRECISION * abs(returns.mean())
+        is_precise = scores.seeds >= _USUAL_SCORE_SEEDS and not standard_error(returns) > _PRECISION * abs(
+            returns.mean()
+        )
         if is_exact or is_precise:
             return scores.seeds
-        return min(self._most, max(_USUAL_SEEDS, 2 * scores.seeds, self._bench.task.description.width))
+        return min(self._most, max(_USUAL_SCORE_SEEDS, 2 * scores.seeds, self._bench.task.description.width))

@@ -11,7 +11,7 @@ import numpy as np
 
 from sa_control.core.common.errors import counted
 from sa_control.core.policies.parameterisation import Candidate
-from sa_control.core.tuning.checks.best import FEWEST_SEEDS
+from sa_control.core.tuning.checks.best import FEWEST_CHECK_SEEDS
 from sa_control.core.tuning.closing.final_score import Scorer, most_seeds
 from sa_control.core.tuning.closing.sensitivity import most_checking_episodes, sensitivity
 from sa_control.core.tuning.part import Detail
@@ -91,7 +91,7 @@ class Finish:
         seeds_each = most_seeds(self._bench, tuning_episodes)
         seeds = seeds_each
         if self._goal.specs:
-            seeds = _MOST_CANDIDATES * (FEWEST_SEEDS + seeds_each) + 1  # one seed tests the specs' keys
+            seeds = _MOST_CANDIDATES * (FEWEST_CHECK_SEEDS + seeds_each) + 1  # one seed tests the specs' keys
         if task.defaults.start_competes:
             seeds += seeds_each
         inspected = _MOST_CANDIDATES + 1 if self._goal.has_predictions else 1

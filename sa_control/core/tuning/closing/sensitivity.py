@@ -17,11 +17,12 @@ from sa_control.core.tuning.probes.training import Probed
 from sa_control.core.tuning.score import FinalScore
 from sa_control.core.tuning.workbench import Workbench
 
-NOTICEABLE = 0.05  # of the return: the loss at the end of a gain's range
+NOTICEABLE_LOSS = 0.05  # of the return: the loss at the end of a gain's range
 _STRONG_COUPLING = 0.5  # a weaker trade-off is not worth a line
-_CERTAINTY = 2.5  # standard errors
+_CLEAR_CURVATURE = 2.5  # standard errors; several entries are tested, so 2 would pass too many by chance
 _CHECK_SHARE = 0.25  # a range's ends are played if that takes at most this share of tuning's episodes
-_LEAST_LOSS, _MOST_LOSS = 0.5, 1.75  # times the promised one, for a range that holds
+_LEAST_LOSS = 0.5  # times the promised loss, at the end of a range that holds
+_MOST_LOSS = 1.75  # likewise; a parabola is only roughly right so far out
 
 
 @dataclass(frozen=True)
@@ -62,7 +63,7 @@ def sensitivity(bench: Workbench, scorer: Scorer, chosen: Candidate, score: Fina
         )
     level = goal.mean_return(score.scores) if score else math.nan
     level = level if math.isfinite(level) else bench.progress.history.last().get("median_return", 0.0)
-    found = _analyse(parameterisation, parameterisation.coordinates(chosen.theta), probes, NOTICEABLE * abs(level))
+    found = _analyse(parameterisation, parameterisation.coordinates(chosen.theta), probes, NOTICEABLE_LOSS * abs(level))
     ranges = {index: ends for index, ends in enumerate(found.ranges.values()) if ends}
     if not ranges:
         return found
@@ -96,7 +97,7 @@ def _analyse(parameterisation: Parameterisation, centre: Array, probes: Sequence
     hessian, error = hessian_with_errors(equations, parameterisation.size)
     diagonal = np.diag(hessian)
     labels = parameterisation.labels()
-    known = diagonal > _CERTAINTY * np.diag(error)
+    known = diagonal > _CLEAR_CURVATURE * np.diag(error)
     ranges: dict[str, tuple[float, float] | None] = dict.fromkeys(labels)
     for index in np.flatnonzero(known):
         move = np.eye(parameterisation.size)[index] * math.sqrt(2 * drop / diagonal[index])
@@ -104,7 +105,7 @@ def _analyse(parameterisation: Parameterisation, centre: Array, probes: Sequence
         ranges[labels[index]] = low, high
     trade_offs = []
     for i, j in zip(*np.triu_indices(parameterisation.size, 1), strict=True):
-        if known[i] and known[j] and abs(hessian[i, j]) > _CERTAINTY * error[i, j]:
+        if known[i] and known[j] and abs(hessian[i, j]) > _CLEAR_CURVATURE * error[i, j]:
             coupling = float(np.clip(hessian[i, j] / math.sqrt(diagonal[i] * diagonal[j]), -1, 1))
             if abs(coupling) >= _STRONG_COUPLING:
                 trade_offs.append((labels[i], labels[j], coupling))

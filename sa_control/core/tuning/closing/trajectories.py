@@ -13,8 +13,9 @@ from sa_control.core.rollout.episodes import Episode
 from sa_control.core.tuning.score import FinalScore
 from sa_control.core.tuning.task import Task
 
-_PLOTTED_POINTS, _PLOTTED_SIGNALS = 2_000, 6  # more would not show in a figure
-_AT_REST = 0.02  # of the way that a signal goes
+_PLOTTED_POINTS = 2_000  # of a curve; more would not show in a figure
+_PLOTTED_SIGNALS = 6  # more panels would be too small to read
+_AT_REST = 0.02  # of the way that a signal goes: the usual settling band
 
 
 def trajectories(task: Task, before: FinalScore | None, after: FinalScore) -> dict[str, Any] | None:

@@ -20,12 +20,13 @@ from sa_control.core.policies.parameterisation import Candidate
 from sa_control.core.rollout.episodes import Episode
 from sa_control.core.tuning.goal import Goal
 
-_AUDIT = 5  # every that many updates, all the variants are played
-_NEAR = 0.5  # of a spec's limit; a variant whose better probes come this close may bind
-_RAISE, _LOWER = 1.6, 0.85  # of a spec's weight, in an update
-_WEIGHT_RANGE = 1e3  # either side of the return's own size
-MOST_FEASIBLE = 4  # updates, of which the best feasible probe is kept
-_MARGIN = 2.5  # standard deviations between seeds, by which the search stays inside a limit
+_ALL_VARIANTS_EVERY = 5  # updates, since another variant may have come to be the worst
+_NEAR_BINDING = 0.5  # of a spec's limit; a variant whose better probes come this close may bind
+_WEIGHT_RISE = 1.6  # of a spec's weight, in an update whose best probe breaks it
+_WEIGHT_FALL = 0.85  # in one whose best probe keeps it; slower, so that the search rests on the safe side
+_WEIGHT_RANGE = 1e3  # either side of the return's own size, so that a weight can always come back
+MOST_FEASIBLE = 4  # updates, of which the best feasible probe is kept; each may cost a final score
+_SCATTER_MARGIN = 2.5  # standard deviations between seeds, by which the search stays inside a limit
 
 
 class Measured(NamedTuple):
@@ -67,7 +68,7 @@ class Penalty:
 
     def variants_to_play(self) -> list[int]:
         """Return the next update's variants. A mean needs them all, but a worst case only those that bind."""
-        if self._goal.worst_case and self.state.updates % _AUDIT:
+        if self._goal.worst_case and self.state.updates % _ALL_VARIANTS_EVERY:
             return self.state.binding
         return list(range(len(self._goal.variants)))
 
@@ -105,13 +106,13 @@ class Penalty:
             binding = measured.costs[:, better].argmax(axis=0).tolist()
             if self.is_active:
                 violations = np.fmax(measured.violations[:, better], -np.inf)
-                binding += violations.argmax(axis=0)[violations.max(axis=0) > -_NEAR].tolist()
+                binding += violations.argmax(axis=0)[violations.max(axis=0) > -_NEAR_BINDING].tolist()
             state.binding = sorted(set(binding))
         if state.weights is None:
             return
         violations = self._with_margins(measured)
         size = _size(costs)
-        factors = np.where(violations[order[0]] > 0, _RAISE, _LOWER)
+        factors = np.where(violations[order[0]] > 0, _WEIGHT_RISE, _WEIGHT_FALL)
         state.weights = np.clip(state.weights * factors, size / _WEIGHT_RANGE, size * _WEIGHT_RANGE)
         # Only the probes of one update share a seed, so only they are ranked here. Checks compare the others.
         if feasible := [index for index in order if (violations[index] <= 0).all() and costs[index] < np.inf]:
@@ -130,7 +131,7 @@ class Penalty:
         if self.is_active and np.isfinite(violations).all():
             binding = violations.mean(axis=0).argmax(axis=0)
             scatter = violations[:, binding, np.arange(len(binding))].std(axis=0, ddof=1)
-            margins = np.minimum(_NEAR, _MARGIN * scatter)
+            margins = np.minimum(_NEAR_BINDING, _SCATTER_MARGIN * scatter)
             state.margins = margins if state.margins is None else (state.margins + margins) / 2
 
     def _activate(self, costs: Array) -> None:

@@ -23,7 +23,7 @@ MOST_GAINS = 20  # for which probes are kept to give their ranges; a full Hessia
 FEWEST_UPDATES_KEPT = 4  # of those probes, since a jackknife's errors mean nothing with fewer
 _MOST_UPDATES_KEPT = 60  # which bounds the checkpoint's size; below that, the later half is kept
 _JACOBIAN_STEPS = 64  # of an update's episodes; a sample, since every step would cost as much as playing it
-_BLOWN_UP = 10  # times the usual size of a step's Jacobian; such a step would drown all the others
+_BLOWN_UP_JACOBIAN = 10  # times the usual size of a step's Jacobian; such a step would drown all the others
 _NARROWING_AT_AN_EDGE = 0.25  # of the probes' limits, since wide ones would blur an optimum on a spec's edge
 
 
@@ -163,5 +163,5 @@ class Probing(Strategy):
             theta = parameterisation.theta(self._search.state.x)
             slopes = parameterisation.jacobian(theta, self._training.normaliser(), features)
             sizes = np.sqrt(np.square(slopes).sum(axis=(1, 2)))
-        is_usual = sizes < _BLOWN_UP * np.median(sizes)
+        is_usual = sizes < _BLOWN_UP_JACOBIAN * np.median(sizes)
         return slopes[is_usual].reshape(-1, parameterisation.size) if is_usual.any() else None

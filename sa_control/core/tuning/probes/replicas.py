@@ -9,10 +9,10 @@ import numpy as np
 from sa_control.core.common.arrays import LARGEST, Array, Indices
 from sa_control.core.rollout.episodes import Episode
 
-_FIRST_REPLICAS = 4  # until the noise has been measured
+_FIRST_REPLICAS = 4  # of each probe, until the noise has been measured
 _NEIGHBOURS = 8  # episodes with the nearest starts, whose mean says what a start is worth
 _MOST_COMPARED = 1024  # episodes at a time, since every two are compared
-_MEMORY = 0.7  # of the share of noise, from one update to the next
+_NOISE_MEMORY = 0.7  # of the running share of noise, which so remembers about three updates
 
 
 def without_effect_of_the_start(returns: Array, episodes: Sequence[Episode]) -> Array:
@@ -49,7 +49,7 @@ def noise_share(returns: Array, before: float | None) -> float | None:
     if min(returns.shape) < 2 or not (total := float(returns.var(ddof=1))):
         return before
     share = min(1.0, float(returns.var(axis=1, ddof=1).mean()) / total)
-    return share if before is None else _MEMORY * before + (1 - _MEMORY) * share
+    return share if before is None else _NOISE_MEMORY * before + (1 - _NOISE_MEMORY) * share
 
 
 def wanted_replicas(share_of_noise: float | None) -> int:

@@ -12,14 +12,17 @@ from sa_control.core.common.arrays import LARGEST, Array
 from sa_control.core.common.state import State, stored_as
 from sa_control.core.rollout.episodes import Episode
 
-_FIRST_SHARE, _SHORTEST_FIRST = 0.3, 150  # of a full episode, and steps: the cut before anything is known
-_SHORTEST = 130  # steps; cutting such an episode saves too little
-_MARK_RATIO, _MARKS = 1.5, 3  # between the lengths that an audit compares, and their number
-_ENOUGH_AGREEMENT = 0.5  # between the ranking at a mark and at the end
-_FIRST_CREDIT, _CREDIT_PER_AUDIT = 4.0, 8.0  # in updates of full episodes that never end early
+_FIRST_SHARE = 0.3  # of a full episode: the cut before anything is known
+_SHORTEST_FIRST = 150  # steps, at least, since a policy needs some time to show itself
+_SHORTEST_CUT = 130  # steps; cutting such an episode saves too little
+_MARK_RATIO = 1.5  # between the lengths that an audit compares
+_MARKS = 3  # such lengths, of which the shortest is about the first cut
+_ENOUGH_AGREEMENT = 0.5  # the correlation between the rankings at a mark and at the end, for a cut there to be safe
+_FIRST_CREDIT = 4.0  # before the first audit, in updates of full episodes that never end early
+_CREDIT_PER_AUDIT = 8.0  # times its own cost, that is spent on cut episodes before the next
 _NEAR_THE_CUT = 0.7  # of its length; probes that last so long need a later one
 _CLEARLY_SHORTER = 1.6  # just over one mark: a length that fits is kept unless it can shrink by two
-_ROUNDING = 1e-9  # of the bonus
+_ROUNDING_OF_BONUS = 1e-9  # a smaller share of it is no reward beside the bonus
 
 
 @stored_as(falling_is_failure="falls")
@@ -41,7 +44,7 @@ class Truncation:
         self._horizon = horizon
         self._bonus = bonus
         marks = (round(horizon / _MARK_RATIO**power) for power in range(_MARKS, 0, -1))
-        self._marks = [mark for mark in marks if mark >= _SHORTEST]
+        self._marks = [mark for mark in marks if mark >= _SHORTEST_CUT]
         self._adapts = length == "auto" and bool(self._marks)
         first = max(_SHORTEST_FIRST, round(horizon * _FIRST_SHARE)) if self._adapts else horizon
         self.state = TruncationState(length if isinstance(length, int) else first)
@@ -91,7 +94,7 @@ class Truncation:
         if self._bonus == "keep" or not any(episode.survival for episode in episodes):
             return False
         return self._bonus == "remove" or any(
-            each.total - each.survival > _ROUNDING * abs(each.survival) for each in episodes
+            each.total - each.survival > _ROUNDING_OF_BONUS * abs(each.survival) for each in episodes
         )
 
     def _audit(self, episodes: Sequence[Episode], totals: Array) -> None:

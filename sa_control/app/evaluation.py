@@ -179,7 +179,7 @@ class Evaluator:
 
     def _check_limits(self, goal: Goal, played: list[Episode], measured: Margins | None) -> None:
         """Refuse a spec that seems misspelt, and warn of a limit on Ms that could not be measured."""
-        # A spec that the policy was tuned under is spelt rightly, so if it is not reported it is simply not met.
+        # A spec that the policy was tuned under cannot be misspelt. If it is not reported, it is not met.
         tuned_under = {Spec.parse(text).name for text in parts_of(self.policy).origin.get("specs", [])}
         refuse_unknown_keys([name for name in goal.unreported(played) if name not in tuned_under], played)
         has_limit = any(isinstance(each, PeakLimit) for each in goal.constraints)

@@ -41,7 +41,7 @@ def act_alike(first: Policy | None, second: Policy | None) -> bool:
 
 
 def _as_the_runs_own(run: Run, saved: Policy) -> Policy | None:
-    """Return a file's policy in the run's own θ, which leaves fixed gains out, or None if it is not the run's."""
+    """Return a file's policy as one of the run's own, or None if it is another. The run's θ leaves fixed gains out."""
     own = run.task.parameterisation
     candidate = parts_of(saved).candidate
     with contextlib.suppress(LookupError, ValueError):

@@ -25,7 +25,7 @@ from sa_control.core.tuning.description import EnvDescription
 
 
 def _kinds() -> Iterator[Kind]:
-    """Yield the kinds. One that comes after the kind which is looked for is never imported."""
+    """Yield the kinds. The control ring is imported only if the search through them gets that far."""
     yield NETWORKS
     yield OWN_CONTROLLERS
     from sa_control.control.controllers.ready import READY_CONTROLLERS

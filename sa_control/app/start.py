@@ -65,7 +65,7 @@ class Beginning(NamedTuple):
     settings: Settings  # with what `init` passes on
     policy: Any  # a name, a Controller or None
     init: Policy | None
-    fingerprint: str | None  # of the environment, if it is a file that names it
+    fingerprint: str | None  # of the environment, if a stored file has named it
 
 
 def beginning(request: Request, settings: Settings) -> Beginning:
@@ -154,7 +154,8 @@ def _init(init: Any, policy: Any) -> Policy | None:
         return init
     if hasattr(init, "predict"):
         raise UsageError("init must be an sa-control policy. For a Stable-Baselines3 model, use sa.fine_tune.")
-    loaded = load_policy(path := parsed("init", init, text), None if isinstance(policy, str) else policy)
+    path = parsed("init", init, text)
+    loaded = load_policy(path, None if isinstance(policy, str) else policy)
     parameterisation = parts_of(loaded).parameterisation
     if parameterisation.gain_settings or not Path(path, layout.SETTINGS).exists():
         return loaded

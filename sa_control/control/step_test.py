@@ -56,7 +56,10 @@ class StepTest(Strategy):
         return not len(self._history) and self._calibration.state.repeatable
 
     def next_episodes(self) -> int:
-        """In each variant: at rest, each step, two fingerprints, the start and the design. Or else the first probes."""
+        """Per variant it plays: at rest, a step on each action, two fingerprints, the start and the design.
+
+        If the test shows nothing, the first probes are played in its place.
+        """
         own = (5 + len(self._pid().loops)) * len(self._task.goal.variants)
         return max(own, self._training.probe_episodes())
 
@@ -77,7 +80,7 @@ class StepTest(Strategy):
         scores = goal.scores(of_design)
         start_scores = goal.scores(of_start)
         wins = goal.compare(scores, start_scores).gain > 0
-        # A start that keeps the specs only by doing nothing is still the worse place to search from.
+        # The start may keep the specs only by doing nothing. The design is then still the better place to search from.
         if wins or goal.mean_return(scores) > goal.mean_return(start_scores):
             training.search.move_to(x)
         if wins:
@@ -119,7 +122,7 @@ class StepTest(Strategy):
         return PlantResponse.in_open_loop(response, at_rest[: len(response)], sizes)
 
     def _observations(self, variant: int, action: Array) -> Array:
-        """Return the observations under a constant action. There are none if the plant does not bear that."""
+        """Return the observations under a constant action, or none if that episode fails."""
         script = np.tile(action, (self._task.horizon, 1))
         theta = self._training.current().theta
         batch = self._budget.batch(theta[None], self._seeds, None, variant=variant, script=script, trace=True)

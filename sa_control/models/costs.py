@@ -24,7 +24,10 @@ def _times(signals: Array) -> Array:
 
 
 class StepCosts:
-    """A constant less the size and the square of some signals. If `is_timed` these may also grow, as in the ITAE."""
+    """A reward that is a constant less the size and the square of some signals.
+
+    If `is_timed`, these may grow with time, as in the ITAE.
+    """
 
     def __init__(
         self, recordings: Sequence[Recording], rows: regression.StepWeights, highest: Array, is_timed: bool

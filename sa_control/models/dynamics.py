@@ -75,7 +75,7 @@ def predicted_observations(dynamics: Dynamics, recording: Recording, ahead: int)
     return predicted[:, 0]
 
 
-def twins(recordings: Sequence[Recording]) -> list[int]:
+def paired_episodes(recordings: Sequence[Recording]) -> list[int]:
     """Return the numbers of the recordings that share their noise with the one before."""
     return [
         later

@@ -26,7 +26,7 @@ class Forecast(NamedTuple):
 
 
 class Forecaster:
-    """Plays policies in one rollout for each variant, and remembers each forecast that is not rough."""
+    """Plays policies in one rollout for each variant. It remembers each forecast, except the rough ones."""
 
     def __init__(
         self, rollouts: Sequence[ModelRollout], specs: Sequence[Spec], theta: Array, normaliser: Normaliser | None
@@ -47,10 +47,11 @@ class Forecaster:
         return controller is not None and own_laws.works_on_columns(controller, self._theta, observations)
 
     def __call__(self, thetas: Array, is_rough: bool = False) -> Forecast:
-        """Return the forecast. A rough one may come from a law on columns, so nothing is decided by it alone."""
+        """Return the forecast. A rough one may call a user's law on whole columns, so it only guides the search."""
         if is_rough:
             return self._played(thetas, self.works_on_columns)
-        if new := {key: theta for theta in thetas if (key := theta.tobytes()) not in self._known}:
+        new = {theta.tobytes(): theta for theta in thetas if theta.tobytes() not in self._known}
+        if new:
             played = self._played(np.array(list(new.values())), on_columns=False)
             self._known.update(zip(new, zip(*played, strict=True), strict=True))
         rows = [self._known[theta.tobytes()] for theta in thetas]
@@ -83,7 +84,10 @@ class Forecaster:
 
 
 def _whole_starts(rollout: ModelRollout) -> list[bool]:
-    """Return which starts stand for a whole episode. A loop's that was ended early does only if there is no other."""
+    """Return which starts count as whole episodes.
+
+    For a control loop, one that was ended early counts only if there is no other.
+    """
     has_ended = [each.truncated or each.terminated for each in rollout.starts]
     return has_ended if rollout.parameterisation.has_margins and any(has_ended) else [True] * len(has_ended)
 
@@ -105,7 +109,7 @@ def chatter(actions: Array, ranges: Array) -> Array:
 
 
 def action_ranges(limits: tuple[Array, Array], recordings: Sequence[Recording]) -> Array:
-    """Return the range of each action, or where it has none, the most that it has been."""
+    """Return the range of each action. Where it is unbounded, return the largest size that was recorded."""
     ranges = limits[1] - limits[0]
     ranges = np.where(
         ranges < np.inf, ranges, np.max([np.abs(each.actions).max(axis=0) for each in recordings], axis=0)

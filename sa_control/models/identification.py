@@ -23,7 +23,7 @@ _SCANNED_MEMORIES = (2, 6)  # a quick and a slow filter; the search begins with 
 _SCANNED_ORDER = 3  # of the filters in that scan
 _SCANNED_DELAYS = 20  # dead times in that scan
 _HIGHEST_ORDER = 6  # of a chain of filters; more would fit the noise
-_LONG_DELAY = 8  # steps, from which a dead time counts as long
+_LONG_DELAY = 8  # steps, from which a load could pass for the dead time, so a shorter one is tried too
 _FEW_EPISODES = 3  # in fewer, a free first state can pass for the response itself, so its unknowns count double
 _MOST_LOADS = 4  # steps of a load in one episode
 _CLEAR_LOAD = 12.0  # by which one must improve the score, which noise does at no time
@@ -196,7 +196,10 @@ class Identification:
         return float(np.abs(self._residuals(self._best)[self._is_real]).mean())
 
     def alternative(self, rank: int, rng: np.random.Generator) -> TransferFunction:
-        """Return another that the data allow: of a structure that fits nearly as well, with weights drawn at random."""
+        """Return another function that the data allow.
+
+        Its order fits nearly as well, and its weights are drawn at random.
+        """
         worst = self._fit(self._best).score + _ALTERNATIVE_SPREAD**2 * math.log(len(self._times))
         allowed = sorted((each for each, fit in self._fits.items() if fit.score <= worst), key=self._score)
         structure = allowed[rank % len(allowed)]
@@ -215,7 +218,7 @@ class Identification:
                 best = min((_with_delay(best, action, each) for each in tried), key=self._score)
             found.append(best)
         best = min(found, key=self._score)
-        # A first state of its own pays only together with long filters, so no single move would reach it.
+        # A free first state helps only together with long filters, so the search would not reach it one move at a time.
         other = best._replace(memory=max(best.memory, _SCANNED_MEMORIES[-1]), starts_at_rest=False)
         best = min(best, other, key=self._score)
         while (better := min([best, *self._neighbours(best)], key=self._score)) != best:
@@ -223,7 +226,10 @@ class Identification:
         return best
 
     def _echoes(self, action: int) -> list[int]:
-        """Return the delays at which the signal best repeats an action's moves. A scan would miss a quick plant's."""
+        """Return the delays at which the signal best repeats an action's moves.
+
+        A coarse scan would miss them for a quick plant.
+        """
         moves = np.concatenate([np.diff(each.actions[:, action], prepend=0.0) for each in self._episodes])
         found = []
         for changes in self._changes.values():

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from sa_control.core.common.arrays import Array
-from sa_control.models.dynamics import twins
+from sa_control.models.dynamics import paired_episodes
 from sa_control.models.identification import Identification, Series, TransferFunction, without_jumps, without_spikes
 from sa_control.models.recordings import Recording
 
@@ -18,7 +18,10 @@ _DEPENDENT = 1e-4  # of an entry's changes, that others leave unexplained; round
 
 
 def most_telling(recordings: Sequence[Recording]) -> list[Recording]:
-    """Return the newest recordings, and the older ones whose actions differ most. Like episodes show no plant."""
+    """Return the newest recordings, and the older ones whose actions differ most.
+
+    Similar episodes tell little about the plant.
+    """
 
     def distance(one: int, other: int) -> float:
         steps = min(len(recordings[one].actions), len(recordings[other].actions))
@@ -37,7 +40,7 @@ def series_of(recordings: Sequence[Recording], signals: Sequence[Array], rest: A
     """Return the recordings with these signals, and the differences of those that share their noise."""
     centre = np.concatenate(signals).mean(axis=0)
     found = [Series(own - centre, each.actions - rest) for each, own in zip(recordings, signals, strict=True)]
-    for later in twins(recordings):
+    for later in paired_episodes(recordings):
         one, other = found[later], found[later - 1]
         steps = min(len(one.actions), len(other.actions))
         if (actions := one.actions[:steps] - other.actions[:steps]).any():

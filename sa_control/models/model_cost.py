@@ -84,7 +84,7 @@ class ModelCost:
 
 
 def _units(task: Task, forecaster: Forecaster) -> Array:
-    """Return what a violation of each spec is measured in: its limit, or less if the values lie far from zero."""
+    """Return the unit of each spec's violation: the size of its limit, or the range of its values if that is smaller."""
     units = []
     for number, (spec, unit) in enumerate(zip(task.goal.info_specs, task.goal.spec_units, strict=False)):
         starts = [(each.plant.spec_models[number], start) for each in forecaster.rollouts for start in each.starts]

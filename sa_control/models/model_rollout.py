@@ -27,7 +27,10 @@ _MakePolicy = Callable[[Array, Fail], BatchedPolicy]
 
 
 class Imagined(NamedTuple):
-    """Episodes in the model, with an axis for θ and one for the start. The signals have the step before those."""
+    """Episodes in the model, with an axis for θ and one for the start.
+
+    The signals have an axis for the step in front.
+    """
 
     returns: Array  # −inf where a controller has failed
     observations: Array
@@ -38,7 +41,7 @@ class ModelRollout:
     """Plays episodes in the model. Each starts as a recorded one did, and gets that one's residuals, step by step.
 
     Under the θ that was played, that repeats the real episode with its set points, loads and noise. So the model has
-    only to get differences right, and every probe sees the same luck.
+    only to get differences right, and every probe sees the same noise.
     """
 
     def __init__(

@@ -75,7 +75,10 @@ class ModellingState(State):
 
 @dataclass(frozen=True)
 class SurrogateSummary:
-    """`rounds` holds, for each of the latest, the real `episodes` so far and the `promised` and `real` return."""
+    """What a surrogate has done.
+
+    Each of the latest `rounds` holds the real `episodes` so far, and the `promised` and the `real` return.
+    """
 
     imagined_steps: int
     imagined_episodes: int
@@ -84,7 +87,7 @@ class SurrogateSummary:
 
 
 class Modelling(Part):
-    """Whatever is a list here has one entry for each variant. The strategy that it serves stores its state."""
+    """Fits a model for each variant, and searches in them. The strategy that it serves stores its state."""
 
     def __init__(self, task: Task, state: ModellingState, form: DynamicsForm, kinds: Sequence[type[Model]]) -> None:
         self.task = task
@@ -184,7 +187,10 @@ class Modelling(Part):
         return Suggestion(points[best], float(judged.returns[best]), float(costs[0] - costs[best]))
 
     def _count(self, forecaster: Forecaster) -> None:
-        """Count what a forecaster has imagined, and apply the run's rule to an error of the user's law in that."""
+        """Count what a forecaster has imagined.
+
+        If the user's law raised an error there, stop the run unless `on_error` allows it.
+        """
         state = self._state
         for rollout in forecaster.rollouts:
             if rollout.law_error and self._settings.on_error != "worst":
@@ -202,7 +208,7 @@ class Modelling(Part):
         return self._stream.seed(_FIRST_SEED + self._state.seeds_drawn)
 
     def note(self, latest: Promise, plant: Model, real: Recording) -> None:
-        """Keep a promise for the user, and the prediction of a model that has not seen the real episode."""
+        """Keep a promise for the report, with the model's prediction of a real episode that it has not been fitted to."""
         with np.errstate(over="ignore", invalid="ignore"):
             predicted = plant.within_reason(predicted_observations(plant.dynamics, real, _STEPS_AHEAD))
         self._state.promises = [*self._state.promises, latest][-_ROUNDS_KEPT:]

@@ -13,7 +13,7 @@ from sa_control.core.policies.flat import Flat
 from sa_control.core.policies.spaces import Spaces
 from sa_control.models import features, regression
 from sa_control.models.costs import FinalCost, StepCosts, has_final_cost
-from sa_control.models.dynamics import RegressionDynamics, twins
+from sa_control.models.dynamics import RegressionDynamics, paired_episodes
 from sa_control.models.features import Basis, Inputs
 from sa_control.models.linear_dynamics import LinearDynamics, LinearFit
 from sa_control.models.model import DynamicsForm, Model
@@ -53,11 +53,11 @@ class PlantModel(Model):
         self._befores = [self.inputs.before(each.observations[0], actions) for each in recordings]
         weights = 1 / np.hypot(1, np.abs(np.concatenate(self._rows)).max(axis=1, initial=0.0) / _FAR_STEP)
         self._counted = regression.StepWeights.of(weights, [len(rows) for rows in self._rows])
-        self._twins = first, second = _twin_rows(recordings)
-        twin_weights = _PAIR_WEIGHT * np.minimum(weights[first], weights[second])
+        self._pairs = first, second = _paired_rows(recordings)
+        pair_weights = _PAIR_WEIGHT * np.minimum(weights[first], weights[second])
         held_out = self._counted.is_held_out
-        self._counted_with_twins = regression.StepWeights(
-            np.concatenate([self._counted.weights, twin_weights]), np.concatenate([held_out, held_out[first]])
+        self._counted_with_pairs = regression.StepWeights(
+            np.concatenate([self._counted.weights, pair_weights]), np.concatenate([held_out, held_out[first]])
         )
         curved = [Basis(self.inputs.size, 1, width, rng) for width in _WIDTHS]
         changes = np.concatenate([np.diff(each.observations, axis=0) for each in recordings])
@@ -147,19 +147,19 @@ class PlantModel(Model):
             pairs = zip(self._rows, self._befores, strict=True)
             table = basis(np.concatenate([features.windows(rows, before, basis.lags) for rows, before in pairs]))
             fitted = regression.ridge(
-                self._with_twins(table), self._with_twins(targets), self._counted_with_twins, robust=basis.is_linear
+                self._with_pairs(table), self._with_pairs(targets), self._counted_with_pairs, robust=basis.is_linear
             )
             if best is None or fitted.error < best[1].error - _GAIN_OVER_PLAINER:
                 best = basis, fitted
         assert best is not None
         return best
 
-    def _with_twins(self, rows: Array) -> Array:
+    def _with_pairs(self, rows: Array) -> Array:
         """Append the differences of episodes on one seed.
 
         They share their noise, so these show the plant without it.
         """
-        first, second = self._twins
+        first, second = self._pairs
         return np.concatenate([rows, rows[first] - rows[second]])
 
     def within_reason(self, observations: Array) -> Array:
@@ -187,13 +187,13 @@ class PlantModel(Model):
         return features.quadratic(np.clip((observations - centre) / size, -(_FAR_STEP**2), _FAR_STEP**2))
 
 
-def _twin_rows(recordings: Sequence[Recording]) -> tuple[Indices, Indices]:
-    """Return the rows of the steps that have a twin in the episode before, and the twins' rows."""
+def _paired_rows(recordings: Sequence[Recording]) -> tuple[Indices, Indices]:
+    """Return two arrays of rows: the steps of each episode that shares its seed with the one before, and the same steps of that one."""
     lengths = [len(each.rewards) for each in recordings]
     firsts = np.cumsum([0, *lengths])
     pairs = [
         (firsts[later] + step, firsts[later - 1] + step)
-        for later in twins(recordings)
+        for later in paired_episodes(recordings)
         for step in range(min(lengths[later - 1 : later + 1]))
     ]
     own, earlier = np.reshape(pairs, (-1, 2)).astype(int).T

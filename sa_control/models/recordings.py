@@ -11,7 +11,7 @@ import numpy as np
 
 from sa_control.core.common.arrays import Array
 from sa_control.core.policies.parameterisation import Trace
-from sa_control.core.rollout.episodes import Episode
+from sa_control.core.rollout.episodes import Ending, Episode
 
 # Beyond either cap a variant's oldest episodes are dropped, so that memory and the time of a fit stay bounded.
 MOST_RECORDED_STEPS = 8_000  # of one variant
@@ -62,10 +62,11 @@ class Recording(NamedTuple):
 
     def episode(self) -> Episode:
         """Return the episode again, as far as it has been kept."""
+        ended: Ending = "truncated" if self.truncated else "cut"
         return Episode(
             self.rewards,
             self.total,
-            ended="terminated" if self.terminated else "truncated" if self.truncated else "cut",
+            ended="terminated" if self.terminated else ended,
             violations=self.violations,
             trace=Trace(self.observations, self.actions),
             reported=() if self.reported is None else tuple(self.reported.T),
@@ -78,7 +79,7 @@ class Recording(NamedTuple):
         return self.seed, self.observations[0].tobytes()
 
     def without_last_reward(self) -> Recording:
-        """Return it with the last reward but one in place of the last, which may hold a penalty or a final cost."""
+        """Return it with its last reward replaced by the one before, since the last may hold a penalty or a final cost."""
         return self._replace(rewards=np.append(self.rewards[:-1], self.rewards[max(0, len(self.rewards) - 2)]))
 
 

@@ -160,7 +160,10 @@ class Rounds(Strategy):
         return follows_exploring and probes_away > _ASTRAY and search.options.restarts is not False
 
     def _can_rank(self, points: Array, before: Candidate, horizon: int) -> bool:
-        """Return False if the model, from one probe's episode, misjudges the other probes on that seed."""
+        """Return whether the model ranks the latest probes as the real episodes did.
+
+        It replays one probe's episode for that.
+        """
         played = self._training.played[: len(points)]
         alike = [row for row, each in enumerate(played) if each.trace and each.seed == played[0].seed]
         totals = [played[row].total for row in alike]
@@ -194,7 +197,10 @@ class Rounds(Strategy):
         training.end_update(played, horizon, before, step_length=step_length, probe_size=state.radius)
 
     def _is_exploring(self) -> bool:
-        """Return whether the model is followed untested. A blank network has nothing to lose until it is probed."""
+        """Return whether the model's suggestions are taken untested.
+
+        They are for a blank network, until real probes begin.
+        """
         return self._task.defaults.explores and not self.state.probe_steps
 
     def _explore(self, horizon: int) -> list[Episode]:
@@ -225,7 +231,7 @@ class Rounds(Strategy):
         return played
 
     def _judge_exploring(self, plant: Model, real: Recording, horizon: int) -> None:
-        """Set the model's promise for the same start and the same noise against what came of it."""
+        """Compare the real episode with what the model promised for the same start and the same action noise."""
         state = self.state
         (theta, normaliser) = self._training.current()
         total = float(real.rewards.sum())
@@ -310,7 +316,7 @@ class Rounds(Strategy):
     def _keep_as_references(self, episodes: list[Episode]) -> None:
         state = self.state
         goal = self._task.goal
-        references = [recording for each in episodes if (recording := Recording.of(each))]
+        references = list(filter(None, map(Recording.of, episodes)))
         state.recordings = with_more(state.recordings, episodes)
         state.references = references if len(references) == len(episodes) else []
         if goal.specs and state.references and not goal.violation(self._reference_scores()):

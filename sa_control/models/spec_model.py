@@ -37,7 +37,10 @@ Statistic = Callable[[Array, Array], Array]
 
 
 def _signals(observations: Array, actions: Array) -> list[Array]:
-    """Return each entry of the observation, of the action, and of their changes. Each has one more step, at first."""
+    """Return each entry of the observation, of the action, and of their changes.
+
+    Each has an extra first step, for the reset.
+    """
     columns = np.moveaxis(np.concatenate([observations, np.concatenate([0 * actions[:1], actions])], axis=-1), -1, 0)
     return [*columns, *np.diff(columns, axis=1, prepend=columns[:, :1])]
 
@@ -62,7 +65,7 @@ def _peak(turn: Callable[[Array], Array], signal: Array, recorded: Array) -> Arr
 
 
 def _responses(signal: Array, recorded: Array, span: float) -> tuple[Array, Array]:
-    """Return an error as a share of the set point's latest step, or 0 where it does not count, and the time since."""
+    """Return the error as a share of the set point's latest step (0 where it does not count), and the time since that step."""
     steps = np.diff(_jumps(recorded.tobytes()), prepend=-recorded[0])
     starts = np.flatnonzero(np.abs(steps) > _SETTLING_BAND * np.abs(recorded).max()).tolist()
     gains = np.zeros(len(recorded))
@@ -138,7 +141,8 @@ def _unfolding(recordings: Sequence[Recording], values: Array) -> Array | None:
     fits = []
     for guess in [np.ones(len(values)), *features.T[::2], *(features[:, 0] - features.T[1::2])]:
         for _ in range(_SIGN_ROUNDS):
-            guess = features @ (weights := inverse @ np.copysign(values, guess))
+            weights = inverse @ np.copysign(values, guess)
+            guess = features @ weights
         fits.append((np.square(np.abs(guess) - values).sum(), weights))
     error, weights = min(fits, key=lambda fit: fit[0])
     return weights if error < _UNFOLDED_ERROR * np.square(features @ (inverse @ values) - values).sum() else None
@@ -148,7 +152,7 @@ SpecForm = _Proportional | _Driven
 
 
 class SpecModel:
-    """Predicts one spec's value. It is fitted when it is made, and predicts no change of a value that has had none."""
+    """Predicts one spec's value. It is fitted when it is made. A value that has never changed is predicted to stay."""
 
     def __init__(self, number: int, recordings: Sequence[Recording], rest: Array) -> None:
         self._number = number

@@ -37,7 +37,7 @@ ABLATIONS = {
     "weight decay": Ablation("core.policies.network._WEIGHT_DECAY", 0.0, (DOUBLE,)),
     "the narrowest probe": Ablation("core.policies.network._NARROWEST_PROBE", 0.0, (DOUBLE,)),
     "the narrowest probe, on a gait": Ablation("core.policies.network._NARROWEST_PROBE", 0.0, ("Hopper-v5",)),
-    "answers to a stall": Ablation("core.optim.weights.stalls.Stalls.rivals", lambda _: [], (REACHER,)),
+    "answers to a stall": Ablation("core.optim.weights.stalls.Stalls.points_to_compare", lambda _: [], (REACHER,)),
 }
 
 

@@ -48,7 +48,7 @@ def test_the_job_gives_gains_that_hold_on_the_true_plant_in_its_own_units():
 
 @pytest.mark.filterwarnings("ignore:Too little excitation")
 @pytest.mark.parametrize("seed", range(3))
-def test_the_rivals_of_a_noisy_step_cover_the_true_dead_time(seed):
+def test_the_alternatives_of_a_noisy_step_cover_the_true_dead_time(seed):
     """A second lag and dead time look alike in such a log, and gains for the lag would wreck the other."""
     job = job_of(logged([1], [1000, 110, 1], 2, 10.0 * (np.arange(500) > 20), noise=0.25, seed=seed))
 
@@ -73,7 +73,7 @@ def test_the_step_test_designs_for_the_plants_own_price_of_chatter():
     assert found[0] > 2 * found[1]
 
 
-def test_a_clean_log_leaves_no_rivals():
+def test_a_clean_log_leaves_no_alternatives():
     assert "variants" not in job_of(logged(*COOLER, noise=0.001))
 
 

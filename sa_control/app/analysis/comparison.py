@@ -106,7 +106,7 @@ def compare(
 def _prepared(
     request: Request, algos: list[str], stored: ComparisonRecord | None
 ) -> tuple[ComparisonRecord, dict[str, Any], Variables]:
-    """Return the record, each run's arguments, and the variables of its code. Every refusal comes before any run."""
+    """Check every argument before any run. Return the record, each run's arguments, and its code's variables."""
     checked = Settings.of(request.given)
     if stored is not None:
         file = Path(request.folder or "", COMPARISON)
@@ -183,7 +183,9 @@ def _play_missing(
 
 
 def _algos(algo: str | Iterable[str] | None, stored: ComparisonRecord | None) -> list[str]:
-    names = algo.split(",") if isinstance(algo, str) else list(algo or (stored.algos if stored else ()))
+    if isinstance(algo, str):
+        algo = algo.split(",")
+    names = list(algo or (stored.algos if stored else ()))
     if not names:
         raise UsageError("No methods are given. Name them, as in --algo auto,1spsa.")
     return list(dict.fromkeys(map(canonical, names)))

@@ -92,7 +92,7 @@ def promises(rounds: Sequence[Mapping[str, Any]]) -> Any:
     table = pd.DataFrame(rounds, dtype=float)
     axes.plot(table["episodes"], table["promised"], "o", fillstyle="none", markersize=8, label="promised")
     for on_new_seed, own in table.groupby("on_new_seed"):
-        style = ("x", "real, on a new seed with its own luck") if on_new_seed else (".", "real")
+        style = ("x", "real, on a new seed with its own noise") if on_new_seed else (".", "real")
         axes.plot(own["episodes"], own["real"], style[0], color="C1", markersize=8, label=style[1])
     _finish_returns(axes, table["real"].to_numpy(), None)
     return figure

@@ -69,7 +69,8 @@ class _Page:
             '<!doctype html><html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">'
         )
         head += f"<title>{escape(self._title)}</title><style>{_STYLE}</style>"
-        write_sealed(path := self._folder / "report.html", "\n".join([head, *self._parts, "</html>"]))
+        path = self._folder / "report.html"
+        write_sealed(path, "\n".join([head, *self._parts, "</html>"]))
         return path
 
 

@@ -42,8 +42,8 @@ def _verdicts(table: pd.DataFrame, typical: Callable[[Array], float]) -> dict[st
         gaps = np.clip(table[best], -LARGEST, None) - np.clip(table[algo], -LARGEST, None)
         gaps = gaps[gaps != 0].to_numpy()
         clear = len(gaps) >= FEWEST_SEEDS and stats.wilcoxon(gaps, alternative="greater").pvalue < _TAIL_PROBABILITY
-        verdicts[algo] = BEST if algo == best else WORSE if clear else WITHIN_NOISE
-    return verdicts
+        verdicts[algo] = WORSE if clear else WITHIN_NOISE
+    return verdicts | {best: BEST}
 
 
 def summarise(runs: pd.DataFrame, budget: int, has_target: bool) -> pd.DataFrame:

@@ -69,7 +69,10 @@ def trial(
     algo: str,
     seed: int,
 ) -> TrialRecord:
-    """Run a method until its curve is complete. `variables` are the sender's, if nobody has asked for this worker."""
+    """Run a method until its curve is complete.
+
+    If we started this worker unasked, `variables` are the parent's, which it must match.
+    """
     seeds = evaluation_seeds(arguments.get("score_episodes") or _FINAL_EPISODES, seed)
     curve = _Curve(arguments["max_steps"], target, seeds)
     with Tuner(**{**arguments, "algo": algo, "seed": seed, "workers": 1}, callback=curve.after_update) as tuner:
@@ -95,7 +98,7 @@ class _Curve:
         self._solved_at: int | None = None
 
     def hold(self, run: Run, since: int) -> None:
-        """Keep the run's policy, which stands from these steps until its next update has been made."""
+        """Keep the run's current policy, which counts as held from these steps until the next update ends."""
         self._held = run.referee.best()
         self._held_since = since
 

@@ -40,7 +40,7 @@ def _has_display() -> bool:
 
 
 class _Watched(gym.Wrapper[Any, Any, Any, Any]):
-    """Takes a frame after the reset and each step. It keeps the error of a library that drawing lacks."""
+    """Takes a frame after the reset and each step. If a drawing library is missing, it keeps that error."""
 
     def __init__(self, env: Any) -> None:
         super().__init__(env)

@@ -83,7 +83,8 @@ def loops(found: Mapping[str, Any]) -> TextRows:
 def _margin_cells(margins: Mapping[str, Any]) -> list[str]:
     forms = {"max_sensitivity": "{:.2f}", "gain_margin": "×{:.3g}", "phase_margin": "{:.0f}°", "delay_margin": "{:.3g}"}
     values = {form: margins[name] for name, form in forms.items()}
-    return ["–" if value is None else "∞" if value == "inf" else form.format(value) for form, value in values.items()]
+    symbols = {None: "–", "inf": "∞"}
+    return [symbols.get(value) or form.format(value) for form, value in values.items()]
 
 
 def _specs(found: Mapping[str, Any]) -> TextRows:

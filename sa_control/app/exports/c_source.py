@@ -179,7 +179,9 @@ def _block(lines: Iterable[str]) -> str:
 
 
 def _number(value: float) -> str:
-    return repr(float(value)) if math.isfinite(value) else "HUGE_VAL" if value > 0 else "-HUGE_VAL"
+    if math.isfinite(value):
+        return repr(float(value))
+    return "HUGE_VAL" if value > 0 else "-HUGE_VAL"
 
 
 def _table(name: str, rows: Iterable[Iterable[float]]) -> str:

@@ -58,7 +58,7 @@ def export(policy: Policy | PathLike, out: PathLike) -> list[Path]:
         raise UsageError(_OWN_CONTROLLER)
     files = _FORMATS[path.suffix.lower()](parts, path)
     for file in files:
-        if file.suffix.lower() != ".onnx":  # in which earlier releases have left no mark, so a copy is kept instead
+        if file.suffix.lower() != ".onnx":  # earlier releases left no mark in an ONNX file, so a copy is kept instead
             refuse_foreign(file, "exported by sa-control", "an export of sa-control's")
     if parts.origin.get("is_unscored") and parts.parameterisation.has_margins:
         warnings.warn(_UNSCORED, TuningWarning, stacklevel=2)

@@ -17,7 +17,7 @@ from sa_control.core.policies.parameterisation import PolicyParts
 class Layered(NamedTuple):
     """A network or a state feedback, with any normaliser folded in."""
 
-    entries: list[int]  # of the flat observation, that it reads; a NaN in another one must not reach it
+    entries: list[int]  # the entries of the flat observation that it reads; a NaN in any other must not reach it
     layers: Layers
     zero_for_nan: bool  # in an output, before that is brought into the action space
 

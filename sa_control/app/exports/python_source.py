@@ -113,7 +113,9 @@ def python_files(parts: PolicyParts, path: Path) -> dict[Path, bytes]:
 
 
 def _number(value: float) -> str:
-    return repr(value) if math.isfinite(value) else "np.inf" if value > 0 else "-np.inf"
+    if math.isfinite(value):
+        return repr(value)
+    return "np.inf" if value > 0 else "-np.inf"
 
 
 def _into_space(parts: PolicyParts) -> str:

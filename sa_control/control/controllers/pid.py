@@ -244,7 +244,7 @@ class Pid(ControllerParameterisation):
         return np.maximum(low, own[:, 0]), np.minimum(high, own[:, 1])
 
     def answers_to(self, thetas: Array, observations: Array, changes: Array) -> Array:
-        """Without its limits the law is linear, so its answer is the gains times those of its three terms."""
+        """Without its limits the law is linear, so its answer is a sum of three terms, each times its gain."""
         terms = []
         steps = len(changes)
         for loop in self.loops:
@@ -312,7 +312,8 @@ def _standard_form(loop: Loop) -> str:
     proportional = "e" if loop.set_point_weight == 1 else f"e − {1 - loop.set_point_weight:g}·r"
     differentiated = "e" if loop.derivative_on == "error" else "(e − r)"
     bias = f"{loop.bias:g} " if loop.bias else ""
-    sign = "−" if loop.error_sign < 0 else "+ " if loop.bias else ""
+    plus = "+ " if loop.bias else ""
+    sign = "−" if loop.error_sign < 0 else plus
     return f"u = {bias}{sign}Kc·({proportional} + e/(Ti·s) + {differentiated}·Td·s/(Tf·s + 1))"
 
 

@@ -73,7 +73,10 @@ def _distance(model: ProcessModel, other: ProcessModel) -> float:
 
 
 def objective_for(log: Log, model: ProcessModel, found: Assumptions) -> FitCriterion:
-    """Return the plain objective of another log for a given model. What was `found` in the first is granted sooner."""
+    """Return the unwhitened criterion of a second log for a given model.
+
+    An assumption that was `found` in the first log needs less evidence here.
+    """
     objective = FitCriterion(log, Assumptions())
     questions = ["was_stepped", "began_moving", *(["drifts"] if found.drifts else [])]
     for question in [] if log.input_is_constant else questions:
@@ -85,7 +88,8 @@ def objective_for(log: Log, model: ProcessModel, found: Assumptions) -> FitCrite
 
 def rough_model(log: Log) -> ProcessModel:
     """Return a model that is good enough to tell the plant's time scale, in a fraction of the time."""
-    at_rest = simplest(search.simple_fits(objective := FitCriterion(log, Assumptions())), objective.rows)
+    objective = FitCriterion(log, Assumptions())
+    at_rest = simplest(search.simple_fits(objective), objective.rows)
     if log.input_is_constant:
         return at_rest.model
     moving = simplest(search.simple_fits(FitCriterion(log, Assumptions(began_moving=True))), objective.rows)

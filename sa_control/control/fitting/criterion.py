@@ -28,7 +28,7 @@ _DIFFERENCE_STEP = 1e-6  # for the derivatives; well above the rounding of nearl
 class Assumptions(NamedTuple):
     """What moves the output besides the logged input."""
 
-    was_stepped: bool = False  # as the log began, from rest under an unknown input
+    was_stepped: bool = False  # the input was stepped as the log began, from rest under an unknown input
     began_moving: bool = False  # from any first state
     drifts: bool = False  # at a constant rate
 
@@ -51,7 +51,7 @@ class FitCriterion:
     def __init__(
         self, log: Log, assumptions: Assumptions, whitening: Whitening | None = None, has_feedback: bool = False
     ) -> None:
-        """Under feedback another model goes with another whitening, so a change of that is fitted with each model."""
+        """Under feedback the right whitening depends on the model, so a change of the whitening is fitted with each model."""
         self.log = log
         self.assumptions = assumptions
         self.whitening = whitening or Whitening()
@@ -75,7 +75,10 @@ class FitCriterion:
         return FitCriterion(self.log, assumptions, self.whitening, bool(self._predictors))
 
     def errors(self, model: ProcessModel) -> Array:
-        """Return the log's output less the model's, with the best offset, and first state and drift if it has them."""
+        """Return the log's output less the model's.
+
+        The offset is fitted, and so are a first state and a drift if they are assumed.
+        """
         driven, free = self.columns(model.structure, model.shape)
         return _solved(free, self.outputs - model.num @ driven)[1]
 
@@ -91,7 +94,7 @@ class FitCriterion:
         return ModelFit(model, self.variance(self.errors(model)))
 
     def variance(self, errors: Array) -> float:
-        """Return the mean square of some errors, and of the least noise that any log is taken to have."""
+        """Return the mean square of some errors, plus that of the least noise which any log is assumed to have."""
         return float(errors @ errors) / self.rows + self._least_variance
 
     def excess(self, fit: ModelFit, best: ModelFit) -> float:
@@ -115,7 +118,7 @@ class FitCriterion:
         scale[0] += start[0]
         size = math.sqrt(self.rows * self.variance(errors(start)))
         floor = math.sqrt(self.rows * self._least_variance)
-        # Counted from 1, so that the first trust region and the differences have a size wherever the start is.
+        # The coordinates start at 1, so that the first trust region and the finite differences are never of size 0.
         found = least_squares(
             lambda point: np.append(errors(start + scale * (point - 1)), floor) / size,
             np.ones(len(start)),

@@ -12,8 +12,8 @@ from sa_control.core.common.fields import label
 _POOR_FIT = 70.0  # percent; the errors are then nearly a third of the output's own spread
 _WORSE_CHECK = 25.0  # points of fit; a second log that fits this much worse is worth a warning
 _MOSTLY_NOISE = 0.7  # the share of the errors' size above which they are noise, and no fault of the model
-_WIDE_SPREAD = 0.7  # between the best model and a rival: a factor of 2 in gain, or 40° in phase
-_VAGUE_GAIN = 1.5  # the factor between the rivals' steady gains above which the log has not shown the gain
+_WIDE_SPREAD = 0.7  # between the best model and an alternative: a factor of 2 in gain, or 40° in phase
+_VAGUE_GAIN = 1.5  # the factor between the alternatives' steady gains above which the log has not shown the gain
 _LEAST_MOVE = 1e-6  # of the input's range; less is rounding
 _LEAST_STEP = 0.1  # of the input's range, for a move to count as a step
 _FEW_STEPS = 8  # a log with more is no step test, and shows its gain without settling
@@ -81,7 +81,7 @@ def _poor_fit(simulation: Simulation) -> str:
 
 def _look_at_the_settling(findings: Findings, notes: Notes) -> None:
     model = findings.model
-    (least, most) = findings.rivals.gains
+    (least, most) = findings.alternatives.gains
     if model.structure.integrates:
         notes.say(
             "The response never settles, so the model is an integrator. A lag far longer than the log looks alike."
@@ -106,7 +106,7 @@ def _holds(log: Log) -> np.ndarray:
 
 
 def _look_at_the_spread(findings: Findings, notes: Notes) -> None:
-    if findings.rivals.spread > _WIDE_SPREAD:
+    if findings.alternatives.spread > _WIDE_SPREAD:
         notes.warn(
             "Too little excitation at the loop's own speed: models that fit alike differ much there, so the job's "
             "gains will be cautious. Several large steps up and down, each held for a few dead times, would tell them "

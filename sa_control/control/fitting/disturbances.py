@@ -35,7 +35,7 @@ def whitened_fits(plain: FitCriterion, plain_fits: Sequence[ModelFit]) -> tuple[
 
 
 def joint_fits(plain: FitCriterion, fits: list[ModelFit]) -> tuple[FitCriterion, list[ModelFit]]:
-    """Fit the models and the whitening together, which taking them in turn would need many rounds for."""
+    """Fit the models and the whitening together. Fitting them in turns would take many rounds."""
     for _ in range(_JOINT_ROUNDS):
         objective = _whitened_for(plain, simplest(fits, plain.rows).model, has_feedback=True)
         fits = search.all_fits(objective, search.simple_fits(objective))
@@ -57,7 +57,7 @@ def _without_effect(model: ProcessModel) -> ProcessModel:
 
 
 def sign_is_clear(plain: FitCriterion, fits: Sequence[ModelFit]) -> bool:
-    """Return whether the first fit is far likelier than any of the other sign, and than an input that does nothing."""
+    """Return whether the first fit is far likelier than any fit of the other sign, and than no effect of the input at all."""
     chosen = fits[0]
     opposite = [each for each in fits if each.model.gain * chosen.model.gain <= 0]
     idle = _whitened_for(plain, _without_effect(chosen.model)).judged(_without_effect(chosen.model))
@@ -67,7 +67,7 @@ def sign_is_clear(plain: FitCriterion, fits: Sequence[ModelFit]) -> bool:
 
 
 def feedback_sign_of(objective: FitCriterion, model: ProcessModel) -> int:
-    """Return which way the input moves when the output is higher than was foreseen, or 0 if it does not answer."""
+    """Return the sign of the input's move when the output is higher than predicted, or 0 if the input does not react."""
     surprises = objective.errors(model)[:-2]
     places = np.rint(objective.log.times[:-2]).astype(int)
     moves = np.diff(objective.inputs, prepend=0.0)

@@ -20,7 +20,7 @@ class LogEstimate(NamedTuple):
     objective: FitCriterion  # whitened
     fits: list[ModelFit]  # under that objective, with the simplest that it supports first
     plain_fits: list[ModelFit]  # of the errors as they are
-    doubts: list[ProcessModel]  # which fit better if the plant was moving or drifts, though that is not proved
+    doubts: list[ProcessModel]  # models that fit better if the plant was moving at first or drifts, which is not proved
     sign_is_known: bool
     is_under_feedback: bool
 
@@ -38,12 +38,13 @@ def estimate(log: Log) -> LogEstimate:
     chosen = simplest(fits, objective.rows)
     fits.sort(key=lambda each: each is not chosen)
     model = chosen.model
-    # Without feedback the plain errors are no less sound, and what the user sees is how well they fit.
+    # Without feedback the unwhitened errors are as sound as the whitened ones, and they are what the user sees.
     closest = simplest(plain_fits, independent_errors(plain.errors(likeliest(plain_fits).model))).model
     loss = fit_percent(plain.errors(closest), log.outputs) - fit_percent(plain.errors(model), log.outputs)
     if loss > NOTICEABLE_FIT and not is_under_feedback:
         model = closest
-    # A loop that has run had negative feedback, so a gain with the sign of its answer is a coincidence of the loads.
+    # A working loop has negative feedback. So a gain with the same sign as the controller's reaction comes from the
+    # loads, by chance.
     is_consistent = model.gain * chosen.model.gain > 0 and model.gain * feedback_sign <= 0
     sign_is_known = is_consistent and sign_is_clear(plain, fits[:1] if is_under_feedback else fits)
     return LogEstimate(model, objective, fits, plain_fits, doubts, sign_is_known, is_under_feedback)

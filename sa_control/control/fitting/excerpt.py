@@ -30,7 +30,7 @@ class Excerpt(NamedTuple):
 
 
 def excerpt_of(log: Log) -> Excerpt:
-    """Begin with means over the whole log, and close in on its busiest stretch while they blur the plant."""
+    """Start from averages over the whole log. While they blur the plant's response, zoom in on the busiest stretch."""
     excerpt = _busiest(log, math.ceil(len(log.inputs) / _MOST_PERIODS))
     while excerpt.block > 1:
         model = rough_model(excerpt.log)

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sa_control.control.fitting.alternatives import Alternatives, alternatives_of
 from sa_control.control.fitting.assumptions import objective_for
 from sa_control.control.fitting.criterion import Assumptions, FitCriterion, fit_percent
 from sa_control.control.fitting.estimation import LogEstimate, estimate
 from sa_control.control.fitting.excerpt import Excerpt, excerpt_of
 from sa_control.control.fitting.models import ProcessModel
-from sa_control.control.fitting.rivals import Rivals, rivals_of
 from sa_control.control.logs.log import Log
 from sa_control.core.common.arrays import Array
 from sa_control.core.common.errors import UsageError
@@ -41,15 +41,15 @@ class Simulation(NamedTuple):
 
     @property
     def noise(self) -> float:
-        """Return the standard deviation of the sensor's noise: of the part of the errors that is new in each row."""
+        """Return the standard deviation of the sensor's noise, taken as the part of the errors that is new in each row."""
         return float(np.diff(self.errors).std() / np.sqrt(2))
 
 
 class Findings(NamedTuple):
-    """The best model, its rivals, and the evidence."""
+    """The best model, its alternatives, and the evidence."""
 
     model: ProcessModel
-    rivals: Rivals
+    alternatives: Alternatives
     simulation: Simulation  # of the whole log
     excerpt: Excerpt
     estimate: LogEstimate  # on the excerpt, and in its periods
@@ -76,14 +76,14 @@ def findings_of(log: Log) -> Findings:
         raise UsageError(f"{log.input_name!r} changes only as the log ends. Log on until the output has answered.")
     excerpt = excerpt_of(log)
     found = estimate(excerpt.log)
-    rivals = rivals_of(found)
+    alternatives = alternatives_of(found)
     objective = found.objective.unwhitened()
     model = found.model.rescaled(excerpt.block)
     if excerpt.log is not log:
         objective = objective_for(log, model, Assumptions(True, True, True))
     dt = excerpt.log.dt
-    rivals = rivals._replace(models={name: each.rescaled(dt) for name, each in rivals.models.items()})
-    return Findings(found.model.rescaled(dt), rivals, Simulation.of(objective, model), excerpt, found)
+    alternatives = alternatives._replace(models={name: each.rescaled(dt) for name, each in alternatives.models.items()})
+    return Findings(found.model.rescaled(dt), alternatives, Simulation.of(objective, model), excerpt, found)
 
 
 def _require_an_answer(log: Log) -> None:

@@ -84,7 +84,8 @@ class FittedPlant:
         simulations = {f"Fit to {self._names[0]}": self._findings.simulation}
         if self._check:
             simulations[f"Check on {self._names[1]}"] = self._check
-        figure_of(simulations).savefig(picture := io.BytesIO(), format=ending[1:])
+        picture = io.BytesIO()
+        figure_of(simulations).savefig(picture, format=ending[1:])
         write_sealed(path, picture.getvalue())
 
 
@@ -94,8 +95,8 @@ def facts_of(plant: FittedPlant) -> list[list[str]]:
     rows = [*wording.facts(findings.model, findings.simulation.log), ["Fit", f"{plant.fit:.1f}%"]]
     if plant.check_fit is not None:
         rows.append(["Check", f"{plant.check_fit:.1f}%"])
-    if rivals := findings.rivals.models:
-        rows += [[f"Rival, {name}", wording.formula(each)] for name, each in rivals.items()]
+    if alternatives := findings.alternatives.models:
+        rows += [[f"Or, {name}", wording.formula(each)] for name, each in alternatives.items()]
     return rows
 
 

@@ -1,4 +1,4 @@
-"""The job that tunes a PID for a fitted model and its rivals, as a short TOML file to read and edit."""
+"""The job that tunes a PID for a fitted model and its alternatives, as a short TOML file to read and edit."""
 
 from __future__ import annotations
 
@@ -30,7 +30,7 @@ _WRITTEN_DIGITS = 5  # of a number in the job; no log tells a model more exactly
 def job_text(findings: Findings, limits: ActuatorLimits | None, source: str, warnings: Sequence[str]) -> str:
     """Return the job. The user's names are only in comments, where they are quoted."""
     log = findings.simulation.log
-    rivals = findings.rivals.models
+    alternatives = findings.alternatives.models
     dt, duration = _timing(findings)
     operating_input, operating_output = _operating_point(findings, limits)
     step = _set_point_step(findings, dt, operating_input, limits)
@@ -53,7 +53,7 @@ def job_text(findings: Findings, limits: ActuatorLimits | None, source: str, war
         'env = "SA/Plant-v1"',
         "max_sensitivity = 1.6 # 1.4 is more cautious, and 2 quicker",
         '# specs = ["overshoot <= 0.1"]',
-        f"max_episodes = {_EPISODES_PER_MODEL * (1 + len(rivals))} # raise it if you add specs",
+        f"max_episodes = {_EPISODES_PER_MODEL * (1 + len(alternatives))} # raise it if you add specs",
         "seed = 0",
         "",
         f"[env_kwargs] # {formula(findings.model)}",
@@ -63,9 +63,9 @@ def job_text(findings: Findings, limits: ActuatorLimits | None, source: str, war
         "[policy_kwargs]",
         f"bias = {operating_input} # the PID's output at no error",
     ]
-    if rivals:
+    if alternatives:
         lines += ["", "[variants] # models that the log cannot rule out; the gains must hold for each", "best = {}"]
-        lines += [f"{name} = {_inline(_arguments(each))}" for name, each in rivals.items()]
+        lines += [f"{name} = {_inline(_arguments(each))}" for name, each in alternatives.items()]
     return "\n".join(lines) + "\n"
 
 
@@ -73,7 +73,7 @@ def _timing(findings: Findings) -> tuple[float, float]:
     """Return the job's period, which is the log's unless that makes the episodes too long, and their duration."""
     dt = rounded(findings.simulation.log.dt)
     while True:
-        models = [each.rescaled(1 / dt) for each in (findings.model, *findings.rivals.models.values())]
+        models = [each.rescaled(1 / dt) for each in (findings.model, *findings.alternatives.models.values())]
         radian = max(1 / crossover(each) for each in models)
         settled = np.clip(models[0].settling_time, _RADIANS_TO_SETTLE * radian, _MOST_RADIANS * radian)
         if (steps := 2 * math.ceil(rounded(settled, 2))) <= _MOST_EPISODE_STEPS:
@@ -104,7 +104,7 @@ def _mean_acting_input(log: Log, model: ProcessModel) -> float:
 
 
 def _set_point_step(findings: Findings, dt: float, operating_input: float, limits: ActuatorLimits | None) -> float:
-    """Return a step as large as the log's own range, unless the actuator would then spend long at its limit."""
+    """Return a step as large as the log's own range, or a smaller one if the actuator would stay long at its limit."""
     size = float(np.ptp(findings.simulation.log.outputs))
     model = findings.model.rescaled(1 / dt)
     if limits is None:

@@ -106,7 +106,7 @@ class ProcessModel(NamedTuple):
         return den / den[-1 - self.structure.integrates]
 
     def rescaled(self, period: float) -> ProcessModel:
-        """Return the same model in another unit of time, of which a period has so many."""
+        """Return the same model in another unit of time. One period is so many of the new units."""
         shape = np.append(self.dead_time * period, self.shape[1:] + math.log(period))
         if self.structure.resonates:
             shape[2] = self.shape[2]
@@ -144,7 +144,7 @@ def step_response(structure: ProcessKind, shape: Array, times: Array) -> Array:
 
 
 def modes(structure: ProcessKind, shape: Array, times: Array) -> list[Array]:
-    """Return the responses that a first state may add. An integrator's is the ramp of an input out of balance."""
+    """Return the responses that a first state may add. For an integrator that is a ramp, from an unbalanced input."""
     found = []
     for pole, _ in _partial_fractions(structure.poles(shape)):
         mode = _integral(pole, times)

@@ -91,7 +91,7 @@ def all_fits(objective: FitCriterion, simple: Sequence[ModelFit]) -> list[ModelF
         if parent.variance < _HOPELESS * least:
             # Without a zero, a fit takes an inverse response for dead time.
             fits += [objective.fitted(structure, each) for each in (parent.model.shape, _with_less_delay(parent.model))]
-    # A lead hides the slower of two lags, which a resonance with a zero still finds.
+    # A lead can hide the slower of two lags from the search. Starting from a resonance with a zero still finds it.
     closest = likeliest(fits).model
     if closest.structure.resonates:
         lags = closest.shape[1] + math.log(_LAG_FACTOR) * np.array([1, -1])

@@ -19,13 +19,13 @@ def likeliest(fits: Sequence[ModelFit]) -> ModelFit:
 
 
 def simplest(fits: Sequence[ModelFit], rows: float) -> ModelFit:
-    """Return the best fit by Schwarz's criterion, for errors that are worth so many independent ones."""
+    """Return the best fit by Schwarz's criterion, where the errors count as so many independent ones."""
     price = PRICE_OF_AN_UNKNOWN * math.log(max(rows, math.e)) / rows
     return min(fits, key=lambda each: math.log(each.variance) + price * each.model.structure.complexity)
 
 
 def pays(held: ModelFit, freer: ModelFit, log: Log, is_harmless: bool) -> bool:
-    """Return whether more freedom lowers the plain error noticeably, and unless it is harmless, by much."""
+    """Return whether a freer model is worth it: it must lower the error noticeably if it is harmless, and else greatly."""
     error = math.sqrt(held.variance)
     freer_error = math.sqrt(freer.variance)
     is_noticeable = 100 * (error - freer_error) > NOTICEABLE_FIT * log.outputs.std()

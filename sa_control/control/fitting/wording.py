@@ -19,7 +19,8 @@ def kind(model: ProcessModel) -> str:
     structure = model.structure
     parts = ["an integrator"] if structure.integrates else []
     parts += ["a resonance"] if structure.resonates else [[], ["a lag"], ["two lags"]][structure.lags]
-    parts += ["a lead" if model.zero_time > 0 else "an inverse response"] if structure.has_zero else []
+    if structure.has_zero:
+        parts.append("a lead" if model.zero_time > 0 else "an inverse response")
     *others, last = parts + (["dead time"] if model.dead_time else [])
     return f"{', '.join(others)} and {last}" if others else last
 

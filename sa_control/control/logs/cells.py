@@ -32,7 +32,8 @@ def is_value(cell: str) -> bool:
 
 def decimal_mark(cells: Iterable[str], separator: str | None) -> str:
     """Return a file's decimal mark, from some of its cells. "1,250" alone could be either."""
-    numbers = [match[1] for cell in cells if (match := _NUMBER.fullmatch(cell.strip())) and not is_moment(cell)]
+    matches = [_NUMBER.fullmatch(cell.strip()) for cell in cells if not is_moment(cell)]
+    numbers = [match[1] for match in matches if match]
     for mark in ",.":
         if any(each.rfind(mark) > each.rfind(_other(mark)) and not _is_grouped(each, mark) for each in numbers):
             return mark

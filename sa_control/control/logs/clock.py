@@ -71,7 +71,7 @@ def _from_moments(texts: pd.Series, name: str, notes: Notes) -> Clock:
         example = re.sub(r"(?<=:\d\d),", ".", example)
     if re.fullmatch(rf"{cells.DAYS_AND_CLOCK}|\d+:\d\d:\d\d(\.\d+)?", example):
         return Clock(_past_midnight(_elapsed(pd.to_timedelta(texts, errors="coerce")), _DAY, notes), True)
-    if re.fullmatch(cells.CLOCK, example):  # of two parts; with a fraction, the second can only be seconds
+    if re.fullmatch(cells.CLOCK, example):  # a time of two parts; with a fraction, the second part can only be seconds
         unit = 1 if "." in example else 60
         if unit > 1:
             notes.warn(f"Times such as {example} are read as hours and minutes. If they are not, give {label('dt')}.")
@@ -99,7 +99,7 @@ def _formats(example: str) -> list[str]:
     example = f"{short_year[0]}20{example[short_year.end() :]}" if short_year else example
     half_day = re.search(r"\d+(:[\d:.]+)( ?)[AaPp][Mm]", example)  # likewise, for some hours
     example = example.replace(half_day[0], f"11{half_day[1]}{half_day[2]}AM") if half_day else example
-    with warnings.catch_warnings(action="ignore"):  # that the order which was asked for does not fit
+    with warnings.catch_warnings(action="ignore"):  # pandas warns that the order which was asked for does not fit
         forms = [pd.tseries.api.guess_datetime_format(example, dayfirst=each) for each in (False, True)]
     return [each.replace("%Y", "%y") if short_year else each for each in dict.fromkeys(forms) if each]
 

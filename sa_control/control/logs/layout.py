@@ -113,7 +113,7 @@ def _header(
 
 
 def _could_be_names(row: list[str]) -> bool:
-    """Return whether a row holds no data. Tags may be plain numbers, but then the time's name stands before them."""
+    """Return whether a row holds no data. A tag's name may be a plain number, if the time's name stands before it."""
     return not _count_values(row) or (len(row) > 2 and is_time_name(row[0]) and all(map(str.isdigit, row[1:])))
 
 

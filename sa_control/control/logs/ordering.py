@@ -76,7 +76,7 @@ def _without_repeats(rows: Array, notes: Notes) -> Array:
         return rows.copy()
     are_copies = not np.diff(np.nan_to_num(rows), axis=0)[is_repeat].any()
     stamps, firsts, counts = np.unique(times, return_index=True, return_counts=True)
-    # Under a coarse clock every stamp has about as many rows; a row that was written twice is an exception.
+    # Under a coarse clock all stamps have about as many rows each. A row that was written twice stands out from that.
     if are_copies or is_repeat.mean() < _COARSE or len(stamps) < 4:
         notes.say(f"Of rows with the same time the last is used, which leaves out {is_repeat.sum():,}.")
         return rows[np.append(~is_repeat, True)]

@@ -62,7 +62,7 @@ def _runs_one_way(steps: Array) -> bool:
 
 
 def _agreeing(table: Table, clocks: list[list[int]]) -> list[list[int]]:
-    """Return those of several time columns that run, with any of a known unit first. Refuse any that disagree."""
+    """Return the time columns that advance, those with a known unit first. Refuse them if they disagree."""
     moving = []
     for places in clocks:
         parts = [table.first_rows[each] for each in places]

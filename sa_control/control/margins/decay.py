@@ -41,9 +41,8 @@ def has_died_away(response: Array, error: Array | None = None) -> bool:
     size = peak(response)
     before = peak(third)
     tail = peak(last)
-    if tail <= _ROUNDING_OF_PEAK * size or (
-        error is not None and tail <= min(3 * peak(_quarters(error)[-1]), _UNSEEN_TAIL * size)
-    ):
+    is_within_error = error is not None and tail <= min(3 * peak(_quarters(error)[-1]), _UNSEEN_TAIL * size)
+    if tail <= _ROUNDING_OF_PEAK * size or is_within_error:
         return True
     if tail >= before:
         return False

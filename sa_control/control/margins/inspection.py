@@ -23,7 +23,7 @@ def with_margins(score: FinalScore, margins: Margins) -> FinalScore:
 
 
 class MarginInspection(Inspection):
-    """Pulses the real loops. Where a seed does not repeat an episode, it asks the models, if it has been given any."""
+    """Pulses the real loops. Where a seed does not repeat an episode, it uses the run's models, if there are any."""
 
     def __init__(self, bench: Workbench, limit: PeakLimit, in_models: ModelMargins | None) -> None:
         self._task = bench.task

@@ -65,11 +65,14 @@ class ModelMargins:
         return found
 
     def is_refuted(self, alternative: Alternative, played: Array, responses: Sequence[PlantResponse]) -> bool:
-        """Return whether it finds gains that were `played` all but unstable, and the best models do not."""
+        """Return whether the alternative finds the gains that were `played` nearly unstable, while the best models do not."""
         return self._peak(played, alternative.responses) >= _REFUTING_PEAK > self._peak(played, responses)
 
     def margins(self, theta: Array, played: Array) -> Margins | None:
-        """Return the margins of θ in the models, or None if they cannot tell. `played` is the nearest that has been."""
+        """Return the margins of θ in the models, or None if they cannot tell.
+
+        `played` is the nearest θ that the real plant has run.
+        """
         if not (self._modelling.has_models and (responses := self.responses(theta))):
             return None
         found = self._pulsed(theta)

@@ -37,7 +37,7 @@ _MOST_POLISHING = 150  # evaluations of Nelder–Mead for each gain, if SLSQP ha
 
 
 def error_response(pid: Pid, plant: PlantResponse) -> Array:
-    """Return G, by how much each loop's error falls after a pulse on each action, from a response in open loop."""
+    """Return G: how much each loop's error falls after a pulse on each action. The response must be from open loop."""
     return -np.stack([loop.error(plant.observations.swapaxes(0, 1)) for loop in pid.loops], axis=1)
 
 
@@ -71,7 +71,7 @@ class _Model:
         self._disturbances = (
             np.stack([np.broadcast_to(set_points, loads.shape), loads], axis=2) * self._step[:, None, None]
         )
-        # A second difference leaves little but white noise, six times in variance; the median ignores steps.
+        # A second difference leaves little but the white noise, with six times its variance. The median ignores steps.
         self._noise = np.median(np.abs(np.diff(errors, 2)), axis=1) / (0.6745 * math.sqrt(6))
         self._terms = np.stack([loop.terms(contour.delay) for loop in pid.loops], axis=1)
         self._bands = np.unique(np.geomspace(1, len(spectrum(response)), _BANDS + 1).astype(int))[:-1] - 1
@@ -85,7 +85,7 @@ class _Model:
             return math.inf, np.full(len(self._bands), UNSTABLE_PEAK)
         own = np.einsum("fii->fi", sensitivity)
         errors = contour.response(np.einsum("fij,fjk->fik", sensitivity, self._disturbances))
-        # The actuator's travel, as the error that it would cause. Its mean move is 0.8 standard deviations.
+        # The actuator's travel is priced as an error. The mean size of a Gaussian move is 0.8 standard deviations.
         moves = np.linalg.norm(contour.response(own * laws * self._difference[:, None]), axis=0) * self._noise
         cost = np.abs(errors).sum() + 0.8 * self._priced_steps * moves @ self.gains
         return float(cost), np.maximum.reduceat(np.abs(spectrum(contour.response(own))).max(axis=1), self._bands)
@@ -121,7 +121,7 @@ def design(
     judged: dict[tuple[float, ...], tuple[float, Array]] = {}
 
     def judge(logarithms: Any) -> tuple[float, Array]:
-        """Return the logarithm of the cost, and that of how far each band is inside the limit."""
+        """Return the logarithm of the cost, and for each band the logarithm of the limit over its peak."""
         if (key := tuple(logarithms)) not in judged:
             gains = np.array(pid.gains_by_loop(np.clip(np.exp(logarithms), low, high)))
             costs, peaks = zip(*(model.judge(gains) for model in models), strict=True)
@@ -152,7 +152,7 @@ def design(
             return np.array(min(judged, key=penalised))
 
         best = searched(first)
-        # A small kd has next to no slope in its logarithm, so the search may have left a better one unseen.
+        # The cost hardly changes with the logarithm of a small kd, so the search may have missed a better, larger one.
         if (again := _with_a_derivative(pid, models[0], np.exp(best))) is not None:
             best = searched(np.clip(np.log(again), *bounds.T))
         if judge(best)[1].min() < -1e-3:

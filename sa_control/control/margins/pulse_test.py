@@ -115,7 +115,8 @@ class PulseTest:
         if unstable := self._instability(first, action):
             return unstable
         if not has_died_away(first.actions[:, action]) and self._earliest < self._usual:
-            first = self._pulsed(pulse := pulse._replace(step=self._earliest))
+            pulse = pulse._replace(step=self._earliest)
+            first = self._pulsed(pulse)
             if unstable := self._instability(first, action):
                 return unstable
         opposite = self._pulsed(pulse._replace(size=-pulse.size))
@@ -180,7 +181,7 @@ def _longest_free_stretch(trace: Trace, low: Array, high: Array) -> tuple[int, i
     actions = trace.actions
     observations = trace.observations[:-1]
     is_limited = np.asarray(((actions < low) | (actions > high)).any(axis=1))
-    # A limit within the law shows as an action that stays at its extreme while the observation moves.
+    # A limit inside the law shows as an action that stays at its extreme while the observation moves.
     is_extreme = (actions == actions.max(axis=0)) | (actions == actions.min(axis=0))
     moves = ~np.isclose(
         observations[1:], observations[:-1], rtol=1e-5, atol=1e-5 * np.abs(observations).mean(axis=0)

@@ -12,6 +12,7 @@ from sa_control.control.margins.pulse_test import pulse_obstacle
 from sa_control.control.rig.planning import RigState
 from sa_control.control.rig.sensors import FEWEST_TELLING_STEPS
 from sa_control.control.rig.trials import FAILED, INTERLOCK, INTERRUPTED, NO_RESPONSE, TRIPPED, Trial, lacks_readings
+from sa_control.core.policies.parameterisation import Trace
 from sa_control.core.rollout.signals import can_catch_signals
 from sa_control.core.tuning.description import EnvDescription
 from sa_control.core.tuning.goal import Goal
@@ -106,5 +107,5 @@ def ending(goal: Goal, description: EnvDescription, number: int, trial: Trial) -
 def _may_be_reverse_acting(task: Task, first: Recording) -> bool:
     pid = task.parameterisation
     half = (1 + len(first.actions)) // 2  # a load may come later
-    trace = without_spikes(first.observations)[: half + 1], first.actions[:half]
+    trace = Trace(without_spikes(first.observations)[: half + 1], first.actions[:half])
     return isinstance(pid, Pid) and any(pid.runs_away(number, *trace) for number in range(pid.most_trials))

@@ -33,7 +33,7 @@ class TrackRecord(NamedTuple):
     doubt: float  # the share by which a predicted rise towards an interlock may be too small
     surprises: Array  # by how much each spec has lately come out worse than predicted
     sound: Array  # a row for each point that has been played safely
-    tripped: Array  # likewise for those that tripped the device, which no model predicts
+    tripped: Array  # a row for each point that has tripped the device, which no model predicts
     corrections: list[Correction]  # of the return, in each variant
 
 
@@ -95,7 +95,10 @@ class CautiousCost(ModelCost):
 
     @cached_property
     def _allowance(self) -> Array:
-        """Return how far into the margins new gains may reach: as far as current ones do that keep the interlock."""
+        """Return how far new gains may reach into an interlock's margin.
+
+        If the current gains keep the interlock, that is as far as they do.
+        """
         return np.where(self.current.violations <= 0, np.maximum(0.0, self._violations(self.current)), 0.0)
 
     def _violations(self, forecast: Forecast) -> Array:
@@ -113,7 +116,7 @@ class CautiousCost(ModelCost):
         )
 
     def _nearness_to_trips(self, thetas: Array) -> Array:
-        """Return a column that is positive where gains are nearer to some that tripped than to any sound ones."""
+        """Return a column that is positive for gains which lie nearer to gains that tripped than to any that ran safely."""
         if not (len(self._record.tripped) and len(self._record.sound)):
             return np.zeros((len(thetas), 0))
         points = self._task.parameterisation.coordinates(thetas)[:, None]

@@ -58,7 +58,7 @@ class RigState(ModellingState):
     best: Array | None = None  # of the gains that were played; None until some have proved sound
     kept_promises: int = 0  # in a row
     broken_promises: int = 0  # likewise
-    idle_rounds: int = 0  # likewise, in which the model had next to nothing to offer
+    idle_rounds: int = 0  # in a row, in which the model promised hardly any gain
     surprises: Array | None = None
     was_approved: bool = False  # a person has been asked, and may expect to be again
 
@@ -163,7 +163,8 @@ class Planner:
         else:
             state.radius = max(_SMALLEST_RADIUS, min(state.radius, step) / 2)
             state.kept_promises = 0
-            state.broken_promises = state.broken_promises + (latest[-1].ended == COMPLETED)
+            if latest[-1].ended == COMPLETED:  # an episode that was ended early had no return to promise
+                state.broken_promises += 1
 
     def predicted_return(self) -> float:
         """Return the model's return for the best gains."""
@@ -191,7 +192,7 @@ class Planner:
         return scores, cost.size
 
     def _note_surprises(self, plan: PlannedGains, latest: list[Trial]) -> None:
-        """Keep by how much each spec has come out worse than predicted. An older surprise counts half."""
+        """Record by how much each spec came out worse than predicted. Earlier surprises are halved each time."""
         with np.errstate(invalid="ignore"):
             errors = np.array([each.violations - plan.violations[each.variant] for each in latest])
         errors = np.where(np.isfinite(errors), errors, 0.0).max(axis=0, initial=0.0)
@@ -232,8 +233,8 @@ class Planner:
 
 
 def _starts(recordings: list[Recording]) -> list[Recording]:
-    """Return the latest whole episodes, after the latest that ended early, since that one shows where a limit lies."""
+    """Return the recordings to replay: the latest one that ended early, which shows where a limit lies, and the latest whole ones."""
     early = [each for each in recordings if not each.truncated][-1:]
     whole = [each for each in recordings if each.truncated]
-    # The first began from rest, as no later one does, so it would pass for a scatter that they do not have.
+    # Only the first episode began from rest. Including it would overstate how much the later ones scatter.
     return early + (whole[1:] if len(whole) > 2 else whole)[-_REPLAYED_EPISODES:]

@@ -99,4 +99,5 @@ def sound_gains(trials: Sequence[Trial], variants: int) -> list[Played]:
     """Return the gains that have completed every variant, and have never broken an interlock or tripped the device."""
     points = {each.x.tobytes(): each.x for each in trials}
     unsafe = {each.x.tobytes() for each in trials if each.ended in (INTERLOCK, TRIPPED)}
-    return [found for key, x in points.items() if key not in unsafe and (found := played(trials, x, variants))]
+    found = [played(trials, x, variants) for key, x in points.items() if key not in unsafe]
+    return [each for each in found if each is not None]

@@ -15,7 +15,7 @@ from sa_control.models.modelling import Modelling
 
 
 class Vetting:
-    """Passes gains if no loop diverges in the best models, and no alternative objects that has not been refuted."""
+    """Passes gains if no loop diverges in the best models, and every alternative either allows them or is refuted."""
 
     def __init__(
         self,

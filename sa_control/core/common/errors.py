@@ -54,7 +54,7 @@ def missing_extra(purpose: str, extra: str) -> UsageError:
 
 
 def printable(text: str) -> str:
-    """Return text that a terminal shows and does not obey: control characters but line ends and tabs are spelt out."""
+    """Return text that is safe to print. Control characters are spelt out, except for line ends and tabs."""
     return _CONTROL.sub(lambda found: ascii(found[0])[1:-1], text)
 
 

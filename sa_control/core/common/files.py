@@ -86,7 +86,7 @@ def check_nesting(value: Any) -> None:
 
 
 def plain_keys(mapping: Mapping[str, Any]) -> dict[str, Any]:
-    """Respell one level of our own keys, which may be in any case and have dashes. The user's names below it stay."""
+    """Return a mapping with our own keys in lower case and with underscores. Nested keys are the user's, and stay."""
     plain: dict[str, Any] = {}
     for key, value in mapping.items():
         if plain_key(key) in plain:

@@ -55,7 +55,7 @@ def _seal(path: Path, data: bytes) -> bytes:
 
 
 def content_of(path: Path, most: int = -1) -> bytes:
-    """Return what a file that is about to be written holds now, which is nothing if there is none."""
+    """Return the bytes of a file that is about to be replaced, or empty bytes if there is no such file."""
     with writing(path):
         if not path.is_file():
             return b""

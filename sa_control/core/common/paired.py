@@ -54,15 +54,16 @@ class Scores(NamedTuple):
 
 
 class PairedComparison(NamedTuple):
-    """How a policy stands against a rival."""
+    """How a policy stands against another."""
 
     gain: float  # in mean return; infinite where failures or specs decide
     standard_error: float = 0.0  # of the gain; a single seed is taken as exact
-    is_separated: bool = False  # every return beats every return of the rival, on too many seeds to be luck
+    is_separated: bool = False  # every return beats every one of the other policy, on too many seeds to be chance
 
     def is_clear_win(self, standard_errors: float = _CLEAR_LEAD) -> bool:
         """Return whether the policy is ahead by more than noise."""
-        # Noise with heavy tails defeats the standard error, but not the order of the returns.
+        # With heavy-tailed noise the standard error is too large to show a win, but the order of the returns still
+        # does.
         return self.is_separated or self.gain > standard_errors * self.standard_error
 
 
@@ -74,21 +75,21 @@ class Criterion:
         self.spec_units = np.array(spec_units, dtype=float)
         self.worst_case = worst_case
 
-    def compare(self, scores: Scores, rival: Scores) -> PairedComparison:
+    def compare(self, scores: Scores, opponent: Scores) -> PairedComparison:
         """Compare two policies on the seeds that both have played."""
-        seeds = min(scores.seeds, rival.seeds)
+        seeds = min(scores.seeds, opponent.seeds)
         scores = scores.first(seeds)
-        rival = rival.first(seeds)
-        faults, rivals_faults = ((each.failures, self.violation(each)) for each in (scores, rival))
-        if faults != rivals_faults:
-            return PairedComparison(math.inf if faults < rivals_faults else -math.inf)
-        both = np.clip(_without_failures(np.concatenate([scores.returns, rival.returns])), -LARGEST, LARGEST)
+        opponent = opponent.first(seeds)
+        faults, opponents_faults = ((each.failures, self.violation(each)) for each in (scores, opponent))
+        if faults != opponents_faults:
+            return PairedComparison(math.inf if faults < opponents_faults else -math.inf)
+        both = np.clip(_without_failures(np.concatenate([scores.returns, opponent.returns])), -LARGEST, LARGEST)
         own, other = self._aggregated(both[:seeds]), self._aggregated(both[seeds:])
         is_separated = own.min() > other.max() and 1 / math.comb(2 * seeds, seeds) <= FALSE_ALARM
         return _mean_gain(own - other)._replace(is_separated=bool(is_separated))
 
     def compare_with_target(self, scores: Scores, target: float) -> PairedComparison:
-        """Compare a policy with a rival that keeps every spec and always scores `target`."""
+        """Compare a policy with one that keeps every spec and always scores `target`."""
         returns = self.returns(scores)
         if self.violation(scores) or np.isinf(returns).any() or math.isinf(target):
             return PairedComparison(-math.inf)

@@ -188,7 +188,7 @@ class _Descent:
             self._level = float(values.mean()) if values.ndim == 1 else math.nan
             if state.updates == updates:
                 continue
-            # No step at all is a tie, a blocked step or a method that has yet to start, and not convergence.
+            # A step of zero means a tie, a blocked step or a method that has not started. It does not mean convergence.
             step = length((state.x - before) * session.coordinates.units)
             if step > 0 or (state.x != session.coordinates.start).any():
                 short_steps = short_steps + 1 if step < tol else 0

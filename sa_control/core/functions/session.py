@@ -81,8 +81,20 @@ def function_recipe(
         units = default_units(x0, box)
     if algo != "auto" and not (options.probe_size or options.step_size):  # its steps follow the length of its probes
         first_probe = max(first_probe, _FIRST_INTEGER_PROBE * float((is_integer / units).max()))
-    stored = box.low, box.high, seed, budget, root, options.given(), units, first_probe, is_integer, scale is not None
-    return FunctionRecipe(algo, x0, *stored)
+    return FunctionRecipe(
+        algo,
+        x0,
+        box.low,
+        box.high,
+        seed,
+        budget,
+        root,
+        options.given(),
+        units,
+        first_probe,
+        is_integer,
+        has_scale=scale is not None,
+    )
 
 
 class Session:

@@ -29,7 +29,7 @@ class Verdict(NamedTuple):
 
 
 class Judge:
-    """Keeps the last of the budget, to compare the search's answer with the start and the best point measured."""
+    """Reserves the end of the budget, to compare the search's answer with the start and with the best point measured."""
 
     def __init__(self, session: Session, objective: CountedFunction | None, budget: int) -> None:
         self._session = session
@@ -72,19 +72,19 @@ class Judge:
             return Verdict(x, level, False, "Nothing better than x0 was found, so x is x0.")
         return Verdict(x, level, True)
 
-    def _choose(self, rivals: list[Array], rounds: int) -> tuple[Array, float]:
-        """Return the first rival, unless a later one is clearly better, and its median value."""
+    def _choose(self, contenders: list[Array], rounds: int) -> tuple[Array, float]:
+        """Return the first contender, unless a later one is clearly better, and its median value."""
         assert self._f is not None
         shares_seeds = self._session.search.options.paired is not False
         rows = []
         for number in range(rounds):
             seeds = self._stream.seeds(number * _CONTENDERS, _CONTENDERS)
-            rows.append(self._f(np.array(rivals), [seeds[0]] * _CONTENDERS if shares_seeds else seeds))
+            rows.append(self._f(np.array(contenders), [seeds[0]] * _CONTENDERS if shares_seeds else seeds))
             if number == 1 and np.array_equal(rows[0], rows[1]):  # there is no noise
                 break
         values = np.array(rows).T
         medians = np.sort(values, axis=1)[:, (len(rows) - 1) // 2]
-        # Noise need not be shared here, so a point that fails only now and then has had bad luck. Such rounds are void.
+        # The points need not share their noise, so an occasional failure may be chance. A round with one is left out.
         mostly_works = np.median(values, axis=1) < np.inf
         counted = np.isfinite(values[mostly_works]).all(axis=0)
         if counted.sum() < min(2, len(rows)):
@@ -92,4 +92,4 @@ class Judge:
         else:
             students_quantile = float(stdtrit(max(1, counted.sum() - 1), 1 - FALSE_ALARM))
             chosen = Criterion().best_of([Scores.of_returns(-own[counted]) for own in values], students_quantile)
-        return rivals[chosen], float(medians[chosen])
+        return contenders[chosen], float(medians[chosen])

@@ -90,7 +90,7 @@ def for_plain_function(size: int, budget: int | None, options: Options, gradient
     for name, most, cost, updates in (
         ("2rdsa-simplex-dp", 40, size * (size + 1) + 1, 6),
         ("2rdsa-perm-dp", 1000, 2 * size + 1, 10),
-    ):  # as much curvature as leaves that many updates
+    ):  # the method with the most curvature whose updates fit the budget that often
         if size <= most and updates * cost <= (budget or BUDGET_PER_COORDINATE * size):
             return name
     return "1spsa"

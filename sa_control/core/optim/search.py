@@ -28,14 +28,16 @@ class Problem:
     scale: float  # a change of about this much in each coordinate is worth measuring
     budget: int | None = None  # measurements
     affordable: int | None = None  # measurements per update, above which a cycle goes into blocks
-    fewest_sweeps: int = 0  # over all coordinates, that the budget must hold if a lexicographic cycle is to be long
-    outlier_ratio: float = 1e8  # a value this many times further from the best than is usual is drawn in
+    # A lexicographic cycle is shortened until the budget holds this many sweeps over all coordinates.
+    fewest_sweeps: int = 0
+    outlier_ratio: float = 1e8  # a value this many times further from the best than usual is clipped
     longest_step: float | None = None  # in probe lengths, where values say little of what lies beyond the probes
     avoids_failures: bool = True  # while measurements fail, the answer is a point around which none did
     # What `auto` may do
     narrowest: float = 0.0  # δ, to which the probes may shrink
     widest: float = 4.0  # times the first δ, until x has moved further than that
-    most_stretch: Array | None = None  # by which each coordinate's scale may be too small; None if scales are known
+    # The factor by which each coordinate's scale may be too small; None if the scales are known.
+    most_stretch: Array | None = None
     least_probe: Callable[[Array], Array | None] | None = None  # along each coordinate at a point, for whole numbers
     units: Array | float = 1.0  # of each coordinate, in the units of `max_move`
     root: bool = False  # the measurements are a system to solve, not a gradient
@@ -43,7 +45,8 @@ class Problem:
     is_network: bool = False
     layers: tuple[int, ...] = ()  # the number of weights in each, if the caller can give Jacobians
     weight_decay: float = 0.0  # how strongly x is drawn back to the start
-    restarts: bool = False  # stalls are looked for, and may end in a new start, since the caller keeps the best point
+    # Whether to look for stalls and restart after them, which needs a caller that keeps the best point.
+    restarts: bool = False
 
 
 class UpdateContext(NamedTuple):

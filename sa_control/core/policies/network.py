@@ -96,12 +96,13 @@ class Network(Parameterisation):
         for depth, (outputs, inputs, biases) in enumerate(self._shapes):
             unit = 1 / math.sqrt(max(1, self.encoder.active if depth == 0 else inputs))
             hidden = depth < len(self._shapes) - 1
-            bias = unit if hidden else _OUTPUT_BIAS_UNIT if inputs else 1.0
+            output_bias = _OUTPUT_BIAS_UNIT if inputs else 1.0
+            bias = unit if hidden else output_bias
             units += [np.full(outputs * inputs, unit), np.full(biases, bias)]
             spread.append(np.full(outputs * inputs + biases, _HIDDEN_START if hidden else 0.0))
         self._units = np.concatenate(units)
         self._start_spread = np.concatenate(spread)
-        self.action_share = 1.0  # of the action's range, that an output of 1 reaches
+        self.action_share = 1.0  # the share of the action's range that an output of 1 reaches
         self.start: Array = start[0] if start else np.zeros(self.size)
         self._saved_normaliser = start[1] if start else None
         per_action = max(1, self.decoder.size) ** -0.25
@@ -191,7 +192,8 @@ class Network(Parameterisation):
             inputs.append(np.tanh(inputs[-1] @ weights.T + bias))
         rows = len(features)
         outputs = self._shapes[-1][0]
-        slopes = np.tile(np.eye(outputs), (rows, 1, 1))  # of the outputs, by the sums of one layer after another
+        # The outputs' derivatives by each layer's sums, from the last layer back.
+        slopes = np.tile(np.eye(outputs), (rows, 1, 1))
         columns: list[Array] = []
         for (weights, _), seen, (_, _, biases) in reversed(list(zip(layers, inputs, self._shapes, strict=True))):
             by_weights = (slopes[..., None] * seen[:, None, None, :]).reshape(rows, outputs, -1)

@@ -36,7 +36,8 @@ class UnknownInterlock(ContractError):
 
     def __init__(self, name: str, keys: list[str]) -> None:
         close = nearest(name, keys)
-        advice = f"Did you mean {close!r}?" if close else f"It holds: {', '.join(keys)}." if keys else "It is empty."
+        content = f"It holds: {', '.join(keys)}." if keys else "It is empty."
+        advice = f"Did you mean {close!r}?" if close else content
         super().__init__(f"An interlock needs info[{name!r}] at every step, but the first has none. {advice}")
 
 
@@ -128,7 +129,7 @@ class Copy:
 
 
 def _is_about_the_api(error: Exception) -> bool:
-    """Return whether a call or a wrapper has stumbled over the old API before we could see its result."""
+    """Return whether an error comes from the old Gym API, in a call or a wrapper, before we could see the result."""
     if isinstance(error, TypeError) and re.search(r"unexpected keyword argument '(seed|options)'", str(error)):
         return True
     innermost = error.__traceback__

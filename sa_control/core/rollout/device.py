@@ -41,7 +41,7 @@ class Gate:
     def __init__(self, copy: Copy) -> None:
         self.copy = copy
         self.env = copy.env
-        self._caller: threading.Thread | None = None  # that is inside the device's reset or step
+        self._caller: threading.Thread | None = None  # the thread that is inside the device's reset or step
         self.afterwards: Callable[[], None] | None = None  # is called once a hanging call has been dealt with
 
     def reset(self, seed: int) -> Any:
@@ -53,7 +53,7 @@ class Gate:
         return self._through(self.copy.step, action)
 
     def shut(self) -> None:
-        """End the episode and make the device safe, unless another thread has been quicker to."""
+        """End the episode and make the device safe, unless another thread has already done so."""
         with signals.postponed():
             with _lock:
                 if self not in _open_gates:
@@ -126,7 +126,10 @@ def guarded(copies: list[Copy]) -> Iterator[list[Gate]]:
 
 
 def release(copy: Copy, close: Callable[[], None]) -> None:
-    """Make a device safe and `close` it. With a call that still hangs, closing waits for the `make_safe` after that."""
+    """Make a device safe and `close` it.
+
+    If a call still hangs, closing waits until that has returned and the device is safe again.
+    """
     for gate in _gates_of(copy, _open_gates):  # another thread's
         gate.shut()
     try:

@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable
 from concurrent.futures import Future
 from dataclasses import replace
+from functools import partial
 
 from sa_control.core.rollout.backends import worker
 from sa_control.core.rollout.backends.backend import Backend
@@ -39,7 +40,8 @@ class Dispatcher:
         self.has_been_slow = False
         self._reproducibility = ReproducibilityCheck([], None)
         self._whole_steps = 0
-        self._latest: ReproducibilityCheck | None = None  # of a policy from when the workers were first needed
+        # An episode of the policy as it was when the workers were first needed.
+        self._latest: ReproducibilityCheck | None = None
         self._payload = self._pack() if open_backend else b""  # so that what cannot be sent is refused at once
         self._backend: Backend | None = None
         self._starting: list[Future[worker.Report]] = []
@@ -112,7 +114,7 @@ class Dispatcher:
             self.watch.warn("The time is up and the workers have not answered, so the run ends in this process.")
             raise
         for variables in filter(None, shared.variables):
-            # What has changed in this process too is a log or a counter, and no part of the task.
+            # A variable that has changed in this process too is a log or a counter, and no part of the task.
             unchanged = dict(self.variables.items() & self.runner.variables().items())
             if name := first_difference(unchanged, variables):
                 self.watch.warn(
@@ -132,7 +134,7 @@ class Dispatcher:
         return pack(worker.Assignment(self.runner.sources, self.runner.parameterisation, checks))
 
     def _record_for_workers(self, batch: Batch) -> None:
-        """Record a whole episode of the batch's first policy, once, unless the fingerprints are as long as any."""
+        """Record one whole episode of the batch's first policy for workers to replay, unless the fingerprints are whole already."""
         known = self._reproducibility.fingerprints
         is_covered = self._whole_steps <= TESTED_STEPS or all(len(each.actions) == self._whole_steps for each in known)
         if is_covered or self._latest is not None:
@@ -159,8 +161,8 @@ class Dispatcher:
                 self._record_for_workers(batch)
                 self._payload = self._pack()
                 self._backend = Processes(cores())
-                task = worker.prepare, self._backend.run, self._payload, batch.timeout
-                self._starting = [self._backend.executor.submit(*task) for _ in range(cores())]
+                prepare = partial(worker.prepare, self._backend.run, self._payload, batch.timeout)
+                self._starting = [self._backend.executor.submit(prepare) for _ in range(cores())]
             self.collect_tallies()
             for future in self._starting:
                 if future.done():

@@ -71,7 +71,7 @@ class EnvSource:
         return {"options": own_copy(dict(self._reset_options))} if self._reset_options else {}
 
     def make(self, **more: Any) -> Any:
-        """Make a new copy, with `more` laid over the kwargs. An instance is its own only copy."""
+        """Make a new copy, with `more` added to the kwargs. An instance cannot be copied, so it is returned itself."""
         with _making:
             env = self._env if self.is_instance else self._made({**self.kwargs, **more})
         if not all(hasattr(env, name) for name in ("step", "reset", "observation_space", "action_space")):
@@ -151,7 +151,7 @@ def _missing_extra(error: BaseException, entry_point: str) -> str | None:
 
 
 def maker_name(env: Any) -> str | None:
-    """Return the name of a class or function that makes an environment, unless it has none, as a lambda has not."""
+    """Return the name of the class or function that makes an environment, or None for one without a name, such as a lambda."""
     name = getattr(env, "__name__", "") if isinstance(env, type) or inspect.isfunction(env) else ""
     return name if name.isidentifier() else None
 
@@ -291,7 +291,7 @@ def time_limit(env: Any) -> int | None:
 
 
 def _batch_limit(env: Any) -> int | None:
-    """Return the time limit of a batch whose sub-environments are out of reach. Its spec is the last to be asked."""
+    """Return the time limit of a batch whose sub-environments cannot be reached. Its spec is asked last."""
     batch = getattr(env, "unwrapped", env)
     spec = getattr(env, "spec", None)
     declared = (getattr(env, "metadata", None) or {}).get("max_episode_steps")

@@ -129,7 +129,7 @@ class Episode(NamedTuple):
     info_keys: tuple[str, ...] = ()  # given only with specs
     trace: Trace | None = None
     reported: tuple[Array, ...] = ()  # with a trace: each spec's value at each step, or NaN
-    seed: int | None = None  # likewise with a trace, once it has passed the budget
+    seed: int | None = None  # set by the budget, if the episode is traced
     variant: int = 0
     has_plain_reward: bool = True  # as far as is known, no wrapper has changed it
 

@@ -22,7 +22,7 @@ def takes_partial_steps(env: Any) -> bool:
 
 
 def partial_step(env: Any, spaces: tuple[Flat, Flat], seen: Array, actions: Array, running: Mask) -> tuple[Any, ...]:
-    """Return what a step of every sub-environment would, with flat observations. Those that wait repeat `seen`."""
+    """Step only some sub-environments, and return results for all, with flat observations. The others repeat `seen`."""
     rows = np.flatnonzero(running).astype(np.int32)
     observations, *outcome, info = env.step(spaces[1].unpack_batch(actions[rows]), env_id=rows)
     rows = info.get("env_id", rows)

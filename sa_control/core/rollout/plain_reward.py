@@ -87,6 +87,9 @@ def is_changed(rewards: Any, taps: Sequence[Tap]) -> bool:
 
 
 def as_changed(episode: Episode, taps: Sequence[Tap]) -> Episode:
-    """Mark an episode whose reward was changed. Its bonus stays only if that is known to be a wrapper's own."""
+    """Mark an episode whose reward a wrapper has changed.
+
+    Its survival bonus is kept only if that wrapper reported it.
+    """
     is_wrappers_own = bool(taps) and not any(tap.has_bonus for tap in taps)
     return episode._replace(has_plain_reward=False, survival=episode.survival if is_wrappers_own else 0.0)

@@ -104,7 +104,10 @@ class EpisodeRecorder:
         self.masks[row] = flat_mask(mask_of(env, info), self.masks.shape[1])
 
     def add_masks(self, rows: Mask, infos: Mapping[str, Any], env: Any) -> None:
-        """Take the actions that some sub-environments allow next. Those that wait are stepped too, so need theirs."""
+        """Take the actions that some sub-environments allow next.
+
+        Those that have finished are still stepped, so they need masks too.
+        """
         assert self.masks is not None
         masks = infos.get(ACTION_MASK)
         reported = as_numpy(infos.get(f"_{ACTION_MASK}", True))

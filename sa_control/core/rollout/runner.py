@@ -115,5 +115,8 @@ class RolloutRunner:
 
     def _add_player(self, variant: int, env: Any) -> None:
         self._classes += [type(layer) for layer in layers_of(env)]
-        parts = self.sources[variant], self.parameterisation, self.tally, env
-        self._players[variant] = VectorPlayer(*parts) if is_batched(env) else LockstepPlayer(*parts, self._expendable)
+        source = self.sources[variant]
+        if is_batched(env):
+            self._players[variant] = VectorPlayer(source, self.parameterisation, self.tally, env)
+        else:
+            self._players[variant] = LockstepPlayer(source, self.parameterisation, self.tally, env, self._expendable)

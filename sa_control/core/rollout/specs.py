@@ -33,7 +33,8 @@ class Spec(NamedTuple):
         """Read a spec. The text is matched against one pattern, and never evaluated."""
         match = _FORM.fullmatch(text)
         try:
-            limit = float(match["limit"]) / (100 if match["percent"] else 1) if match else math.nan
+            divisor = 100 if match and match["percent"] else 1
+            limit = float(match["limit"]) / divisor if match else math.nan
         except ValueError:
             limit = math.nan
         if match is None or not math.isfinite(limit):

@@ -119,7 +119,7 @@ def _is_users_class(kind: type) -> bool:
 
 
 def _outline(value: Any, depth: int) -> Any:
-    """Return data whose repr is the same in every process for equal values. An object of a library gives None."""
+    """Return data whose repr is the same in every process for equal values. A library's object gives None."""
     if isinstance(value, _PLAIN):
         return value
     if isinstance(value, np.ndarray) and not value.dtype.hasobject:

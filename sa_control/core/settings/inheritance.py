@@ -40,7 +40,7 @@ class StoredRun(NamedTuple):
         return cls(origin, origin.get("not_stored", ()), origin.get("read_from"))
 
     def continued(self, given: Mapping[str, Any]) -> dict[str, Any]:
-        """Return the settings of the same run again, from its checkpoint or its settings.toml, under those `given`."""
+        """Return the settings that its checkpoint or settings.toml stores, with those `given` in their place."""
         values = self._under(given, {*self.values, *self.not_stored} - {"cluster"})
         if "cluster" in self.values and not given.keys() & {"cluster", "workers"}:
             values.pop("workers", None)  # which counted the cluster's
@@ -65,7 +65,10 @@ class StoredRun(NamedTuple):
         return self.values.get("fingerprint") if environment_key(settings) == environment_key(own) else None
 
     def _under(self, given: Mapping[str, Any], names: Collection[str]) -> dict[str, Any]:
-        """Return these of its settings under the given ones. An argument of the environment replaces only its own."""
+        """Return the named settings, with those `given` in their place.
+
+        An entry of `env_kwargs` replaces only that entry.
+        """
         if given.get("rig") is False and self.values.get("rig"):
             names = [name for name in names if name not in _GUARDS]
         source = self.file or "The policy"
@@ -94,7 +97,10 @@ class StoredRun(NamedTuple):
         return isinstance(env, str) and bool(own) and plain_id(env) not in (own, own.rpartition("-v")[0])
 
     def _may_be_its_plant(self, given: Mapping[str, Any]) -> bool:
-        """Return False only for another id that is no device. Nothing can be told of an environment made in code."""
+        """Return whether the given environment may be the stored run's plant.
+
+        Only another id that is no device rules that out.
+        """
         if not self._is_another_id(given["env"]):
             return True
         if not self.values.get("rig") or given.get("rig") is False:
@@ -105,7 +111,7 @@ class StoredRun(NamedTuple):
             return safety_of(env) is not None
 
     def _arguments_for(self, env: Any) -> Sequence[str]:
-        """Return the names of those that also describe an environment which the user has given."""
+        """Return the names of the stored settings that also apply to an environment which the user has given."""
         if isinstance(env, str):
             if "env" not in self.values:  # the arguments were those of a function or a class
                 return [name for name in _ARGUMENTS if name != "env_kwargs"]

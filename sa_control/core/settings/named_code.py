@@ -34,7 +34,7 @@ def announce_imports(file: Path, values: Mapping[str, Any]) -> None:
 
 
 def vet_code(file: Path, values: Mapping[str, Any]) -> None:
-    """Refuse the code that a stored run names in its own folder, and name any other before it runs."""
+    """Refuse code that a stored run names inside its own folder. Warn of any other code before it runs."""
     folder = file.parent.resolve()
     is_sent = is_runs_folder(folder) or not Path.cwd().is_relative_to(folder)  # else it is where the user works
     for name, module in _modules(values):

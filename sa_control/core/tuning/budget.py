@@ -50,12 +50,12 @@ class BudgetState(State):
     lockstep_safe: bool = True  # copies do not disturb each other
     fresh_copies: bool = False  # only a new copy repeats an episode
     is_reward_changed: bool = False  # by a wrapper, in some episode
-    scoring_steps: int = 0  # the most in an episode of a score, once one has ended by itself beyond the cap
+    scoring_steps: int = 0  # the longest that a score's episode may be, once one has ended by itself beyond the cap
     is_endless: bool = False  # an episode has gone on far beyond the cap
 
 
 class Stopped(Exception):
-    """The work under way may not go on. The caller must undo it, but what it has `used` stays used."""
+    """The work under way may not go on. The caller must undo it, but its episodes and steps, in `used`, still count."""
 
     def __init__(self, reason: str, used: BudgetState) -> None:
         self.reason = reason
@@ -169,7 +169,7 @@ class Budget(Part):
         self._has_had_a_return |= any(not each.failure for each in episodes)
 
     def count_failures(self, occasion: str, batch: Batch, episodes: list[Episode]) -> None:
-        """Count the failures that are results, and raise EpisodeError for one that stops the run."""
+        """Count each failure that the run may go on after, and raise EpisodeError for one that stops it."""
         on_error = self._settings.on_error
         defaults = self.dispatcher.runner.parameterisation.defaults
         variant = f" of the variant {self.goal.variants[batch.variant]!r}" if self.goal.has_variants else ""

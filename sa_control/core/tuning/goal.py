@@ -56,7 +56,7 @@ class Goal(Criterion):
         return [episode._replace(violations=own) for episode, own in zip(episodes, violations, strict=True)]
 
     def scores(self, by_variant: Sequence[Sequence[Episode]] = ()) -> Scores:
-        """Return the scores of each variant's episodes, or of no seed yet. An episode that failed has held no spec."""
+        """Return the scores of each variant's episodes, or empty scores. A failed episode breaks every spec."""
         by_seed = list(zip(*by_variant, strict=True))
         episodes = [each for row in by_seed for each in row]
         shape = (len(by_seed), len(self.variants))

@@ -93,7 +93,7 @@ class Progress(Part):
         state.failed_updates = 0 if good else state.failed_updates + 1
         state.promised_return = -math.inf
         if good:
-            # An episode that was cut may go on as it began. If it would not, a confirmation soon finds out.
+            # An episode that was cut is assumed to go on as it began. If that is wrong, a confirmation soon finds out.
             projected = [each.total * (self._horizon / length if each.ended == "cut" else 1) for each in good]
             state.promised_return = sorted(projected)[-1 - quarter]
             if state.first_return is None:

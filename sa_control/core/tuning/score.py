@@ -22,7 +22,7 @@ class FinalScore(NamedTuple):
     is_exact: bool = False  # the seed makes no difference
     fingerprint: Fingerprint | None = None  # of its first episode, where that shows more than the run's own
     findings: Mapping[str, Any] = MappingProxyType({})  # of the inspections, by their fields in the result
-    is_unfit: bool = False  # an inspection has found it so, as with an unstable loop, and then it meets no spec
+    is_unfit: bool = False  # an inspection has ruled it out, as for an unstable loop, so it meets no spec
     verified: Scores | None = None  # to report: what could not be verified is NaN. None until it has been tried.
 
 

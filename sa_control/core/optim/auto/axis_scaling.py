@@ -32,7 +32,10 @@ class AxisScaling(NamedTuple):
         return cls(list(range(size)), np.ones(size), np.zeros(size), np.zeros(size))
 
     def after(self, probes: Array, centre: float, most_stretch: Array, ties_are_real: bool) -> AxisScaling:
-        """Return the next round, which has no axes if all is well. Noise may fake a straight line, but not twice."""
+        """Return the next round, with the axes whose scale is still in doubt.
+
+        An axis must look straight twice, since noise can fake that once.
+        """
         plus, minus = np.clip(probes, -LARGEST, LARGEST).reshape(2, -1) - min(centre, LARGEST)
         factors = self.factors.copy()
         responses = self.responses.copy()

@@ -98,7 +98,7 @@ class Frame:
         self.state.widest = np.maximum(self.state.widest, self._widths())
 
     def reshape(self, rows: Array, curvatures: Array, rate: float) -> None:
-        """Shorten the frame along the rows of high curvature, and lengthen it along the others, at one volume."""
+        """Shorten the frame along the rows of high curvature and lengthen it along the others, keeping its volume."""
         matrix = self.state.matrix
         if matrix.ndim == 2 and (curvatures > 0).any():
             contrast = np.log(np.maximum(curvatures, curvatures[curvatures > 0].min()))
@@ -116,7 +116,7 @@ class Frame:
             self.state.matrix = (matrix + (factor - 1) * np.outer(matrix @ axis, axis)) * (1 - rate / 2)
 
     def limit(self, x: Array) -> None:
-        """Keep each coordinate's probes from growing without end, and from falling below one step or rounding."""
+        """Keep each coordinate's probes from growing without end, or shrinking below a whole number's step or below rounding."""
         state = self.state
         problem = self._problem
         if state.matrix.ndim == 2 and np.linalg.cond(state.matrix / self._widths()[:, None]) > _ROUNDING_OF_X**-0.5:

@@ -124,7 +124,7 @@ class Auto(Search):
         self._quadratics.remember(plan.points, values, self._group(context))
         rollback_point = self._rollback.rollback_point(x, values, context.objective)
         if rollback_point is not None and state.rollback.since_failure and self._frame.distance(rollback_point - x) < 1:
-            rollback_point = None  # some probe has been about as near to it, so this is the seed's doing
+            rollback_point = None  # a probe has been about as near to that point, so the failure comes from the seed
         if rollback_point is not None or values.min() == np.inf:
             x = x if rollback_point is None else rollback_point
             self._step_size.start_at(x)

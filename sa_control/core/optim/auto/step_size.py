@@ -17,7 +17,7 @@ _MEMORY_PER_REVERSAL = 0.3  # updates that the answer averages over, for each re
 class StepSizeState(State):
     """The recent steps."""
 
-    path: Array  # their directions in the frame, summed with decay; of length 1 on average for a random walk
+    path: Array  # the steps' directions in the frame, summed with decay; a random walk gives it a length of about 1
     mean: Array  # of the latest iterates: the answer
     share: float = 1.0  # of a step, that is taken
     reversals: float = 0.0

@@ -58,11 +58,11 @@ def probe_growth(excess_wins: float, size: int, step_share: float = 1.0) -> floa
 
 
 def compressed(values: Array) -> Array:
-    """Draw in the worse values, since a cost climbs much faster than a parabola on the way to instability."""
+    """Compress the worse values, since on the way to instability a cost climbs much faster than a parabola."""
     finite = np.clip(values[values < np.inf], -LARGEST, LARGEST)
     gaps = np.clip(values, -LARGEST, finite.max()) - finite.min()
     typical = np.sort(gaps[gaps > 0])[(np.count_nonzero(gaps) - 1) // 3] if gaps.any() else 1.0
-    return np.log1p(gaps / (2 * typical)) + (values == np.inf)
+    return np.log1p(gaps / (2 * typical)) + np.where(values == np.inf, 1.0, 0.0)
 
 
 def rank_step(probes: Array) -> Array:

@@ -30,7 +30,8 @@ class RecursionState(SearchState):
     rule: State
     averages: dict[int, Average] = field(default_factory=dict)
     proposal: Array | None = None  # with `max_worsening`, a step that waits to be compared with x
-    squeezes_alike: bool = False  # the first release has asked for the next probes, and a bound shrank them all
+    # Set by a migration, for probes that version 1 has asked for: a bound shrank them all alike.
+    squeezes_alike: bool = False
 
 
 class Recursion(Search):

@@ -153,7 +153,10 @@ class DefaultRule(StepRule):
         return tamed[:-1] - tamed[-1]
 
     def refine_gradient(self, gradient: Array, x: Array, probes: Perturbations, values: Array) -> Array:
-        """The slope into a bound never vanishes, so its known part is kept out of the other coordinates' estimates."""
+        """The slope into a bound never vanishes.
+
+        Its known part is subtracted, so that it adds no noise to the other coordinates.
+        """
         axes = probes.block.axes
         estimator = probes.block.estimator
         if not self._problem.box.bounded or estimator.span == 1 or estimator.one_sided:

@@ -18,7 +18,7 @@ _BLATANT_SETBACK = 10  # times the spread of one update's values; it needs no kn
 
 @dataclass
 class RollbackState(State):
-    """The latest point that was about as good as any before it, and the latest around which nothing failed."""
+    """Two points to go back to: the latest that was about as good as any before it, and the latest without failures."""
 
     x: Array | None = None
     level: float = math.inf  # of the values there
@@ -45,7 +45,7 @@ class Rollback:
         return self.state.safe_x if self.state.since_failure < _REMEMBERED_CHANGES else None
 
     def rollback_point(self, x: Array, values: Array, objective: str) -> Array | None:
-        """Return where to go back to, if even the best of these values around x is clearly worse than there."""
+        """Return the point to go back to, if even the best of these values around x is clearly worse than that point's."""
         state = self.state
         if objective != state.objective:
             state.restore(RollbackState(objective=objective))
@@ -55,7 +55,7 @@ class Rollback:
         if state.x is not None and (state.x != x).any():
             is_worse = bool(good) and good[0] > state.level + margin and (margin > 0 or usual is not None)
             if is_worse or not good:
-                state.level = state.latest_level = math.inf  # it may have been lucky, so it is measured anew
+                state.level = state.latest_level = math.inf  # noise may have flattered it, so it is measured anew
                 return state.x
         if good:
             self._note_level(x, good)
@@ -81,5 +81,5 @@ class Rollback:
             state.x = x
             state.level = level
             state.spread = good[len(good) // 2] - good[0]
-        else:  # a lucky level must not stand for ever
+        else:  # a level that noise has flattered must not stand for ever
             state.level += (level - state.level) / _REMEMBERED_CHANGES

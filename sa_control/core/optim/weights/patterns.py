@@ -41,7 +41,8 @@ class RankedPairs(Pattern):
         return np.concatenate([np.eye(most_pairs), -np.eye(most_pairs)])
 
     def step(self, update: int, values: Array, centre: float) -> Array:
-        # The mean of more probes is nearer to the centre, but a wide batch should buy a surer step, not a shorter one.
+        # The mean of more probes lies nearer to the centre. It is scaled up, so that a wide batch gives a surer step of
+        # the same length.
         independent = min(len(values) / 2, self._size)
         return rank_step(values) * math.sqrt(max(1, independent / pairs_for(self._size)))
 
@@ -70,7 +71,7 @@ class NewtonInSubspace(Pattern):
         assert hessian is not None
         if not gradient.any():
             return gradient
-        floor = length(gradient) / _LONGEST_NEWTON_STEP  # of the eigenvalues, which so limits the step
+        floor = length(gradient) / _LONGEST_NEWTON_STEP  # a floor on the eigenvalues, which limits the step's length
         return -newton_direction(np.nan_to_num(hessian), gradient, "sqrt", floor, symmetric=True)
 
     def _probes(self, update: int) -> Perturbations:

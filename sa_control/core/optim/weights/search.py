@@ -70,7 +70,7 @@ class WeightSearch(Search):
         x = self.state.x
         offsets = self._offsets()
         probes = x + self.state.delta * offsets @ self._directions(offsets.shape[1])
-        points = np.vstack([probes, x, *(self._stalls.rivals() if self.problem.restarts else [])])
+        points = np.vstack([probes, x, *(self._stalls.points_to_compare() if self.problem.restarts else [])])
         return Plan(self.problem.box.clip(points), self._seeds_for(1, len(points)))
 
     def update(self, values: Array, context: UpdateContext) -> None:
@@ -112,7 +112,7 @@ class WeightSearch(Search):
         self._finish(self._within_reach(state.x + step))
 
     def _step_share(self) -> float:
-        """Return the share of each step that is taken. The first stall may be bad luck, and does not shorten them."""
+        """Return the share of each step that is taken. The first stall may be chance, and does not shorten them."""
         return _SHORTENING ** max(0, min(_STALLS_BEFORE_RESTART, self.state.stalls.count) - 1)
 
     def _restart(self) -> None:
@@ -139,7 +139,7 @@ class WeightSearch(Search):
         pairs = pairs_for(self._size)
         if self._size <= _FEW_WEIGHTS:  # an easy task ends before more pairs would pay
             pairs = min(pairs, 2 + state.updates // _UPDATES_PER_PAIR)
-        pairs = self.options.directions_per_update or max(pairs, state.batch // 2 - 1)  # beside the centre and a rival
+        pairs = self.options.directions_per_update or max(pairs, state.batch // 2 - 1)  # beside x and an earlier x
         return self._pattern.offsets(state.updates, pairs)
 
     def _directions(self, count: int) -> Array:

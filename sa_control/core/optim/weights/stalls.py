@@ -6,22 +6,23 @@ from dataclasses import dataclass, field
 
 from sa_control.core.common.arrays import Array
 from sa_control.core.common.paired import Criterion, Scores
-from sa_control.core.common.state import State
+from sa_control.core.common.state import State, stored_as
 
 _COMPARED_SEEDS = 6  # updates in which both iterates are played; each costs one more episode
 _SHORTEST_WAIT = 8  # updates between two comparisons, besides those of a cycle
 _WAIT_SHARE = 0.25  # of the search's age, since an older search gains more slowly
 
 
+@stored_as(earlier="rival")
 @dataclass
 class StallsState(State):
     """The iterate that ended the last comparison, and the stalls so far."""
 
-    rival: Array
+    earlier: Array
     due: float  # the age at which the next comparison begins
     age: int = 0  # updates since the start or restart
     count: int = 0
-    costs: list[Array] = field(default_factory=list)  # of the iterate and the rival, on each seed so far
+    costs: list[Array] = field(default_factory=list)  # of the iterate and of the earlier one, on each seed so far
 
 
 class Stalls:
@@ -36,21 +37,24 @@ class Stalls:
         """Forget everything."""
         self.state.restore(StallsState(self._start, self._shortest_wait))
 
-    def rivals(self) -> list[Array]:
+    def points_to_compare(self) -> list[Array]:
         """Return the earlier iterate if it is to be played on the next update's seed, and else nothing."""
-        return [self.state.rival] if self.state.age >= self.state.due else []
+        return [self.state.earlier] if self.state.age >= self.state.due else []
 
     def follow(self, x: Array, costs: Array) -> None:
-        """Take an update that has led to x, with the cost of its centre and then of the rival, if that was played."""
+        """Take an update that has led to x.
+
+        `costs` holds its centre's, and then the earlier iterate's if that was played.
+        """
         state = self.state
         state.age += 1
         if len(costs) > 1:
             state.costs = [*state.costs, costs]
         if len(state.costs) < _COMPARED_SEEDS:
             return
-        own, rivals = (Scores.of_returns([-cost for cost in side]) for side in zip(*state.costs, strict=True))
-        has_stalled = not Criterion().compare(own, rivals).is_clear_win(standard_errors=1)
-        state.rival = x
+        own, earlier = (Scores.of_returns([-cost for cost in side]) for side in zip(*state.costs, strict=True))
+        has_stalled = not Criterion().compare(own, earlier).is_clear_win(standard_errors=1)
+        state.earlier = x
         state.costs = []
         state.count = state.count + has_stalled
         state.due = state.age + max(self._shortest_wait, _WAIT_SHARE * state.age)

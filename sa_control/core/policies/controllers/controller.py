@@ -285,7 +285,7 @@ def _is_finite(observation: Any) -> bool:
 
 
 class _LockstepController(LockstepPolicy):
-    """Acts in one episode. Its law is made after the reset, so that an error in it fails an episode that has begun."""
+    """Acts in one episode. Its law is made after the reset, so that an error there counts as a failed episode."""
 
     def __init__(self, make_law: Callable[[], Law]) -> None:
         self._make_law = make_law
@@ -319,7 +319,7 @@ def _make(request: PolicyRequest) -> Parameterisation:
 
 
 def _check_body(saved: Mapping[str, Any], controller: Controller, whose: str) -> None:
-    """Refuse a network whose other weights are not those that the saved ones were tuned beside."""
+    """Refuse a network whose untuned weights differ from those that it had when the saved ones were tuned."""
     if saved.get("body") not in (None, controller.body):
         raise UsageError(
             f"{whose} holds only part of a network ({', '.join(saved['parameters'])}), and this module's other weights "

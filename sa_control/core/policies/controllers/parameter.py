@@ -54,7 +54,8 @@ class Parameter:
         self.log = parsed("log", log, switch)
         self.fixed = parsed("fixed", fixed, switch)
         self.integer = parsed("integer", integer, switch)
-        self.low = self._spread("low", (0.0 if self.log else -np.inf) if low is None else low)
+        usual_low = 0.0 if self.log else -np.inf
+        self.low = self._spread("low", usual_low if low is None else low)
         self.high = self._spread("high", np.inf if high is None else high)
         if not (self.low <= self.high).all():
             raise UsageError(f"A Parameter's low ({low!r}) must be a number no larger than its high ({high!r}).")

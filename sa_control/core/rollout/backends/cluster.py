@@ -20,7 +20,7 @@ class Cluster(Backend):
     """The workers of the scheduler at `address`."""
 
     replaceable = True
-    tries = 1  # the scheduler has already given the task to several workers, each of which has died
+    tries = 1  # the scheduler has already tried the task on several workers, and each has died
 
     def __init__(self, address: str, workers: int | None) -> None:
         distributed = import_extra("distributed", "A cluster", "dask")

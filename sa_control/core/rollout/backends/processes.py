@@ -37,7 +37,7 @@ def stop_local_executor(executor: Any, at_once: bool) -> None:
     if at_once:
         known = executor._processes or {}
         processes = list(known.values())
-        known.clear()  # or loky kills the others, in the middle of closing, as soon as one has left
+        known.clear()  # or else loky kills the other workers, while they are closing, as soon as one has left
         for process in processes:
             process.terminate()  # which lets it close its environments
         deadline = time.monotonic() + _WAIT_FOR_CLOSING

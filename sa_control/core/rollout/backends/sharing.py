@@ -160,7 +160,8 @@ class SharedBatch:
         where = f"in an episode with seed {self._batch.seeds[lost[0]]} or beside it"
         if not backend.replaceable:
             raise EpisodeError(f"A worker died {where}, and broke the executor. Resume with a new one.")
-        if backend.tries == 1 and self._batch.stop_on_error:  # to search on would cost the cluster its other workers
+        # Searching further for the bad episode would kill the cluster's other workers.
+        if backend.tries == 1 and self._batch.stop_on_error:
             raise EpisodeError(f"Several workers died {where}: a crash, an exit, or too little memory.")
         self._watch.warn("A worker has died, so its episodes are played again.")
         backend.repair()

@@ -39,7 +39,7 @@ class BestState(State):
     gain: float = 0.0  # of the best policy, since the latest that mattered
     gained_at: int = 0  # the episodes so far, at that time
     idle_checks: int = 0  # since then
-    early_checks: int = 0  # that are still to be made before their share of the steps has been earned
+    early_checks: int = 0  # checks that are due without waiting for their share of the steps
 
 
 class BestSoFar(Part):
@@ -55,7 +55,7 @@ class BestSoFar(Part):
         self.state = BestState(start, self._goal.scores())
 
     def choose(self, challenger: Candidate) -> Candidate:
-        """Return the policy to hand over without another check: the challenger, unless the last one clearly lost."""
+        """Return the policy to hand over without another check: the latest, unless it clearly lost the last check."""
         return self.state.policy if self.state.leads_clearly and self.state.policy else challenger
 
     def prefer(self, policy: Candidate) -> None:
@@ -71,14 +71,20 @@ class BestSoFar(Part):
         self.state.leads_clearly = False
 
     def begin_with(self, policy: Candidate, training_steps: int) -> None:
-        """Take a policy that may leave little to gain, so the checks of a plateau are due from these steps on."""
+        """Take a policy that may already be near the optimum.
+
+        The checks that can show a plateau begin at these steps.
+        """
         self.prefer(policy)
         self.state.leads_clearly = bool(self._goal.specs)  # which an iterate may break
         self.state.next_check = training_steps
         self.state.early_checks = _IDLE_CHECKS
 
     def forget_scores(self) -> None:
-        """Play the best policy anew when it is next challenged, since what it is judged by has changed."""
+        """Drop the best policy's scores, since a constraint now judges differently.
+
+        It is played anew when next challenged.
+        """
         self.state.scores = self._goal.scores()
 
     def scores(self, seeds: int) -> Scores:

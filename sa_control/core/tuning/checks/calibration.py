@@ -57,7 +57,7 @@ class Calibration(Part):
     state: CalibrationState
 
     def __init__(self, task: Task, budget: Budget, records_whole: bool) -> None:
-        """A network's first episodes are few and short, so a whole one is played only if it `records_whole`."""
+        """Unless it `records_whole`, a network's fingerprint is short, since a whole episode would cost more than its first updates."""
         self._task = task
         self._budget = budget
         self._runner = budget.dispatcher.runner
@@ -187,7 +187,10 @@ class Calibration(Part):
         return self._play(self.first_seed, variant=variant)[0]
 
     def _check_copies(self) -> tuple[Episode, list[Episode]]:
-        """Compare a new copy that plays alone with a used one beside another. Return the first, and the others."""
+        """Compare a new copy that plays alone with a used copy that plays beside another.
+
+        Return the new copy's episode, and the others.
+        """
         whole = self._play_whole()
         self._play(self._other_seed, horizon=1)  # some state, such as Box2D's, shows only after a second reset
         seeds = (self.first_seed, self._other_seed) if self._task.defaults.side_by_side else (self.first_seed,)

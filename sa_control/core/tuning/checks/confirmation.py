@@ -86,7 +86,7 @@ class Confirmation(Part):
             state.candidate = None
             state.confirmed = target
             return candidate
-        # Go on only while the margin seen so far could be made certain within the most episodes allowed.
+        # Go on only if the lead seen so far could become certain within the most episodes allowed.
         most = _MOST_TIMES_USUAL * self._usual_seeds
         hopeful_margin = margin + error if played < _LONGEST_ROUND else margin
         if played < most and hopeful_margin >= _CONFIRMING_ERRORS * error * math.sqrt(played / most):
@@ -99,7 +99,10 @@ class Confirmation(Part):
         return None
 
     def _enough_seeds(self, margin: float, return_of_a_fall: float) -> int:
-        """Return the seeds needed. A rare fall hides in a few, so few do only if the margin could pay for one."""
+        """Return the seeds needed.
+
+        A few seeds can miss a rare failure, so few are enough only if the lead over the target could absorb one.
+        """
         if margin <= 0:
             return self._usual_seeds
         returns = self._goal.returns(self.state.scores)

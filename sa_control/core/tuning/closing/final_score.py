@@ -28,7 +28,7 @@ def most_seeds(bench: Workbench, tuning_episodes: float) -> int:
 
 
 def _outlasts_the_fingerprint(bench: Workbench) -> bool:
-    """Return whether the tuned policy's episodes go on where the run's recorded one was cut, or had fallen."""
+    """Return whether the tuned policy's episodes last longer than the one in the run's fingerprint."""
     known = bench.calibration.state.fingerprints
     if not (known and bench.budget.dispatcher.runner.makes_new_copies):
         return False

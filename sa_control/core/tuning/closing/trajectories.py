@@ -52,7 +52,7 @@ def step_responses(task: Task, score: FinalScore) -> dict[str, Any] | None:
 
 
 def _until_settled(trace: Trace, start: int, end: int) -> int:
-    """Return the steps to show of a response: twice those until it is at rest, since an episode may be far longer."""
+    """Return how many steps of a response to show: twice as many as it takes to settle."""
     distances = np.abs(trace.observations[start:end] - trace.observations[end - 1])
     moving = np.flatnonzero((distances > _AT_REST * distances.max(axis=0)).any(axis=1))
     return min(end - start, 2 * (int(moving.max()) + 1)) if moving.size else end - start

@@ -147,11 +147,11 @@ class Penalty:
 
 
 def _binds(violations: Array) -> bool:
-    """Return whether a probe has broken a spec, or has escaped one that another probe in its variant has reported."""
+    """Return whether a probe has broken a spec, or has not reported one that another probe in its variant has reported."""
     return bool(((violations > 0).any(axis=1) & np.isfinite(violations).any(axis=1)).any())
 
 
 def _size(costs: Array) -> float:
-    """Return the size of the return: the best probe's, or the usual difference to it if that is larger."""
+    """Return the scale of the returns: the size of the best one, or the median distance to it if that is larger."""
     finite = costs[costs < np.inf]
     return float(max(abs(finite.min()), np.median(finite) - finite.min()) or 1.0) if finite.size else 1.0

@@ -53,7 +53,10 @@ def noise_share(returns: Array, before: float | None) -> float | None:
 
 
 def wanted_replicas(share_of_noise: float | None) -> int:
-    """Return how many make a probe's noise as small as the differences between probes. Two still measure it."""
+    """Return how many replicas make a probe's noise as small as the differences between probes.
+
+    At least two are needed to measure it.
+    """
     if share_of_noise is None:
         return _FIRST_REPLICAS
     return max(2, round(share_of_noise / max(1 - share_of_noise, 1 / LARGEST)))

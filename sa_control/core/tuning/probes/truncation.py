@@ -90,7 +90,10 @@ class Truncation:
             self.state.length = min(self._horizon, 2 * self.state.length)
 
     def _removes_bonus(self, episodes: Sequence[Episode]) -> bool:
-        """Return True, unless the rest of the reward is only penalties, which ending early would escape."""
+        """Return whether to remove the survival bonus.
+
+        It stays if all other rewards are penalties, since ending early would then pay.
+        """
         if self._bonus == "keep" or not any(episode.survival for episode in episodes):
             return False
         return self._bonus == "remove" or any(

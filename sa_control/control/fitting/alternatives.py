@@ -27,7 +27,7 @@ _STIFFNESS = 30.0
 Measure = Callable[[ProcessModel], float]
 
 
-class Rivals(NamedTuple):
+class Alternatives(NamedTuple):
     """What else the plant may be."""
 
     models: dict[str, ProcessModel]  # by how they differ from the best
@@ -35,7 +35,7 @@ class Rivals(NamedTuple):
     gains: tuple[float, float]  # the range of the steady gain's size; infinite where an integrator fits too
 
 
-def rivals_of(estimate: LogEstimate) -> Rivals:
+def alternatives_of(estimate: LogEstimate) -> Alternatives:
     """Return the most extreme models that fit about as well as the best, in each way that matters to a loop."""
     best = estimate.model
     objective = estimate.objective
@@ -48,7 +48,7 @@ def rivals_of(estimate: LogEstimate) -> Rivals:
     }
     pool = [best, *_fit_alike(estimate), *estimate.doubts]
     starts = _starts(estimate) if estimate.sign_is_known else []
-    # A guess about the start must not pass for evidence about the plant, least of all if the input was already moving.
+    # An assumption about the log's start is no evidence about the plant, least of all if the input was already moving.
     if not objective.assumptions.began_at_rest or np.diff(objective.inputs[:_FIRST_MOVES]).all():
         objective = objective.with_a_free_start()
         starts = [objective.fitted(each.model.structure, each.model.shape) for each in starts]
@@ -62,7 +62,7 @@ def rivals_of(estimate: LogEstimate) -> Rivals:
             models[name] = extreme
     spread = max(measure(each) - measure(best) for measure in measures.values() for each in pool)
     gains = [math.inf if each.structure.integrates else abs(each.gain) for each in pool]
-    return Rivals(models, spread, (min(gains), max(gains)))
+    return Alternatives(models, spread, (min(gains), max(gains)))
 
 
 def _fit_alike(estimate: LogEstimate) -> Iterator[ProcessModel]:
@@ -93,7 +93,7 @@ def _starts(estimate: LogEstimate) -> list[ModelFit]:
 
 
 def _pushed(objective: FitCriterion, start: ModelFit, chosen: ModelFit, measure: Measure) -> ProcessModel:
-    """Return the model of the start's structure with the largest measure that its profile likelihood allows."""
+    """Push the measure as high as its profile likelihood allows, and return that model. Its kind stays the start's."""
     least = likeliest([start, chosen])
     allowed = start.model
     origin = measure(start.model)

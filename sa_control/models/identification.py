@@ -321,7 +321,7 @@ class Identification:
     def _table(self, structure: ModelOrder) -> Array:
         """Return the regressors: the signals, the actions, and then those that only take up disturbances."""
         order = structure.order
-        (signals, actions, fading) = self._memory(structure.memory, structure.removes_jumps)
+        signals, actions, fading = self._memory(structure.memory, structure.removes_jumps)
         parts: list[Any] = [signals[each, :order] for each in self._used_signals(structure)]
         for own, delay in zip(actions, structure.delays, strict=True):
             parts.append(np.roll(own[:order], delay, axis=1) * (self._row_weights * (self._times >= delay)))

@@ -84,7 +84,7 @@ class ModelCost:
 
 
 def _units(task: Task, forecaster: Forecaster) -> Array:
-    """Return the unit of each spec's violation: the size of its limit, or the range of its values if that is smaller."""
+    """Return the unit of each spec's violation: the size of its limit, or its values' range if that is smaller."""
     units = []
     for number, (spec, unit) in enumerate(zip(task.goal.info_specs, task.goal.spec_units, strict=False)):
         starts = [(each.plant.spec_models[number], start) for each in forecaster.rollouts for start in each.starts]

@@ -12,7 +12,7 @@ from sa_control.core.optim.box import Box
 from sa_control.core.optim.build import build
 from sa_control.core.optim.options import Options
 from sa_control.core.optim.rank_mu import RankMu
-from sa_control.core.optim.search import Problem, UpdateContext
+from sa_control.core.optim.search import Problem, Search, UpdateContext
 from sa_control.core.policies.parameterisation import Parameterisation
 from sa_control.models.recordings import Recording
 
@@ -47,48 +47,78 @@ def model_search(algo: str, problem: Problem, options: Options, judge: Judge, ra
     No coordinate moves beyond `radius`, and the step not beyond `max_move`.
     """
     x = problem.start
-    one_step = problem.least_probe(x) if problem.least_probe else None
-    reach = radius if one_step is None else np.maximum(radius, one_step)
-    box = Box(np.maximum(problem.box.low, x - reach), np.minimum(problem.box.high, x + reach))
-    fewest = _UPDATES_BY_RANKS if problem.is_network else _FEWEST_MODEL_UPDATES
-    scale = _REFINING_PROBE * problem.scale if problem.is_network else problem.scale
-    narrowest = 0.0 if problem.is_network else problem.narrowest
-    problem = replace(problem, box=box, scale=min(scale, radius / 2), affordable=_LONGEST_CYCLE)
-    problem = replace(problem, most_stretch=None, narrowest=narrowest, restarts=False, weight_decay=0.0)
+    problem = _in_trust_region(problem, radius)
     search = build(algo, problem, replace(options, max_move=None, warmup=0 if options.warmup else None))
     if is_batched:
         search.expect_batch(_BATCH)
-    best = x
-    least = np.inf
+    if problem.is_network:
+        while _may_go_on(search, _UPDATES_BY_RANKS):
+            costs, _ = judge(search.plan().points)
+            search.update(costs, UpdateContext())
+        found = [x, search.answer]
+    else:
+        best = _best_gains(search, judge, is_batched)
+        found = [x, search.answer, best]
+    points = problem.box.clip(np.array(found))
+    if options.max_move:
+        shares = [min(1.0, options.max_move / (length(each - x) or 1.0)) for each in points]
+        points = x + (points - x) * np.array(shares)[:, None]
+    return points
+
+
+def _in_trust_region(problem: Problem, radius: float) -> Problem:
+    """Return the problem near its start, without the safeguards that only dear and noisy episodes need."""
+    x = problem.start
+    one_step = problem.least_probe(x) if problem.least_probe else None
+    reach = radius if one_step is None else np.maximum(radius, one_step)
+    scale = _REFINING_PROBE * problem.scale if problem.is_network else problem.scale
+    return replace(
+        problem,
+        box=Box(np.maximum(problem.box.low, x - reach), np.minimum(problem.box.high, x + reach)),
+        scale=min(scale, radius / 2),
+        affordable=_LONGEST_CYCLE,
+        most_stretch=None,
+        narrowest=0.0 if problem.is_network else problem.narrowest,
+        restarts=False,
+        weight_decay=0.0,
+    )
+
+
+def _may_go_on(search: Search, fewest_updates: int) -> bool:
     state = search.state
-    gained_at = (0, 0)
-    while state.updates < fewest or (state.updates < _MOST_MODEL_UPDATES and state.measurements < _ENOUGH_PROBES):
+    has_room = state.updates < _MOST_MODEL_UPDATES and state.measurements < _ENOUGH_PROBES
+    return state.updates < fewest_updates or has_room
+
+
+def _best_gains(search: Search, judge: Judge, is_batched: bool) -> Array:
+    """Run the search until it gains no more or meets a limit, and return the best point that was judged."""
+    state = search.state
+    best = search.problem.start
+    least = np.inf
+    idle_updates = idle_probes = 0
+    while _may_go_on(search, _FEWEST_MODEL_UPDATES):
+        updates = state.updates
         points = search.plan().points
         costs, is_near_a_limit = judge(points)
         search.update(costs, UpdateContext())
+        idle_updates += state.updates - updates
+        idle_probes += len(points)
         if costs.min() + _SETTLED_SHARE * abs(costs.min()) < least:
-            gained_at = state.updates, state.measurements
+            idle_updates = idle_probes = 0
         if costs.min() < least:
             best = points[costs.argmin()]
             least = costs.min()
-        if problem.is_network:
-            continue
         if is_near_a_limit[costs.argmin()]:
-            best = _along_the_limits(judge, best, box, problem, is_batched)
+            return _along_the_limits(judge, replace(search.problem, start=best), is_batched)
+        if idle_updates >= _IDLE_UPDATES and idle_probes >= _IDLE_PROBES * len(best):
             break
-        is_idle = state.updates >= gained_at[0] + _IDLE_UPDATES
-        if is_idle and state.measurements >= gained_at[1] + _IDLE_PROBES * len(x):
-            break
-    found = box.clip(np.array([x, search.answer] if problem.is_network else [x, search.answer, best]))
-    if options.max_move:
-        found = x + (found - x) * [[min(1.0, options.max_move / (length(each - x) or 1.0))] for each in found]
-    return found
+    return best
 
 
-def _along_the_limits(judge: Judge, start: Array, box: Box, problem: Problem, is_batched: bool) -> Array:
+def _along_the_limits(judge: Judge, problem: Problem, is_batched: bool) -> Array:
     """Go on from a point near a limit. The edge has corners, which slopes cannot follow but a population can."""
-    population = len(start) * (_POPULATION if is_batched else _POPULATION // 2)
-    search = RankMu(replace(problem, start=start, box=box), population)
+    population = len(problem.start) * (_POPULATION if is_batched else _POPULATION // 2)
+    search = RankMu(problem, population)
     for _ in range(_GENERATIONS):
         costs, _ = judge(search.plan().points)
         search.update(costs, UpdateContext())

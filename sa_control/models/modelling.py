@@ -208,7 +208,7 @@ class Modelling(Part):
         return self._stream.seed(_FIRST_SEED + self._state.seeds_drawn)
 
     def note(self, latest: Promise, plant: Model, real: Recording) -> None:
-        """Keep a promise for the report, with the model's prediction of a real episode that it has not been fitted to."""
+        """Keep a promise for the report, with the model's prediction of an episode that it was not fitted to."""
         with np.errstate(over="ignore", invalid="ignore"):
             predicted = plant.within_reason(predicted_observations(plant.dynamics, real, _STEPS_AHEAD))
         self._state.promises = [*self._state.promises, latest][-_ROUNDS_KEPT:]

@@ -13,7 +13,7 @@ from sa_control.core.policies.flat import Flat
 from sa_control.core.policies.spaces import Spaces
 from sa_control.models import features, regression
 from sa_control.models.costs import FinalCost, StepCosts, has_final_cost
-from sa_control.models.dynamics import RegressionDynamics, paired_episodes
+from sa_control.models.dynamics import Dynamics, RegressionDynamics, paired_episodes
 from sa_control.models.features import Basis, Inputs
 from sa_control.models.linear_dynamics import LinearDynamics, LinearFit
 from sa_control.models.model import DynamicsForm, Model
@@ -48,48 +48,62 @@ class PlantModel(Model):
     ) -> None:
         super().__init__(spaces, recordings, rng, form)
         self.inputs = Inputs(spaces, recordings)
-        actions = recordings[0].actions.shape[1]
-        self._rows = [self.inputs(each.observations[:-1], each.actions) for each in recordings]
-        self._befores = [self.inputs.before(each.observations[0], actions) for each in recordings]
-        weights = 1 / np.hypot(1, np.abs(np.concatenate(self._rows)).max(axis=1, initial=0.0) / _FAR_STEP)
-        self._counted = regression.StepWeights.of(weights, [len(rows) for rows in self._rows])
-        self._pairs = first, second = _paired_rows(recordings)
-        pair_weights = _PAIR_WEIGHT * np.minimum(weights[first], weights[second])
-        held_out = self._counted.is_held_out
-        self._counted_with_pairs = regression.StepWeights(
-            np.concatenate([self._counted.weights, pair_weights]), np.concatenate([held_out, held_out[first]])
-        )
+        self._weigh_steps(recordings)
         curved = [Basis(self.inputs.size, 1, width, rng) for width in _WIDTHS]
-        changes = np.concatenate([np.diff(each.observations, axis=0) for each in recordings])
-        most = min(_MOST_WEIGHTS, len(changes) / _STEPS_PER_WEIGHT)
-        linear = [
-            Basis(self.inputs.size, lags, None, rng) for lags in _LAGS if lags == 1 or lags * self.inputs.size <= most
-        ]
+        linear = self._linear_bases(sum(len(each.actions) for each in recordings), rng)
         self.linear = None if form == "regression" else LinearFit(recordings, self.rest)
-        if self.linear and (form == "linear" or not self._is_curved(self.linear, curved[1], changes)):
-            self.dynamics = self.linear.best()
-        else:
-            basis, fitted = self._best([*linear, *curved], changes)
-            self.dynamics = RegressionDynamics(self.inputs, basis, fitted.weights, actions)
+        self.dynamics = self._fit_dynamics(recordings, form, linear, curved)
+
         is_loop = form != "regression"
         self._final_cost = FinalCost(recordings) if is_loop and has_final_cost(recordings) else None
         stepwise = [each.without_last_reward() if self._final_cost and each.truncated else each for each in recordings]
         self._step_rewards = self._fit_step_rewards(stepwise, [linear[0], *curved], is_loop)
 
-        seen = np.concatenate([each.observations for each in recordings])
         extrapolates = form == "linear" or (self.dynamics.is_linear and isinstance(self._step_rewards, StepCosts))
-        low, high = _range_of(seen, _BEYOND_LINEAR_RANGE if extrapolates else _BEYOND_RANGE)
-        declared_low, declared_high = Flat(spaces.observation).limits()
-        self._low = np.minimum(np.maximum(low, declared_low), seen.min(axis=0))
-        self._high = np.maximum(np.minimum(high, declared_high), seen.max(axis=0))
-        self._ending: Array | None = None
-        if any(each.terminated for each in recordings):
-            after = np.concatenate([each.observations[1:] for each in recordings])
-            ended = np.concatenate(
-                [(np.arange(len(each.rewards)) == len(each.rewards) - 1) & each.terminated for each in recordings]
-            )
-            self._ending_scale = features.scale_of(after)
-            self._ending = regression.logistic(self._ending_features(after), ended)
+        beyond = _BEYOND_LINEAR_RANGE if extrapolates else _BEYOND_RANGE
+        self._low, self._high = _believable_range(spaces, recordings, beyond)
+        self._ending = self._fit_endings(recordings)
+
+    def _weigh_steps(self, recordings: Sequence[Recording]) -> None:
+        """Make each step's inputs, and choose how much it counts, alone and as the difference from its pair."""
+        actions = recordings[0].actions.shape[1]
+        self._rows = [self.inputs(each.observations[:-1], each.actions) for each in recordings]
+        self._befores = [self.inputs.before(each.observations[0], actions) for each in recordings]
+        weights = 1 / np.hypot(1, np.abs(np.concatenate(self._rows)).max(axis=1, initial=0.0) / _FAR_STEP)
+        self._counted = regression.StepWeights.of(weights, [len(rows) for rows in self._rows])
+        self._pairs = _paired_rows(recordings)
+        first, second = self._pairs
+        pair_weights = _PAIR_WEIGHT * np.minimum(weights[first], weights[second])
+        held_out = self._counted.is_held_out
+        self._counted_with_pairs = regression.StepWeights(
+            np.concatenate([self._counted.weights, pair_weights]), np.concatenate([held_out, held_out[first]])
+        )
+
+    def _linear_bases(self, steps: int, rng: np.random.Generator) -> list[Basis]:
+        """Return one for each number of lags that so many steps can support."""
+        size = self.inputs.size
+        most_weights = min(_MOST_WEIGHTS, steps / _STEPS_PER_WEIGHT)
+        return [Basis(size, lags, None, rng) for lags in _LAGS if lags == 1 or lags * size <= most_weights]
+
+    def _fit_dynamics(
+        self, recordings: Sequence[Recording], form: DynamicsForm, linear: list[Basis], curved: list[Basis]
+    ) -> Dynamics:
+        changes = np.concatenate([np.diff(each.observations, axis=0) for each in recordings])
+        if self.linear and (form == "linear" or not self._is_curved(self.linear, curved[1], changes)):
+            return self.linear.best()
+        basis, fitted = self._best([*linear, *curved], changes)
+        return RegressionDynamics(self.inputs, basis, fitted.weights, recordings[0].actions.shape[1])
+
+    def _fit_endings(self, recordings: Sequence[Recording]) -> Array | None:
+        """Return the weights of a logistic model of the chance of ending, or None if no episode has ended so."""
+        if not any(each.terminated for each in recordings):
+            return None
+        after = np.concatenate([each.observations[1:] for each in recordings])
+        ended = np.concatenate(
+            [(np.arange(len(each.rewards)) == len(each.rewards) - 1) & each.terminated for each in recordings]
+        )
+        self._ending_scale = features.scale_of(after)
+        return regression.logistic(self._ending_features(after), ended)
 
     def alternative(self, rank: int, rng: np.random.Generator) -> Model | None:
         if self.linear is None:
@@ -132,7 +146,7 @@ class PlantModel(Model):
             summed = timed if timed.error < summed.error - _GAIN_OVER_SAFER else summed
         if summed and summed.error < _UNBEATABLE:
             return summed
-        (basis, fitted) = self._best(bases, rewards[:, None])
+        basis, fitted = self._best(bases, rewards[:, None])
         inputs = self.inputs
 
         def regressed(observations: Array, actions: Array) -> Array:
@@ -188,7 +202,7 @@ class PlantModel(Model):
 
 
 def _paired_rows(recordings: Sequence[Recording]) -> tuple[Indices, Indices]:
-    """Return two arrays of rows: the steps of each episode that shares its seed with the one before, and the same steps of that one."""
+    """Return the rows of each episode that shares its seed with the one before, and the matching rows of that one."""
     lengths = [len(each.rewards) for each in recordings]
     firsts = np.cumsum([0, *lengths])
     pairs = [
@@ -198,6 +212,16 @@ def _paired_rows(recordings: Sequence[Recording]) -> tuple[Indices, Indices]:
     ]
     own, earlier = np.reshape(pairs, (-1, 2)).astype(int).T
     return own, earlier
+
+
+def _believable_range(spaces: Spaces, recordings: Sequence[Recording], beyond: float) -> tuple[Array, Array]:
+    """Return the range of the observations, widened by a share of itself as far as their space allows."""
+    seen = np.concatenate([each.observations for each in recordings])
+    low, high = _range_of(seen, beyond)
+    declared_low, declared_high = Flat(spaces.observation).limits()
+    low = np.minimum(np.maximum(low, declared_low), seen.min(axis=0))
+    high = np.maximum(np.minimum(high, declared_high), seen.max(axis=0))
+    return low, high
 
 
 def _range_of(values: Array, beyond: float) -> tuple[Array, Array]:

@@ -79,7 +79,7 @@ class Recording(NamedTuple):
         return self.seed, self.observations[0].tobytes()
 
     def without_last_reward(self) -> Recording:
-        """Return it with its last reward replaced by the one before, since the last may hold a penalty or a final cost."""
+        """Return it with its last reward replaced by the one before. The last may hold a penalty or a final cost."""
         return self._replace(rewards=np.append(self.rewards[:-1], self.rewards[max(0, len(self.rewards) - 2)]))
 
 

@@ -233,7 +233,7 @@ class Rounds(Strategy):
     def _judge_exploring(self, plant: Model, real: Recording, horizon: int) -> None:
         """Compare the real episode with what the model promised for the same start and the same action noise."""
         state = self.state
-        (theta, normaliser) = self._training.current()
+        theta, normaliser = self._training.current()
         total = float(real.rewards.sum())
         only_start = Recording(real.observations[:1], real.actions[:0], real.rewards[:0], False)
         rollout = ModelRollout(plant, self._task.parameterisation, [only_start], horizon)

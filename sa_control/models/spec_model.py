@@ -65,7 +65,7 @@ def _peak(turn: Callable[[Array], Array], signal: Array, recorded: Array) -> Arr
 
 
 def _responses(signal: Array, recorded: Array, span: float) -> tuple[Array, Array]:
-    """Return the error as a share of the set point's latest step (0 where it does not count), and the time since that step."""
+    """Return the error as a share of the set point's latest step, or 0 where it does not count, and the step's age."""
     steps = np.diff(_jumps(recorded.tobytes()), prepend=-recorded[0])
     starts = np.flatnonzero(np.abs(steps) > _SETTLING_BAND * np.abs(recorded).max()).tolist()
     gains = np.zeros(len(recorded))

@@ -55,8 +55,8 @@ def tune(screen: Screen, ask: bool | None, **arguments: Any) -> None:
     from sa_control.core.tuning.part import Detail
 
     def after_update(_: Tuner) -> None:
-        watch.tell_notes()
-        show(watch.state)
+        display.tell_notes()
+        show(display.state)
 
     if ask is None and arguments["resume"]:
         ask = consent.has_asked(arguments["resume"])
@@ -71,16 +71,16 @@ def tune(screen: Screen, ask: bool | None, **arguments: Any) -> None:
     asking = ["--ask"] if is_a_rig else []  # nothing is suggested that would run a device unasked
     own = ["--policy", policy] if names_module(policy) else []
     with _resumable(folder / CHECKPOINT, "tune", "--resume", folder, *own, *asking), tuner:
-        watch = ProgressDisplay(screen, run_of(tuner))
+        display = ProgressDisplay(screen, run_of(tuner))
         updates = tuner.updates
-        watch.tell_notes()
-        with screen.progress(watch.done(), is_live=not is_a_rig) as show:
+        display.tell_notes()
+        with screen.progress(display.done(), is_live=not is_a_rig) as show:
             result = tuner.run()
     screen.answer = found = as_json(result)
     for note in result.notes:
         if note not in tuner.notes and not isinstance(note, Detail):
             screen.note(note)
-    watch.tell_notes()
+    display.tell_notes()
     screen.facts([*wording.outcome(found), ["Policy", str(folder / POLICY)]])
     _show_tables(screen, found)
     if arguments["resume"] and tuner.updates == updates and result.stop_reason not in ("declined", "unsafe"):

@@ -87,7 +87,7 @@ class Screen:
             if now - shown < (_SECONDS_BETWEEN_FRAMES if live.is_started else _SECONDS_BETWEEN_LINES * is_live):
                 return
             shown = now
-            (done, words) = state()
+            done, words = state()
             words = printable(words)
             left = f"up to {_duration((now - began) * max(0, 1 - done) / (done - start))} left" if done > start else ""
             if not live.is_started:

@@ -102,12 +102,12 @@ def pid(kp: Any, ki: Any, kd: Any, loop: Loop, lesser: Any = min, greater: Any =
 
     With numpy's minimum and maximum, the gains and entries may be arrays: one element for each episode of a batch.
     """
-    (low, high) = loop.limits
+    low, high = loop.limits
     smoothing = loop.smoothing
     dt = loop.dt
     unweighted = 1 - loop.set_point_weight
     on_measurement = loop.derivative_on == "measurement"
-    (least_integral, most_integral) = loop.integral_limits
+    least_integral, most_integral = loop.integral_limits
     bias = loop.bias
     limits_integral = loop.integral_low is not None or loop.integral_high is not None
     integral = 0.0
@@ -239,7 +239,7 @@ class Pid(ControllerParameterisation):
         return bool(np.min(self.gains_by_loop(start)) >= 0 and (self.theta(self.bounds()[1]) > 0).all())
 
     def action_limits(self) -> tuple[Array, Array]:
-        (low, high) = super().action_limits()
+        low, high = super().action_limits()
         own = np.array([loop.limits for loop in self.loops])
         return np.maximum(low, own[:, 0]), np.minimum(high, own[:, 1])
 

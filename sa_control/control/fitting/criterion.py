@@ -51,7 +51,7 @@ class FitCriterion:
     def __init__(
         self, log: Log, assumptions: Assumptions, whitening: Whitening | None = None, has_feedback: bool = False
     ) -> None:
-        """Under feedback the right whitening depends on the model, so a change of the whitening is fitted with each model."""
+        """Under feedback the right whitening depends on the model, so it is refitted with each model."""
         self.log = log
         self.assumptions = assumptions
         self.whitening = whitening or Whitening()

@@ -81,7 +81,7 @@ def _poor_fit(simulation: Simulation) -> str:
 
 def _look_at_the_settling(findings: Findings, notes: Notes) -> None:
     model = findings.model
-    (least, most) = findings.alternatives.gains
+    least, most = findings.alternatives.gains
     if model.structure.integrates:
         notes.say(
             "The response never settles, so the model is an integrator. A lag far longer than the log looks alike."

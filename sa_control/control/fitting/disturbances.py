@@ -57,7 +57,7 @@ def _without_effect(model: ProcessModel) -> ProcessModel:
 
 
 def sign_is_clear(plain: FitCriterion, fits: Sequence[ModelFit]) -> bool:
-    """Return whether the first fit is far likelier than any fit of the other sign, and than no effect of the input at all."""
+    """Return whether the first fit is far likelier than any of the other sign, and than no effect of the input."""
     chosen = fits[0]
     opposite = [each for each in fits if each.model.gain * chosen.model.gain <= 0]
     idle = _whitened_for(plain, _without_effect(chosen.model)).judged(_without_effect(chosen.model))
@@ -67,7 +67,7 @@ def sign_is_clear(plain: FitCriterion, fits: Sequence[ModelFit]) -> bool:
 
 
 def feedback_sign_of(objective: FitCriterion, model: ProcessModel) -> int:
-    """Return the sign of the input's move when the output is higher than predicted, or 0 if the input does not react."""
+    """Return the sign of the input's move when the output is higher than predicted, or 0 if it does not react."""
     surprises = objective.errors(model)[:-2]
     places = np.rint(objective.log.times[:-2]).astype(int)
     moves = np.diff(objective.inputs, prepend=0.0)

@@ -41,7 +41,7 @@ class Simulation(NamedTuple):
 
     @property
     def noise(self) -> float:
-        """Return the standard deviation of the sensor's noise, taken as the part of the errors that is new in each row."""
+        """Return the standard deviation of the sensor's noise: the part of the errors that is new in each row."""
         return float(np.diff(self.errors).std() / np.sqrt(2))
 
 

@@ -183,8 +183,8 @@ def _entries(value: Any) -> list[Any]:
 
 
 def _check_limits(log: Log, limits: ActuatorLimits) -> None:
-    (low, high) = limits
-    (least, most) = log.input_range
+    low, high = limits
+    least, most = log.input_range
     if least < low - _BEYOND_LIMITS * (high - low) or most > high + _BEYOND_LIMITS * (high - low):
         raise UsageError(
             f"{label('limits')} are {low:g} to {high:g}, but in the log {log.input_name!r} runs from {least:g} to "

@@ -84,7 +84,7 @@ def _timing(findings: Findings) -> tuple[float, float]:
 def _operating_point(findings: Findings, limits: ActuatorLimits | None) -> tuple[float, float]:
     """Return the log's mean output, and the input that would hold it."""
     model = findings.model
-    (log, errors, _, drift) = findings.simulation
+    log, errors, _, drift = findings.simulation
     simulated = log.outputs - errors
     den = model.den
     # The mean input, less the part of it that has gone into moving the output from its first value to its last.

@@ -124,7 +124,7 @@ class ProcessModel(NamedTuple):
 def responses(structure: ProcessKind, shape: Array, inputs: Array) -> Array:
     """Return the response from rest for each power of s in the numerator, the highest first."""
     poles = structure.poles(shape)
-    (whole, fraction) = divmod(float(shape[0]), 1)
+    whole, fraction = divmod(float(shape[0]), 1)
     late = inputs[: max(0, len(inputs) - int(whole))]
     found = np.zeros((1 + structure.has_zero, len(inputs)))
     for pole, residue in _partial_fractions(poles):

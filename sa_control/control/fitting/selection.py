@@ -25,7 +25,7 @@ def simplest(fits: Sequence[ModelFit], rows: float) -> ModelFit:
 
 
 def pays(held: ModelFit, freer: ModelFit, log: Log, is_harmless: bool) -> bool:
-    """Return whether a freer model is worth it: it must lower the error noticeably if it is harmless, and else greatly."""
+    """Return whether a freer model pays. It must lower the error noticeably if it is harmless, and else greatly."""
     error = math.sqrt(held.variance)
     freer_error = math.sqrt(freer.variance)
     is_noticeable = 100 * (error - freer_error) > NOTICEABLE_FIT * log.outputs.std()

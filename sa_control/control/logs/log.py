@@ -53,7 +53,7 @@ class Log(NamedTuple):
 def on_a_grid(rows: Array, input_before: float | None, names: list[str], notes: Notes) -> Log:
     """Return the log of rows of the time, the input and the output. An input holds until the next."""
     dt = usual_step(rows[:, 0])
-    (moves, inputs) = rows[np.isfinite(rows[:, 1]), :2].T
+    moves, inputs = rows[np.isfinite(rows[:, 1]), :2].T
     if input_before is not None and moves[0] > rows[0, 0]:  # as where the input is logged only when it changes
         moves = np.append(rows[0, 0], moves)
         inputs = np.append(input_before, inputs)

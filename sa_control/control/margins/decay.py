@@ -37,7 +37,7 @@ def grows(response: Array) -> bool:
 
 def has_died_away(response: Array, error: Array | None = None) -> bool:
     """Return whether what is left of an action's response is too little to matter, or no more than its `error`."""
-    (_, third, last) = _quarters(response)
+    _, third, last = _quarters(response)
     size = peak(response)
     before = peak(third)
     tail = peak(last)

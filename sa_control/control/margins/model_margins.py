@@ -65,7 +65,7 @@ class ModelMargins:
         return found
 
     def is_refuted(self, alternative: Alternative, played: Array, responses: Sequence[PlantResponse]) -> bool:
-        """Return whether the alternative finds the gains that were `played` nearly unstable, while the best models do not."""
+        """Return whether the alternative finds the `played` gains nearly unstable, while the best models do not."""
         return self._peak(played, alternative.responses) >= _REFUTING_PEAK > self._peak(played, responses)
 
     def margins(self, theta: Array, played: Array) -> Margins | None:

@@ -27,7 +27,7 @@ _LOAD_SIZE = 0.5  # of the input that makes a set-point step at the crossover; t
 _GUESSES = list(itertools.product((0.03, 0.1, 0.25, 0.5, 1.0, 2.0), (0.03, 0.3, 1.0), (0.1, 0.5, 1.5)))
 _USUAL_DERIVATIVE = 0.5  # likewise
 _SEARCH_RANGE = 10.0  # around the best guess, in powers of e; it only keeps the numbers finite
-_NEAR_GIVEN_GAINS = 12.0  # the factor by which the design may differ from gains that already work
+_NEAR_GIVEN_GAINS = 12.0  # times gains that already work, that the design stays within; a guess may be ten times off
 _WORKING_PEAK = 10.0  # the largest Ms of gains that count as working
 _KEPT_BITS = 34  # of a step response; the rest is rounding, which differs between processors
 _BANDS = 24  # of frequencies, each with its own limit, since S may have several peaks
@@ -129,6 +129,10 @@ def design(
             judged[key] = math.log(cost), np.log(limit / np.minimum(np.concatenate(peaks), UNSTABLE_PEAK))
         return judged[key]
 
+    def has_peaks_below(logarithms: Any, peak: float) -> bool:
+        _, room = judge(logarithms)
+        return bool(room.min() > math.log(limit / peak))
+
     def penalised(logarithms: Any) -> float:
         cost, room = judge(logarithms)
         return cost - _PRICE_OF_EXCESS * min(0.0, room.min())
@@ -136,10 +140,9 @@ def design(
     with np.errstate(all="ignore"):
         start = pid.theta(np.zeros(pid.size))
         usual = pid.theta_of({name: np.full(len(pid.loops), first) for name, first in FIRST_GAINS.items()})
-        if (start != usual).any() and judge(np.log(start))[1].min() > math.log(limit / _WORKING_PEAK):
-            low, high = np.where(
-                start > 0, np.clip([start / _NEAR_GIVEN_GAINS, start * _NEAR_GIVEN_GAINS], low, high), [low, high]
-            )
+        if (start != usual).any() and has_peaks_below(np.log(start), _WORKING_PEAK):
+            near_start = np.clip([start / _NEAR_GIVEN_GAINS, start * _NEAR_GIVEN_GAINS], low, high)
+            low, high = np.where(start > 0, near_start, [low, high])
             judged.clear()
         first = min((np.log(np.clip(_guess(pid, models[0], *each), low, high)) for each in _GUESSES), key=penalised)
         bounds = np.log(np.clip(np.exp(first[:, None] + [-_SEARCH_RANGE, _SEARCH_RANGE]), low[:, None], high[:, None]))
@@ -161,7 +164,7 @@ def design(
                 "initial_simplex": np.vstack([best, best - 0.3 * np.eye(len(best))]),
             }
             best = minimize(penalised, best, method="Nelder-Mead", options=options).x
-    return np.clip(np.exp(best), low, high) if judge(best)[1].min() > math.log(limit / UNSTABLE_PEAK) else None
+    return np.clip(np.exp(best), low, high) if has_peaks_below(best, UNSTABLE_PEAK) else None
 
 
 def _with_a_derivative(pid: Pid, model: _Model, theta: Array) -> Array | None:

@@ -116,7 +116,7 @@ class CautiousCost(ModelCost):
         )
 
     def _nearness_to_trips(self, thetas: Array) -> Array:
-        """Return a column that is positive for gains which lie nearer to gains that tripped than to any that ran safely."""
+        """Return a column that is positive where the nearest gains that were played have tripped the device."""
         if not (len(self._record.tripped) and len(self._record.sound)):
             return np.zeros((len(thetas), 0))
         points = self._task.parameterisation.coordinates(thetas)[:, None]

@@ -158,7 +158,7 @@ class Planner:
             or gain > state.plan.gain
         ):
             state.radius = min(_LARGEST_RADIUS, _RADIUS_GROWTH * state.radius)
-            state.kept_promises = state.kept_promises + 1
+            state.kept_promises += 1
             state.broken_promises = 0
         else:
             state.radius = max(_SMALLEST_RADIUS, min(state.radius, step) / 2)
@@ -233,7 +233,7 @@ class Planner:
 
 
 def _starts(recordings: list[Recording]) -> list[Recording]:
-    """Return the recordings to replay: the latest one that ended early, which shows where a limit lies, and the latest whole ones."""
+    """Return the latest recording that ended early, which shows where a limit lies, and the latest whole ones."""
     early = [each for each in recordings if not each.truncated][-1:]
     whole = [each for each in recordings if each.truncated]
     # Only the first episode began from rest. Including it would overstate how much the later ones scatter.

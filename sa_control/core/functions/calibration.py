@@ -119,8 +119,8 @@ def _calibrate(measure: Measure, x: Array, box: Box, line: Array, reach: float, 
 
     def misfit(distance: float) -> float:
         """Return third and fourth differences, scaled to one measurement's noise."""
-        (odd, even) = odd_and_even(distance)
-        (far_odd, far_even) = odd_and_even(2 * distance)
+        odd, even = odd_and_even(distance)
+        far_odd, far_even = odd_and_even(2 * distance)
         third = far_odd - 2 * odd
         fourth = far_even - 4 * even
         size = math.hypot(third / _THIRD_DIFFERENCE_NOISE, fourth / _FOURTH_DIFFERENCE_NOISE)
@@ -141,7 +141,7 @@ def _calibrate(measure: Measure, x: Array, box: Box, line: Array, reach: float, 
         may_double = grow and 2 * reach <= longest
         if may_double and rechecks and not fits(2 * reach):
             noise = max(noise, noise_at(4 * reach))
-            rechecks = rechecks - 1
+            rechecks -= 1
         if may_double and fits(2 * reach):
             reach *= 2
         elif not grow and not fits(reach) and misfit(reach / 2) <= misfit(reach) / 2:  # else it is rough, not curved

@@ -29,7 +29,7 @@ class Verdict(NamedTuple):
 
 
 class Judge:
-    """Reserves the end of the budget, to compare the search's answer with the start and with the best point measured."""
+    """Reserves the end of the budget, to compare the search's answer with the start and the best point measured."""
 
     def __init__(self, session: Session, objective: CountedFunction | None, budget: int) -> None:
         self._session = session

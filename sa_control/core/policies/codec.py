@@ -67,7 +67,7 @@ class Encoder:
                     self._category_columns.append(column + element)
                     numeric += [False] * (last - first + 1 - skipped)
                     self.size = len(numeric)
-                    self.active = self.active + 1
+                    self.active += 1
                     self.has_constant = True
             else:
                 low, high = limits(leaf)

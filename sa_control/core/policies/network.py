@@ -91,38 +91,44 @@ class Network(Parameterisation):
                 f"The policy {self.name} on {self.encoder.size:,} features would have {self.size:,} parameters; the "
                 f"limit is {MAX_PARAMETERS:,}. Choose a narrower policy, or shrink the observation with a wrapper."
             )
-        units = []
-        spread = []
-        for depth, (outputs, inputs, biases) in enumerate(self._shapes):
-            unit = 1 / math.sqrt(max(1, self.encoder.active if depth == 0 else inputs))
-            hidden = depth < len(self._shapes) - 1
-            output_bias = _OUTPUT_BIAS_UNIT if inputs else 1.0
-            bias = unit if hidden else output_bias
-            units += [np.full(outputs * inputs, unit), np.full(biases, bias)]
-            spread.append(np.full(outputs * inputs + biases, _HIDDEN_START if hidden else 0.0))
-        self._units = np.concatenate(units)
-        self._start_spread = np.concatenate(spread)
+        self._units, self._start_spread = self._scales()
         self.action_share = 1.0  # the share of the action's range that an output of 1 reaches
         self.start: Array = start[0] if start else np.zeros(self.size)
         self._saved_normaliser = start[1] if start else None
+        self.defaults = self._defaults(is_blank=start is None)
+
+    def _scales(self) -> tuple[Array, Array]:
+        """Return each weight's unit, and the spread of its random start in that unit."""
+        units = []
+        spreads = []
+        for depth, (outputs, inputs, biases) in enumerate(self._shapes):
+            is_hidden = depth < len(self._shapes) - 1
+            unit = 1 / math.sqrt(max(1, self.encoder.active if depth == 0 else inputs))
+            output_bias_unit = _OUTPUT_BIAS_UNIT if inputs else 1.0
+            units += [np.full(outputs * inputs, unit), np.full(biases, unit if is_hidden else output_bias_unit)]
+            spreads.append(np.full(outputs * inputs + biases, _HIDDEN_START if is_hidden else 0.0))
+        return np.concatenate(units), np.concatenate(spreads)
+
+    def _defaults(self, is_blank: bool) -> Defaults:
         per_action = max(1, self.decoder.size) ** -0.25
-        probe = per_action * (_FIRST_ACTION_PROBE if name == "linear" else _FIRST_PROBE_OF_MLP)
-        gentler = 1 if start is None else _GENTLER_WITH_INIT
-        has_jacobian = self.size <= MOST_SAMPLED_FEATURES and widths[-1] <= _MOST_OUTPUTS
-        self.defaults = Defaults(
+        probe = per_action * (_FIRST_ACTION_PROBE if self.name == "linear" else _FIRST_PROBE_OF_MLP)
+        gentler = 1 if is_blank else _GENTLER_WITH_INIT
+        has_jacobian = self.size <= MOST_SAMPLED_FEATURES and self.decoder.size <= _MOST_OUTPUTS
+        layers = tuple(outputs * inputs + biases for outputs, inputs, biases in self._shapes)
+        return Defaults(
             search=SearchDefaults.for_weights(probe / gentler, _WIDEST_PROBE * gentler)._replace(
-                narrowest=per_action * _NARROWEST_PROBE if start is None else 0.0,
-                layers=tuple(map(len, spread)) if has_jacobian else (),
-                weight_decay=_WEIGHT_DECAY if name == "linear" else 0.0,
+                narrowest=per_action * _NARROWEST_PROBE if is_blank else 0.0,
+                layers=layers if has_jacobian else (),
+                weight_decay=_WEIGHT_DECAY if self.name == "linear" else 0.0,
             ),
             episode_cap=1_000,
             episode_budget=20_000,
             episode_length="auto",
             fewest_confirming=64,
             divergence_is_a_result=False,
-            start_competes=start is not None,
+            start_competes=not is_blank,
             side_by_side=True,
-            explores=start is None,
+            explores=is_blank,
         )
 
     def randomise_start(self, rng: np.random.Generator) -> None:
@@ -159,7 +165,7 @@ class Network(Parameterisation):
 
     def adjusted(self, values: Array) -> Parameterisation:
         network = copy.copy(self)
-        (outputs, inputs, biases) = self._shapes[-1]
+        outputs, inputs, biases = self._shapes[-1]
         network.action_share = float(values[0])
         network._units = self._units.copy()
         network._units[self.size - outputs * inputs - biases :] *= network.action_share / self.action_share

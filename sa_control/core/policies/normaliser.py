@@ -48,7 +48,7 @@ class Moments(NamedTuple):
         return Moments(total, self.mean + gap * share, self.squares + other.squares + gap**2 * (self.samples * share))
 
     def absorbing(self, episodes: Sequence[Moments]) -> Moments:
-        """Merge in the episodes, except those that blew up: their variance would shrink every later observation to nothing."""
+        """Merge in the episodes, but not those that blew up, whose variance would hide every later observation."""
         varying = self.squares > 0
         if episodes and varying.any():
             spreads = np.array([each.squares / each.samples for each in episodes])[:, varying]

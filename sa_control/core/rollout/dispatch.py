@@ -134,7 +134,7 @@ class Dispatcher:
         return pack(worker.Assignment(self.runner.sources, self.runner.parameterisation, checks))
 
     def _record_for_workers(self, batch: Batch) -> None:
-        """Record one whole episode of the batch's first policy for workers to replay, unless the fingerprints are whole already."""
+        """Record a whole episode of the batch's first policy for workers to replay, unless there is one already."""
         known = self._reproducibility.fingerprints
         is_covered = self._whole_steps <= TESTED_STEPS or all(len(each.actions) == self._whole_steps for each in known)
         if is_covered or self._latest is not None:

@@ -151,7 +151,7 @@ def _missing_extra(error: BaseException, entry_point: str) -> str | None:
 
 
 def maker_name(env: Any) -> str | None:
-    """Return the name of the class or function that makes an environment, or None for one without a name, such as a lambda."""
+    """Return the name of the class or function that makes an environment. A lambda has none."""
     name = getattr(env, "__name__", "") if isinstance(env, type) or inspect.isfunction(env) else ""
     return name if name.isidentifier() else None
 

@@ -88,7 +88,7 @@ class Request(NamedTuple):
 
 
 def _with_parsed_kwargs(given: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the settings with `env_kwargs` and `rig` parsed, since inheritance needs their values and not a flag's text."""
+    """Return the settings with `env_kwargs` and `rig` parsed, since inheritance needs their values."""
     read = {name: given[name] for name in ("env_kwargs", "rig") if name in given}
     return {**given, **{name: getattr(Settings.of(read), name) for name in read}}
 

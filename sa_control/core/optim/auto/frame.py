@@ -116,7 +116,7 @@ class Frame:
             self.state.matrix = (matrix + (factor - 1) * np.outer(matrix @ axis, axis)) * (1 - rate / 2)
 
     def limit(self, x: Array) -> None:
-        """Keep each coordinate's probes from growing without end, or shrinking below a whole number's step or below rounding."""
+        """Keep each coordinate's probes bounded, and larger than rounding and than a whole number's step."""
         state = self.state
         problem = self._problem
         if state.matrix.ndim == 2 and np.linalg.cond(state.matrix / self._widths()[:, None]) > _ROUNDING_OF_X**-0.5:

@@ -180,19 +180,9 @@ class Auto(Search):
         distance = frame.distance(goal - state.x)
         if proposal.error is not None:
             self._quadratics.judge(frame.distance(proposal.point - state.x), holds)
-        if proposal.error is not None and not state.noise_is_shared:  # the fit has already averaged the noise
-            is_noise = proposal.error < _NOISE_ALONE * state.noise  # then longer probes can only help
-            frame.resize(
-                _MOST_GROWTH_OF_PROBE
-                if is_noise
-                else min(_MOST_GROWTH_OF_PROBE, max(_MOST_SHRINKING, math.sqrt(distance)))
-            )
-            state.step_size.reversals = (
-                state.step_size.reversals + 1 if is_noise and distance < _MOST_SHRINKING else 0.0
-            )
-            state.step_size.share = 1.0
+        if proposal.error is not None and not state.noise_is_shared:
             state.value = value if holds else proposal.otherwise_value
-            self._end(goal, averaged=True)
+            self._step_by_fit(goal, distance, proposal.error)
             return
         was_trusted = self._trusts_newton()
         state.trust += _TRUST_RATE * (holds - state.trust)
@@ -201,13 +191,19 @@ class Auto(Search):
             return
         x = self._damped(goal, proposal.wins)
         fitting = math.sqrt(_MOST_GROWTH_OF_PROBE * distance / math.sqrt(self._pairs))
-        factor = (
-            _MOST_GROWTH_OF_PROBE
-            if proposal.wins > WANTED_WINS
-            else min(_MOST_GROWTH_OF_PROBE, max(_MOST_SHRINKING, fitting))
-        )
+        factor = _MOST_GROWTH_OF_PROBE if proposal.wins > WANTED_WINS else _limited(fitting)
         frame.resize(max(factor, self.problem.narrowest * narrowing / frame.delta))
         self._end(x, averaged=True)
+
+    def _step_by_fit(self, goal: Array, distance: float, fit_error: float) -> None:
+        """Take the whole step, since the fit has already averaged the noise."""
+        step_size = self.state.step_size
+        is_noise = fit_error < _NOISE_ALONE * self.state.noise  # then longer probes can only help
+        self._frame.resize(_MOST_GROWTH_OF_PROBE if is_noise else _limited(math.sqrt(distance)))
+        is_wandering = is_noise and distance < _MOST_SHRINKING
+        step_size.reversals = step_size.reversals + 1 if is_wandering else 0.0
+        step_size.share = 1.0
+        self._end(goal, averaged=True)
 
     def _step_by_ranks(self, goal: Array, wins: float) -> None:
         share = self.state.step_size.share
@@ -280,3 +276,8 @@ class Auto(Search):
         self.state.proposal = self.state.value = None
         self._step_size.start_at(x)
         self._rollback.forget()
+
+
+def _limited(factor: float) -> float:
+    """Return a factor on δ, within what one Newton step may change."""
+    return min(_MOST_GROWTH_OF_PROBE, max(_MOST_SHRINKING, factor))

@@ -48,7 +48,7 @@ class StepRule:
         raise NotImplementedError
 
     def rollback_point(self, x: Array, values: Array, objective: str) -> Array | None:
-        """Return an earlier point to go back to, if the values around x show that the steps since then have done harm."""
+        """Return an earlier point to go back to, if the values around x show that the later steps did harm."""
         return None
 
     def safer_answer(self) -> Array | None:

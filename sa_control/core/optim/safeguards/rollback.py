@@ -45,7 +45,7 @@ class Rollback:
         return self.state.safe_x if self.state.since_failure < _REMEMBERED_CHANGES else None
 
     def rollback_point(self, x: Array, values: Array, objective: str) -> Array | None:
-        """Return the point to go back to, if even the best of these values around x is clearly worse than that point's."""
+        """Return the point to go back to, if even the best value around x is clearly worse than that point's."""
         state = self.state
         if objective != state.objective:
             state.restore(RollbackState(objective=objective))

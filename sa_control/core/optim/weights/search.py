@@ -75,7 +75,7 @@ class WeightSearch(Search):
 
     def update(self, values: Array, context: UpdateContext) -> None:
         state = self.state
-        (probes, width) = self._offsets().shape
+        probes, width = self._offsets().shape
         directions = self._directions(width)
         around_x = values[: probes + 1]
         state.measurements += len(values)
@@ -116,7 +116,7 @@ class WeightSearch(Search):
         return _SHORTENING ** max(0, min(_STALLS_BEFORE_RESTART, self.state.stalls.count) - 1)
 
     def _restart(self) -> None:
-        self.state.restarts = self.state.restarts + 1
+        self.state.restarts += 1
         self.state.delta = self._first_delta
         self._stalls.start_again()
         self.move_to(self.problem.start)

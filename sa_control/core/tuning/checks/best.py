@@ -176,7 +176,7 @@ class BestSoFar(Part):
             gain = self._goal.compare(scores, self.scores(scores.seeds)).gain
         state.leads_clearly = gain < 0 and self._goal.compare(state.scores, scores).is_clear_win()
         state.gain = state.gain + max(0.0, gain)
-        state.idle_checks = state.idle_checks + 1
+        state.idle_checks += 1
         if state.gain > _WORTHWHILE_GAIN * abs(self._goal.mean_return(scores)):
             state.gain = 0.0
             state.gained_at = self._budget.state.episodes

@@ -57,7 +57,7 @@ class Calibration(Part):
     state: CalibrationState
 
     def __init__(self, task: Task, budget: Budget, records_whole: bool) -> None:
-        """Unless it `records_whole`, a network's fingerprint is short, since a whole episode would cost more than its first updates."""
+        """A network's first episodes are few and short. So is its fingerprint, unless it `records_whole`."""
         self._task = task
         self._budget = budget
         self._runner = budget.dispatcher.runner

@@ -94,7 +94,7 @@ class Confirmation(Part):
             state.decides_at += max(self._width, min(doubling, missing) if missing > 0 else doubling)
         else:
             state.candidate = None
-            state.refusals = state.refusals + 1
+            state.refusals += 1
             state.not_before = training_steps + state.spent * min(_LONGEST_WAIT, state.refusals)
         return None
 

@@ -147,7 +147,7 @@ class Penalty:
 
 
 def _binds(violations: Array) -> bool:
-    """Return whether a probe has broken a spec, or has not reported one that another probe in its variant has reported."""
+    """Return whether a probe has broken a spec, or has not reported one that another in its variant did."""
     return bool(((violations > 0).any(axis=1) & np.isfinite(violations).any(axis=1)).any())
 
 

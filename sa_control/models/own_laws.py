@@ -81,4 +81,9 @@ def answers_on_columns(
     controller: ControllerParameterisation, thetas: Array, observations: Array, changes: Array
 ) -> Array:
     """Return the controller's `answers_to`, from one law for all the θ."""
-    return answers_of(lambda rows: by_columns(controller, rows, lambda *_: None), thetas, observations, changes)
+
+    def replay(rows: Array, seen: Array) -> Array:
+        law = by_columns(controller, rows, lambda *_: None)
+        return np.array([law(each) for each in seen])
+
+    return answers_of(replay, thetas, observations, changes)

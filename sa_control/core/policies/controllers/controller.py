@@ -182,18 +182,18 @@ class ControllerParameterisation(Parameterisation):
         return np.concatenate([np.reshape(values[name], tuned.shape)[tuned] for name, tuned in self._tuned.items()])
 
     def answers_to(self, thetas: Array, observations: Array, changes: Array) -> Array:
-        failed: list[int] = []  # the user's law may fail on observations that were not its own
+        def replay(rows: Array, seen: Array) -> Array:
+            # The user's law may fail on observations that were not its own, which only makes its answer NaN.
+            return RowLaws(self.spaces, self._raw_law, rows, fail=lambda *_: None).replay(seen)
 
-        def by_rows(rows: Array) -> RawPolicy:
-            return self.raw_policy(rows, lambda row, _: failed.append(row))
+        return answers_of(replay, thetas, observations, changes)
 
-        answers = answers_of(by_rows, thetas, observations, changes)
-        answers[np.array(failed, dtype=int) // (1 + changes.shape[2])] = np.nan
-        return answers
+    def _raw_law(self, theta: Array) -> Law:
+        return self.controller.factory(**self.parameters(theta))
 
     def raw_policy(self, thetas: Array, fail: Fail) -> RawPolicy:
         """Return the law with a row for each θ, before its actions are clipped. A row that has failed gives NaN."""
-        laws = RowLaws(self.spaces, lambda theta: self.controller.factory(**self.parameters(theta)), thetas, fail)
+        laws = RowLaws(self.spaces, self._raw_law, thetas, fail)
         unknown = np.full((len(thetas), Flat(self.spaces.action).size), np.nan)
 
         def act(observations: Array) -> Array:
@@ -208,7 +208,7 @@ class ControllerParameterisation(Parameterisation):
         return {"parameters": self.parameters(candidate.theta), "settings": None if self.is_users_code else {}, **body}
 
     def player(self, theta: Array, normaliser: Normaliser | None) -> Law:
-        law = self.controller.factory(**self.parameters(theta))
+        law = self._raw_law(theta)
         if not callable(law):
             raise TypeError(f"The controller's function must return a function of the observation, not {law!r}.")
         return lambda observation, *mask: self.decoder.conform(law(observation, *mask))

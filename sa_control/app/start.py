@@ -5,22 +5,22 @@ from __future__ import annotations
 import contextlib
 from concurrent.futures import Executor
 from dataclasses import replace
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from sa_control.app.mending import act_alike, take_over
+from sa_control.app.mending import take_over
+from sa_control.app.migrations import add_stored_bounds
 from sa_control.app.parts import Circumstances, Subject, goal_for, run_for, settled
 from sa_control.app.policy_kinds import load_policy, parameterise
 from sa_control.core.common.errors import UsageError
 from sa_control.core.common.fields import label, parsed, text
 from sa_control.core.common.seeds import draw_seed
 from sa_control.core.policies.names import import_controller, names_module
-from sa_control.core.policies.policy import Policy, parts_of
+from sa_control.core.policies.policy import Policy, act_alike, parts_of
 from sa_control.core.rollout.backends.table import requested_backend
 from sa_control.core.rollout.dispatch import Dispatcher
 from sa_control.core.rollout.environments import versioned_id
 from sa_control.core.rollout.runner import RolloutRunner
-from sa_control.core.settings.config import environment_key, read_config
+from sa_control.core.settings.config import environment_key
 from sa_control.core.settings.inheritance import StoredRun
 from sa_control.core.settings.request import Request
 from sa_control.core.settings.settings import CHANGEABLE, Settings
@@ -156,13 +156,7 @@ def _init(init: Any, policy: Any) -> Policy | None:
         raise UsageError("init must be an sa-control policy. For a Stable-Baselines3 model, use sa.fine_tune.")
     path = parsed("init", init, text)
     loaded = load_policy(path, None if isinstance(policy, str) else policy)
-    parameterisation = parts_of(loaded).parameterisation
-    if parameterisation.gain_settings or not Path(path, layout.SETTINGS).exists():
-        return loaded
-    if policy_kwargs := read_config(path).settings.get("policy_kwargs"):  # a policy before version 3 has no bounds
-        from sa_control.control.controllers.ready import gain_settings
-
-        parameterisation.gain_settings = gain_settings(parameterisation.name, policy_kwargs)
+    add_stored_bounds(loaded, path)
     return loaded
 
 
@@ -176,7 +170,7 @@ def _assembled(
     undo: contextlib.ExitStack,
     period: float | None = None,
 ) -> Run:
-    """Put a run together. A resumed one keeps its `period`, which release 0.2 did not read through wrappers."""
+    """Put a run together. A resumed one keeps the `period` that its stored policy has."""
     env = request.objects.get("env", settings.env)
     if env is None:
         raise UsageError("No environment is given. Name one, as in --env CartPole-v1.")

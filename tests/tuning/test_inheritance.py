@@ -219,7 +219,7 @@ def test_an_argument_that_contains_itself_is_left_out_of_the_files():
 
 def test_which_names_mark_a_secret():
     secrets = "token api_token apiKey API-KEY X-Api-Key db_password2 AWS_SECRET_ACCESS_KEY Authorization mqtt_pass pwd"
-    others = "tokenizer token_file password_env key sort_key bypass pass_band author secretary path"
+    others = "tokenizer token_file password_env key sort_key bypass pass_band low_pass highPass author secretary path"
     assert all(map(is_secret_name, secrets.split())) and not any(map(is_secret_name, others.split()))
 
 

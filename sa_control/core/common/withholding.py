@@ -11,14 +11,15 @@ _SECRET_WORD = re.compile(
     r"(token|secrets?|passwords?|passwd|passphrase|credentials?|(api|access|private|secret|licen[cs]e|account)_?keys?)"
     r"(?![a-z])|(?<![a-z])(pwd|pass|auth|authori[sz]ation|bearer|cookie)$"
 )
-_ABOUT_A_SECRET = re.compile(r"_(file|path|dir|env|var|name|type|url|uri)$")  # as in token_file, which holds none
+# Names that only look like a secret's: token_file holds none, and low_pass is a filter.
+_NO_SECRET = re.compile(r"_(file|path|dir|env|var|name|type|url|uri)$|(?<![a-z])(low|high|band|all)_pass$")
 _LOGIN_IN_ADDRESS = re.compile(r"://[^/@\s]*:[^/@\s]+@")
 
 
 def is_secret_name(name: object) -> bool:
     """Return whether an argument's name marks it as a secret, however its words are joined."""
     words = re.sub(r"[^a-z]+", "_", re.sub(r"(?<=[a-z])(?=[A-Z])", "_", str(name)).lower()).strip("_")
-    return bool(_SECRET_WORD.search(words)) and not _ABOUT_A_SECRET.search(words)
+    return bool(_SECRET_WORD.search(words)) and not _NO_SECRET.search(words)
 
 
 def without_secrets(value: Any, is_secret: bool = False, within: tuple[int, ...] = ()) -> Any:

@@ -9,7 +9,7 @@ import numpy as np
 
 from sa_control.core.common.arrays import Array
 from sa_control.core.common.errors import UsageError
-from sa_control.core.common.files import PathLike
+from sa_control.core.common.files import PathLike, strict_json
 from sa_control.core.common.own_files import refuse_other_document
 from sa_control.core.policies.parameterisation import PolicyParts
 from sa_control.core.policies.policy_file import write_policy
@@ -107,3 +107,11 @@ def _unbatched(space: Description, observation: Any) -> list[Any] | None:
     if not columns or None in columns:
         return None
     return [dict(zip(keys, row, strict=True)) if "keys" in space else row for row in zip(*columns, strict=True)]
+
+
+def act_alike(first: Policy | None, second: Policy | None) -> bool:
+    """Return whether both are policies, with the same numbers and settings."""
+    if first is None or second is None:
+        return False
+    one, other = (strict_json(each.parameterisation.stored(each.candidate)) for each in map(parts_of, (first, second)))
+    return one == other

@@ -121,7 +121,7 @@ def test_the_step_test_and_the_design_problem_do_not_depend_on_the_plants_units(
         with sa.Tuner("SA/Plant-v1", env_kwargs=plant, **RUN) as tuner:
             tuner.step()
         ((pid, (response,), priced_steps, *_),) = calls
-        model = pid_design._Model(pid, response, priced_steps)
+        model = pid_design._PlantUnderDesign(pid, response, priced_steps)
         guesses = np.array([pid_design._guess(pid, model, *each) for each in pid_design._GUESSES])
         costs, peaks = zip(*(model.judge(each[None]) for each in guesses), strict=True)
         step = pid_design.error_response(pid, response).cumsum()

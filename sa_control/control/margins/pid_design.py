@@ -48,7 +48,7 @@ def directions(pid: Pid, plants: Sequence[PlantResponse]) -> Array:
     return np.where((signs == signs[0]).all(axis=0), signs[0], 0.0)
 
 
-class _Model:
+class _PlantUnderDesign:
     """One variant's loops, as transforms."""
 
     def __init__(self, pid: Pid, plant: PlantResponse, priced_steps: float) -> None:
@@ -116,7 +116,7 @@ def design(
     """
     from scipy.optimize import minimize
 
-    models = [_Model(pid, plant, priced_steps) for plant in plants]
+    models = [_PlantUnderDesign(pid, plant, priced_steps) for plant in plants]
     low, high = (pid.theta(side) for side in pid.bounds())
     judged: dict[tuple[float, ...], tuple[float, Array]] = {}
 
@@ -167,7 +167,7 @@ def design(
     return np.clip(np.exp(best), low, high) if has_peaks_below(best, UNSTABLE_PEAK) else None
 
 
-def _with_a_derivative(pid: Pid, model: _Model, theta: Array) -> Array | None:
+def _with_a_derivative(pid: Pid, model: _PlantUnderDesign, theta: Array) -> Array | None:
     """Return θ with a usual kd in each loop that has next to none, or None if no loop is like that."""
     kp, ki, kd = np.array(pid.gains_by_loop(theta)).T
     usual = _USUAL_DERIVATIVE * kp * [loop.dt for loop in pid.loops] / model.crossovers
@@ -175,7 +175,7 @@ def _with_a_derivative(pid: Pid, model: _Model, theta: Array) -> Array | None:
     return None if np.allclose(raised, theta, atol=0) else raised
 
 
-def _guess(pid: Pid, model: _Model, gain: float, integral: float, derivative: float) -> Array:
+def _guess(pid: Pid, model: _PlantUnderDesign, gain: float, integral: float, derivative: float) -> Array:
     kp = gain / model.gains
     crossovers = model.crossovers / [loop.dt for loop in pid.loops]
     return pid.theta_of({"kp": kp, "ki": kp * integral * crossovers, "kd": kp * derivative / crossovers})

@@ -1,5 +1,6 @@
 """A new part is one file and one line of a table. `monkeypatch` writes that line here, for `small_parts.py`."""
 
+import contextlib
 import json
 import subprocess
 import sys
@@ -16,6 +17,7 @@ from sa_control.app import parts
 from sa_control.app.cli.main import main
 from sa_control.app.tuner import run_of
 from sa_control.core.optim.searches import SEARCHES
+from sa_control.core.tuning.probes.probing import Probing
 from sa_control.models import rounds, selection
 from sa_control.models.plant_model import PlantModel
 
@@ -65,6 +67,22 @@ def test_a_new_strategy_takes_its_turn_and_resumes(surrogate, monkeypatch):
     assert (scanned["probes"] == 1).all() and len(result.history) > 4
     assert stored("scan") == {"tried": 4, "best_return": scanned["mean_return"].max()}
     assert "The scan has tried 4 points." in result.notes and result.mean_return > scanned["mean_return"].max()
+
+
+def test_a_strategy_keeps_its_guard_behind_another(monkeypatch):
+    events = []
+
+    @contextlib.contextmanager
+    def guarded(_):
+        events.append("entered")
+        yield
+        events.append("left")
+
+    monkeypatch.setattr(Probing, "guarded", guarded)
+    monkeypatch.setattr(parts, "STRATEGIES", [small_parts.with_scan])
+    with sa.Tuner(**PLANT) as tuner:
+        tuner.step()
+    assert events == ["entered", "left"]
 
 
 def test_a_run_without_a_part_that_it_has_stored_is_refused(monkeypatch):

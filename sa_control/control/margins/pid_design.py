@@ -17,7 +17,7 @@ from sa_control.control.controllers.pid import FIRST_GAINS, Pid
 from sa_control.control.margins.contour import Contour
 from sa_control.control.margins.margins import spectrum
 from sa_control.control.margins.prediction import UNSTABLE_PEAK, PlantResponse
-from sa_control.core.common.arrays import Array
+from sa_control.core.common.arrays import Array, usual_sizes
 
 CROSSOVER_LAG = 0.75 * math.pi  # the plant's phase lag at about the crossover of a good PID
 FASTEST_CROSSOVER = 0.25  # radians for each step; a robust loop is no faster, however quick its plant
@@ -63,8 +63,7 @@ class _PlantUnderDesign:
             [np.interp(at, contour.frequencies, size) for at, size in zip(self.crossovers, own, strict=True)]
         )
         errors = np.array([loop.error(plant.baseline.T) for loop in pid.loops])
-        sizes = np.abs(errors).mean(axis=1)
-        set_points = np.where(sizes > 0, sizes, 1.0)
+        set_points = usual_sizes(errors.T)
         self._step = 1 / (1 - contour.delay)
         self._difference = 1 - contour.delay
         loads = self._plant @ (_LOAD_SIZE * set_points / self.gains)

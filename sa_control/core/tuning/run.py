@@ -114,11 +114,15 @@ class Run:
             state, updates = self._undo_to
             self.state.restore(state)
             self.history.truncate(updates)
-            for part in self.parts:
-                part.restored()
+            self.tell_restored()
             raise
         self._note_change()
         self.save(only_if_due=True)
+
+    def tell_restored(self) -> None:
+        """Let each part catch up with a state that has been undone or loaded."""
+        for part in self.parts:
+            part.restored()
 
     def _commit(self) -> None:
         self._undo_to = self.state.snapshot(), len(self.history)

@@ -29,8 +29,7 @@ def resume(run: Run, checkpoint: Checkpoint, folder: RunFolder) -> None:
     """Take a checkpoint's state, and refuse to go on unless the environment and the policy are the same."""
     with reading(folder / CHECKPOINT):
         run.load(checkpoint)
-    for part in run.parts:
-        part.restored()
+    run.tell_restored()
     found = difference(run, run.referee.fingerprints(), by_policy=True)
     tuned = run.verified.fingerprint if run.verified else None  # which may have got further than the start
     if not found and tuned and tuned != run.fingerprint():

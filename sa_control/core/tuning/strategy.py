@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 from sa_control.core.rollout.episodes import Episode
 from sa_control.core.storage.history import History
@@ -98,6 +98,11 @@ class OneAfterAnother(Strategy):
 
     def advice(self) -> list[str]:
         return [*self._first.advice(), *self._second.advice()]
+
+    @contextlib.contextmanager
+    def guarded(self) -> Iterator[None]:
+        with self._first.guarded(), self._second.guarded():
+            yield
 
     def _current(self) -> Strategy:
         return self._first if self._first.is_due() else self._second

@@ -132,8 +132,12 @@ class CoSimulation:
 
     def _free(self) -> None:
         instance, self._instance = self._instance, None
-        if instance is not None:
-            instance.freeInstance()
+        if instance is None:
+            return
+        # Unless it is asked to now, a library from PythonFMU frees its state twice at exit, which can abort Python.
+        if finalise := getattr(instance.dll, "finalizePythonInterpreter", None):
+            finalise()
+        instance.freeInstance()
 
 
 def entry_names(variables: Sequence[Any]) -> list[str]:

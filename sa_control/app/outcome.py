@@ -8,8 +8,8 @@ from dataclasses import replace
 from typing import Any
 
 from sa_control.app.result import Result, as_json
-from sa_control.core.common.arrays import standard_error
 from sa_control.core.common.files import strict_json
+from sa_control.core.common.paired import error_of_mean
 from sa_control.core.storage.layout import RESULT
 from sa_control.core.tuning.closing.trajectories import step_responses, trajectories
 from sa_control.core.tuning.goal import Goal
@@ -60,7 +60,7 @@ def _fields_of_score(goal: Goal, score: FinalScore | None) -> dict[str, Any]:
     scores = score and score.verified
     return {
         "mean_return": goal.mean_return(scores) if scores else math.nan,
-        "standard_error": standard_error(goal.returns(scores)) if scores else math.nan,
+        "standard_error": error_of_mean(goal.returns(scores), score.rare_loss) if score and scores else math.nan,
         "specs_met": goal.specs_met(scores, score.is_unfit) if score and scores else None,
         "variant_returns": goal.variant_returns(scores) if scores else {},
         "score_episodes": scores.seeds if scores else 0,

@@ -141,7 +141,7 @@ class Tuner:
                 Stop("callback", run.budget.state.snapshot()) if self._stop_requested else run.loop(self._after_update)
             )
             self._stop_requested = False
-            self._warn([*remarks.warnings(run), *run.progress.lack_of_signal(_FEWEST_TO_COMPARE)])
+            self._warn([*remarks.warnings(run), *run.progress.signal.lack_of_signal(_FEWEST_TO_COMPARE)])
             run.save()
             handover = run.finish(stop)
             result = result_of(run, handover, self.notes)

@@ -78,7 +78,7 @@ def _in_trust_region(problem: Problem, radius: float) -> Problem:
         scale=min(scale, radius / 2),
         affordable=_LONGEST_CYCLE,
         most_stretch=None,
-        narrowest=0.0 if problem.is_network else problem.narrowest,
+        may_be_skewed=False,
         restarts=False,
         weight_decay=0.0,
     )

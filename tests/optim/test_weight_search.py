@@ -20,6 +20,7 @@ NEWTON_METHODS = [name for name in VALUE_METHODS if METHODS[name].twin]
 
 def search_for(size, algo="auto", options=None, **changes):
     problem = Problem(np.zeros(size), Box.of(None, size), 0, 1.0, widest=1.5, is_network=True, restarts=True)
+    changes = {"may_be_skewed": False} | changes  # the search alone, without the watch over its mean
     return build(algo, replace(problem, **changes), options or Options())
 
 
@@ -38,7 +39,7 @@ def test_whitened_directions_move_the_outputs_as_much_but_are_stretched_only_whe
     rng = np.random.default_rng(seed)
     axes, values = np.linalg.qr(rng.normal(size=(5, 5)))[0], np.array([0.0001, 0.02, 0.05, 0.9299, 4.0])
     metric, matrix = Metric((5,)), 7 * (axes * values) @ axes.T
-    metric.include(matrix)
+    metric.include(matrix, rows=64)
     whitener = metric.whitened(np.eye(5))
     assert np.trace(whitener @ matrix @ whitener.T) == pytest.approx(np.trace(matrix))
     variances = np.square(whitener @ axes).sum(axis=0)
@@ -47,7 +48,7 @@ def test_whitened_directions_move_the_outputs_as_much_but_are_stretched_only_whe
 
 def test_a_layer_that_changes_nothing_yet_keeps_its_directions():
     metric, rows = Metric((2, 2)), np.arange(8.0).reshape(2, 4)
-    metric.include(np.diag([0.0, 0.0, 1.0, 100.0]))
+    metric.include(np.diag([0.0, 0.0, 1.0, 100.0]), rows=64)
     assert np.array_equal(metric.whitened(rows)[:, :2], rows[:, :2]) and metric.whitened(rows)[0, 2] > rows[0, 2]
 
 
@@ -56,7 +57,7 @@ def test_a_step_is_kept_where_it_was_judged_and_mostly_dropped_elsewhere():
     # With a ridge of 0.2, the shares that are kept are 1.5·(1 + 0.04) / 1.6 and 1.5·0.04 / 0.6.
     for layers, kept in (((2, 2), [0.975, 0.975, 0.1, 0.1]), ((4,), [1, 1, 1, 1])):
         metric = Metric(layers)
-        metric.include(here + elsewhere)
+        metric.include(here + elsewhere, rows=64)
         assert metric.localised(np.ones(4), here) == pytest.approx(kept)
 
 
@@ -107,10 +108,16 @@ def test_noise_that_the_probes_share_is_no_stall():
 
 @pytest.mark.parametrize("restarts", [None, False])
 def test_stalls_shorten_the_steps_before_the_search_starts_again(restarts):
-    rng, search, shares = np.random.default_rng(0), search_for(10, options=Options(restarts=restarts)), []
+    rng, search, shares = (
+        np.random.default_rng(0),
+        search_for(10, options=Options(restarts=restarts, directions_per_update=5)),
+        [],
+    )
     while not search.state.restarts and search.state.updates < 600:
         shares.append(search.gains()["step_share"])
-        run(search, lambda x: rng.normal(), 1)
+        values = rng.normal(size=len(search.plan().points))
+        values[10:] = 0.0  # the iterate is neither ahead of an earlier one nor behind it
+        search.update(values, UpdateContext())
     assert shares == sorted(shares, reverse=True) and sorted(set(shares))[::-1][:5] == [0.7**k for k in range(5)]
     if restarts is False:
         assert search.state.restarts == 0 and search.state.x.any()
@@ -118,15 +125,46 @@ def test_stalls_shorten_the_steps_before_the_search_starts_again(restarts):
         assert search.state.restarts == 1 and not search.state.x.any() and search.gains()["step_share"] == 1
 
 
-def test_probes_stay_wide_until_hardly_any_wins():
-    def delta_after(wins, **changes):
-        search = search_for(10, options=Options(directions_per_update=5), restarts=False, **changes)
-        for _ in range(60):
-            search.update(np.append(np.arange(10.0), wins - 0.5), UpdateContext())
-        return search.state.delta
+def test_a_search_that_has_fallen_behind_its_start_goes_back_with_shorter_steps_until_it_gains():
+    rng, search = np.random.default_rng(0), search_for(10, options=Options(directions_per_update=5))
+    while not search.state.restarts:
+        points = search.plan().points
+        values = np.square(points).sum(axis=1)
+        values[:10] += 1e3 * rng.normal(size=10)  # only the probes are noisy
+        search.update(values, UpdateContext())
+    assert search.state.updates < 20 and not search.answer.any() and search.gains()["step_share"] == 0.3
+    run(search, np.sum, 70)
+    assert search.gains()["step_share"] == 1
 
-    assert 0.4 < delta_after(1, narrowest=0.5) < 0.6
-    assert delta_after(1) < 0.01 and delta_after(0, narrowest=0.5) < 0.1
+
+def test_few_distinct_observations_do_not_pass_for_directions_that_do_nothing():
+    rng, metric = np.random.default_rng(0), Metric((30,))
+    for update in range(300):
+        row = rng.normal(size=30)
+        metric.include(np.outer(row, row), rows=1)
+        if update % 20 == 0:
+            assert np.linalg.norm(metric.whitened(np.eye(30)), 2) < 2
+
+
+def overshoots(search):
+    """The sum of the weights is an action, which is clipped at −1."""
+    beyond = np.maximum(0.0, -1 - search.plan().points.sum(axis=1))
+    return lambda: beyond
+
+
+@pytest.mark.parametrize("algo", ["auto", "2rdsa-lex-dp", "1spsa"])
+def test_it_comes_back_from_where_every_action_is_clipped(algo):
+    search = search_for(8, algo, scale=0.1, restarts=False)
+    search.move_to(np.full(8, -2.0))
+    for _ in range(400):
+        actions = np.maximum(-1, search.plan().points.sum(axis=1))
+        search.update(np.minimum(1, (actions - 0.5) ** 2 / 2.25), UpdateContext(overshoots=overshoots(search)))
+    assert search.answer.sum() == pytest.approx(0.5, abs=0.2)
+
+
+def test_a_blank_network_that_finds_no_reward_widens_its_probes_although_some_are_clipped():
+    search = search_for(10)
+    assert run(search, lambda x: 0, 4, overshoots=overshoots(search)).delta == pytest.approx(1.5**4)
 
 
 @pytest.mark.parametrize("narrowing", [1.0, 0.25])

@@ -26,7 +26,7 @@ JOBS = {
     "loops": ("SA/Plant-v0", COUPLED, {"policy_kwargs": WEIGHTED}),
     "feedback": ("SA/LQR-v0", {}, {}),
     "discrete": ("Acrobot-v1", {}, {}),
-    "mlp": ("Pendulum-v1", {}, {"policy": "mlp:5,3"}),
+    "mlp": ("Pendulum-v1", {}, {"policy": "mlp:5,3", "score_episodes": 0}),
 }
 
 
@@ -50,7 +50,7 @@ class Compiled:
 @pytest.mark.parametrize("name", JOBS)
 def test_the_c_and_the_python_act_as_the_policy_does(name):
     env_id, kwargs, settings = JOBS[name]
-    policy, env = sa.tune(env_id, env_kwargs=kwargs, **settings, **RUN).policy, gym.make(env_id, **kwargs)
+    policy, env = sa.tune(env_id, env_kwargs=kwargs, **RUN | settings).policy, gym.make(env_id, **kwargs)
     assert sa.export(policy, f"{name}.c") == [Path(f"{name}.c"), Path(f"{name}.h")]
     sa.export(policy, "exported.py")
     compiled, module = Compiled(name, env.action_space), runpy.run_path("exported.py")

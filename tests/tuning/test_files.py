@@ -135,6 +135,9 @@ def test_every_wrong_value_in_a_policy_raises_only_our_error(name):
     assert refused > 100
 
 
+SAME_NEXT_STEP = {("newton", 1), ("newton", 2), ("pid", 2), ("pid", 3)}  # which no changed rule touches
+
+
 @pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_samples_still_open_whole(version):
     shutil.copytree(SAMPLES.with_name(f"version-{version}"), "copy")
@@ -146,24 +149,24 @@ def test_samples_still_open_whole(version):
         last_row = pd.read_csv(f"copy/{name}/history.csv").iloc[-1]
         with sa.Tuner(resume=f"copy/{name}") as tuner:
             assert tuner.history["steps"].tolist() == expected[name]["steps"]
-            has_changed = version == 1 or (version == 2 and name in ("network", "newton", "surrogate"))
+            has_changed = version < 4
             assert sum("goes on from its θ" in note for note in tuner.notes) == has_changed
             run = run_of(tuner)
             iterate = run.referee.bench.training.current().theta
             assert last_row[run.history.labels].tolist() == pytest.approx(iterate[: len(run.history.labels)])
             if (version, name) == (1, "network"):
                 assert iterate == pytest.approx(sa.load_policy(SAMPLES / name).theta)
-            if (version, name) == (2, "network"):
-                stored = json.loads((SAMPLES.with_name("version-2") / name / "checkpoint.json").read_text())
-                answer = decode(np.ndarray, stored["state"]["run"]["training"]["search"]["pace"]["mean"])
+            if version in (2, 3) and name == "network":
+                stored = json.loads((SAMPLES.with_name(f"version-{version}") / name / "checkpoint.json").read_text())
+                search = stored["state"]["run"]["training"]["search"]
+                answer = decode(np.ndarray, search["pace"]["mean"] if version == 2 else search["x"])
                 assert answer.any() and np.array_equal(run.referee.bench.training.search.answer, answer)
             step = tuner.step()["step_length"]
-            is_the_same_step = name == "newton" or not has_changed
+            is_the_same_step = not has_changed or (name, version) in SAME_NEXT_STEP
             assert step == pytest.approx(expected[name]["next_step"]) if is_the_same_step else step > 0
-    if version < 4:  # which left the optimiser's format as it was
-        optimizer = sa.load_optimizer("copy/optimizer.json")
-        optimizer.tell(np.arange(1, 5 if version == 1 else 6))
-        assert drive(optimizer, np.sum, 1).x == pytest.approx(expected["optimizer"])
+    optimizer = sa.load_optimizer("copy/optimizer.json")
+    optimizer.tell(np.arange(1, 5 if version == 1 else 6))
+    assert drive(optimizer, np.sum, 1).x == pytest.approx(expected["optimizer"])
     assert sa.compare(resume="copy/comparison").summary["return_iqm"].tolist() == pytest.approx(expected["comparison"])
 
 

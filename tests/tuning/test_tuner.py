@@ -63,7 +63,7 @@ def test_units_of_rewards_and_observations_do_not_matter(algo):
 def test_everything_is_counted_and_the_score_uses_fresh_seeds():
     seeds, steps = [], []
     result = sa.tune(lambda: Watched(gym.make("CartPole-v1"), seeds, steps), seed=0, workers=1)
-    assert (len(steps), len(seeds)) == (result.steps + result.score_steps, result.episodes + result.score_episodes)
+    assert (len(steps), len(seeds)) == (result.steps + result.score_steps, result.episodes + result.closing_episodes)
     assert not set(seeds[: result.episodes]) & set(seeds[result.episodes :])
 
 
@@ -203,7 +203,7 @@ def test_a_bonus_that_is_the_only_signal_is_kept():
 @pytest.mark.parametrize(("given", "form"), [({}, "subspace of 3"), ({"block": 5}, "22 blocks")])
 def test_the_lexicographic_cycle_runs_a_large_policy(given, form):
     result = sa.tune("HalfCheetah-v5", "2rdsa-lex-dp", score_episodes=1, **RUN | {"max_steps": 11_000} | given)
-    assert len(result.theta) == 108 and result.theta.any() and form in " ".join(result.notes)
+    assert len(result.theta) == 108 and result.history["step_length"].all() and form in " ".join(result.notes)
 
 
 @pytest.mark.parametrize(
@@ -233,5 +233,5 @@ def test_mistakes_are_refused_before_anything_is_written(settings, words):
 def test_episodes_are_whole_after_a_stall_unless_their_length_was_given(given, length):
     with sa.Tuner("Pendulum-v1", seed=0, workers=1, **given) as tuner:
         assert tuner.step()["episode_length"] < 200
-        bench_of(tuner).training.search.state.stalls.count = 1
+        bench_of(tuner).training.search.state.usual.stalls.count = 1
         assert tuner.step()["episode_length"] == length

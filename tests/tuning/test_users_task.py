@@ -122,7 +122,7 @@ def test_a_score_and_a_target_are_of_whole_episodes(terminates):
 def test_an_endless_episode_is_scored_at_the_cap_and_tried_only_once(monkeypatch):
     monkeypatch.setattr(whole_episodes, "LONGEST_EPISODE", 5000)
     result = sa.tune(Long(np.inf), max_steps=4000, **RUN | {"score_episodes": 3})
-    assert result.mean_return == pytest.approx(-1000) and result.score_steps == 5000 + 3 * 1000
+    assert result.mean_return == pytest.approx(-1000) and result.score_steps == 5000 + 2 * 3 * 1000
     with pytest.warns(sa.TuningWarning, match="no end, so 1,000 steps"):
         assert sa.evaluate(result.policy, Long(np.inf), episodes=2).steps == 2000
 

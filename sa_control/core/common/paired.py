@@ -14,9 +14,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sa_control.core.common.arrays import LARGEST, Array, standard_error
+from sa_control.core.common.errors import counted
 from sa_control.core.common.state import stored_as
 
 _CLEAR_LEAD = 2.0  # standard errors, which noise alone seldom reaches
+_UNSEEN_LOSSES = 2  # added to those seen, as in Agresti and Coull's interval for a chance
 FALSE_ALARM = 0.01  # the chance of a wrong verdict that is accepted where a test can state one
 
 
@@ -75,8 +77,8 @@ class Criterion:
         self.spec_units = np.array(spec_units, dtype=float)
         self.worst_case = worst_case
 
-    def compare(self, scores: Scores, opponent: Scores) -> PairedComparison:
-        """Compare two policies on the seeds that both have played."""
+    def compare(self, scores: Scores, opponent: Scores, rare_loss: float = 0.0) -> PairedComparison:
+        """Compare two policies on the seeds that both have played. Either may hide losses of size `rare_loss`."""
         seeds = min(scores.seeds, opponent.seeds)
         scores = scores.first(seeds)
         opponent = opponent.first(seeds)
@@ -85,21 +87,23 @@ class Criterion:
             return PairedComparison(math.inf if faults < opponents_faults else -math.inf)
         both = np.clip(_without_failures(np.concatenate([scores.returns, opponent.returns])), -LARGEST, LARGEST)
         own, other = self._aggregated(both[:seeds]), self._aggregated(both[seeds:])
-        is_separated = own.min() > other.max() and 1 / math.comb(2 * seeds, seeds) <= FALSE_ALARM
-        return _mean_gain(own - other)._replace(is_separated=bool(is_separated))
+        is_separated = not rare_loss and own.min() > other.max() and 1 / math.comb(2 * seeds, seeds) <= FALSE_ALARM
+        return _mean_gain(own - other, rare_loss)._replace(is_separated=bool(is_separated))
 
-    def compare_with_target(self, scores: Scores, target: float) -> PairedComparison:
+    def compare_with_target(self, scores: Scores, target: float, rare_loss: float = 0.0) -> PairedComparison:
         """Compare a policy with one that keeps every spec and always scores `target`."""
         returns = self.returns(scores)
         if self.violation(scores) or np.isinf(returns).any() or math.isinf(target):
             return PairedComparison(-math.inf)
-        return _mean_gain(returns - target)
+        return _mean_gain(returns - target, rare_loss)
 
-    def best_of(self, contenders: Sequence[Scores], standard_errors: float = _CLEAR_LEAD) -> int:
+    def best_of(
+        self, contenders: Sequence[Scores], standard_errors: float = _CLEAR_LEAD, rare_loss: float = 0.0
+    ) -> int:
         """Return the index of the best contender. An earlier one stands, unless a later one is a clear win."""
         best = 0
         for index, scores in enumerate(contenders[1:], 1):
-            if self.compare(scores, contenders[best]).is_clear_win(standard_errors):
+            if self.compare(scores, contenders[best], rare_loss).is_clear_win(standard_errors):
                 best = index
         return best
 
@@ -126,8 +130,30 @@ class Criterion:
         return returns[:, returns.mean(axis=0).argmin()] if self.worst_case else returns.mean(axis=1)
 
 
-def _mean_gain(gains: Array) -> PairedComparison:
-    return PairedComparison(float(gains.mean()), standard_error(gains) if len(gains) > 1 else 0.0)
+def error_of_mean(samples: Array, rare_loss: float) -> float:
+    """Return the standard error of the samples' mean, which may have missed losses of that size."""
+    return error_with_losses(standard_error(samples), rare_loss, len(samples))
+
+
+def error_with_losses(error: float, rare_loss: float, samples: int) -> float:
+    """Return a mean's standard error, enlarged since samples with few rare losses or none make it look too small."""
+    return math.hypot(error, math.sqrt(_UNSEEN_LOSSES) * rare_loss / samples) if rare_loss else error
+
+
+def describe_rare_losses(costs: Array, rare_loss: float, unit: str) -> str:
+    """Return a sentence on the rare losses that a search has met, and on how many a mean of these costs holds."""
+    finite = costs[np.isfinite(costs)]
+    met = np.count_nonzero((finite - np.median(finite)) / rare_loss > 0.5) if finite.size else 0
+    kind = "losses" if rare_loss > 0 else "gains"
+    return (
+        f"The search met rare {kind} of about {abs(rare_loss):.3g}. The mean holds {met:,} of them in "
+        f"{counted(len(costs), unit)}, and its standard error allows for more."
+    )
+
+
+def _mean_gain(gains: Array, rare_loss: float) -> PairedComparison:
+    error = standard_error(gains) if len(gains) > 1 else 0.0
+    return PairedComparison(float(gains.mean()), error_with_losses(error, rare_loss, len(gains)))
 
 
 def _without_failures(returns: Array) -> Array:

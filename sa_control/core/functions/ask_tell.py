@@ -20,6 +20,7 @@ from sa_control.core.functions.session import FunctionRecipe, Session, function_
 from sa_control.core.optim.box import Box
 from sa_control.core.optim.options import Options
 from sa_control.core.settings.keywords import OptionKeywords, shows_keywords
+from sa_control.core.storage.migrations import watched_for_the_mean
 from sa_control.core.storage.records import Stored, encode, load_into
 from sa_control.core.storage.state_files import read_record, write_record
 
@@ -195,5 +196,5 @@ def load_optimizer(path: PathLike) -> Optimizer:
     with reading(path):
         saved = read_record(path, "optimizer", SavedOptimizer)
         session = Session(saved.recipe)
-        load_into(session.search.state, saved.search)
+        load_into(session.search.state, watched_for_the_mean(saved.search, encode(session.search.state)))
     return Optimizer(session, saved.awaited)

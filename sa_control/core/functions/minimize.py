@@ -81,8 +81,8 @@ def minimize(
         integrality: True for each coordinate that takes only whole numbers.
 
     Returns:
-        An `OptimizeResult` with `x`, `fun`, `success`, `message`, `nfev`, `nit`, `jac`, `hess` (if there is one),
-        `gains`, `algo`, `form` and `seed`.
+        An `OptimizeResult` with `x`, `fun` (a mean), its `standard_error`, `success`, `message`, `nfev`, `nit`, `jac`,
+        `hess` (if there is one), `gains`, `algo`, `form` and `seed`.
 
     Raises:
         UsageError: for a mistake in an argument, an option that does not apply, or a NaN from `f`.
@@ -127,7 +127,8 @@ def _fixed_point(objective: CountedFunction | None, x: Array) -> OptimizeResult:
     value, calls = (float(objective(x[None], [0])[0]), 1) if objective else (math.nan, 0)
     message = "The bounds fix every coordinate, so x is the only point."
     success = value != math.inf
-    return OptimizeResult(x=x, fun=value, nfev=calls, nit=0, success=success, status=int(not success), message=message)
+    found = {"x": x, "fun": value, "standard_error": math.nan, "nfev": calls, "nit": 0}
+    return OptimizeResult(**found, success=success, status=int(not success), message=message)
 
 
 def _check_gradients(session: Session, has_jac: bool) -> None:
@@ -158,9 +159,12 @@ class _Descent:
         objective = self._objective
         measure = self._measure
         stop = self._descend(callback, maxiter, tol)
-        verdict = self._judge.decide(self._budget - measure.calls, self._level)
+        if self._judge.owes_duel():
+            self._judge.duel(self._room())
+        verdict = self._judge.decide(self._room(), self._level)
         status = stop.status or (0 if verdict.success else 1)
         result = OptimizeResult(x=verdict.x, fun=verdict.value, success=status == 0, status=status)
+        result.standard_error = verdict.standard_error
         result.update(message=f"{stop.message} {verdict.remark}".strip(), nit=session.search.state.updates)
         result.update(nfev=objective.calls if objective else 0, njev=0 if measure is objective else measure.calls)
         result.update(algo=session.recipe.algo, form=session.search.form, seed=session.recipe.seed)
@@ -179,9 +183,12 @@ class _Descent:
             plan = session.plan()
             updates = state.updates
             before = state.x
-            reserve = self._judge.reserve if measure.calls else 0  # the first update may take the whole budget
-            if measure.calls + len(plan.points) > self._budget - reserve:
-                return StopStatus("The budget is used up.")
+            reserve = self._judge.reserve() if measure.calls else 0  # the first update may take the whole budget
+            if len(plan.points) > self._room() - reserve:
+                if not self._judge.owes_duel():
+                    return StopStatus("The budget is used up.")
+                self._judge.duel(self._room())
+                continue
             values = measure(plan.points, plan.seeds)
             session.update(values)
             self._judge.see(plan.points, values)
@@ -199,6 +206,10 @@ class _Descent:
             if short_steps > len(before) + 2:  # every coordinate has had its turn
                 return StopStatus("The steps are shorter than tol.")
 
+    def _room(self) -> int:
+        """Return what is left of the budget. Beside gradients, the judge's values of f count too."""
+        return self._budget - self._measure.calls - (0 if self._measure is self._objective else self._judge.spent)
+
     def _asks_to_stop(self, callback: Callable[..., Any]) -> bool:
         x = self._session.answer()
         updates = self._session.search.state.updates
@@ -213,7 +224,7 @@ class _Descent:
 
     def _value_at(self, x: Array, updates: int) -> float:
         """Measure once more for the callback, or return the probes' mean if the budget has nothing to spare."""
-        if self._objective is None or self._objective.calls + self._judge.reserve >= self._budget:
+        if self._objective is None or self._objective.calls + self._judge.reserve() >= self._budget:
             return self._level
         seeds = Stream(self._session.recipe.seed, Purpose.SELECTION).seeds(updates, 1)
         return float(self._objective(x[None], seeds)[0])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from sa_control.core.optim.mean.search import TrueToMean
 from sa_control.core.optim.papers.methods import METHODS
 from sa_control.core.optim.papers.recursion import Recursion
 from sa_control.core.optim.papers.warmup import WarmedUp
@@ -14,7 +15,8 @@ _FEWEST_GRADIENTS = 3  # whole ones, that a budget must pay for
 
 def size_advice(algo: str, search: Search, budget: float) -> str | None:
     """Return a warning if the search is unlikely to get far in `budget` measurements. A paper's preset gets none."""
-    recursion = search.newton if isinstance(search, WarmedUp) else search
+    usual = search.usual if isinstance(search, TrueToMean) else search
+    recursion = usual.newton if isinstance(usual, WarmedUp) else usual
     if not isinstance(recursion, Recursion) or search.options.preset or search.takes_gradients:
         return None
     blocks = recursion.blocks

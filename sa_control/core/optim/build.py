@@ -14,6 +14,7 @@ from sa_control.core.common.fields import label
 from sa_control.core.common.limits import MAX_DENSE_HESSIAN, MAX_PARAMETERS, MAX_PROBE_VALUES
 from sa_control.core.common.seeds import Purpose, Stream
 from sa_control.core.optim.advice import MOST_AVERAGED
+from sa_control.core.optim.mean.search import TrueToMean
 from sa_control.core.optim.options import Options
 from sa_control.core.optim.papers.directions import UserCycle
 from sa_control.core.optim.papers.estimators import Estimator
@@ -45,6 +46,16 @@ _DEFAULT_PROBE_VALUES = MAX_PROBE_VALUES / 10  # an update that nobody asked to 
 
 def build(algo: str, problem: Problem, options: Options) -> Search:
     """Build the search that `algo` names, or raise a UsageError that says why there can be none."""
+    search = _named(algo, problem, options)
+    name = canonical(algo)
+    is_ours = name == "auto" or name in METHODS
+    steps_by_raw_values = options.preset or options.step_size or takes_gradients(name)
+    blocks_steps = options.max_worsening is not None  # which would refuse most of the raw search's
+    is_watched = is_ours and problem.may_be_skewed and not (steps_by_raw_values or blocks_steps)
+    return TrueToMean(search) if is_watched else search
+
+
+def _named(algo: str, problem: Problem, options: Options) -> Search:
     size = len(problem.start)
     if size > MAX_PARAMETERS:
         raise UsageError(f"{size:,} parameters are more than the limit of {MAX_PARAMETERS:,}. Tune fewer.")

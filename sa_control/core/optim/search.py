@@ -33,8 +33,9 @@ class Problem:
     outlier_ratio: float = 1e8  # a value this many times further from the best than usual is clipped
     longest_step: float | None = None  # in probe lengths, where values say little of what lies beyond the probes
     avoids_failures: bool = True  # while measurements fail, the answer is a point around which none did
+    may_be_skewed: bool = True  # by chance, so that the mean and the usual value can disagree
     # What `auto` may do
-    narrowest: float = 0.0  # δ, to which the probes may shrink
+    narrowest: float = 0.0  # δ, to which Newton steps may shrink the probes
     widest: float = 4.0  # times the first δ, until x has moved further than that
     # The factor by which each coordinate's scale may be too small; None if the scales are known.
     most_stretch: Array | None = None
@@ -55,6 +56,8 @@ class UpdateContext(NamedTuple):
     objective: str = ""  # names what they measure; values under different names cannot be compared
     narrowing: float = 1.0  # a factor on the problem's narrowest δ, and on a network's widest
     jacobian: Array | None = None  # of a network's outputs at x, on some of that update's observations
+    # How far beyond their bounds each point's actions lay, or 0 unless most were clipped. Only ties need it.
+    overshoots: Callable[[], Array] | None = None
 
 
 class Plan(NamedTuple):
@@ -94,8 +97,6 @@ class Search:
     form: str  # how it probes, in words
     takes_gradients = False
     compares_updates = False  # it learns only from how one update's values differ from earlier ones
-    most_trials = 0  # measurements of a second batch, in which a step proves itself
-    takes_jacobians = False
 
     def __init__(self, problem: Problem, options: Options) -> None:
         self.problem = problem
@@ -113,6 +114,14 @@ class Search:
         """
         raise NotImplementedError
 
+    def takes_jacobian(self) -> bool:
+        """Return whether the next call of `update` has a use for one."""
+        return False
+
+    def most_trials(self) -> int:
+        """Return the most measurements that the next update takes after its first batch, as to prove a step."""
+        return 0
+
     def hessian(self) -> Array | None:
         """Return the raw estimate as an N×N matrix, if the search has one."""
         return None
@@ -125,6 +134,22 @@ class Search:
 
     def has_stalled(self) -> bool:
         """Return whether it has found, since its start, that it had stopped gaining."""
+        return False
+
+    def is_gaining(self) -> bool:
+        """Return whether a test of its own shows that it still gains, though noise may hide that in its values."""
+        return False
+
+    def has_run_its_course(self) -> bool:
+        """Return whether it has tried all that it does about a stall."""
+        return True
+
+    def rare_loss(self) -> float:
+        """Return the size of the rare losses that chance has brought, which is negative for gains, or 0 if none."""
+        return 0.0
+
+    def has_left_the_usual(self) -> bool:
+        """Return whether its answer gives up something in the usual case, for a better mean."""
         return False
 
     def gains(self) -> dict[str, float]:

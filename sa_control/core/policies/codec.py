@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-_NO_BOUND = 1e9  # environments write a bound beyond this where they mean none
+NO_BOUND = 1e9  # environments write a bound beyond this where they mean none
 _LARGEST_EXACT = 2.0**53  # whole number in a double
 
 
@@ -118,7 +118,7 @@ class Levels:
         self._varying = np.flatnonzero(low < high)
         self.size = len(self._varying)
         self.width = len(low)
-        has_low, has_high = low > -_NO_BOUND, high < _NO_BOUND
+        has_low, has_high = low > -NO_BOUND, high < NO_BOUND
         low, high = np.where(has_low, low, 0.0), np.where(has_high, high, 0.0)
         both = has_low & has_high
         self._gain = np.where(both, (high - low + (1 if self.is_integer else 0)) / 2, 1.0)

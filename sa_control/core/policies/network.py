@@ -6,20 +6,29 @@ import copy
 import math
 import re
 from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from sa_control.core.common.arrays import Array, Mask, finite_array
+from sa_control.core.common.arrays import LARGEST, Array, Mask, finite_array
 from sa_control.core.common.errors import UsageError
 from sa_control.core.common.fields import parsed, switch
 from sa_control.core.common.files import plain_keys
 from sa_control.core.common.limits import MAX_PARAMETERS
-from sa_control.core.policies.codec import Decoder, Encoder, flat_mask, forward, masked
+from sa_control.core.policies.codec import Decoder, Encoder, Levels, flat_mask, forward, masked
 from sa_control.core.policies.flat import Flat
-from sa_control.core.policies.normaliser import MOST_SAMPLED_FEATURES, Moments, Normaliser, Observed, buffer_steps
+from sa_control.core.policies.normaliser import (
+    MOST_SAMPLED_FEATURES,
+    Moments,
+    Normaliser,
+    Observed,
+    Precision,
+    buffer_steps,
+)
 from sa_control.core.policies.parameterisation import (
+    SATURATED,
     ActionNoise,
     Adjustment,
     BatchedPolicy,
@@ -41,7 +50,6 @@ _HIDDEN_START = 2.0  # enough to bend the tanh from the first update
 _FIRST_ACTION_PROBE = 0.6  # of a lone action's half-range; several actions share it
 _FIRST_PROBE_OF_MLP = 1.2  # its hidden layers must be shaken too
 _WIDEST_PROBE = 1.5  # times that probe; wider ones only saturate the actions
-_NARROWEST_PROBE = 0.36  # with narrower ones a policy drifts to the edge of failing, and no probe shows it
 _MOST_OUTPUTS = 32  # for which a Jacobian is quick to take
 _GENTLER_WITH_INIT = 4  # a policy that already works is disturbed that much less
 _WEIGHT_DECAY = 0.1  # a linear policy's unused weights would otherwise wander until every action saturates
@@ -69,7 +77,7 @@ class Network(Parameterisation):
     """θ holds each layer's weights, row by row, and then its biases."""
 
     def __init__(self, name: str, spaces: Spaces, uses_masks: bool, start: Candidate | None = None) -> None:
-        """A `start` brings its normaliser, which then stays as it is."""
+        """A `start` brings its normaliser, which stays as it is for every feature that it does not ignore."""
         self.name = name
         self.spaces = spaces
         self.uses_masks = uses_masks
@@ -93,9 +101,18 @@ class Network(Parameterisation):
             )
         self._units, self._start_spread = self._scales()
         self.action_share = 1.0  # the share of the action's range that an output of 1 reaches
-        self.start: Array = start[0] if start else np.zeros(self.size)
+        self._precision = Precision.of(spaces.observation, self.encoder.numeric)
+        self.start = self._without_idle_weights(start) if start else np.zeros(self.size)
         self._saved_normaliser = start[1] if start else None
         self.defaults = self._defaults(is_blank=start is None)
+
+    def _without_idle_weights(self, start: Candidate) -> Array:
+        """Return θ with zeros for the features that its normaliser ignores, since they may vary from now on."""
+        theta = start.theta.copy()
+        if start.normaliser is not None:
+            outputs, inputs, _ = self._shapes[0]
+            theta[: outputs * inputs] *= np.tile(start.normaliser.gain != 0, outputs)
+        return theta
 
     def _scales(self) -> tuple[Array, Array]:
         """Return each weight's unit, and the spread of its random start in that unit."""
@@ -117,7 +134,6 @@ class Network(Parameterisation):
         layers = tuple(outputs * inputs + biases for outputs, inputs, biases in self._shapes)
         return Defaults(
             search=SearchDefaults.for_weights(probe / gentler, _WIDEST_PROBE * gentler)._replace(
-                narrowest=per_action * _NARROWEST_PROBE if is_blank else 0.0,
                 layers=layers if has_jacobian else (),
                 weight_decay=_WEIGHT_DECAY if self.name == "linear" else 0.0,
             ),
@@ -126,7 +142,7 @@ class Network(Parameterisation):
             episode_length="auto",
             fewest_confirming=64,
             divergence_is_a_result=False,
-            start_competes=not is_blank,
+            start_is_chosen=not is_blank,
             side_by_side=True,
             explores=is_blank,
         )
@@ -178,11 +194,20 @@ class Network(Parameterisation):
         return (theta - self.start) / self._units
 
     def normaliser(self, moments: Moments | None) -> Normaliser:
-        if self._saved_normaliser is not None:
-            return self._saved_normaliser
+        saved = self._saved_normaliser
         if moments is None:
-            return Normaliser(np.zeros(self.encoder.size), np.ones(self.encoder.size))
-        return moments.normaliser(self.encoder.numeric)
+            return saved or Normaliser(np.zeros(self.encoder.size), np.ones(self.encoder.size))
+        learnt = moments.normaliser(self.encoder.numeric, self._precision)
+        if saved is None:
+            return learnt
+        return Normaliser(*(np.where(saved.gain != 0, old, new) for old, new in zip(saved, learnt, strict=True)))
+
+    def follows_observations(self) -> bool:
+        return self._saved_normaliser is None or not self._saved_normaliser.gain.all()
+
+    def taken_for_rounding(self, moments: Moments) -> list[int]:
+        is_ignored = (moments.squares > 0) & (self.normaliser(moments).gain == 0)
+        return np.flatnonzero(is_ignored).tolist()
 
     def stored(self, candidate: Candidate) -> dict[str, Any]:
         normaliser = candidate.normaliser or self.normaliser(None)
@@ -206,6 +231,21 @@ class Network(Parameterisation):
             columns = [by_weights, slopes[..., :biases], *columns]
             slopes = slopes @ weights * (1 - seen**2)[:, None, :]
         return np.concatenate(columns, axis=2) * self._units
+
+    def overshoot(self, theta: Array, normaliser: Normaliser | None, features: Array) -> float:
+        low, high = self._output_bounds
+        is_bounded = low < high
+        outputs = forward(self.stacked(theta[None], normaliser), features)
+        beyond = np.maximum(outputs - high, low - outputs)[:, is_bounded] / (high - low)[is_bounded]
+        is_saturated = beyond.size and np.mean(beyond > 0) >= SATURATED
+        return float(np.clip(beyond, 0.0, LARGEST).mean()) if is_saturated else 0.0
+
+    @cached_property
+    def _output_bounds(self) -> Array:
+        """Return a row of the lowest outputs that are not clipped, and one of the highest. Both are 0 for a logit."""
+        parts = self.decoder.parts
+        bounds = [(each.low, each.high) if isinstance(each, Levels) else np.zeros((2, each.width)) for each in parts]
+        return np.clip(np.hstack([np.zeros((2, 0)), *bounds]), -LARGEST, LARGEST)
 
     def _layers(self, thetas: Array) -> Layers:
         layers = []

@@ -8,10 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sa_control.core.common.arrays import Array, Indices
+from sa_control.core.common.arrays import Array, Indices, Mask
+from sa_control.core.policies.codec import NO_BOUND, leaves, limits
 
 _BLOWN_UP_VARIANCE = 1e3  # times the usual; an unstable episode would swamp the statistics
 _ROUNDING_OF_MEAN = 1e-12  # of a mean; a smaller spread is no variation
+_ROUNDING_OF_DOUBLES = 1e-13  # of the numbers that a feature is computed from; some hundred operations leave as much
 _BUFFER_STEPS = 256  # of one episode's features, whose statistics are taken at once since that is quicker
 _BUFFER_VALUES = 2**16  # which bounds that buffer for wide observations
 _SAMPLED_STEPS = 16  # of each such buffer, that are kept for the Jacobians
@@ -23,6 +25,29 @@ class Normaliser(NamedTuple):
 
     centre: Array
     gain: Array
+
+
+class Precision(NamedTuple):
+    """What a space says of each feature's rounding."""
+
+    epsilon: Array  # of its type of number
+    bounds: Array  # its largest size, or infinity
+
+    @classmethod
+    def of(cls, space: dict[str, Any], numeric: Mask) -> Precision:
+        """Return that of the features of an observation space, of which some are `numeric`."""
+        epsilons = []
+        sizes = []
+        for _, leaf in leaves(space):
+            if "Discrete" not in leaf["type"]:
+                low, high = limits(leaf)
+                dtype = np.dtype(leaf["dtype"])
+                sizes += np.maximum(-low, high)[low < high].tolist()
+                epsilons += [float(np.finfo(dtype).eps) if dtype.kind == "f" else 0.0] * int(np.sum(low < high))
+        precision = cls(np.zeros(len(numeric)), np.ones(len(numeric)))
+        precision.epsilon[numeric] = epsilons
+        precision.bounds[numeric] = [size if size < NO_BOUND else np.inf for size in sizes]
+        return precision
 
 
 class Moments(NamedTuple):
@@ -57,13 +82,24 @@ class Moments(NamedTuple):
             episodes = [each for each, grown in zip(episodes, growth, strict=True) if grown <= limit]
         return reduce(Moments.merged, episodes, self)
 
-    def normaliser(self, numeric: Any) -> Normaliser:
+    def is_rounding(self, precision: Precision) -> Mask:
+        """Return which features have varied by no more than rounding does, as a constraint's residual does.
+
+        What they are computed from is taken to be of size 1, unless their bounds or all the features are smaller.
+        """
+        spread = np.sqrt(self.squares / max(1, self.samples))
+        is_bounded = precision.bounds < np.inf
+        operands = np.minimum(1.0, np.where(is_bounded, precision.bounds, np.hypot(self.mean, spread).max(initial=0.0)))
+        around_zero = operands * np.maximum(_ROUNDING_OF_DOUBLES, precision.epsilon * is_bounded)
+        return spread <= np.maximum(around_zero, np.maximum(_ROUNDING_OF_MEAN, precision.epsilon) * np.abs(self.mean))
+
+    def normaliser(self, numeric: Mask, precision: Precision) -> Normaliser:
         """Make the normaliser. Indicators pass unchanged, and a feature that has never varied is ignored until it does.
 
         A mean that is small beside the spread is mostly left in: removing it would break a task's symmetry.
         """
         variance = self.squares / max(1, self.samples)
-        varies = numeric & (np.sqrt(variance) > _ROUNDING_OF_MEAN * np.abs(self.mean))
+        varies = numeric & ~self.is_rounding(precision)
         variance = np.where(varies, variance, 1.0)
         left_in = self.mean / (1 + (self.mean**2 / variance) ** 2)
         gain = np.where(varies, 1 / np.sqrt(variance + left_in**2), ~numeric)

@@ -18,6 +18,7 @@ BatchedPolicy = Callable[
     [Array, Any], Array
 ]  # rows of flat observations, and of masks or None, to rows of flat actions
 Fail = Callable[[int, Exception], None]  # ends the episode of a row whose law has raised an error
+SATURATED = 0.5  # the share of its actions that are clipped, from which that is taken for the cause of a tie
 
 
 class ActionNoise(NamedTuple):
@@ -55,7 +56,7 @@ class Defaults:
     episode_length: Literal["auto", "full"]  # in training
     fewest_confirming: int  # episodes that confirm a target
     divergence_is_a_result: bool  # an overflow ranks last, as an unstable loop should, and does not stop the run
-    start_competes: bool  # somebody chose it, so it is scored, and handed back if it wins
+    start_is_chosen: bool  # by somebody, so it is the first best policy, and the result shows its score
     side_by_side: bool = False  # one policy call can serve several episodes
     explores: bool = False  # random actions are allowed, to start the normaliser and to feed a surrogate
     reads_any_observation: bool = False  # of any shape, and of no fixed size too
@@ -180,6 +181,30 @@ class Parameterisation:
     def jacobian(self, theta: Array, normaliser: Normaliser | None, features: Array) -> Array:
         """Return how each output changes with each coordinate, for each row of features. It needs `layers`."""
         raise NotImplementedError
+
+    def overshoot(self, theta: Array, normaliser: Normaliser | None, features: Array) -> float:
+        """Return how far beyond their bounds the actions for some rows of features lie before they are clipped.
+
+        It is their mean distance as a share of their range, or 0 unless they are saturated.
+        """
+        return 0.0
+
+    def share_at_limits(self, actions: Array) -> float:
+        """Return the share of these flat actions that lie on a limit. Choices and whole numbers are left out."""
+        low, high = self.action_limits()
+        is_real = np.zeros(len(low), dtype=bool)
+        for leaf in Flat(self.spaces.action).leaves:
+            is_real[leaf.place] = np.dtype(leaf.space["dtype"]).kind == "f"
+        at_limits = ((actions <= low) | (actions >= high))[:, is_real & (low < high)]
+        return float(at_limits.mean()) if at_limits.size else 0.0
+
+    def follows_observations(self) -> bool:
+        """Return whether its normaliser has anything to learn from the episodes."""
+        return False
+
+    def taken_for_rounding(self, moments: Moments) -> list[int]:
+        """Return the features that its normaliser ignores although they have varied."""
+        return []
 
     def player(self, theta: Array, normaliser: Normaliser | None) -> Callable[..., Any]:
         """Return a function from observation to action, for one episode."""

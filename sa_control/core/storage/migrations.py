@@ -14,7 +14,7 @@ from sa_control.core.storage.records import decode, encode
 
 Plain = dict[str, Any]
 _GOES_ON = "whose search has since been improved. It goes on from its θ."
-_SEARCH_HAS_CHANGED = f"This run comes from sa-control 0.2, {_GOES_ON}"
+_SEARCH_HAS_CHANGED = f"This run comes from an earlier release of sa-control, {_GOES_ON}"
 _PID_SETTINGS_SINCE = {
     2: ("set_point_index", "measurement_index", "set_point_weight", "derivative_on"),
     3: ("bias", "integral_low", "integral_high"),
@@ -45,25 +45,38 @@ def migrate_policy(document: Plain) -> Plain:
 
 
 def with_todays_search(run: Plain, notes: Sequence[str], new_run: Plain) -> tuple[Plain, list[str]]:
-    """Return a stored run and its notes, with the search for a network's weights if a `new_run` of its task has that.
+    """Return a stored run and its notes, with the kind of search that a `new_run` of its task has.
 
     It goes on from the earlier search's answer. A file does not say whether its policy is a network, so this migration
     waits until the policy has been made.
     """
-
-    def has_weight_search(each: Plain) -> bool:
-        return "stalls" in each.get("training", {}).get("search", {})
-
-    if has_weight_search(run) or not has_weight_search(new_run):
+    if "training" not in run:
         return run, list(notes)
     search = run["training"]["search"]
-    x = search["pace"]["mean"] if "pace" in search else search["x"]
-    kept = {key: search[key] for key in ("updates", "measurements", "recent", "restarts") if key in search}
-    if "frame" in search:
-        kept["delta"] = math.sqrt(np.mean(decode(np.ndarray, search["frame"]["matrix"]) ** 2))
-    training = run["training"] | {"search": kept | {"x": x, "safe_x": x, "stalls": {"rival": x}}}
+    todays = new_run["training"]["search"]
+    if "usual" in search or "usual" not in todays:
+        return run, list(notes)
+    if "stalls" in todays["usual"] and "stalls" not in search:
+        search = _as_weight_search(search)
+    training = run["training"] | {"search": watched_for_the_mean(search, todays)}
     has_said_so = any(note.endswith(_GOES_ON) for note in notes)
     return run | {"training": training}, list(notes) if has_said_so else [*notes, _SEARCH_HAS_CHANGED]
+
+
+def watched_for_the_mean(search: Plain, todays: Plain) -> Plain:
+    """Return a stored search inside the watch over its mean, if today's has that, as none had before version 4."""
+    if "usual" in search or "usual" not in todays:
+        return search
+    return {key: value for key, value in search.items() if key in todays} | {"usual": search}
+
+
+def _as_weight_search(search: Plain) -> Plain:
+    """Before version 3, a network's weights had the same searches as everything else."""
+    x = search["pace"]["mean"] if "pace" in search else search["x"]
+    kept: Plain = {key: search[key] for key in ("updates", "measurements", "recent", "restarts") if key in search}
+    if "frame" in search:
+        kept["delta"] = math.sqrt(np.mean(decode(np.ndarray, search["frame"]["matrix"]) ** 2))
+    return kept | {"x": x, "safe_x": x, "stalls": {"rival": x}}
 
 
 def _with_released_id(stored: Plain) -> None:
@@ -173,10 +186,11 @@ def _checkpoint_from_3(stored: Plain) -> Plain:
     stored.pop("lost_types", None)
     run = stored["run"]
     run["progress"] = run["training"].pop("progress")
+    run["signal"] = _take(run["progress"], "has_signal")
     rounds = run.pop("rounds", None)
     peak_limit = run.pop("robustness", {})
     if stored["recipe"]["settings"].get("rig"):
-        return stored | {"run": {"meter": run["meter"], "progress": run["progress"], "rig": rounds}}
+        return stored | {"run": _take(run, "meter progress signal") | {"rig": rounds}}
     if rounds:
         run["rounds"] = rounds | {"references": [_as_recording(each) for each in rounds["references"]]}
     if peak_limit.get("responses"):  # without any, the limit on Ms is as new, or the run had none
@@ -206,5 +220,6 @@ _MIGRATIONS: dict[tuple[str, int], Callable[[Plain], Plain]] = {
     ("optimizer", 2): _optimizer_from_2,
     ("comparison", 2): _comparison_from_2,
     ("checkpoint", 3): _checkpoint_from_3,
+    ("optimizer", 3): lambda stored: stored,  # `watched_for_the_mean` follows, once its search has been made
     ("comparison", 3): _comparison_from_3,
 }

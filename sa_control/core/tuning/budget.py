@@ -50,6 +50,7 @@ class BudgetState(State):
     lockstep_safe: bool = True  # copies do not disturb each other
     fresh_copies: bool = False  # only a new copy repeats an episode
     is_reward_changed: bool = False  # by a wrapper, in some episode
+    seeds_differ: bool = False  # one policy has had different returns
     scoring_steps: int = 0  # the longest that a score's episode may be, once one has ended by itself beyond the cap
     is_endless: bool = False  # an episode has gone on far beyond the cap
 
@@ -195,6 +196,7 @@ class Budget(Part):
                 some = seeds[first : first + _MOST_AT_ONCE]
                 thetas = np.broadcast_to(policy.theta, (len(some), len(policy.theta)))
                 episodes += self.play(occasion, self.batch(thetas, some, policy.normaliser, variant=variant, **more))
+            self.state.seeds_differ |= len({each.total for each in episodes if not each.failure}) > 1
         return by_variant
 
     def scores(self, occasion: str, policy: Candidate, seeds: list[int]) -> Scores:

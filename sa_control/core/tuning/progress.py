@@ -1,11 +1,11 @@
-"""What the probes' true returns say about a run: its row of the history, and whether it has any signal."""
+"""What the probes' true returns say about a run: its row of the history, and what it may promise."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from statistics import fmean
+from dataclasses import dataclass, field
+from statistics import fmean, median
 
 from sa_control.core.common.arrays import Array
 from sa_control.core.common.errors import EpisodeError
@@ -14,9 +14,12 @@ from sa_control.core.rollout.episodes import Episode
 from sa_control.core.storage.history import History
 from sa_control.core.tuning.budget import Budget, BudgetState
 from sa_control.core.tuning.part import Part
+from sa_control.core.tuning.signal import Signal
 from sa_control.core.tuning.task import Task
 
-_BARREN_UPDATES = 20  # with no signal the user is told, and with no episode that works the run stops
+_BARREN_UPDATES = 20  # with no episode that works, after which the run stops
+_FEWEST_PROBES = 3  # whose returns span what one step can change
+_KEPT_DROPS = 5  # fewer may be a few bad steps
 
 
 @stored_as(promised_return="hope")
@@ -27,7 +30,8 @@ class ProgressState(State):
     episode_length: float  # of full episodes
     promised_return: float = -math.inf  # what the iterate might score
     first_return: float | None = None
-    has_signal: bool = False
+    latest_worst: float = -math.inf  # return, in the latest update
+    drops: list[float] = field(default_factory=list)  # the latest, by which all of an update's probes fell below that
     failed_updates: int = 0  # in a row, without one good episode
 
 
@@ -45,6 +49,7 @@ class Progress(Part):
     def __init__(self, task: Task, budget: Budget) -> None:
         self.state = ProgressState(float(task.horizon))
         self.history = History(task.parameterisation.labels())
+        self.signal = Signal(task)
         self._horizon = task.horizon
         self._budget = budget
 
@@ -57,6 +62,7 @@ class Progress(Part):
         its `probe_size` and `step_length`.
         """
         row = self._summarise(episodes, length)
+        self.signal.see(episodes)
         if self.state.failed_updates >= _BARREN_UPDATES:
             raise EpisodeError(
                 f"Every episode of {self.state.failed_updates} updates failed. {self._budget.last_failure}"
@@ -70,17 +76,13 @@ class Progress(Part):
         row["training_return"] = row["mean_return"]
         self.history.append(row | columns, theta)
 
-    def warnings(self) -> list[str]:
-        return self.lack_of_signal(_BARREN_UPDATES)
+    def inner_parts(self) -> Sequence[Part]:
+        return (self.signal,)
 
-    def lack_of_signal(self, fewest_updates: int) -> list[str]:
-        """Return a warning if at least so many updates have been made, and every probe has had the same return."""
-        if len(self.history) < fewest_updates or self.state.has_signal:
-            return []
-        return [
-            "There is no signal: every probe has had the same return. Try a denser reward, longer episodes "
-            "(max_episode_steps), a larger probe_size, or a start that earns something (init)."
-        ]
+    def cost_of_a_bad_seed(self) -> float:
+        """Return by how much the probes have fallen together again and again, or 0. One step does not do that."""
+        drops = self.state.drops
+        return median(drops) if len(drops) == _KEPT_DROPS else 0.0
 
     def _summarise(self, episodes: Sequence[Episode], length: int) -> dict[str, float]:
         """Return the columns of the history that follow from the episodes, and bring the state up to date."""
@@ -98,9 +100,12 @@ class Progress(Part):
             state.promised_return = sorted(projected)[-1 - quarter]
             if state.first_return is None:
                 state.first_return = totals[0]
-            state.has_signal |= totals[0] != totals[-1] or (len(episodes) == 1 and totals[0] != state.first_return)
             if are_whole:
                 state.episode_length = fmean(len(episode.rewards) for episode in good)
+        are_probes = are_whole and len(good) >= _FEWEST_PROBES
+        if are_probes and totals[-1] < state.latest_worst:
+            state.drops = [*state.drops[1 - _KEPT_DROPS :], state.latest_worst - totals[-1]]
+        state.latest_worst = totals[0] if are_probes else -math.inf
         return {
             "mean_return": mean(totals),
             "lower_quartile": totals[quarter],

@@ -20,6 +20,7 @@ class FinalScore(NamedTuple):
     scores: Scores  # to choose by: a constraint that could not be verified keeps its predicted value
     first_episodes: list[Episode]
     is_exact: bool = False  # the seed makes no difference
+    rare_loss: float = 0.0  # the size of those that tuning has met, which a few episodes may miss
     fingerprint: Fingerprint | None = None  # of its first episode, where that shows more than the run's own
     findings: Mapping[str, Any] = MappingProxyType({})  # of the inspections, by their fields in the result
     is_unfit: bool = False  # an inspection has ruled it out, as for an unstable loop, so it meets no spec

@@ -65,10 +65,8 @@ class Task:
         """Return the one that episodes are played with."""
         return self.runner.parameterisation
 
-    def start(self) -> Candidate | None:
-        """Return the policy before tuning, if somebody chose it. A blank network does not compete."""
-        if not self.defaults.start_competes:
-            return None
+    def start(self) -> Candidate:
+        """Return the policy before tuning."""
         theta = self.parameterisation.theta(np.zeros(self.parameterisation.size))
         return Candidate(theta, self.parameterisation.normaliser(None))
 

@@ -20,4 +20,5 @@ class Workbench:
         self.progress = progress
         self.calibration = Calibration(task, budget, records_whole)
         self.training = Training(task, budget, progress, search)
-        self.best = BestSoFar(budget, task.seed, task.start())
+        first_best = task.start() if task.defaults.start_is_chosen else None  # a blank network meets the final score
+        self.best = BestSoFar(budget, task.seed, first_best, search.rare_loss)

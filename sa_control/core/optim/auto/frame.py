@@ -10,7 +10,7 @@ import numpy as np
 from sa_control.core.common.arrays import LARGEST, Array, length
 from sa_control.core.common.state import State
 from sa_control.core.optim.options import Options
-from sa_control.core.optim.safeguards.trust_radius import MOST_WIDENING, WIDENING
+from sa_control.core.optim.safeguards.ties import MOST_WIDENING, WIDENING
 from sa_control.core.optim.search import Problem
 
 _MOST_SHAPED = 40  # coordinates; beyond, a frame is only its diagonal, since its shape would take too long to learn
@@ -63,6 +63,11 @@ class Frame:
     def distance(self, move: Array) -> float:
         """Return the length of a move, in probe lengths."""
         return length(self.directions(move)) / math.sqrt(self._size)
+
+    def reaches_a_bound(self, x: Array) -> bool:
+        """Return whether the usual probes around x are clipped."""
+        box = self._problem.box
+        return box.bounded and bool((np.minimum(x - box.low, box.high - x) < self._widths()).any())
 
     def gradient(self, rows: Array, probes: Array) -> Array | None:
         """Return the papers' estimate mean(s·d), from the values at x + δd and then at x − δd, or None if one has

@@ -20,6 +20,9 @@ _MISFITS_PER_WAIT = 10  # after that many in a row, a fit is tried one update le
 _LEAST_RADIUS = 0.5  # in probe lengths, so that a Newton step can always be tried
 _RADIUS_GROWTH = 1.5  # times a step that has held
 _TINY_RIDGE = 1e-12  # keeps a fit solvable where its points coincide
+# A Newton step leaves a direction alone whose slope and curvature are below either of these, as errors are.
+_NO_EFFECT = 0.1  # of the fit's error
+_FLAT = 1e-9  # of the largest curvature
 _BISECTIONS = 40  # for the step's length; each gains one bit
 
 
@@ -86,12 +89,14 @@ class Quadratics:
         state.misfits = state.misfits + 1 if fit is None else 0
         if fit is None:
             return None
-        step = frame.offsets(_lowest(fit.gradient, fit.hessian, state.radius)) * math.sqrt(size)
+        step = frame.offsets(_lowest(fit, state.radius)) * math.sqrt(size)
         if not (free := self._box.open_towards(x, step)).all():  # keep to the bounds that hold x
             if not free.any():
                 return None
             basis = np.linalg.qr(inverse[:, free])[0]
-            inner = _lowest(basis.T @ fit.gradient, basis.T @ fit.hessian @ basis, state.radius)
+            inner = _lowest(
+                FittedQuadratic(basis.T @ fit.gradient, basis.T @ fit.hessian @ basis, fit.error), state.radius
+            )
             step = frame.offsets(basis @ inner) * math.sqrt(size) * free
         state.hessian = inverse.T @ fit.hessian @ inverse
         curvatures, axes = np.linalg.eigh(fit.hessian)
@@ -129,10 +134,14 @@ def _fit(points: Array, values: Array, groups: Array) -> FittedQuadratic | None:
     return FittedQuadratic(coefficients[:size], upper + upper.T, error * sizes[-1] / math.sqrt(len(values)))
 
 
-def _lowest(gradient: Array, hessian: Array, radius: float) -> Array:
+def _lowest(fit: FittedQuadratic, radius: float) -> Array:
     """Return a quadratic's lowest point within a ball around the origin."""
-    curvatures, axes = np.linalg.eigh(hessian)
-    slopes = axes.T @ gradient
+    curvatures, axes = np.linalg.eigh(fit.hessian)
+    slopes = axes.T @ fit.gradient
+    has_effect = np.abs(slopes) + np.abs(curvatures) > max(_NO_EFFECT * fit.error, _FLAT * np.abs(curvatures).max())
+    if not has_effect.any():
+        return 0 * slopes
+    curvatures, axes, slopes = curvatures[has_effect], axes[:, has_effect], slopes[has_effect]
     if curvatures[0] > 0 and length(slopes / curvatures) <= radius:
         return -axes @ (slopes / curvatures)
     low = max(0.0, -curvatures[0])

@@ -18,10 +18,19 @@ from sa_control.core.optim.auto.axis_scaling import MOST_SCALED_AXES, AxisScalin
 from sa_control.core.optim.auto.frame import Frame, FrameState
 from sa_control.core.optim.auto.quadratic import Quadratics, QuadraticsState
 from sa_control.core.optim.auto.step_size import StepSizeAdaptation, StepSizeState
-from sa_control.core.optim.auto.steps import WANTED_WINS, Parabolas, pairs_for, probe_growth, rank_step, share_of_wins
+from sa_control.core.optim.auto.steps import (
+    WANTED_WINS,
+    Parabolas,
+    pairs_for,
+    probe_growth,
+    rank_weights,
+    share_of_wins,
+)
 from sa_control.core.optim.options import Options
 from sa_control.core.optim.papers.directions import RotatingFrame
+from sa_control.core.optim.safeguards.homing import homing
 from sa_control.core.optim.safeguards.rollback import Rollback, RollbackState
+from sa_control.core.optim.safeguards.ties import Ties, TiesState
 from sa_control.core.optim.search import Plan, Problem, Search, SearchState, UpdateContext
 
 _MOST_SHRINKING = 0.6  # of δ in one Newton step
@@ -32,6 +41,7 @@ _ENOUGH_TRUST = 0.4  # the share of Newton points that must beat every probe, fo
 _TRUST_RATE = 0.25  # of that running share, which so remembers about four points
 _RETRY_EVERY = 8  # updates; without trust, a Newton point is still tried this often
 _NOISE_MEMORY = 0.85  # the factor by which the estimate of the noise may fall in an update
+_FULL_HOMING = 0.5  # the step share below which the pull home fades fast, or it would hold back a weak signal
 _NOISE_ALONE = 4  # a fit whose error is within that many noises has no bias to speak of
 
 
@@ -56,6 +66,7 @@ class AutoState(SearchState):
     step_size: StepSizeState
     quadratics: QuadraticsState
     rollback: RollbackState
+    ties: TiesState
     axis_scaling: AxisScaling | None = None
     proposal: NewtonPoint | None = None
     row: int = 0  # of the cycle
@@ -71,7 +82,6 @@ class Auto(Search):
 
     state: AutoState
     form = "the axes of a rotating frame"
-    most_trials = 1
 
     def __init__(self, problem: Problem, options: Options) -> None:
         super().__init__(problem, options)
@@ -82,12 +92,14 @@ class Auto(Search):
         self._step_size = StepSizeAdaptation(problem.start, self._pairs)
         self._quadratics = Quadratics(problem)
         self._rollback = Rollback()
+        self._ties = Ties()
         self.state = AutoState(
             problem.start,
             frame=self._frame.state,
             step_size=self._step_size.state,
             quadratics=self._quadratics.state,
             rollback=self._rollback.state,
+            ties=self._ties.state,
         )
         is_free = options.adapt_probe is not False and not (options.probe_size or options.directions_per_update)
         is_affordable = size <= MOST_SCALED_AXES and 2 * size < (problem.affordable or math.inf)
@@ -122,6 +134,7 @@ class Auto(Search):
             self._end(x)
             return
         self._quadratics.remember(plan.points, values, self._group(context))
+        self._ties.see(values.min() == values.max())
         rollback_point = self._rollback.rollback_point(x, values, context.objective)
         if rollback_point is not None and state.rollback.since_failure and self._frame.distance(rollback_point - x) < 1:
             rollback_point = None  # a probe has been about as near to that point, so the failure comes from the seed
@@ -131,7 +144,8 @@ class Auto(Search):
             self._frame.resize(_MOST_SHRINKING)
             self._end(x)
         elif values.min() == values.max():
-            self._frame.widen()
+            if self._ties.call_for_wider_probes():
+                self._frame.widen()
             self._end(x)
         else:
             self._step(rows, plan, values)
@@ -151,12 +165,15 @@ class Auto(Search):
             state.gradient = fit.gradient
             slack = min(fit.error, state.noise)
             otherwise, value = (best, least) if least < centre - slack else (x, centre)
+            share_of_noise = slack / (fit.error or 1.0)
+            step = homing(fit.step, x - self.problem.start, self.problem.scale, share_of_noise)
             state.proposal = NewtonPoint(
-                self._within_reach(x + fit.step), seed, centre + slack, otherwise, value, wins, fit.error
+                self._within_reach(x + step), seed, centre + slack, otherwise, value, wins, fit.error
             )
             return
         parabolas = Parabolas.through(probes, centre)
-        by_ranks = x + frame.offsets(rank_step(probes) @ rows)
+        # Only as far as the probes have gone, or a bound that clips them would draw x towards it.
+        by_ranks = x + rank_weights(probes) @ (plan.points[:-1] - x)
         state.gradient = frame.gradient(rows, probes)
         if self._trusts_newton() or state.updates % _RETRY_EVERY == 0:
             cycles = max(1, len(rows) / self._size)
@@ -208,7 +225,8 @@ class Auto(Search):
     def _step_by_ranks(self, goal: Array, wins: float) -> None:
         share = self.state.step_size.share
         x = self._damped(goal, wins)
-        self._frame.stretch(self.state.step_size.path, share, self._pairs)
+        if not self._frame.reaches_a_bound(x):  # which bends the steps, and would tie the other coordinates to it
+            self._frame.stretch(self.state.step_size.path, share, self._pairs)
         self._frame.resize(probe_growth(wins - WANTED_WINS, self._size, share))
         self._end(x, averaged=True)
 
@@ -216,9 +234,10 @@ class Auto(Search):
         """Return the share of the way to the goal that recent steps have earned."""
         x = self.state.x
         share = self.state.step_size.share
-        frame = self._frame
-        self._step_size.follow(frame.directions(goal - x), wins)
-        return self._within_reach(x + share * (goal - x))
+        weight = min(1.0, share / _FULL_HOMING) ** 2
+        step = homing(weight * (goal - x), x - self.problem.start, self.problem.scale, 1 - share) / weight
+        self._step_size.follow(self._frame.directions(step), wins)
+        return self._within_reach(x + share * step)
 
     def _end(self, x: Array, averaged: bool = False) -> None:
         if averaged:
@@ -258,6 +277,9 @@ class Auto(Search):
         if safer is not None:
             return safer
         return super().answer if self.options.average_iterates else self.problem.box.clip(self.state.step_size.mean)
+
+    def most_trials(self) -> int:
+        return 1
 
     def hessian(self) -> Array | None:
         return self.state.quadratics.hessian

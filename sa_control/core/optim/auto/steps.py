@@ -65,11 +65,16 @@ def compressed(values: Array) -> Array:
     return np.log1p(gaps / (2 * typical)) + np.where(values == np.inf, 1.0, 0.0)
 
 
-def rank_step(probes: Array) -> Array:
-    """Return the step to a weighted mean of the better probes. The weights sum to 1, and equal values share theirs."""
+def rank_weights(probes: Array) -> Array:
+    """Return a weight for each probe, larger for a better one. They sum to 1, and equal values share theirs."""
     by_rank = np.maximum(0, np.log((_SELECTED_SHARE * len(probes) + 0.5) / np.arange(1, len(probes) + 1)))
     running = np.append(0, by_rank.cumsum() / by_rank.sum())
     ordered = np.sort(probes)
     first, last = np.searchsorted(ordered, probes, "left"), np.searchsorted(ordered, probes, "right")
-    plus, minus = ((running[last] - running[first]) / (last - first)).reshape(2, -1)
+    return (running[last] - running[first]) / (last - first)
+
+
+def rank_step(probes: Array) -> Array:
+    """Return the step to a weighted mean of the better probes, as a share of each direction."""
+    plus, minus = rank_weights(probes).reshape(2, -1)
     return plus - minus

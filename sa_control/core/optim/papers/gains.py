@@ -13,7 +13,7 @@ from sa_control.core.optim.options import Options
 from sa_control.core.optim.outliers import Outliers, OutliersState
 from sa_control.core.optim.papers.hessian import Average
 from sa_control.core.optim.papers.probes import Block, Perturbations
-from sa_control.core.optim.search import ProbeShape
+from sa_control.core.optim.search import ProbeShape, UpdateContext
 
 # ASP section II-D: the lowest exponents for which the recursion converges, and A as a share of the updates.
 STEP_DECAY = 0.602  # α
@@ -35,11 +35,11 @@ class StepRule:
         """Return the length of an offset, for each row of the block's next draw."""
         raise NotImplementedError
 
-    def screen(self, values: Array, probes: Perturbations, objective: str) -> Array:
-        """Return the values as the estimator should see them. Only values of one `objective` can be compared."""
+    def screen(self, values: Array, probes: Perturbations, context: UpdateContext) -> Array:
+        """Return the values as the estimator should see them."""
         raise NotImplementedError
 
-    def step(self, block: Block, gradient: Array, direction: Array, is_newton: bool) -> Array:
+    def step(self, block: Block, x: Array, gradient: Array, direction: Array, is_newton: bool) -> Array:
         """Return the step against `direction`. Only a Newton direction has a length that means something."""
         raise NotImplementedError
 
@@ -125,11 +125,11 @@ class FixedGains(StepRule):
             k = np.full(directions.count, block.sweep + 1.0)
         return self._reach / k**self.probe_decay
 
-    def screen(self, values: Array, probes: Perturbations, objective: str) -> Array:
+    def screen(self, values: Array, probes: Perturbations, context: UpdateContext) -> Array:
         has_failure = values.ndim == 1 and values.max() == np.inf
         return self._outliers.tame(values) if has_failure else values
 
-    def step(self, block: Block, gradient: Array, direction: Array, is_newton: bool) -> Array:
+    def step(self, block: Block, x: Array, gradient: Array, direction: Array, is_newton: bool) -> Array:
         return direction * (-self._step_size / (block.sweep + 1 + self.state.offset) ** self._step_decay)
 
     def gains(self) -> dict[str, float]:

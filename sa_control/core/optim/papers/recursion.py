@@ -46,26 +46,25 @@ class Recursion(Search):
         self.state = RecursionState(problem.start, rule=rule.state)
         self.takes_gradients = blocks.widest.takes_gradients
         self.compares_updates = blocks.widest.one_sided
-        self.most_trials = 0 if options.max_worsening is None else 2
         self.form = blocks.widest.directions.form
         if blocks.count > 1:
             self.form += f", in {blocks.count:,} blocks of up to {blocks.widest.directions.size}"
         self._planned: tuple[int, Perturbations] | None = None  # after that many updates
 
-    def _next_iterate(self, values: Array, objective: str) -> Array:
+    def _next_iterate(self, values: Array, context: UpdateContext) -> Array:
         """Make one update. A first-order method has no Hessian, and steps along the gradient: DP (2), RDSA (4)."""
         state = self.state
         rule = self.rule
         x = self.state.x.copy()
         probes = self._probes()  # probe: x ± δ·d, RDSA (18)
         block = probes.block
-        values = rule.screen(values, probes, objective)
+        values = rule.screen(values, probes, context)
         gradient, estimate = probes.estimate(values)  # estimate: RDSA (5), (7), (19), (24); ASP (2.2)
         gradient = rule.refine_gradient(gradient, x, probes, values)
         average = self._average(probes, values, estimate)  # average: ASP (2.1b), RDSA (17)
         gradient = hessian.gradient_at(x[block.axes], gradient, probes, average)
         direction, is_newton = self._direction(block, gradient, average)  # positive definite map: Υ in RDSA (16)
-        x[block.axes] += rule.step(block, gradient, direction, is_newton)  # step: ASP (2.1a), RDSA (16), DP (3)
+        x[block.axes] += rule.step(block, x, gradient, direction, is_newton)  # step: ASP (2.1a), RDSA (16), DP (3)
         state.gradient = np.zeros(len(x))
         state.gradient[block.axes] = gradient
         state.probe_size = float(probes.delta[0])
@@ -96,7 +95,7 @@ class Recursion(Search):
             self._accept(rollback_point)
             return
         with np.errstate(over="ignore", invalid="ignore"):
-            x = self._next_iterate(values, context.objective)
+            x = self._next_iterate(values, context)
             if not length(x) < _DIVERGED_LENGTH:
                 raise UsageError("The iterate diverged. Lower step_size, give bounds, or leave the gains unset.")
         if self._too_long(x - state.x):
@@ -110,6 +109,9 @@ class Recursion(Search):
     def answer(self) -> Array:
         safer = self.rule.safer_answer()
         return super().answer if safer is None else safer
+
+    def most_trials(self) -> int:
+        return 0 if self.options.max_worsening is None else 2
 
     def hessian(self) -> Array | None:
         if not self.state.averages:

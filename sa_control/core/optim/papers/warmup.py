@@ -29,7 +29,6 @@ class WarmedUp(Search):
         self.newton = newton
         self.state = WarmedUpState(newton.problem.start, twin=twin.state, newton=newton.state, allowance=allowance)
         self.takes_gradients = newton.takes_gradients
-        self.most_trials = newton.most_trials
         self.form = f"{newton.form}, after a first-order warm-up of {allowance:,} measurements"
 
     @property
@@ -56,6 +55,9 @@ class WarmedUp(Search):
         state.probe_size = latest.probe_size
         state.step_length = latest.step_length
         state.updates = state.twin.updates + state.newton.updates
+
+    def most_trials(self) -> int:
+        return self.newton.most_trials()
 
     def hessian(self) -> Array | None:
         return self.newton.hessian()

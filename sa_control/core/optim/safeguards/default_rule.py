@@ -7,16 +7,19 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from sa_control.core.common.arrays import Array, Mask, length
+from sa_control.core.common.arrays import LARGEST, Array, Mask, length
 from sa_control.core.common.state import State, stored_as
 from sa_control.core.optim.options import Options
 from sa_control.core.optim.outliers import Outliers, OutliersState
 from sa_control.core.optim.papers.gains import StepRule
 from sa_control.core.optim.papers.hessian import Average
 from sa_control.core.optim.papers.probes import Block, Blocks, Perturbations
+from sa_control.core.optim.safeguards.homing import homing
 from sa_control.core.optim.safeguards.rollback import Rollback, RollbackState
+from sa_control.core.optim.safeguards.saturation import overshoots_of_ties
+from sa_control.core.optim.safeguards.ties import Ties, TiesState
 from sa_control.core.optim.safeguards.trust_radius import Geometry, TrustRadius, TrustState
-from sa_control.core.optim.search import ProbeShape, Problem
+from sa_control.core.optim.search import ProbeShape, Problem, UpdateContext
 
 _UNLIMITED = 1e12  # probe lengths; stands for no limit, and keeps the arithmetic finite
 _STEP_RANGE = 16  # the longest step over the shortest, where the problem limits steps
@@ -41,6 +44,7 @@ class DefaultRuleState(State):
     trust: TrustState
     outliers: OutliersState
     rollback: RollbackState
+    ties: TiesState
     last_steps: dict[int, float] = field(default_factory=dict)  # their lengths, by block
     spread_of_averages: float = 0.0  # of the values that the Hessians come from
     last_cycle: dict[str, Array] = field(default_factory=dict)  # a one-measurement method's values, by objective
@@ -74,7 +78,8 @@ class DefaultRule(StepRule):
         self._trust = TrustRadius(options.trust_radius, reach, _geometry(problem, blocks))
         self._outliers = Outliers(problem.outlier_ratio)
         self._rollback = Rollback()
-        self.state = DefaultRuleState(self._trust.state, self._outliers.state, self._rollback.state)
+        self._ties = Ties()
+        self.state = DefaultRuleState(self._trust.state, self._outliers.state, self._rollback.state, self._ties.state)
 
     def expect_shared_noise(self) -> None:
         if self._problem.longest_step is None and self._blocks.cost > 1:
@@ -126,19 +131,23 @@ class DefaultRule(StepRule):
     def forget_levels(self) -> None:
         self._rollback.forget()
 
-    def screen(self, values: Array, probes: Perturbations, objective: str) -> Array:
+    def screen(self, values: Array, probes: Perturbations, context: UpdateContext) -> Array:
         estimator = probes.block.estimator
         if estimator.takes_gradients:
             return values
         if self._problem.avoids_failures:
             values = self._outliers.with_codes_as_failures(values)
         if estimator.one_sided:
-            screened = self._against_last_cycle(values, objective, estimator.directions.period)
+            screened = self._against_last_cycle(values, context.objective, estimator.directions.period)
             if screened is None:
                 return np.zeros_like(values)
         else:
             screened = self._outliers.tame(values)
-        if not screened.any() and values.max() < np.inf:
+            overshoots = overshoots_of_ties(values, context)
+            if not screened.any() and np.ptp(overshoots):  # they stand in for values that differ as usual
+                screened = overshoots * ((self._outliers.usual_spread or 1.0) / np.ptp(overshoots))
+        self._ties.see(not screened.any() and values.max() < np.inf)
+        if self._ties.call_for_wider_probes():
             self._trust.widen()
         return screened
 
@@ -196,8 +205,18 @@ class DefaultRule(StepRule):
         floor = average.error + _ROUNDING_OF_EIGENVALUES * float(np.abs(average.matrix).max())
         return floor if 0 < floor < math.inf else None
 
-    def step(self, block: Block, gradient: Array, direction: Array, is_newton: bool) -> Array:
-        return self._trust.step(block, gradient, direction, is_newton)
+    def step(self, block: Block, x: Array, gradient: Array, direction: Array, is_newton: bool) -> Array:
+        blindness = self._blindness()
+        step = self._trust.step(block, gradient, direction, is_newton, blindness)
+        return homing(step, (x - self._problem.start)[block.axes], self._problem.scale, blindness)
+
+    def _blindness(self) -> float:
+        """Return 1 if the steps change the values no more than one update's probes differ, and less if by more.
+
+        Steps that are long beside the probes and change so little are steps of noise. Gradients give 0.
+        """
+        change = self._rollback.usual_change()
+        return 0.0 if change is None else min(1.0, self._outliers.usual_spread / (change or 1 / LARGEST)) ** 2
 
     def stepped(self, block: Block, distance: float) -> None:
         self.state.last_steps = {**self.state.last_steps, block.number: distance}

@@ -25,6 +25,7 @@ class RollbackState(State):
     spread: float = 0.0
     objective: str = ""
     latest_level: float = math.inf
+    lowest_level: float = math.inf  # so that a code for failure is known even where every probe returns it
     changes: list[float] = field(default_factory=list)
     safe_x: Array | None = None
     since_failure: float = math.inf  # updates
@@ -44,12 +45,19 @@ class Rollback:
         """Return the latest point whose probes all worked, while failures are near."""
         return self.state.safe_x if self.state.since_failure < _REMEMBERED_CHANGES else None
 
+    def usual_change(self) -> float | None:
+        """Return how much the level changes in an update, once that is known. Wins and losses mostly leave it alone."""
+        changes = self.state.changes
+        if len(changes) < _FEWEST_CHANGES:
+            return None
+        return median_low(changes) or min(filter(None, changes), default=0.0)
+
     def rollback_point(self, x: Array, values: Array, objective: str) -> Array | None:
         """Return the point to go back to, if even the best value around x is clearly worse than that point's."""
         state = self.state
         if objective != state.objective:
             state.restore(RollbackState(objective=objective))
-        usual = median_low(state.changes) if len(state.changes) >= _FEWEST_CHANGES else None
+        usual = self.usual_change()
         good = self._without_failures(x, values, (usual or 0.0) + state.spread)
         margin = _BLATANT_SETBACK * state.spread if usual is None else _CLEAR_SETBACK * usual + state.spread
         if state.x is not None and (state.x != x).any():
@@ -64,7 +72,9 @@ class Rollback:
     def _without_failures(self, x: Array, values: Array, usual_difference: float) -> list[float]:
         """Return the values that are real measurements, in order."""
         state = self.state
-        limit = min(LARGEST, min(state.level, values.min()) + (FAILURE_CODE_RATIO * usual_difference or math.inf))
+        limit = min(
+            LARGEST, min(state.lowest_level, values.min()) + (FAILURE_CODE_RATIO * usual_difference or math.inf)
+        )
         good = sorted(value for value in values.tolist() if value < limit)
         state.since_failure = state.since_failure + 1 if len(good) == len(values) else 0
         if state.since_failure or state.safe_x is None:
@@ -77,6 +87,7 @@ class Rollback:
         if state.latest_level < math.inf:
             state.changes = [*state.changes[1 - _REMEMBERED_CHANGES :], abs(level - state.latest_level)]
         state.latest_level = level
+        state.lowest_level = min(state.lowest_level, level)
         if state.x is None or level <= state.level or (state.x == x).all():
             state.x = x
             state.level = level

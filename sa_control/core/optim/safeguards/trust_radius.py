@@ -12,9 +12,8 @@ import numpy as np
 from sa_control.core.common.arrays import Array, length
 from sa_control.core.common.state import State, stored_as
 from sa_control.core.optim.papers.probes import Block
+from sa_control.core.optim.safeguards.ties import MOST_WIDENING, WIDENING
 
-WIDENING = 1.5  # of the probes after a tie, since only a wider probe can find a slope
-MOST_WIDENING = 100.0  # after many ties, so that a flat function does not send them to infinity
 _NARROWING = 0.8  # of what ties have widened, at each step that has a signal again
 _LONGEST_MEMORY = 20  # gradient norms, against which the newest is judged
 _LARGEST_NORM = 2.0  # times the usual one; a larger gradient is probably noise, and steps no further
@@ -22,6 +21,8 @@ _RADIUS_RATE = 0.8  # the logarithm of the radius changes by up to this in a ste
 _WORST_OVERSHOOT = -1.5  # a slope that has reversed by more is probably noise, and is clipped to this
 _REVERSALS_TO_SLOW = 4  # that many reversals weigh as much as one more update in the span
 _REVERSAL_FORGETTING = 0.02  # of the reversals, for each span of steps that agree
+_BRAKING = 0.2  # of a step of noise as long as a probe, so that the radius shrinks where it would wander
+_REVERSALS_TO_BRAKE = 10  # in spans; with that many the braking has half its strength
 _ALIGNED_COSINE = 0.8  # the cosine above which steps towards a root count as falling short
 _LARGEST_DAMPING = 10  # over the span, when each estimate sees only one direction
 _RADIUS_LEAD = 4  # the radius is kept to that many times the usual Newton step
@@ -76,8 +77,8 @@ class TrustRadius:
         state.path = np.zeros_like(state.path)
         state.widening = 1.0
 
-    def step(self, block: Block, gradient: Array, direction: Array, is_newton: bool) -> Array:
-        """Return a step against `direction`, no longer than the radius allows."""
+    def step(self, block: Block, gradient: Array, direction: Array, is_newton: bool, blindness: float) -> Array:
+        """Return a step against `direction`, no longer than the radius allows. With `blindness`, noise shrinks it."""
         state = self.state
         geometry = self.geometry
         span = self.geometry.span
@@ -89,7 +90,7 @@ class TrustRadius:
         memory = 2 + min(_LONGEST_MEMORY, 2 * int(span))
         state.norms = [*state.norms[-memory:], norm]
         size = min(_LARGEST_NORM, norm / median_high(state.norms))
-        factor = self._adaptation(gradient, heading, size, block.axes)
+        factor = self._adaptation(gradient, heading, size, block.axes, blindness)
         if is_newton and state.damping * norm < state.radius * state.widening:
             most = 1.0 if geometry.full_gradient else _LARGEST_DAMPING / span
             state.damping = min(most, max(state.damping * factor, 1 / (span * (2 + block.sweep))))
@@ -103,7 +104,7 @@ class TrustRadius:
         state.widening = max(1.0, state.widening * _NARROWING)
         return heading * -(min(state.damping * norm, allowed) if is_newton else allowed * size)
 
-    def _adaptation(self, gradient: Array, heading: Array, size: float, axes: slice) -> float:
+    def _adaptation(self, gradient: Array, heading: Array, size: float, axes: slice, blindness: float) -> float:
         """Return a factor for the radius, which is above 1 if the recent steps stopped short."""
         state = self.state
         geometry = self.geometry
@@ -121,6 +122,8 @@ class TrustRadius:
         state.reversals = state.reversals + 1 if signal < 0 else state.reversals * (1 - _REVERSAL_FORGETTING / span)
         if geometry.root:  # steps that merely agree may be circling the root
             signal -= _ALIGNED_COSINE * size / (1 + state.reversals)
+        wandering = blindness * state.reversals / (state.reversals + _REVERSALS_TO_BRAKE * span)
+        signal -= _BRAKING * wandering * state.radius / state.reach
         return math.exp(
             _RADIUS_RATE * signal / math.sqrt(span + state.reversals / (_REVERSALS_TO_SLOW * geometry.blocks))
         )

@@ -15,6 +15,10 @@ from sa_control.core.common.arrays import Array
 from sa_control.core.common.state import State
 
 _METRIC_MEMORY = 20  # updates in F's running mean; the observations drift as the policy learns
+# Rows of J for each weight. With fewer, as from episodes of one step, a direction that was never seen would pass for
+# one that does nothing, and be stretched.
+_FEWEST_ROWS = 2  # before F is used
+_REMEMBERED_ROWS = 5
 # Of F's mean eigenvalue: directions that move the outputs less are not stretched any further. Hidden layers have many
 # such directions, along which they are far from linear.
 _DAMPING = 0.0002  # for a linear policy
@@ -30,6 +34,7 @@ class MetricState(State):
 
     matrix: Array | None = None
     updates: int = 0
+    rows: int = 0  # distinct ones of J, in all those updates
 
 
 class Metric:
@@ -48,19 +53,21 @@ class Metric:
         Plain directions hardly try the difference of two nearly equal inputs, such as stacked frames.
         """
         matrix = self.state.matrix
-        if matrix is None:
+        if matrix is None or self.state.rows < _FEWEST_ROWS * len(matrix):
             return rows
         if self._whiteners is None or self._whiteners[0] is not matrix:
             damping = _DAMPING_WITH_HIDDEN_LAYERS if self._has_hidden_layers else _DAMPING
             self._whiteners = matrix, [_whitener(matrix[layer, layer], damping) for layer in self._layers]
         return np.hstack([rows[:, layer] @ each for layer, each in zip(self._layers, self._whiteners[1], strict=True)])
 
-    def include(self, latest: Array) -> None:
-        """Take the F of one update's observations into the mean."""
+    def include(self, latest: Array, rows: int) -> None:
+        """Take the F of one update's observations into the mean. Its J has that many distinct rows."""
         state = self.state
         state.updates += 1
+        state.rows += rows
+        memory = max(_METRIC_MEMORY, _REMEMBERED_ROWS * len(latest) * state.updates / state.rows)
         before = latest if state.matrix is None else state.matrix
-        state.matrix = before + (latest - before) / min(_METRIC_MEMORY, state.updates)
+        state.matrix = before + (latest - before) / min(memory, state.updates)
 
     def localised(self, step: Array, latest: Array) -> Array:
         """Return a step that changes the outputs as this one does on the latest observations, and little elsewhere.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field
 
 from sa_control.core.common.arrays import Array
@@ -22,6 +23,8 @@ class StallsState(State):
     due: float  # the age at which the next comparison begins
     age: int = 0  # updates since the start or restart
     count: int = 0
+    gain: float = 0.0  # since the start, summed over the comparisons
+    variance: float = 0.0  # of that sum
     costs: list[Array] = field(default_factory=list)  # of the iterate and of the earlier one, on each seed so far
 
 
@@ -41,8 +44,12 @@ class Stalls:
         """Return the earlier iterate if it is to be played on the next update's seed, and else nothing."""
         return [self.state.earlier] if self.state.age >= self.state.due else []
 
-    def follow(self, x: Array, costs: Array) -> None:
-        """Take an update that has led to x.
+    def is_behind_the_start(self) -> bool:
+        """Return whether the comparisons add up to a loss, of more than its standard error."""
+        return self.state.gain < -math.sqrt(self.state.variance)
+
+    def follow(self, x: Array, costs: Array) -> bool:
+        """Take an update that has led to x, and return whether a comparison has just shown a gain.
 
         `costs` holds its centre's, and then the earlier iterate's if that was played.
         """
@@ -51,10 +58,15 @@ class Stalls:
         if len(costs) > 1:
             state.costs = [*state.costs, costs]
         if len(state.costs) < _COMPARED_SEEDS:
-            return
+            return False
         own, earlier = (Scores.of_returns([-cost for cost in side]) for side in zip(*state.costs, strict=True))
-        has_stalled = not Criterion().compare(own, earlier).is_clear_win(standard_errors=1)
+        comparison = Criterion().compare(own, earlier)
+        has_stalled = not comparison.is_clear_win(standard_errors=1)
+        if math.isfinite(comparison.gain):
+            state.gain += comparison.gain
+            state.variance += comparison.standard_error**2
         state.earlier = x
         state.costs = []
         state.count = state.count + has_stalled
         state.due = state.age + max(self._shortest_wait, _WAIT_SHARE * state.age)
+        return not has_stalled

@@ -246,7 +246,7 @@ def _gain_defaults(size: int) -> Defaults:
         episode_length="full",
         fewest_confirming=16,
         divergence_is_a_result=True,
-        start_competes=True,
+        start_is_chosen=True,
         reads_any_observation=True,
     )
 

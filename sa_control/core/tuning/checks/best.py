@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from sa_control.core.common.paired import Scores
+from sa_control.core.common.paired import PairedComparison, Scores
 from sa_control.core.common.seeds import Purpose, Stream
 from sa_control.core.common.state import State, stored_as
 from sa_control.core.policies.parameterisation import Candidate
@@ -34,6 +34,7 @@ class BestState(State):
     policy: Candidate | None
     scores: Scores
     leads_clearly: bool = False  # in its latest check
+    was_close: bool = False  # that check, so more seeds might have decided otherwise
     spent: int = 0  # steps
     next_check: float = 0.0  # training steps
     gain: float = 0.0  # of the best policy, since the latest that mattered
@@ -48,7 +49,8 @@ class BestSoFar(Part):
     key = "selection"
     state: BestState
 
-    def __init__(self, budget: Budget, seed: int, start: Candidate | None) -> None:
+    def __init__(self, budget: Budget, seed: int, start: Candidate | None, rare_loss: Callable[[], float]) -> None:
+        self._rare_loss = rare_loss
         self._budget = budget
         self._goal = budget.goal
         self._seeds = Stream(seed, Purpose.SELECTION)
@@ -171,17 +173,21 @@ class BestSoFar(Part):
     def _decide(self, challenger: Candidate, scores: Scores) -> Candidate:
         """Return the winner, which is from now on the best so far. A tie goes to the challenger."""
         state = self.state
-        gain = math.inf
+        rare_loss = self._rare_loss()
+        comparison = PairedComparison(math.inf)
         if state.policy is not None:
-            gain = self._goal.compare(scores, self.scores(scores.seeds)).gain
-        state.leads_clearly = gain < 0 and self._goal.compare(state.scores, scores).is_clear_win()
+            comparison = self._goal.compare(scores, self.scores(scores.seeds), rare_loss)
+        gain = comparison.gain
+        state.leads_clearly = gain < 0 and self._goal.compare(state.scores, scores, rare_loss).is_clear_win()
+        state.was_close = gain != 0 and not (state.leads_clearly or comparison.is_clear_win())
         state.gain = state.gain + max(0.0, gain)
         state.idle_checks += 1
         if state.gain > _WORTHWHILE_GAIN * abs(self._goal.mean_return(scores)):
             state.gain = 0.0
             state.gained_at = self._budget.state.episodes
             state.idle_checks = 0
-        if state.policy is None or gain >= 0:
+        # A few seeds favour the policy that is usually better, so rare losses leave the choice to the search.
+        if state.policy is None or gain >= 0 or (rare_loss and not state.leads_clearly):
             state.policy = challenger
             state.scores = scores
         return state.policy

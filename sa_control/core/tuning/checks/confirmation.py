@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from sa_control.core.common.paired import Scores
@@ -41,7 +42,8 @@ class Confirmation(Part):
     key = "confirmation"
     state: ConfirmationState
 
-    def __init__(self, task: Task, budget: Budget, usual_seeds: int) -> None:
+    def __init__(self, task: Task, budget: Budget, usual_seeds: int, rare_loss: Callable[[], float]) -> None:
+        self._rare_loss = rare_loss
         self._budget = budget
         self._goal = task.goal
         self._seeds = Stream(task.seed, Purpose.CONFIRMATION)
@@ -77,7 +79,7 @@ class Confirmation(Part):
         state.drawn = state.drawn + len(seeds)
         state.spent = state.spent + budget.state.steps - before
         target = self._task.aim(budget.state).target
-        comparison = self._goal.compare_with_target(state.scores, target)
+        comparison = self._goal.compare_with_target(state.scores, target, max(0.0, self._rare_loss()))
         played = state.scores.seeds
         margin = comparison.gain
         error = comparison.standard_error

@@ -51,7 +51,7 @@ class CheckingReferee(Referee):
         self._strategy = strategy
         self._inspections = inspections
         confirming_seeds = strategy.most_confirming_seeds or task.defaults.fewest_confirming
-        self._confirmation = Confirmation(task, bench.budget, confirming_seeds)
+        self._confirmation = Confirmation(task, bench.budget, confirming_seeds, bench.training.search.rare_loss)
         self._finish = Finish(bench, inspections)
         self._notes: list[str] = []
 
@@ -204,7 +204,11 @@ class CheckingReferee(Referee):
         given = self._task.limits
         default = self._task.default_limits
         tried = max(used.steps / min(given.steps, default.steps), used.episodes / min(given.episodes, default.episodes))
-        return tried >= _LEAST_TRY and self._progress.state.has_signal and self._best.has_plateaued()
+        search = self._training.search
+        # The checks have few seeds. They meet too few rare losses, and one lucky policy can stand for long.
+        if search.rare_loss() or not (search.has_run_its_course() or self._progress.signal.is_lost()):
+            return False
+        return tried >= _LEAST_TRY and self._progress.signal.state.has_signal and self._best.has_plateaued()
 
     def _due_seeds(self) -> int:
         return self._best.due(self._training.state.steps, self._progress.state.episode_length)
@@ -225,7 +229,7 @@ class CheckingReferee(Referee):
         episodes = self._training.played
         if not goal.unreported(episodes):
             return
-        start = self._task.start() or self._training.current()
+        start = self._task.start() if self._task.defaults.start_is_chosen else self._training.current()
         with self._budget.apart():
             by_variant = self._budget.episodes_of("a test of the specs", start, [self._calibration.first_seed])
         episodes = episodes + [own[0] for own in by_variant]

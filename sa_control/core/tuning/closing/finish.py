@@ -10,9 +10,11 @@ from typing import Any
 import numpy as np
 
 from sa_control.core.common.errors import counted
+from sa_control.core.common.paired import describe_rare_losses
 from sa_control.core.policies.parameterisation import Candidate
 from sa_control.core.tuning.checks.best import FEWEST_CHECK_SEEDS
 from sa_control.core.tuning.closing.final_score import Scorer, most_seeds
+from sa_control.core.tuning.closing.race import beats, race
 from sa_control.core.tuning.closing.sensitivity import most_checking_episodes, sensitivity
 from sa_control.core.tuning.part import Detail
 from sa_control.core.tuning.probes.penalty import MOST_FEASIBLE
@@ -23,6 +25,8 @@ from sa_control.core.tuning.workbench import Workbench
 _MUCH_SHORTER = 0.5  # of the start's episodes; so short an episode may be a trip that the reward has made worthwhile
 # Of the way from the start, to fall back on where all else breaks a spec. The small ones undo saturated actions.
 _CAUTIOUS_SHARES = 0.9, 0.7, 0.4, 0.2, 0.1
+# Beside the chosen policy's: those of the start and another rival, and after a close race the winner's and the start's.
+_MORE_SCORES = 4
 _MOST_CANDIDATES = 4 + MOST_FEASIBLE + len(_CAUTIOUS_SHARES)  # with the chosen, latest, best and earlier policy
 
 
@@ -43,13 +47,13 @@ class Finish:
         score = start = None
         with self._undone():
             budget.state.restore(stop.used)
-            chosen = self._choose(stop.reason, may_check)
+            chosen, rivals = self._choose(stop.reason, may_check)
             stop = stop._replace(used=budget.state.snapshot())
             scorer = Scorer(self._bench)
             with budget.without_limits():
                 if self._task.settings.score_episodes != 0:
                     candidates = [chosen] if stop.reason == "target" else self._with_fallbacks(chosen)
-                    score, start = self._score(scorer, candidates, earlier)
+                    score, start = self._score(scorer, candidates, rivals, earlier)
                     chosen = score.candidate
                 ranges = sensitivity(self._bench, scorer, chosen, score)
             other_episodes = budget.seen().resets - budget.state.episodes
@@ -61,7 +65,7 @@ class Finish:
             warnings += inspection.warnings_about(findings)
         if score is not None:
             warnings += self._warnings(score, start)
-        notes = _notes(score, start, stop.used.beyond_specs, other_episodes)
+        notes = _notes(score, self._task.start(), stop.used.beyond_specs, other_episodes)
         return Handover(stop, chosen, score, start, findings | {"sensitivity": ranges}, notes, warnings)
 
     def what_is_counted_apart(self) -> list[str]:
@@ -92,8 +96,7 @@ class Finish:
         seeds = seeds_each
         if self._goal.specs:
             seeds = _MOST_CANDIDATES * (FEWEST_CHECK_SEEDS + seeds_each) + 1  # one seed tests the specs' keys
-        if task.defaults.start_competes:
-            seeds += seeds_each
+        seeds += _MORE_SCORES * seeds_each
         inspected = _MOST_CANDIDATES + 1 if self._goal.has_predictions else 1
         inspecting = inspected * sum(each.most_episodes() for each in self._inspections)
         return seeds * len(self._goal.variants) + inspecting + most_checking_episodes(self._bench, tuning_episodes)
@@ -109,15 +112,18 @@ class Finish:
             self._budget.state.restore(used)
             self._best.state.restore(best)
 
-    def _choose(self, reason: str, may_check: bool) -> Candidate:
-        """Return the best policy that can be found within the budget."""
+    def _choose(self, reason: str, may_check: bool) -> tuple[Candidate, list[Candidate]]:
+        """Return the best policy that can be found within the budget, and any other that has not clearly lost."""
         training = self._bench.training
+        latest = training.current()
+        best = self._best.state.policy
         if reason in ("max_steps", "max_episodes") and may_check:
-            episode_length = self._bench.progress.state.episode_length
-            return self._best.last_check(training.current(), training.state.steps, episode_length)
-        if reason == "plateau" and self._best.state.policy:
-            return self._best.state.policy
-        return self._best.choose(training.current())
+            chosen = self._best.last_check(latest, training.state.steps, self._bench.progress.state.episode_length)
+            is_open = self._best.state.was_close
+        else:
+            chosen = best if reason == "plateau" and best else self._best.choose(latest)
+            is_open = chosen is latest and reason != "target"
+        return chosen, [latest if chosen is best else best] if best and is_open else []
 
     def _with_fallbacks(self, chosen: Candidate) -> list[Candidate]:
         """Return the policies to score in turn, until one keeps the specs.
@@ -128,20 +134,25 @@ class Finish:
         current = training.current()
         thetas = [self._task.parameterisation.theta(share * training.search.answer) for share in _CAUTIOUS_SHARES]
         cautious = [Candidate(theta, current.normaliser) for theta in thetas]
-        by_theta: dict[bytes, Candidate] = {}
-        for policy in (chosen, current, *training.state.penalty.feasible, *cautious, self._best.state.policy):
-            if policy is not None:
-                by_theta.setdefault(policy.theta.tobytes(), policy)
-        policies = list(by_theta.values())
+        best = [self._best.state.policy] if self._best.state.policy else []
+        policies = _distinct([chosen, current, *training.state.penalty.feasible, *cautious, *best])
         return self._best.ranked(policies) if training.penalty.is_active else policies
 
     def _score(
-        self, scorer: Scorer, candidates: list[Candidate], earlier: Candidate | None
+        self, scorer: Scorer, candidates: list[Candidate], rivals: list[Candidate], earlier: Candidate | None
     ) -> tuple[FinalScore, FinalScore | None]:
-        """Return the score of the policy to hand over, which may be the start, and the start's."""
-        scored = [self._as_a_choice(scorer.score(candidates[0]))]
-        seeds = scored[0].scores.seeds
-        for candidate in candidates[1:]:
+        """Return the score of the policy to hand over, which may be the start, and the start's if somebody chose it."""
+        start = self._start()
+        first, losers, was_close = race(
+            scorer, self._goal, candidates[0], _distinct([candidates[0], start, *rivals])[1:]
+        )
+        if was_close:
+            scorer.renew_seeds()
+            first = scorer.score(first.candidate)
+            losers = []
+        seeds = first.scores.seeds
+        scored = [self._as_a_choice(first)]
+        for candidate in _distinct([first.candidate, *candidates])[1:]:
             if not self._goal.violation(scored[-1].scores):
                 break
             scored.append(self._as_a_choice(scorer.score(candidate, seeds)))
@@ -149,13 +160,19 @@ class Finish:
             score = self._as_a_choice(scorer.score(earlier, seeds))
             if not self._goal.violation(score.scores):
                 scored.append(score)
-        start = None
-        if (policy := self._task.start()) is not None:
-            known = [each for each in scored if np.array_equal(each.candidate.theta, policy.theta)]
-            start = known[0] if known else scorer.score(policy, seeds)
-            scored.append(start)
-        best = scored[self._goal.best_of([each.scores for each in scored])]
-        return self._verified(best), start
+        best = scored[self._goal.best_of([each.scores for each in scored], rare_loss=first.rare_loss)]
+        is_shown = self._task.defaults.start_is_chosen
+        if not (is_shown or self._goal.violation(best.scores)):
+            return self._verified(best), None
+        known = [each for each in (*scored, *losers) if _are_alike(each.candidate, start)]
+        of_start = scorer.extended(known[0], seeds) if known else scorer.score(start, seeds)
+        return self._verified(of_start if beats(self._goal, of_start, best) else best), of_start if is_shown else None
+
+    def _start(self) -> Candidate:
+        """Return the start. A blank network takes the normaliser that has been learnt, for a later `init`."""
+        start = self._task.start()
+        is_chosen = self._task.defaults.start_is_chosen
+        return start if is_chosen else start._replace(normaliser=self._bench.training.normaliser())
 
     def _as_a_choice(self, score: FinalScore) -> FinalScore:
         """Return the score, verified if a prediction would otherwise decide whether its policy is handed over."""
@@ -181,6 +198,15 @@ class Finish:
         return warnings + (_ends_early(score, start) if start else [])
 
 
+def _are_alike(first: Candidate, second: Candidate) -> bool:
+    return np.array_equal(first.theta, second.theta)
+
+
+def _distinct(policies: list[Candidate]) -> list[Candidate]:
+    """Return the policies without those whose θ has come before."""
+    return [each for at, each in enumerate(policies) if not any(_are_alike(each, other) for other in policies[:at])]
+
+
 def _ends_early(score: FinalScore, start: FinalScore) -> list[str]:
     """Return a warning if the tuned policy's episodes are much shorter than the start's in some variant."""
     for after, before in zip(score.scores.lengths.mean(axis=0), start.scores.lengths.mean(axis=0), strict=True):
@@ -193,10 +219,12 @@ def _ends_early(score: FinalScore, start: FinalScore) -> list[str]:
     return []
 
 
-def _notes(score: FinalScore | None, start: FinalScore | None, beyond_specs: int, other_episodes: int) -> list[str]:
+def _notes(score: FinalScore | None, start: Candidate, beyond_specs: int, other_episodes: int) -> list[str]:
     notes = []
-    if score and start and start.candidate is score.candidate:
+    if score and _are_alike(score.candidate, start):
         notes.append("Tuning found nothing better than the start, so the start is handed back.")
+    if score and score.rare_loss:
+        notes.append(describe_rare_losses(-score.scores.returns.ravel(), score.rare_loss, "episode"))
     if score and (failed := score.scores.failures):
         notes.append(f"{counted(failed, 'episode')} of the final score failed. Each counts as its variant's worst.")
     if beyond_specs:

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from sa_control.core.common.arrays import Array
 from sa_control.core.optim.advice import size_advice
+from sa_control.core.optim.mean.search import TURNED_TO_THE_MEAN
 from sa_control.core.optim.search import Plan, UpdateContext
 from sa_control.core.rollout.episodes import Episode
 from sa_control.core.tuning.constraint import Constraint
@@ -37,10 +39,11 @@ class Probing(Strategy):
         self._search = bench.training.search
         self._best = bench.best
         self._calibration = bench.calibration
+        self._signal = bench.progress.signal
         self._history = bench.progress.history
 
     def update(self, commit: Commit) -> None:
-        self.probe(trace=False)
+        self.probe(trace=self._signal.wants_traces())
 
     def probe(self, trace: bool) -> None:
         """Make one update. With `trace`, its episodes keep their observations and actions."""
@@ -50,7 +53,7 @@ class Probing(Strategy):
             constraint.refresh(self._budget, earlier, len(self._history))
             self._best.forget_scores()
         self._update_search(trace)
-        if self._search.state.restarts > restarts:  # so its answer is no good for now
+        if self._search.state.restarts > restarts and not self._search.has_left_the_usual():  # its answer is the start
             self._best.prefer(self._best.state.policy or earlier)
 
     def next_episodes(self) -> int:
@@ -65,7 +68,10 @@ class Probing(Strategy):
         return self._training.truncation.next_length()
 
     def notes(self) -> list[str]:
-        return [] if self._task.settings.algo == "auto" else [Detail(f"It probes along {self._search.form}.")]
+        notes: list[str] = (
+            [] if self._task.settings.algo == "auto" else [Detail(f"It probes along {self._search.form}.")]
+        )
+        return [*notes, TURNED_TO_THE_MEAN] if self._search.has_left_the_usual() else notes
 
     def advice(self) -> list[str]:
         found = size_advice(self._task.settings.algo, self._search, self._task.limits.episodes)
@@ -124,12 +130,13 @@ class Probing(Strategy):
             returns = self._with_less_noise(returns, episodes, len(variants))
         measured = training.penalty.measure(episodes, returns, len(variants), replicas)
         costs = training.penalty.costs(measured)
-        self._search.update(costs, self._context(episodes, length, occasion))
+        overshoots = partial(training.overshoots, thetas[::replicas], episodes[: len(thetas) : replicas])
+        self._search.update(costs, self._context(episodes, length, occasion)._replace(overshoots=overshoots))
         return measured, episodes
 
     def _context(self, episodes: list[Episode], length: int, occasion: str) -> UpdateContext:
         objective = self._training.truncation.objective(episodes, length)
-        jacobian = self._jacobian(episodes) if self._search.takes_jacobians else None
+        jacobian = self._jacobian(episodes) if self._search.takes_jacobian() else None
         if not self._training.penalty.is_active:
             return UpdateContext(objective, jacobian=jacobian)
         # The weights change, so only one update's costs can be compared. A one-measurement method has no choice.

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sa_control.core.common.arrays import Array
+from sa_control.core.common.errors import counted
 from sa_control.core.common.state import State, stored_as
 from sa_control.core.optim.search import Search, SearchState
 from sa_control.core.policies.normaliser import Moments, Normaliser
@@ -81,9 +82,17 @@ class Training(Part):
         """Return the normaliser for the observations so far."""
         return self._task.parameterisation.normaliser(self.state.moments)
 
+    def overshoots(self, thetas: Array, episodes: list[Episode]) -> Array:
+        """Return how far each θ's actions lay beyond their bounds, on a sample of its own episode's observations."""
+        overshoot = self._task.parameterisation.overshoot
+        normaliser = self.normaliser()
+        pairs = zip(thetas, (each.observed for each in episodes), strict=True)
+        with np.errstate(over="ignore", invalid="ignore"):
+            return np.array([overshoot(theta, normaliser, seen.sample) if seen else 0.0 for theta, seen in pairs])
+
     def observe(self, episodes: list[Episode]) -> None:
         """Add episodes to the normaliser's statistics."""
-        if self._task.defaults.explores:
+        if self._task.parameterisation.follows_observations():
             self.state.moments = with_observations(self.state.moments, episodes)
 
     def calibrated(self, episodes: list[Episode], seeds_repeat: bool) -> None:
@@ -102,7 +111,7 @@ class Training(Part):
 
     def probe_episodes(self) -> int:
         """Return the most episodes that the search's next update with probes can take."""
-        points = len(self.search.plan().points) + self.search.most_trials
+        points = len(self.search.plan().points) + self.search.most_trials()
         return points * self.state.replicas * len(self.penalty.variants_to_play())
 
     def start_again(self, moments: Moments | None, shares_seeds: bool) -> None:
@@ -122,6 +131,16 @@ class Training(Part):
         columns = {"probe_size": self.search.state.probe_size, **columns}
         theta = self._task.parameterisation.theta(self.search.answer)
         self._progress.record(episodes, length, before, theta, **columns)
+
+    def notes(self) -> list[str]:
+        moments = self.state.moments
+        ignored = self._task.parameterisation.taken_for_rounding(moments) if moments else []
+        if not ignored:
+            return []
+        return [
+            f"The policy ignores {counted(len(ignored), 'feature')} that varied only as much as rounding does, "
+            f"the first at index {ignored[0]}. If that is a signal, give it larger units or its true bounds."
+        ]
 
     def warnings(self) -> list[str]:
         if self._task.settings.survival_bonus != "remove" or self.state.truncation.has_seen_bonus is not False:

@@ -12,12 +12,14 @@ import gymnasium as gym
 import numpy as np
 import records
 from harness import TASKS, Referee, Task
+from mean_tasks import Haystack
 from policies import FIRST_SEED, SEEDS, run_ours
 
 from sa_control.app.analysis.parallel import completed
 
 STACKED = Task("StackedCartPole-v0", 475, 200_000, 20)
-EASY = "CartPole-v1", "InvertedPendulum-v5", "MountainCarContinuous-v0", "Acrobot-v1"
+FOLLOWER = Task("Follower-v0", -0.03, 30_000, 200)
+EASY = "CartPole-v1", "InvertedPendulum-v5"
 DOUBLE, REACHER = "InvertedDoublePendulum-v5", "Reacher-v5"
 
 
@@ -29,15 +31,15 @@ class Ablation(NamedTuple):
 
 
 ABLATIONS = {
-    "few pairs at first": Ablation("core.optim.weights.search._FEW_WEIGHTS", 0, EASY, 4 * SEEDS),
+    "few pairs at first": Ablation("core.optim.weights.search._FEW_WEIGHTS", 0, EASY, 10 * SEEDS),
     "whitened directions": Ablation(
         "core.optim.weights.metric.Metric.whitened", lambda _, rows: rows, (STACKED.env_id,)
     ),
     "local steps": Ablation("core.optim.weights.metric.Metric.localised", lambda _, step, latest: step, (REACHER,)),
     "weight decay": Ablation("core.policies.network._WEIGHT_DECAY", 0.0, (DOUBLE,)),
-    "the narrowest probe": Ablation("core.policies.network._NARROWEST_PROBE", 0.0, (DOUBLE,)),
-    "the narrowest probe, on a gait": Ablation("core.policies.network._NARROWEST_PROBE", 0.0, ("Hopper-v5",)),
-    "answers to a stall": Ablation("core.optim.weights.stalls.Stalls.points_to_compare", lambda _: [], (REACHER,)),
+    "answers to a stall": Ablation(
+        "core.optim.weights.stalls.Stalls.points_to_compare", lambda _: [], (FOLLOWER.env_id,)
+    ),
 }
 
 
@@ -51,7 +53,11 @@ def stacked_cartpole() -> gym.Env[Any, Any]:
 def one_run(without: str, env_id: str, seed: int) -> dict[str, Any]:
     warnings.simplefilter("ignore")
     gym.register(STACKED.env_id, stacked_cartpole, max_episode_steps=500)
-    referee, ablation = Referee(TASKS.get(env_id, STACKED)), ABLATIONS.get(without)
+    gym.register(FOLLOWER.env_id, lambda: Haystack(features=8), max_episode_steps=1)
+    referee, ablation = (
+        Referee((TASKS | {each.env_id: each for each in (STACKED, FOLLOWER)})[env_id]),
+        ABLATIONS.get(without),
+    )
     with patch(f"sa_control.{ablation.target}", ablation.replacement) if ablation else nullcontext():
         run_ours(referee, seed)
     row = {"without": without, "task": env_id, "seed": seed}

@@ -1,6 +1,6 @@
 """A search by raw differences, which are right on average whatever the noise looks like.
 
-Its steps are AdaGrad's (Duchi, Hazan and Singer, 2011), and its answer is a mean of its iterates.
+Its steps are AdaGrad's, and its answer is a mean of its iterates.
 """
 
 from __future__ import annotations

@@ -355,7 +355,7 @@ def test_workers_replay_a_whole_episode_though_the_run_has_no_folder(home):
 
 def test_a_policy_without_a_folder_keeps_a_whole_episode_at_no_cost_in_steps(monkeypatch):
     result = sa.tune("Edited-v0", max_steps=3000, **RUN)
-    assert result.score_steps == 2 * 300
+    assert result.score_steps == 2 * 2 * 300  # the policy's score and the start's
     monkeypatch.setattr(Edited, "edit", "reward")
     with pytest.raises(sa.UsageError, match="step 251"):
         sa.evaluate(result.policy)

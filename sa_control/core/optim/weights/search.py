@@ -32,6 +32,7 @@ _SHORTENING_AFTER_HARM = 0.3  # of the steps from then on; they must have been f
 _LENGTHENING = 1.5  # of such steps at each gain, since the harm may have been chance
 _CHANCE_STALLS = 1  # the first may be chance, since a comparison has few seeds
 _STALLS_BEFORE_DOUBT = 3  # until then its probes may be far too wide, and their losses would pass for chance
+_LONGEST_COURSE = 200  # updates; tiny gains that are certain can keep it from stalling for ever
 _STALLS_BEFORE_RESTART = 6  # by then the steps are a sixth of their first length, and little more can be gained
 
 
@@ -192,7 +193,7 @@ class WeightSearch(Search):
         has_stalled_out = (
             self.state.restarts > self.state.harms or self.state.stalls.count >= _STALLS_BEFORE_RESTART - 1
         )
-        return has_stalled_out or not self.problem.restarts
+        return has_stalled_out or self.state.updates >= _LONGEST_COURSE or not self.problem.restarts
 
     def gains(self) -> dict[str, float]:
         return {"probe_size": self.state.delta, "step_share": self._step_share()}

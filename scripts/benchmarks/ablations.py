@@ -19,7 +19,6 @@ from sa_control.app.analysis.parallel import completed
 
 STACKED = Task("StackedCartPole-v0", 475, 200_000, 20)
 FOLLOWER = Task("Follower-v0", -0.03, 30_000, 200)
-EASY = "CartPole-v1", "InvertedPendulum-v5"
 DOUBLE, REACHER = "InvertedDoublePendulum-v5", "Reacher-v5"
 
 
@@ -27,11 +26,9 @@ class Ablation(NamedTuple):
     target: str  # in sa_control
     replacement: Any
     tasks: tuple[str, ...]
-    seeds: int = SEEDS
 
 
 ABLATIONS = {
-    "few pairs at first": Ablation("core.optim.weights.search._FEW_WEIGHTS", 0, EASY, 10 * SEEDS),
     "whitened directions": Ablation(
         "core.optim.weights.metric.Metric.whitened", lambda _, rows: rows, (STACKED.env_id,)
     ),
@@ -66,7 +63,7 @@ def one_run(without: str, env_id: str, seed: int) -> dict[str, Any]:
 
 def jobs_of(name: str, without: str) -> list[list[tuple[str, str, int]]]:
     """One side of an ablation: the runs of each of its tasks."""
-    seeds = range(FIRST_SEED, FIRST_SEED + ABLATIONS[name].seeds)
+    seeds = range(FIRST_SEED, FIRST_SEED + SEEDS)
     return [[(without, task, seed) for seed in seeds] for task in ABLATIONS[name].tasks]
 
 
@@ -86,10 +83,10 @@ def main() -> None:
         for _, row in results:
             records.append(path, row)
     found, rows = kept(), []
-    for name, (_, _, tasks, seeds) in ABLATIONS.items():
+    for name, (_, _, tasks) in ABLATIONS.items():
         sides = [[[found[job] for job in own] for own in jobs_of(name, side)] for side in (name, "nothing")]
         logs = [[np.log([int(row["steps"]) for row in runs]) for runs in side] for side in sides]
-        solved = [f"{sum(int(row['solved']) for runs in side for row in runs)}/{seeds * len(tasks)}" for side in sides]
+        solved = [f"{sum(int(row['solved']) for runs in side for row in runs)}/{SEEDS * len(tasks)}" for side in sides]
         rows.append([name, ", ".join(tasks), records.ratio(list(zip(*logs, strict=True))), *solved])
     records.print_table(["Rule", "Tasks", "Steps without it / with it", "Solved without", "Solved with"], rows)
 

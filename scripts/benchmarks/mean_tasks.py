@@ -105,6 +105,68 @@ class Underwriter(gym.Env[Any, Any]):
         return lambda _: [1.0, 0.7], [best]
 
 
+class Charger(gym.Env[Any, Any]):
+    """Five steps of charging. More current always pays, and wears out a cell with a chance that grows exponentially."""
+
+    observation_space = gym.spaces.Box(0.0, 1.0, (2,), np.float64)  # the share of the time that is gone, and its square
+    action_space = gym.spaces.Box(0.0, 4.0, (1,), np.float64)
+    steps = 5
+    chance = 1 / 150  # in a whole episode at the full current
+    loss = 4000
+
+    def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
+        super().reset(seed=seed)
+        self.done = 0
+        return self.seen(0), {}
+
+    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        pay, chance = self.pay_and_chance(float(action[0]))
+        self.done += 1
+        reward = pay - self.loss * (self.np_random.random() < chance)
+        return self.seen(self.done), reward, False, self.done == self.steps, {}
+
+    def seen(self, done: int) -> Any:
+        return (done / self.steps) ** np.array([1, 2])
+
+    def pay_and_chance(self, current: float) -> tuple[float, float]:
+        return math.log1p(current), self.chance / self.steps * math.exp(current - 4)
+
+    def mean_return(self, law: Law) -> float:
+        outcomes = [self.pay_and_chance(float(law(self.seen(done))[0])) for done in range(self.steps)]
+        return sum(pay - self.loss * chance for pay, chance in outcomes)
+
+    def rules(self) -> tuple[Law, list[Law]]:
+        return lambda _: [4.0], [lambda _, current=current: [current] for current in np.linspace(0, 4, 101)]
+
+
+class Ferry(gym.Env[Any, Any]):
+    """One step: stay in port or sail, given the wind. Sailing pays, and may end in a wreck if the wind is strong."""
+
+    observation_space = gym.spaces.Box(0.0, 1.0, (1,), np.float64)
+    action_space = gym.spaces.Discrete(2)
+    chance = 1 / 15  # for a ferry that always sails
+    loss = 60
+
+    def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
+        super().reset(seed=seed)
+        self.wind = self.np_random.random()
+        return np.array([self.wind]), {}
+
+    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        is_wrecked = self.np_random.random() < self.chance_in(self.wind)
+        return np.array([self.wind]), float(action * (1 - self.loss * is_wrecked)), True, False, {}
+
+    def chance_in(self, wind: float) -> float:
+        return 4 * self.chance * wind**3
+
+    def mean_return(self, law: Law) -> float:
+        winds = (np.arange(200) + 0.5) / 200
+        return float(np.mean([law(np.array([wind])) * (1 - self.loss * self.chance_in(wind)) for wind in winds]))
+
+    def rules(self) -> tuple[Law, list[Law]]:
+        return lambda _: 1, [lambda seen: int(self.loss * self.chance_in(seen[0]) < 1)]
+
+
 class RiskyEnv(NamedTuple):
     make: Callable[[], Any]
     episodes: int  # in which the best usual policy would meet about 200 losses
@@ -182,6 +244,7 @@ RARE_LOSSES: dict[str, tuple[RiskyFunction | RiskyEnv, bool]] = {
         False,
     ),
     "courier, 1 in 30": (RiskyEnv(lambda: Courier(1 / 30, 900), 6000), False),
+    "underwriter, 1 in 20": (RiskyEnv(lambda: Underwriter(1 / 20, 80), 4000), False),
     "overclocking, 1 in 10": (
         RiskyFunction(lambda x: (x[0] - 2) ** 2 + 2 * (x[1] + 1) ** 2, _wall, 80, [0, 0], [(-2, 2.5), (-3, 3)], 2000),
         True,
@@ -197,8 +260,8 @@ RARE_LOSSES: dict[str, tuple[RiskyFunction | RiskyEnv, bool]] = {
         ),
         True,
     ),
-    "underwriter, 1 in 20": (RiskyEnv(lambda: Underwriter(1 / 20, 80), 4000), True),
-    "courier, 1 in 100": (RiskyEnv(lambda: Courier(1 / 100, 3000), 20_000), True),
+    "ferry, 1 in 15": (RiskyEnv(Ferry, 3000), True),
+    "charger, 1 in 150": (RiskyEnv(Charger, 30_000), True),
 }
 
 

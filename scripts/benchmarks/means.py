@@ -44,7 +44,8 @@ def tuned(method: str, make: Callable[[], Any], seed: int, **budget: int) -> tup
 
 
 def on_function(method: str, task: RiskyFunction, seed: int) -> Row:
-    rng, x0 = np.random.default_rng(seed), np.array(task.x0, dtype=float)
+    rng = np.random.default_rng(seed)
+    x0 = np.array(task.x0, dtype=float)
     if method.startswith("pycma"):
         case = Case(lambda x: task.measure(x, rng), x0, task.budget, task.mean, task.mean, task.bounds)
         x, score, error = pycma(case, seed), math.nan, math.nan
@@ -134,7 +135,9 @@ def print_tables(rows: list[Row], names: list[str]) -> None:
         return f"{count(own, lambda run: closed(run) >= CLOSED)}, {median(map(closed, own)):.0%}" if own else "–"
 
     def is_worse(run: dict[str, float]) -> bool:
-        return run["mean"] < run["start"]
+        """Where the best mean is known, by more than a run may fall short of that and still count."""
+        margin = 0.0 if math.isnan(run["best"]) else (1 - CLOSED) * (run["best"] - run["usual"])
+        return run["mean"] < run["start"] - margin
 
     table = []
     for name in (name for name in names if name in RARE_LOSSES):

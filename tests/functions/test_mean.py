@@ -7,6 +7,9 @@ import pytest
 from support import drive
 
 import sa_control as sa
+from sa_control.core.optim.box import Box
+from sa_control.core.optim.mean.risk import Risk
+from sa_control.core.optim.mean.skew import Skew
 from sa_control.core.optim.safeguards.ties import Ties
 
 BOX = [(0, 3), (-3, 3)]
@@ -175,3 +178,27 @@ def test_rare_losses_go_with_whole_numbers_and_failures():
 
     found = sa.minimize(f, [0.1, 0, 0], budget=6000, bounds=[*BOX, (0, 9)], integrality=[0, 0, 1], seed=0)
     assert found.x[0] < 2 and found.x[1] <= 1.6 and found.x[2] == 3
+
+
+def test_a_risk_that_rises_like_a_wall_is_approached_closely_and_blurs_no_other_coordinate():
+    def run(seed):
+        rng = np.random.default_rng(seed)
+
+        def f(x):  # its mean is least at (0.47, 0.3); the mean of the iterates stops near 0.32
+            return -x[0] + 4 * (x[1] - 0.3) ** 2 + 40 * (rng.random() < 0.05 / (1 + np.exp(13 - 20 * x[0])))
+
+        return sa.minimize(f, [0.1, 0.5], budget=4000, bounds=[(0, 1)] * 2, seed=seed).x
+
+    errors = np.abs([run(seed) - [0.468, 0.3] for seed in range(5)])
+    assert (np.median(errors, axis=0) < [0.11, 0.02]).all()
+
+
+def test_the_model_of_a_risk_finds_the_least_mean_from_a_thinned_sample():
+    rng, risk = np.random.default_rng(0), Risk(3)
+    skew = Skew(usual=0.0, excess=1.0, noise=0.01, size=100.0, measurements=0)
+    for points in rng.uniform(-1, 1, (2000, 10, 3)):  # the mean is least at (0, 0.2, -0.2)
+        is_lost = rng.random(10) < 0.02 * np.exp(2 * points[:, 0])
+        risk.see(points, -4 * points[:, 0] + np.sum((points[:, 1:] - [0.2, -0.2]) ** 2, axis=1) + 100 * is_lost, skew)
+    near, box = np.array([0.3, 0.0, 0.0]), Box(np.full(3, -1.0), np.ones(3))
+    assert len(risk.state.usual.values) < 700 and risk.state.usual.offered > 19_000
+    assert risk.improved(near, box, skew) == pytest.approx(0.4 * near + 0.6 * np.array([0, 0.2, -0.2]), abs=0.05)

@@ -152,7 +152,7 @@ def test_fine_tuning_goes_back_into_the_model(name, env):
 
     normalizer = VecNormalize(make_vec_env(env, seed=0))
     model = getattr(library, name)("MlpPolicy", normalizer, seed=0, policy_kwargs={"net_arch": [8]}).learn(120)
-    result = sa.fine_tune(model, env, seed=0, max_episodes=150, max_steps=4000, workers=1)
+    result = sa.fine_tune(model, env, seed=0, max_episodes=400, max_steps=10_000, restarts=False, workers=1)
     assert result.mean_return > result.start_return
     for seen in np.random.default_rng(0).normal(size=(20, *model.observation_space.shape)):
         assert model.predict(normalizer.normalize_obs(seen), deterministic=True)[0] == pytest.approx(

@@ -85,8 +85,8 @@ def test_steps_that_run_out_before_the_first_update_are_said():
         result = sa.tune(max_steps=20, **RUN)
     assert result.steps <= 20 and not result.theta.any()
     enough = int(re.search(r"up to (\d+)", str(said[0].message))[1])
-    assert enough <= 72 and len(sa.tune(max_steps=enough, **RUN).history) >= 1
-    with pytest.raises(sa.UsageError, match="Raise max_steps.* to 72"):
+    assert enough <= 88 and len(sa.tune(max_steps=enough, **RUN).history) >= 1
+    with pytest.raises(sa.UsageError, match="Raise max_steps.* to 88"):
         sa.tune(max_steps=3, **RUN)
 
 

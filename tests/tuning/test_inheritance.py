@@ -24,7 +24,7 @@ from sa_control.core.common.withholding import is_secret_name
 from sa_control.core.settings.config import read_config
 
 pytestmark = pytest.mark.filterwarnings("ignore::sa_control.TuningWarning", "error:max_steps ran out")
-QUICK = {"seed": 0, "workers": 1, "max_steps": 500, "score_episodes": 2}
+QUICK = {"seed": 0, "workers": 1, "max_steps": 600, "score_episodes": 2}
 GUARDED = {"rig": True, "interlocks": ["core <= 90"], "episode_timeout": 50, "specs": ["heat <= 60"]}
 GUARDED |= {"max_sensitivity": 1.5}
 

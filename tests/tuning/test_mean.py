@@ -54,6 +54,11 @@ def test_a_rare_large_loss_is_weighed_and_the_score_says_so(algo):
         assert each.score_episodes > 500 and re.search("rare losses of about (9|10)", " ".join(each.notes))
 
 
+def test_rare_losses_do_not_kick_a_weight_about():
+    weights = [sa.tune(gamble, seed=seed, max_episodes=2500, score_episodes=0, **RUN).theta[0] for seed in (0, 5)]
+    assert np.abs(weights).max() < 0.2  # the observation does not matter
+
+
 def test_a_run_that_has_turned_to_the_mean_resumes_exactly():
     whole = sa.tune(gamble, seed=0, max_episodes=2500, **RUN)
     assert "not best on average" in " ".join(whole.notes)

@@ -108,7 +108,7 @@ gym.register("Changed-v0", "changed_plant:Plant", max_episode_steps=20)
 
 def test_an_environment_that_has_changed_is_refused_everywhere(plant):
     plant.PAUSE = 0
-    sa.tune("Changed-v0", max_steps=200, out="run", **RUN)
+    sa.tune("Changed-v0", max_steps=260, out="run", **RUN)
     sa.compare("Changed-v0", "auto", 1, max_steps=100, out="comparison", workers=1, score_episodes=2)
     plant.GOAL = -0.5
     for way in (
@@ -151,8 +151,8 @@ def test_an_environment_altered_in_a_function_is_not_taken_for_the_stock_one():
         return env
 
     with pytest.raises(sa.UsageError, match="not the environment that it was tuned in"):
-        sa.evaluate(sa.tune(altered, max_steps=1200, **RUN).policy)
-    assert sa.evaluate(sa.tune(lambda: gym.make("Pendulum-v1"), max_steps=1200, **RUN).policy, episodes=1).steps == 200
+        sa.evaluate(sa.tune(altered, max_steps=1700, **RUN).policy)
+    assert sa.evaluate(sa.tune(lambda: gym.make("Pendulum-v1"), max_steps=1700, **RUN).policy, episodes=1).steps == 200
 
 
 @pytest.mark.parametrize("name", ["env", "policy", "init"])
@@ -206,7 +206,7 @@ class OwnGenerator(Point):
 )
 def test_state_that_outlives_reset_is_named(make, words):
     with pytest.warns(sa.TuningWarning, match=words):
-        sa.tune(make, max_steps=300, **RUN)
+        sa.tune(make, max_steps=2900, **RUN)
 
 
 def test_new_copies_restore_exactness():

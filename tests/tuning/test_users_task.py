@@ -188,7 +188,7 @@ def test_noise_that_begins_late_is_not_taken_for_an_edit():
         def reward(self):
             return super().reward() + (self.t > 150) * np.random.default_rng().normal()
 
-    sa.tune(Noisy, max_steps=3000, out="run", **RUN)
+    sa.tune(Noisy, max_steps=3600, out="run", **RUN)
     assert sa.tune(Noisy, resume="run", max_steps=6000).steps > 3000
 
 
@@ -271,12 +271,12 @@ def test_so_does_a_comparison_and_workers_that_were_asked_for_are_warned_of(home
     with pytest.warns(sa.TuningWarning, match="stays in one process.*home.PRIZE"):
         assert len(sa.compare("Home-v0", "auto", 2, max_steps=20, score_episodes=1).runs) == 2
     with pytest.warns(sa.TuningWarning, match="In the workers home.PRIZE"):
-        sa.tune("Home-v0", max_steps=200, **RUN | {"workers": 2})
+        sa.tune("Home-v0", max_steps=260, **RUN | {"workers": 2})
 
 
 def test_a_long_lived_worker_with_our_process_id_plays_the_latest_ids_and_modules(home):
     def assert_alike(env):
-        job = RUN | {"max_steps": 200}
+        job = RUN | {"max_steps": 2800}
         assert_same_run(sa.tune(env, **job), sa.tune(env, executor=pool, **job | {"workers": None}))
 
     script = f"import os; os.getpid = lambda: {os.getpid()}"
@@ -349,13 +349,13 @@ def test_workers_replay_a_whole_episode_though_the_run_has_no_folder(home):
     importlib.invalidate_caches()
     plant = importlib.import_module("late").Plant
     with pytest.raises(sa.UsageError, match="in a worker.*step 251"):
-        sa.tune(plant, max_steps=3000, **RUN | {"workers": 2})
+        sa.tune(plant, max_steps=3600, **RUN | {"workers": 2})
     del sys.modules["late"]
 
 
 def test_a_policy_without_a_folder_keeps_a_whole_episode_at_no_cost_in_steps(monkeypatch):
-    result = sa.tune("Edited-v0", max_steps=3000, **RUN)
-    assert result.score_steps == 2 * 2 * 300  # the policy's score and the start's
+    result = sa.tune("Edited-v0", max_steps=3600, **RUN)
+    assert result.score_steps == 3 * 2 * 300  # the scores of the policy, its rival and the start
     monkeypatch.setattr(Edited, "edit", "reward")
     with pytest.raises(sa.UsageError, match="step 251"):
         sa.evaluate(result.policy)
@@ -364,4 +364,4 @@ def test_a_policy_without_a_folder_keeps_a_whole_episode_at_no_cost_in_steps(mon
 def test_a_function_that_hands_out_one_environment_has_it_closed_only_at_the_end():
     env = Edited()
     env.close = lambda: setattr(env, "step", None)
-    assert np.isfinite(sa.tune(lambda: env, max_steps=3000, **RUN).mean_return) and env.step is None
+    assert np.isfinite(sa.tune(lambda: env, max_steps=3600, **RUN).mean_return) and env.step is None

@@ -136,8 +136,8 @@ class Search:
         """Return whether it has found, since its start, that it had stopped gaining."""
         return False
 
-    def is_gaining(self) -> bool:
-        """Return whether a test of its own shows that it still gains, though noise may hide that in its values."""
+    def is_settling(self) -> bool:
+        """Return whether its probes may still be far too wide, so that their losses would pass for chance."""
         return False
 
     def has_run_its_course(self) -> bool:

@@ -1,6 +1,6 @@
 """A search by raw differences, which are right on average whatever the noise looks like.
 
-Its steps are AdaGrad's, and its answer is a mean of its iterates.
+Its steps are AdaGrad's, and its answer is a mean of its iterates, which a model of the risk may correct.
 """
 
 from __future__ import annotations
@@ -15,6 +15,7 @@ from sa_control.core.common.arrays import LARGEST, Array, Mask, length
 from sa_control.core.common.seeds import Purpose, Stream
 from sa_control.core.optim.auto.axis_scaling import MOST_SCALED_AXES
 from sa_control.core.optim.auto.steps import pairs_for
+from sa_control.core.optim.mean.risk import MOST_MODELLED, Risk, RiskState
 from sa_control.core.optim.mean.skew import Skew
 from sa_control.core.optim.options import Options
 from sa_control.core.optim.papers.directions import RotatingFrame
@@ -25,6 +26,8 @@ _FIRST_STEP = 1.1  # in probe widths; the k-th rare loss moves x by this over âˆ
 _WIDEST_IN_BOX = 0.25  # of a coordinate's range, so that a pair spans about half of it
 _MOST_EVENING = 5.0  # of a weight's width, which suits a bias; a hidden layer is far from linear beyond that
 _KEPT_OF_WEIGHTS = 0.3  # of their way; ranks leave the actions saturated, from where few probes would see a slope
+_WEIGHT_DECAY = 1.2  # times the variance that a step adds, in widths; each rare loss kicks every weight at random
+_REFIT_EVERY = 0.1  # of its age, so that fitting takes little time
 _TIGHTEST = 0.7  # of their width, to which probes shrink at a bound; narrower ones would see no slope
 _TOO_STEEP = 3.0  # times the noise: the probes along an axis whose both sides rise by more are too wide
 _NARROWING = 3.0  # of such probes in one round
@@ -51,9 +54,12 @@ class Pairs(NamedTuple):
 class DifferencesState(SearchState):
     """The probes' widths, and the sums of squares that scale the changes."""
 
-    mean: Array  # of the iterates: the answer
+    mean: Array  # of the iterates
     widths: Array
     widest: Array
+    risk: RiskState
+    modelled: Array | None = None  # that mean, as the latest model has corrected it
+    next_fit: float = 0.0  # the age at which that is made anew
     skew: Skew | None = None  # that it was begun for
     unscaled: list[int] = field(default_factory=list)  # axes whose width is still to be tested
     age: int = 0  # steps since it began
@@ -75,8 +81,13 @@ class Differences(Search):
         self._size = len(problem.start)
         self._cycle = RotatingFrame(self._size, Stream(problem.seed, Purpose.WARMUP_DIRECTIONS))
         self._first_widths = np.full(self._size, options.probe_size or problem.scale)
+        self._risk = Risk(self._size)
         self.state = DifferencesState(
-            problem.start, mean=problem.start, widths=self._first_widths, widest=self._first_widths
+            problem.start,
+            mean=problem.start,
+            widths=self._first_widths,
+            widest=self._first_widths,
+            risk=self._risk.state,
         )
 
     def begin(self, x: Array, skew: Skew, jacobian: Array | None) -> None:
@@ -92,6 +103,8 @@ class Differences(Search):
             self.move_to(self._within_reach(problem.start + _KEPT_OF_WEIGHTS * (x - problem.start)))
         state.skew = skew
         state.age = 0
+        state.next_fit = 0.0
+        self._risk.begin()
         state.slope_squares = state.rise_squares = (skew.size / 2) ** 2  # as after one loss
 
     def _widest(self, x: Array, jacobian: Array | None) -> Array:
@@ -119,6 +132,8 @@ class Differences(Search):
         rows = self._pairs().rows
         state.measurements += len(values)
         state.probe_size = length(state.widths) / math.sqrt(self._size)
+        if self._is_modelled() and not state.unscaled:
+            self._risk.see(self.plan().points, values, state.skew)
         has_failed = (values[:-1].reshape(2, -1) == np.inf).any(axis=0)
         values = self._without_failures(values)
         plus, minus = values[:-1].reshape(2, -1) - values[-1]
@@ -140,10 +155,26 @@ class Differences(Search):
         state.gradient = slopes @ rows / len(rows) / state.widths
         state.slope_squares = self._faded(state.slope_squares) + length(slopes) ** 2
         step = -_FIRST_STEP * state.widths * (slopes @ rows) / math.sqrt(state.slope_squares)
+        if self.problem.is_network:
+            step = step - self._decay(length(slopes) ** 2 / state.slope_squares)
         if self.options.adapt_probe is not False:
             self._resize(float(rises[0] if state.noise_is_shared else rises.mean()), len(rows))
         self._finish(self._within_reach(state.x + step))
         state.mean = state.mean + (state.x - state.mean) * _AVERAGING / (state.age + _AVERAGING)
+        if self._is_modelled() and state.age >= state.next_fit:
+            state.next_fit = (1 + _REFIT_EVERY) * state.age
+            state.modelled = self._risk.improved(self.problem.box.clip(state.mean), self.problem.box, state.skew)
+
+    def _is_modelled(self) -> bool:
+        """Return whether the model suits. A network's clipped actions are no quadratic, and a mild skew has no gap."""
+        assert self.state.skew is not None
+        may_jump = self.options.max_move is None
+        return may_jump and self._size <= MOST_MODELLED and not (self.problem.is_network or self.state.skew.is_mild())
+
+    def _decay(self, variance: float) -> Array:
+        """Return a share of the way from the start. A bias, whose probes are the wider ones, is all but spared."""
+        state = self.state
+        return _WEIGHT_DECAY * variance * (state.x - self.problem.start) * (state.widths.min() / state.widths) ** 2
 
     def _pairs(self) -> Pairs:
         state = self.state
@@ -189,7 +220,8 @@ class Differences(Search):
 
     @property
     def answer(self) -> Array:
-        return self.problem.box.clip(self.state.mean)
+        state = self.state
+        return self.problem.box.clip(state.mean if state.modelled is None else state.modelled)
 
     def expect_shared_noise(self) -> None:
         self.state.noise_is_shared = True
@@ -200,3 +232,4 @@ class Differences(Search):
     def move_to(self, x: Array) -> None:
         super().move_to(x)
         self.state.mean = x
+        self.state.modelled = None

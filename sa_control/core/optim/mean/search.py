@@ -106,7 +106,7 @@ class TrueToMean(Search):
         state.is_midway = state.usual.updates == updates
         if not state.is_midway:
             state.is_replaying = bool(self._watch.suspects())  # from the update before, so that a budget has held them
-            if not (state.is_replaying or self.usual.is_gaining()):
+            if not (state.is_replaying or self.usual.is_settling()):
                 on_trial = state.trial.skew if state.is_on_trial else None
                 self._watch.look(least_size=_LARGER_SKEW * on_trial.size if on_trial else 0.0)
 

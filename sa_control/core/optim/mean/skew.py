@@ -23,6 +23,7 @@ _OF_OTHER_SIDE = 4.0  # standard errors of the other side's noise, which symmetr
 _OF_PROGRESS = 3.0  # times what the median has lately gained; until that slows, the skew can wait
 _LASTING = 0.3  # of the skew, that the later half must show; with less it came from a phase that is over
 _MILD = 30.0  # times the noise; exponential noise gives about 10, and a rare loss hundreds
+TAIL_FROM = 0.35  # of the extremes' size, counted from the usual value; so a loss of that size is well inside it
 _EXTREMES = 4  # that are kept on each side; the second of them gives the size of a loss
 _REPLAYS = 8  # of those points in all
 _RECURS = 0.25  # of its first distance from the usual value, which a replay must reach to count as the same again

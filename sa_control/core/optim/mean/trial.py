@@ -12,10 +12,9 @@ import numpy as np
 from sa_control.core.common.arrays import LARGEST, Array
 from sa_control.core.common.paired import error_with_losses
 from sa_control.core.common.state import State
-from sa_control.core.optim.mean.skew import Skew
+from sa_control.core.optim.mean.skew import TAIL_FROM, Skew
 
-_TAIL_FROM = 0.35  # of the extremes' size, counted from the usual value; so a loss of that size is well inside it
-_TAIL_TO = 2.0  # likewise; a value beyond counts as no more, so that no single one decides
+_TAIL_TO = 2.0  # of the extremes' size; a value beyond counts as no more, so that no single one decides
 _LEVELS = 15  # updates, whose median is the usual value even if a few of them are losses
 _LIKELY = 1.75  # standard errors, which chance reaches once in twenty-five
 _LIKELY_IF_MILD = 1.0  # lower, since a mild tail blurs the raw search's answer less
@@ -50,7 +49,7 @@ class Tail(NamedTuple):
 
     def counted(self) -> tuple[float, float]:
         """Return how many independent events the tail is worth, and its measurements on the same scale."""
-        one_event = 1 - _TAIL_FROM  # stands in while there are few
+        one_event = 1 - TAIL_FROM  # stands in while there are few
         usual_total = (self.squares + one_event**2) / (self.total + one_event)
         return self.total / usual_total, self.measurements / usual_total
 
@@ -191,4 +190,4 @@ class Trial:
 
 def _in_tail(gaps: Array, skew: Skew) -> Array:
     side = math.copysign(1.0, skew.excess)
-    return np.clip(side * gaps / skew.size, _TAIL_FROM, _TAIL_TO) - _TAIL_FROM
+    return np.clip(side * gaps / skew.size, TAIL_FROM, _TAIL_TO) - TAIL_FROM

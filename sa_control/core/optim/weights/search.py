@@ -22,16 +22,13 @@ from sa_control.core.optim.weights.metric import Metric, MetricState
 from sa_control.core.optim.weights.patterns import Pattern
 from sa_control.core.optim.weights.stalls import Stalls, StallsState
 
-# A network with no more starts with two pairs of probes, since an easy task ends before more would pay.
-_FEW_WEIGHTS = 20
-_UPDATES_PER_PAIR = 5  # it then gains a pair after so many updates
 _SHORTENING = 0.7  # of the steps, at each stall but the first
 _COST_OF_SATURATION = 0.3  # of a win, for each probe that it wastes, so that the probes shrink to the useful range
 _RECOVERY = 1.05  # of the limit on δ in each update after that, so that it doubles in about fifteen
 _SHORTENING_AFTER_HARM = 0.3  # of the steps from then on; they must have been far too long for the signal
 _LENGTHENING = 1.5  # of such steps at each gain, since the harm may have been chance
 _CHANCE_STALLS = 1  # the first may be chance, since a comparison has few seeds
-_STALLS_BEFORE_DOUBT = 3  # until then its probes may be far too wide, and their losses would pass for chance
+_SETTLING_ROUNDS = 3  # of comparisons, by which δ has come down to what the task bears
 _LONGEST_COURSE = 200  # updates; tiny gains that are certain can keep it from stalling for ever
 _STALLS_BEFORE_RESTART = 6  # by then the steps are a sixth of their first length, and little more can be gained
 
@@ -166,10 +163,8 @@ class WeightSearch(Search):
 
     def _offsets(self) -> Array:
         state = self.state
-        pairs = pairs_for(self._size)
-        if self._size <= _FEW_WEIGHTS:
-            pairs = min(pairs, 2 + state.updates // _UPDATES_PER_PAIR)
-        pairs = self.options.directions_per_update or max(pairs, state.batch // 2 - 1)  # beside x and an earlier x
+        filling = state.batch // 2 - 1  # beside x and an earlier x
+        pairs = self.options.directions_per_update or max(pairs_for(self._size), filling)
         return self._pattern.offsets(state.updates, pairs)
 
     def _directions(self, count: int) -> Array:
@@ -185,9 +180,8 @@ class WeightSearch(Search):
     def has_stalled(self) -> bool:
         return self.state.stalls.count > 0
 
-    def is_gaining(self) -> bool:
-        has_stalled_out = self.state.restarts > self.state.harms
-        return self.problem.restarts and not has_stalled_out and self.state.stalls.count < _STALLS_BEFORE_DOUBT
+    def is_settling(self) -> bool:
+        return self.problem.restarts and self.state.updates < _SETTLING_ROUNDS * self._stalls.shortest_round
 
     def has_run_its_course(self) -> bool:
         has_stalled_out = (

@@ -34,6 +34,7 @@ class Stalls:
     def __init__(self, start: Array, updates_per_cycle: float) -> None:
         self._start = start
         self._shortest_wait = _SHORTEST_WAIT + updates_per_cycle
+        self.shortest_round = self._shortest_wait + _COMPARED_SEEDS  # updates from one verdict to the next
         self.state = StallsState(start, self._shortest_wait)
 
     def start_again(self) -> None:

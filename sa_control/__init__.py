@@ -9,6 +9,7 @@ from sa_control.core.common.version import __version__ as __version__
 _HOMES = {
     "tune": "app.tuner",
     "fine_tune": "app.fine_tuning",
+    "objective": "app.objective",
     "Tuner": "app.tuner",
     "Result": "app.result",
     "fit_plant": "control.fitting.fitted_plant",
@@ -36,6 +37,7 @@ if TYPE_CHECKING:
     from sa_control.app.evaluation import evaluate as evaluate
     from sa_control.app.exports.export import export as export
     from sa_control.app.fine_tuning import fine_tune as fine_tune
+    from sa_control.app.objective import objective as objective
     from sa_control.app.policy_kinds import load_policy as load_policy
     from sa_control.app.result import Result as Result
     from sa_control.app.tuner import Tuner as Tuner

@@ -13,7 +13,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 QUICK = {
     *("test_parts", "test_tuner", "test_budget", "test_best", "test_penalty", "test_files", "test_paired"),
     *("test_estimates", "test_weight_search", "test_advice", "test_ask_tell", "test_networks", "test_recorder"),
-    *("test_batches", "test_identification", "test_rules", "test_reading", "test_envs"),
+    *("test_batches", "test_identification", "test_rules", "test_reading", "test_envs", "test_own_search"),
 }
 
 

@@ -19,6 +19,7 @@ EXAMPLES = {
     "own_controller": "'kp'",
     "research_loop": "mean_return",
     "fine_tune_ppo": "after:",
+    "nevergrad_search": "Nevergrad: 500",
     "slow_experiment": "best settings: [3. 1.]",
 }
 
@@ -36,8 +37,8 @@ def printed_by(*words):
 
 @pytest.mark.parametrize("example", sorted(ROOT.glob("docs/examples/*.py")), ids=lambda path: path.stem)
 def test_an_example_runs(example):
-    if example.stem == "fine_tune_ppo":
-        pytest.importorskip("stable_baselines3")
+    if library := {"fine_tune_ppo": "stable_baselines3", "nevergrad_search": "nevergrad"}.get(example.stem):
+        pytest.importorskip(library)
     assert EXAMPLES[example.stem] in printed_by(sys.executable, example)
 
 
@@ -73,6 +74,15 @@ def test_links_lead_somewhere(page):
 def test_the_tutorial_runs():
     printed = printed_by(sys.executable, "-c", "\n".join(blocks(ROOT / "docs/tutorial.md", "python")))
     assert "limits held: True" in printed and "stable: True" in printed and "tank_act" in Path("tank.h").read_text()
+
+
+def test_the_research_page_runs():
+    search, its_tests, study, *others = blocks(ROOT / "docs/research.md", "python")
+    Path("signs.py").write_text(search, encoding="utf-8")
+    Path("test_signs.py").write_text(its_tests, encoding="utf-8")
+    assert "3 passed" in printed_by(sys.executable, "-m", "pytest", "-q", "test_signs.py")
+    assert "Signs" in printed_by(sys.executable, "-c", study.replace("seeds=10, max_steps=20_000", "2, max_steps=2000"))
+    assert "500.0" in printed_by(sys.executable, "-c", "\n".join(others))
 
 
 def test_the_rigs_page_runs():

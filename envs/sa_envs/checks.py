@@ -1,6 +1,7 @@
 """Checks on constructor arguments."""
 
 import math
+import warnings
 from numbers import Real
 
 import numpy as np
@@ -41,3 +42,9 @@ def one_each(
         bound = "" if least == -math.inf else f" of at least {least:g}"
         raise ValueError(f"{name} must be a number{bound}, or a list of {count}, not {value!r}.")
     return values
+
+
+def warn_of_rendering(render_mode: str | None) -> None:
+    """Warn of a `render_mode`. Scripts pass one to every environment, and these have nothing to draw."""
+    if render_mode is not None:
+        warnings.warn(f"This environment draws nothing, so render_mode={render_mode!r} has no effect.", stacklevel=3)

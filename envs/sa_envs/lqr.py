@@ -8,7 +8,7 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from sa_envs.checks import matrix, require_non_negative
+from sa_envs.checks import matrix, require_non_negative, warn_of_rendering
 
 Array = NDArray[np.float64]
 
@@ -30,7 +30,9 @@ class LQR(gym.Env[Array, Array]):
         R: ArrayLike | None = None,
         process_noise: float = 0.1,
         sensor_noise: float = 0.01,
+        render_mode: str | None = None,
     ) -> None:
+        warn_of_rendering(render_mode)
         require_non_negative(process_noise=process_noise, sensor_noise=sensor_noise)
         states = len(matrix("A", A))
         self.A, self.B = matrix("A", A, states, states), matrix("B", B, states)

@@ -10,7 +10,7 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import NDArray
 
-from sa_envs.checks import require_non_negative, require_positive
+from sa_envs.checks import require_non_negative, require_positive, warn_of_rendering
 from sa_envs.metrics import StepMetrics
 
 Array = NDArray[np.float64]
@@ -38,7 +38,9 @@ class Process(gym.Env[Array, Array]):
         move_cost: float = 0.1,
         process_noise: float = 0.002,
         sensor_noise: float = 0.01,
+        render_mode: str | None = None,
     ) -> None:
+        warn_of_rendering(render_mode)
         require_positive(gain=gain, lag=lag, dt=dt, limit=limit)
         require_non_negative(dead_time=dead_time, move_cost=move_cost)
         require_non_negative(process_noise=process_noise, sensor_noise=sensor_noise)

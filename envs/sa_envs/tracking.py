@@ -11,7 +11,7 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from sa_envs.checks import one_each, require_non_negative, require_positive
+from sa_envs.checks import one_each, require_non_negative, require_positive, warn_of_rendering
 from sa_envs.metrics import StepMetrics
 
 Array = NDArray[np.float64]
@@ -46,7 +46,9 @@ class Tracking(gym.Env[Array, Array]):
         sensor_noise: ArrayLike = 0.0,
         process_noise: ArrayLike = 0.0,
         move_cost: float = 0.0,
+        render_mode: str | None = None,
     ) -> None:
+        warn_of_rendering(render_mode)
         require_positive(dt=dt, duration=duration)
         require_non_negative(move_cost=move_cost, load_time=load_time or 0)
         self.dt, self.duration, self.move_cost = float(dt), float(duration), move_cost

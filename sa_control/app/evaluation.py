@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import contextlib
 import math
+import os
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -26,8 +27,9 @@ from sa_control.core.common.files import PathLike
 from sa_control.core.common.imports import importable
 from sa_control.core.common.limits import MAX_EVALUATION_EPISODES
 from sa_control.core.common.seeds import Purpose, Stream
-from sa_control.core.policies.controllers.controller import Controller
-from sa_control.core.policies.parameterisation import Candidate
+from sa_control.core.policies.controllers.controller import Controller, ControllerParameterisation
+from sa_control.core.policies.controllers.torch_adapter import torch_controller
+from sa_control.core.policies.parameterisation import Candidate, PolicyParts
 from sa_control.core.policies.policy import Policy, parts_of
 from sa_control.core.policies.policy_file import policy_path
 from sa_control.core.policies.spaces import check_fit
@@ -49,6 +51,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
+Scorable = Policy | PathLike | Callable[[Any], Any]
+_USUAL_EPISODES = 20  # which give a standard error of about a fifth of the returns' spread
 _CAUSES = {INTERLOCK: "An interlock was broken", TRIPPED: "The device has tripped", NO_RESPONSE: "A sensor is stuck"}
 
 
@@ -61,6 +65,8 @@ class Evaluation:
     episodes: int  # in each variant
     steps: int
     returns: list[float]
+    seeds: list[int]  # of those returns
+    metrics: dict[str, float]
     specs_met: bool | None
     stop_reason: str  # "max_episodes", or on a rig "unsafe"
     variant_returns: dict[str, float] = field(repr=False)
@@ -76,9 +82,9 @@ class Evaluation:
 class Evaluator:
     """A policy with the environment that its file names, or the one given instead."""
 
-    def __init__(
-        self, policy: Policy | PathLike, env: Any = None, controller: Controller | None = None, **given: Any
-    ) -> None:
+    def __init__(self, policy: Scorable, env: Any = None, controller: Controller | None = None, **given: Any) -> None:
+        if not isinstance(policy, Policy | str | os.PathLike):
+            policy = _as_policy(policy, env, Settings.of(given))
         if isinstance(policy, Policy) and controller is not None:
             raise UsageError("This policy already has its controller. Leave the controller out.")
         self._name = "policy" if isinstance(policy, Policy) else policy_path(policy)
@@ -137,9 +143,8 @@ class Evaluator:
             for seed in seeds:
                 budget.play("a watched episode", budget.batch(theta[None], [seed], normaliser))
 
-    def score(self, episodes: int, seed: int, margins: bool = False) -> Evaluation:
-        """Score the policy on seeds that no run tunes on."""
-        seeds = evaluation_seeds(episodes, seed)
+    def score(self, seeds: list[int], margins: bool = False) -> Evaluation:
+        """Score the policy on an episode for each seed."""
         log = self._on_the_rig
         is_rig = bool(self.settings.rig)
         with self.open() as (description, runner):
@@ -166,7 +171,8 @@ class Evaluator:
             _warn([f"{_CAUSES[log.unsafe.ended]}, so the evaluation stops with no return. {ending}"])
         else:
             self._check_limits(goal, played, measured)
-        return _evaluation(goal, score, steps_of(played), is_unsafe=log.unsafe is not None)
+            _warn(goal.metrics.warnings(played))
+        return _evaluation(goal, score, seeds, steps_of(played), is_unsafe=log.unsafe is not None)
 
     def _budget(self, description: EnvDescription, runner: RolloutRunner) -> Budget:
         """Return what plays the episodes, under the limits and guards of the settings."""
@@ -205,7 +211,7 @@ def _verified(
     return budget.goal.verified(score, budget if may_play else None)
 
 
-def _evaluation(goal: Goal, score: FinalScore, steps: int, is_unsafe: bool) -> Evaluation:
+def _evaluation(goal: Goal, score: FinalScore, seeds: list[int], steps: int, is_unsafe: bool) -> Evaluation:
     scores = score.verified
     assert scores is not None
     returns = goal.returns(scores).tolist()
@@ -215,6 +221,8 @@ def _evaluation(goal: Goal, score: FinalScore, steps: int, is_unsafe: bool) -> E
         episodes=scores.seeds,
         steps=steps,
         returns=returns,
+        seeds=seeds[: scores.seeds],
+        metrics=goal.metrics.means(scores.metrics),
         specs_met=goal.specs_met(scores, is_unfit=score.is_unfit or is_unsafe),
         stop_reason="unsafe" if is_unsafe else "max_episodes",
         variant_returns=goal.variant_returns(scores),
@@ -228,18 +236,51 @@ def _warn(messages: list[str]) -> None:
         warnings.warn(message, TuningWarning, stacklevel=4)
 
 
-def evaluation_seeds(episodes: int, seed: int) -> list[int]:
-    """Return the episodes' seeds, which are apart from every run's."""
-    stream = Stream(parsed("seed", seed, integer(0)), Purpose.EVALUATION)
-    return stream.seeds(0, parsed("episodes", episodes, integer(1, MAX_EVALUATION_EPISODES)))
+def _as_policy(law: Any, env: Any, settings: Settings) -> Policy:
+    """Return a function of the observation as a controller without gains. A `reset` of its own begins each episode."""
+    if hasattr(law, "predict") or getattr(law, "__name__", "") == "predict":
+        raise UsageError("predict also returns a state. Give lambda obs: model.predict(obs, deterministic=True)[0].")
+    if not callable(law):
+        raise UsageError(f"policy must be a Policy, a file or a function of the observation, not {type(law).__name__}.")
+    if hasattr(law, "named_parameters"):  # a torch module, which takes tensors
+        law = torch_controller(law, "*").factory()
+    if env is None:
+        raise UsageError("A function does not say which environment it is for. Give env.")
+
+    def begin_episode() -> Any:
+        getattr(law, "reset", lambda: None)()
+        return law
+
+    description = EnvDescription(env, settings)
+    if not description.sources[0].is_instance:
+        description.first_env.close()
+    if description.is_batched and hasattr(law, "reset"):
+        raise UsageError("A function with a reset has one state, so it cannot play a batch. Give a single environment.")
+    parameterisation = ControllerParameterisation(Controller(begin_episode), description.spaces)
+    return Policy(PolicyParts(parameterisation, Candidate(parameterisation.start, None), {}))
+
+
+def evaluation_seeds(episodes: int | None, seed: int | Iterable[int]) -> list[int]:
+    """Return the seeds that are listed, or else those that a single one chooses, which are apart from every run's."""
+    count = parsed("episodes", _USUAL_EPISODES if episodes is None else episodes, integer(1, MAX_EVALUATION_EPISODES))
+    seed = seed.tolist() if hasattr(seed, "tolist") else seed
+    if isinstance(seed, str) or not isinstance(seed, Iterable):
+        return Stream(parsed("seed", seed, integer(0)), Purpose.EVALUATION).seeds(0, count)
+    listed = [parsed("Each seed", each, integer(0)) for each in seed]
+    if not listed:
+        raise UsageError("seed is an empty list. Give one number, or a seed for each episode.")
+    if episodes is not None and count != len(listed):
+        raise UsageError(f"episodes is {count}, but {len(listed)} seeds are listed. Leave episodes out.")
+    return listed
 
 
 def evaluate(
-    policy: Policy | PathLike,
+    policy: Scorable,
     env: Any = None,
     *,
-    episodes: int = 20,
-    seed: int = 0,
+    episodes: int | None = None,
+    seed: int | Iterable[int] = 0,
+    metrics: Sequence[str] | None = None,
     env_kwargs: Mapping[str, Any] | None = None,
     max_episode_steps: int | None = None,
     controller: Controller | None = None,
@@ -257,10 +298,11 @@ def evaluate(
     """Score a policy on seeds that no run tunes on. What is not given is as it was in tuning.
 
     Args:
-        policy: a policy, a policy file or a run folder.
+        policy: a policy, a policy file, a run folder, or any function of the observation.
         env: another environment with the same spaces: an id, a function or an instance.
-        episodes: how many, in each variant.
-        seed: chooses the episodes.
+        episodes: how many, in each variant; by default 20.
+        seed: chooses the episodes. A list gives each episode's own seed.
+        metrics: keys of `info` whose last values to average, such as "is_success".
         env_kwargs: replace the stored arguments of the same name.
         max_episode_steps: the length of a whole episode.
         controller: your own controller, which a file never holds.
@@ -276,8 +318,8 @@ def evaluate(
         episode_timeout: seconds after which an episode has failed.
 
     Returns:
-        `mean_return`, `standard_error`, `episodes`, `steps`, `returns`, `specs_met`, `specs`, `variant_returns`,
-        `margins` and `stop_reason`.
+        `mean_return`, `standard_error`, `episodes`, `steps`, `returns`, `seeds`, `metrics`, `specs_met`, `specs`,
+        `variant_returns`, `margins` and `stop_reason`.
 
     Raises:
         UsageError: if the file cannot be read, or the environment is not the one that it describes.
@@ -291,5 +333,6 @@ def evaluate(
     given: dict[str, Any] = {"env_kwargs": env_kwargs, "max_episode_steps": max_episode_steps, "vector": vector}
     given |= {"reset_options": reset_options, "specs": specs, "variants": variants, "aggregate": aggregate}
     given |= {"max_sensitivity": max_sensitivity, "rig": rig, "interlocks": interlocks}
-    given |= {"episode_timeout": episode_timeout}
-    return Evaluator(policy, env, controller, **given).score(episodes, seed, parsed("margins", margins, switch))
+    given |= {"episode_timeout": episode_timeout, "metrics": metrics}
+    seeds = evaluation_seeds(episodes, seed)
+    return Evaluator(policy, env, controller, **given).score(seeds, parsed("margins", margins, switch))

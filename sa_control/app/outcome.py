@@ -37,7 +37,7 @@ def result_of(run: Run, handover: Handover, earlier_notes: list[str]) -> Result:
         episodes=used.episodes,
         stop_reason=handover.stop.reason,
         seed=task.seed,
-        algo=task.settings.algo,
+        algo=task.settings.algo_name,
         seconds=run.seconds,
         failures=used.failures,
         score_steps=seen.steps - used.steps,
@@ -63,6 +63,7 @@ def _fields_of_score(goal: Goal, score: FinalScore | None) -> dict[str, Any]:
         "standard_error": error_of_mean(goal.returns(scores), score.rare_loss) if score and scores else math.nan,
         "specs_met": goal.specs_met(scores, score.is_unfit) if score and scores else None,
         "variant_returns": goal.variant_returns(scores) if scores else {},
+        "metrics": goal.metrics.means(scores.metrics if scores else None),
         "score_episodes": scores.seeds if scores else 0,
         "_spec_rows": goal.spec_rows(scores) if scores else [],
     }

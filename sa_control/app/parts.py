@@ -13,6 +13,7 @@ from sa_control.core.rollout.dispatch import Dispatcher
 from sa_control.core.rollout.runner import RolloutRunner
 from sa_control.core.settings.settings import Settings
 from sa_control.core.tuning.budget import Budget
+from sa_control.core.tuning.checks.last_iterate import LastIterateReferee
 from sa_control.core.tuning.checks.referee import CheckingReferee
 from sa_control.core.tuning.constraint import Constraint, info_specs
 from sa_control.core.tuning.description import EnvDescription
@@ -132,7 +133,9 @@ def _in_a_simulator(task: Task, dispatcher: Dispatcher, circumstances: Circumsta
     strategy: Strategy = Probing(bench)
     for choose in STRATEGIES:
         strategy = choose(bench, strategy)
-    referee = CheckingReferee(bench, strategy, _inspections(bench, strategy))
+    referee = (LastIterateReferee if task.settings.preset else CheckingReferee)(
+        bench, strategy, _inspections(bench, strategy)
+    )
     stored = recipe(task, circumstances.planned_episodes)
     return Run(task, budget, progress, strategy, referee, stored, others=[_SurrogateNotes(task, dispatcher)])
 

@@ -19,6 +19,7 @@ from sa_control.core.policies.network import NETWORKS
 from sa_control.core.policies.parameterisation import Kind, Parameterisation, PolicyParts, PolicyRequest
 from sa_control.core.policies.policy import Policy
 from sa_control.core.policies.policy_file import read_policy
+from sa_control.core.policies.recurrent import RECURRENT_NETWORKS
 from sa_control.core.policies.spaces import check_fit
 from sa_control.core.settings.settings import Settings
 from sa_control.core.tuning.description import EnvDescription
@@ -27,6 +28,7 @@ from sa_control.core.tuning.description import EnvDescription
 def _kinds() -> Iterator[Kind]:
     """Yield the kinds. The control ring is imported only if the search through them gets that far."""
     yield NETWORKS
+    yield RECURRENT_NETWORKS
     yield OWN_CONTROLLERS
     from sa_control.control.controllers.ready import READY_CONTROLLERS
 
@@ -58,8 +60,7 @@ def parameterise(
     action_mask = settings.action_mask
     spaces = description.spaces
     if not isinstance(policy, str | Controller | None):
-        hint = " To start from a Policy, pass it as init." if hasattr(policy, "predict") else ""
-        raise UsageError(f"policy must be a name or a Controller, not {type(policy).__name__}.{hint}")
+        raise UsageError(f"policy must be a name or a Controller, not {type(policy).__name__}.{_hint(policy)}")
     if policy is None and start is not None:
         saved = start.parameterisation
         policy = (
@@ -76,16 +77,33 @@ def parameterise(
     uses_masks = bool(start and start.parameterisation.uses_masks) if action_mask is None else action_mask
     if isinstance(policy, MaskedWeights) and action_mask is False:
         raise UsageError("This model was trained with action masks, so it is played with them. Leave action_mask out.")
-    if uses_masks and not (kind.takes_masks or isinstance(policy, MaskedWeights)):
-        raise UsageError("action_mask is for linear and mlp policies. A Controller chooses its own actions.")
+    if uses_masks and not (kind.is_network or isinstance(policy, MaskedWeights)):
+        raise UsageError("action_mask is for linear, mlp and rnn policies. A Controller chooses its own actions.")
+    is_stochastic = (
+        bool(start and start.parameterisation.is_stochastic) if settings.stochastic is None else settings.stochastic
+    )
+    if is_stochastic and not kind.is_network:
+        raise UsageError("stochastic is for linear, mlp and rnn policies. A controller chooses its own actions.")
     if start is not None:
         check_fit(start.parameterisation.spaces, spaces, "init")
         if start.parameterisation.name != name:
             raise UsageError(f"init is a {start.parameterisation.name} policy, but policy is {name}. Leave policy out.")
     rng = Stream(seed, Purpose.CALIBRATION).generator(0)
     return kind.make(
-        PolicyRequest(policy, getattr(env, "unwrapped", env), dt, spaces, kwargs or {}, start, uses_masks, rng)
+        PolicyRequest(
+            policy, getattr(env, "unwrapped", env), dt, spaces, kwargs or {}, start, uses_masks, is_stochastic, rng
+        )
     )
+
+
+def _hint(policy: Any) -> str:
+    if isinstance(policy, Policy):
+        return " To start from a Policy, pass it as init."
+    if hasattr(policy, "predict"):
+        return " For a Stable-Baselines3 model, use sa.fine_tune."
+    if hasattr(policy, "named_parameters"):
+        return " Give sa.torch_controller(module)."
+    return " Wrap a function in sa.Controller, with a Parameter for each gain." if callable(policy) else ""
 
 
 def load_policy(path: PathLike, controller: Controller | None = None) -> Policy:

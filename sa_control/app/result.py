@@ -36,6 +36,7 @@ class Result:
         standard_error: of that mean.
         start_return: a controller's or `init`'s score before tuning, on the same seeds; else None.
         variant_returns: the final score in each variant.
+        metrics: the mean of each key of `info` that was asked for, in the final score.
         steps: all that tuning used, checks included. It never exceeds the budget.
         episodes: likewise.
         stop_reason: "target", "plateau", "max_steps", "max_episodes", "max_seconds" or "callback". On a rig also
@@ -67,6 +68,7 @@ class Result:
     standard_error: float
     start_return: float | None
     variant_returns: dict[str, float]
+    metrics: dict[str, float]
     steps: int
     episodes: int
     stop_reason: str

@@ -194,6 +194,8 @@ def _assembled(
         task = Task(settings, description, runner, goal, has_init=start is not None)
         dispatcher = Dispatcher(runner, open_backend, settings.workers is None and not description.is_batched)
     undo.callback(dispatcher.close, True)
+    if planned_episodes is None and task.horizon == 1 and not request.resumes:  # a step is then an episode
+        planned_episodes = settings.max_steps
     run = run_for(task, dispatcher, Circumstances(planned_episodes, request.folder is not None, hooks.approve))
     if start and start.parameterisation.period not in (None, parameterisation.period):
         run.remarks.append(

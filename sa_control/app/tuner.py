@@ -6,7 +6,7 @@ import contextlib
 import copy
 import warnings
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self, Unpack
@@ -30,8 +30,11 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from sa_control.control.rig.consent import Approve
+    from sa_control.core.optim.searches import Algo
+    from sa_control.core.tuning.last_update import Update
 
     Environment = str | gym.Env[Any, Any] | gym.vector.VectorEnv[Any, Any, Any] | Callable[..., Any]
+    Callback = Callable[["Tuner"], object]
 
 _FEWEST_TO_COMPARE = 2  # updates; a run that ends after so many without a signal says so
 
@@ -51,7 +54,7 @@ class Tuner:
     def __init__(
         self,
         env: Environment | None = None,
-        algo: str | None = None,
+        algo: Algo | None = None,
         policy: str | Controller | None = None,
         seed: int | None = None,
         *,
@@ -59,15 +62,13 @@ class Tuner:
         out: PathLike | None = None,
         resume: PathLike | None = None,
         config: PathLike | None = None,
-        callback: Callable[[Tuner], bool | None] | None = None,
+        callback: Callback | Sequence[Callback] | None = None,
         approve: Approve | None = None,
         executor: Executor | None = None,
         **settings: Unpack[RunKeywords],
     ) -> None:
         """Make the environment and check every argument. `help(sa.tune)` explains them."""
-        if callback is not None and not callable(callback):
-            raise UsageError(f"callback must be a function of the tuner, not {callback!r}.")
-        self._callback = callback
+        self._callbacks = _listed(callback)
         given = {"env": env, "algo": algo, "policy": policy, "seed": seed, "init": init, "out": out, **settings}
         self._run: Run = start(Request.of(given, config, resume), Hooks(executor, approve))
         self._stop_requested = False
@@ -117,6 +118,15 @@ class Tuner:
         return self._run.history.frame()
 
     @property
+    def last_update(self) -> Update | None:
+        """Return the latest update's `thetas`, `seeds` and `returns`, or None until this tuner has made one.
+
+        Its `gradient` and `hessian` estimate those of the return by θ, and are None where a method has none.
+        """
+        latest = self._run.progress.last_update
+        return latest() if latest else None
+
+    @property
     def notes(self) -> list[str]:
         """Return what the run has decided or noticed: its cycle, cap, budget and warnings."""
         return [*remarks.notes(self._run), *self._run.budget.dispatcher.watch.warnings, *self._warned]
@@ -137,9 +147,7 @@ class Tuner:
         """Go on to a stop, score the policy, and close the environments and workers."""
         run = self._run
         with self._saved_on_error():
-            stop = (
-                Stop("callback", run.budget.state.snapshot()) if self._stop_requested else run.loop(self._after_update)
-            )
+            stop = Stop("callback", run.budget.state.snapshot()) if self._stop_requested else self._loop()
             self._stop_requested = False
             self._warn([*remarks.warnings(run), *run.progress.signal.lack_of_signal(_FEWEST_TO_COMPARE)])
             run.save()
@@ -159,14 +167,24 @@ class Tuner:
         finally:
             self._run.close()
 
+    def _loop(self) -> Stop:
+        if not self._run.task.settings.progress:
+            return self._run.loop(self._after_update)
+        from sa_control.app.display.progress_display import shown
+
+        with shown(self._run) as show:
+
+            def after_update() -> bool:
+                show()
+                return self._after_update()
+
+            return self._run.loop(after_update)
+
     def _after_update(self) -> bool:
-        """Warn of what is new, call the callback, and return whether it has asked for a stop."""
+        """Warn of what is new, call every callback, and return whether one has asked for a stop."""
         self._warn(remarks.warnings(self._run))
-        if self._callback is not None:
-            try:
-                self._stop_requested = bool(self._callback(self))
-            except StopIteration:
-                self._stop_requested = True
+        if self._callbacks:
+            self._stop_requested = any([_asks_to_stop(each, self) for each in self._callbacks])  # noqa: C419
         return self._stop_requested
 
     @contextlib.contextmanager
@@ -192,6 +210,28 @@ class Tuner:
                 warnings.warn(message, TuningWarning, stacklevel=3)
 
 
+def _listed(callback: Any) -> list[Callback]:
+    callbacks = list(callback) if isinstance(callback, Sequence) else [] if callback is None else [callback]
+    for each in callbacks:
+        if hasattr(each, "on_training_start"):
+            raise UsageError(
+                "A Stable-Baselines3 callback needs a model. Here a callback is a function of the tuner, which is "
+                "called after each update and returns True to stop."
+            )
+        if not callable(each):
+            raise UsageError(f"callback must be a function of the tuner, or a list of them, not {callback!r}.")
+    return callbacks
+
+
+def _asks_to_stop(callback: Callback, tuner: Tuner) -> bool:
+    """Only True does, as numpy or torch gives it too. A logger may return anything else."""
+    try:
+        answer: Any = callback(tuner)
+    except StopIteration:
+        return True
+    return (answer.item() if getattr(answer, "shape", None) in ((), (1,)) else answer) is True
+
+
 def run_of(tuner: Tuner) -> Run:
     """Return the parts behind a tuner, for the command line, comparisons and the benchmark scripts."""
     return tuner._run
@@ -206,7 +246,7 @@ def run_unbounded(tuner: Tuner) -> None:
 @shows_keywords(Settings)
 def tune(
     env: Environment | None = None,
-    algo: str | None = None,
+    algo: Algo | None = None,
     policy: str | Controller | None = None,
     seed: int | None = None,
     *,
@@ -214,7 +254,7 @@ def tune(
     out: PathLike | None = None,
     resume: PathLike | None = None,
     config: PathLike | None = None,
-    callback: Callable[[Tuner], bool | None] | None = None,
+    callback: Callback | Sequence[Callback] | None = None,
     approve: Approve | None = None,
     executor: Executor | None = None,
     **settings: Unpack[RunKeywords],
@@ -224,14 +264,15 @@ def tune(
     Args:
         env: an id, a function that makes an environment, or an instance, which stays open. It may be a vector
             environment.
-        algo: "auto" (the default), or a method from `sa-control algorithms`.
-        policy: "linear" (the default), "mlp:16", "pid", "state-feedback", or a `Controller`.
+        algo: "auto" (the default), a method from `sa-control algorithms`, or your own search: a class or function
+            of `(start, seed)`, whose result has `ask()`, `tell(costs)` and `x`.
+        policy: "linear" (the default), "mlp:16", "rnn:8", "pid", "state-feedback", or a `Controller`.
         seed: repeats a run exactly. By default one is drawn, and kept in the result.
         init: start from this policy, policy file or run folder.
         out: a folder to write the run into. Without it nothing is written.
         resume: a run folder to go on from.
         config: a TOML file of settings, which keywords override.
-        callback: `callback(tuner)` is called after each update, and stops the run by returning True.
+        callback: `callback(tuner)` is called after each update, and stops the run by returning True. It may be a list.
         approve: on a rig, `approve(parameters)` is called before new gains are played, and ends the run unless it
             returns True. The mapping also has the attributes `predicted_return`, `peaks` and `margins`.
         executor: any `concurrent.futures.Executor`, to play the episodes.

@@ -33,7 +33,7 @@ def may_begin_with_step_test(task: Task) -> bool:
     """Return whether the policy is a PID that can be designed, and the user has not said how its gains are to move."""
     settings = task.settings
     pid = task.parameterisation
-    is_prescribed = task.has_init or settings.preset or settings.step_size or settings.max_move
+    is_prescribed = task.has_init or settings.has_fixed_gains or settings.max_move
     if is_prescribed or not isinstance(pid, Pid):
         return False
     return pid.has_positive_gains() and not pulse_obstacle(pid, task.horizon)

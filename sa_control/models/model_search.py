@@ -13,6 +13,7 @@ from sa_control.core.optim.build import build
 from sa_control.core.optim.options import Options
 from sa_control.core.optim.rank_mu import RankMu
 from sa_control.core.optim.search import Problem, Search, UpdateContext
+from sa_control.core.optim.searches import Algo
 from sa_control.core.policies.parameterisation import Parameterisation
 from sa_control.models.recordings import Recording
 
@@ -41,7 +42,9 @@ def latest_starts(parameterisation: Parameterisation, recordings: list[Recording
     return list(newest.values())[-count:] if len(newest) > 1 else recordings[-2:]
 
 
-def model_search(algo: str, problem: Problem, options: Options, judge: Judge, radius: float, is_batched: bool) -> Array:
+def model_search(
+    algo: Algo, problem: Problem, options: Options, judge: Judge, radius: float, is_batched: bool
+) -> Array:
     """Return the problem's start, and the points that a search from it has found.
 
     No coordinate moves beyond `radius`, and the step not beyond `max_move`.

@@ -18,6 +18,8 @@ def model_obstacle(parameterisation: Parameterisation, needs_peaks: bool) -> str
         return "its observation is not numbers of a fixed size"
     if parameterisation.uses_masks:
         return "a model cannot predict action masks"
+    if parameterisation.has_memory or parameterisation.is_stochastic:
+        return "a model cannot replay a policy that has a memory or draws its actions"
     if seen.size + done.size > _MOST_ENTRIES:
         return f"its observation and action have more than {_MOST_ENTRIES:,} entries"
     if needs_peaks and not is_a_loop(parameterisation):

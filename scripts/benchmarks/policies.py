@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 import records
 from harness import TASKS, Referee
-from peer_ars import run_ars
+from peer_ars import DEFAULT, ZOO, run_ars
 from peer_cma import run_cma
 from peer_sb3 import run_ppo, run_sac
 
@@ -44,6 +44,13 @@ def run_to_the_end(referee: Referee, seed: int, algo: str = "auto") -> None:
     referee.solved = result.stop_reason == "target"
 
 
+def run_our_ars(referee: Referee, seed: int) -> None:
+    """`algo="ars"`, with the settings that sb3-contrib's is given."""
+    zoo = ZOO.get(referee.task.env_id, DEFAULT)
+    sizes = {"step_size": zoo.learning_rate, "probe_size": zoo.delta}
+    run_ours(referee, seed, algo="ars", directions_per_update=zoo.directions, top_directions=zoo.top, **sizes)
+
+
 PEERS = {
     "ars": (run_ars, "sb3-contrib"),
     **{f"cma-{sigma}": (partial(run_cma, sigma=sigma), "cma") for sigma in SIGMAS},
@@ -59,6 +66,7 @@ METHODS: dict[str, tuple[Any, ...]] = {
     "auto": (run_ours,),
     "paid": (run_to_the_end,),
     "lex-dp": (partial(run_to_the_end, algo="2rdsa-lex-dp"),),
+    "our-ars": (run_our_ars,),
     "surrogate": (partial(run_ours, surrogate=True),),
     **{name: (partial(run_ours, **settings),) for name, settings in ABLATIONS.items()},
     **PEERS,
@@ -151,6 +159,14 @@ def print_tables(folder: Path) -> None:
     records.print_table(
         ["Paid steps", "2rdsa-lex-dp", "auto"],
         [[task, cell(rows), cell(found["paid"].get(task))] for task, rows in found["lex-dp"].items()],
+    )
+    records.print_table(
+        ["Task", "Our ars", "sb3-contrib's", "Ours / theirs"],
+        [
+            [task, cell(rows), cell(theirs), records.ratio([(log_steps(rows), log_steps(theirs))])]
+            for task, rows in found["our-ars"].items()
+            if (theirs := found["ars"].get(task))
+        ],
     )
     timed = ("auto", "ppo", "sac")
     records.print_table(

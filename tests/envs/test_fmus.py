@@ -7,7 +7,6 @@ import zipfile
 from pathlib import Path
 
 import gymnasium as gym
-import numpy as np
 import pytest
 
 import sa_control as sa
@@ -144,6 +143,12 @@ def test_a_library_that_does_not_load_is_named_and_leaves_the_folder_alone(fmi_2
     assert os.getcwd() == before
 
 
+@pytest.mark.parametrize("env_id", ["SA/FMU-v0", "SA/FMU-v1"])
+def test_it_takes_render_mode(env_id, fmi_2):
+    with gym.make(env_id, path=fmi_2, render_mode=None, **SHORT) as env:
+        assert env.render_mode is None
+
+
 def test_a_run_goes_on_from_another_folder_if_it_is_the_same_model(fmi_2, monkeypatch):
     Path("Lag.fmu").symlink_to(fmi_2)
     first = sa.tune("SA/FMU-v1", env_kwargs={"path": "Lag.fmu", **SHORT}, seed=0, max_episodes=15, workers=1, out="run")
@@ -153,4 +158,4 @@ def test_a_run_goes_on_from_another_folder_if_it_is_the_same_model(fmi_2, monkey
     with pytest.raises(sa.UsageError, match="contradicts"):
         sa.tune(resume=".", env_kwargs={"path": fmi_2, **SHORT, "trip": 2})
     resumed = sa.tune(resume=".", env_kwargs={"path": fmi_2, **SHORT}, max_episodes=30)
-    assert np.array_equal(resumed.history.iloc[:1], first.history.iloc[:1]) and resumed.episodes > first.episodes
+    assert resumed.history.iloc[:1].equals(first.history.iloc[:1]) and resumed.episodes > first.episodes

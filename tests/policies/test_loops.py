@@ -26,6 +26,7 @@ JOBS = {
     "loops": ("SA/Plant-v0", COUPLED, {"policy_kwargs": WEIGHTED}),
     "feedback": ("SA/LQR-v0", {}, {}),
     "discrete": ("Acrobot-v1", {}, {}),
+    "rnn": ("Pendulum-v1", {}, {"policy": "rnn:3", "score_episodes": 0}),
     "mlp": ("Pendulum-v1", {}, {"policy": "mlp:5,3", "score_episodes": 0}),
 }
 

@@ -19,12 +19,14 @@ from sa_control.core.common.errors import TuningWarning, UsageError
 from sa_control.core.common.fields import integer, label, parsed
 from sa_control.core.common.files import PathLike
 from sa_control.core.common.values import from_plain
-from sa_control.core.optim.searches import canonical
+from sa_control.core.optim.papers.methods import METHODS
+from sa_control.core.optim.searches import SEARCHES, Algo, canonical, name_of
 from sa_control.core.policies.names import names_module
 from sa_control.core.rollout.backends.worker import Differs
 from sa_control.core.rollout.variables import Variables
 from sa_control.core.settings.config import storable, versions
 from sa_control.core.settings.keywords import shows_keywords
+from sa_control.core.settings.named_code import vet_code
 from sa_control.core.settings.request import Request
 from sa_control.core.settings.settings import NOT_IN_COMPARISONS, Settings
 from sa_control.core.storage.layout import COMPARISON
@@ -40,27 +42,27 @@ _STEPS_FOR_A_FUNCTION = 2_000  # the papers' budget
 @shows_keywords(Settings, without=NOT_IN_COMPARISONS)
 def compare(
     env: Any = None,
-    algo: str | Iterable[str] | None = None,
+    algo: Algo | Iterable[Algo] | None = None,
     seeds: int | Iterable[int] | None = None,
     *,
     out: PathLike | None = None,
     resume: PathLike | None = None,
     config: PathLike | None = None,
     workers: int | None = None,
-    progress: Callable[[int, int], None] | None = None,
+    progress: Callable[[int, int], None] | bool | None = None,
     **settings: Any,
 ) -> Comparison:
     """Run several methods on the same seeds, each for `max_steps` steps (by default 100,000).
 
     Args:
         env: as for `tune`.
-        algo: the methods, as a list or with commas between them.
+        algo: the methods, as a list or with commas between them. Your own search goes by its name.
         seeds: how many (by default 10), or a list of them.
         out: a folder that keeps the finished runs, so that a second call plays only the missing ones.
         resume: such a folder to go on with, also with more seeds or methods.
         config: a TOML file of settings, which keywords override.
         workers: how many runs go on at once; by default one for each core.
-        progress: `progress(done, total)` is called as runs end.
+        progress: `progress(done, total)` is called as runs end. True shows it on standard error.
 
     Returns:
         The DataFrames `summary`, `curves` and `runs`.
@@ -92,11 +94,16 @@ def compare(
             store = ComparisonFolder(folder)
             stack.callback(store.lock.release)
             stored = store.open() if request.resumes or (folder / COMPARISON).exists() else None
-        record, arguments, variables = _prepared(request, _algos(methods, stored), stored)
+        algos = _algos(methods, stored, folder)
+        record, arguments, variables = _prepared(request, algos, stored)
         record = record._replace(seeds=seeds or record.seeds)
         if store is not None and stored is None:
             store.create()
-        _play_missing(record, arguments, variables, store, workers, progress)
+        if progress is True:
+            from sa_control.app.display.progress_display import runs_shown
+
+            progress = stack.enter_context(runs_shown())
+        _play_missing(record, algos, arguments, variables, store, workers, progress or None)
         comparison = tables(record)
         if store is not None:
             store.save_tables(comparison)
@@ -104,7 +111,7 @@ def compare(
 
 
 def _prepared(
-    request: Request, algos: list[str], stored: ComparisonRecord | None
+    request: Request, algos: dict[str, Algo], stored: ComparisonRecord | None
 ) -> tuple[ComparisonRecord, dict[str, Any], Variables]:
     """Check every argument before any run. Return the record, each run's arguments, and its code's variables."""
     checked = Settings.of(request.given)
@@ -115,9 +122,10 @@ def _prepared(
     if checked.rig:
         raise UsageError("init comes from a rig, which a comparison never runs. For a simulator, give rig=False.")
     arguments = {**checked.given(), **request.objects}
-    for each in algos[1:]:
+    first, *others = algos.values()
+    for each in others:
         Tuner(**{**arguments, "algo": each, "workers": 1}).close()
-    with Tuner(**{**arguments, "algo": algos[0], "workers": 1, "seed": 0}) as tuner:
+    with Tuner(**{**arguments, "algo": first, "workers": 1, "seed": 0}) as tuner:
         run = run_of(tuner)
         task = run_of(tuner).task
         variables = run.budget.dispatcher.runner.variables()
@@ -128,7 +136,7 @@ def _prepared(
             check_identity(request.folder or "", stored.identity, task)
             require_same(run, stored.fingerprints)
             settings = storable(Settings.of(from_plain(stored.settings)))[0]  # without the secrets that a release kept
-            return stored._replace(algos=algos, settings=settings), arguments, variables
+            return stored._replace(algos=list(algos), settings=settings), arguments, variables
         if fingerprint:
             check_environment(run, fingerprint)
         calibrate(run, records_whole=True)
@@ -139,13 +147,14 @@ def _prepared(
     name = task.description.name
     target = task.aim(run.budget.state).target
     record = ComparisonRecord(
-        name, plain, given_in_code, target, {}, versions(), seeds, algos, identity(task), fingerprints
+        name, plain, given_in_code, target, {}, versions(), seeds, list(algos), identity(task), fingerprints
     )
     return record, arguments, variables
 
 
 def _play_missing(
     record: ComparisonRecord,
+    algos: dict[str, Algo],
     arguments: dict[str, Any],
     variables: Variables,
     store: ComparisonFolder | None,
@@ -163,7 +172,9 @@ def _play_missing(
         jobs = missing()
         total = len(record.seeds) * len(record.algos)
         chooses_workers = workers is None and worker_count(len(jobs), None) > 1
-        one = partial(trial, arguments, record.target, record.fingerprints, variables if chooses_workers else None)
+        one = partial(
+            trial, algos, arguments, record.target, record.fingerprints, variables if chooses_workers else None
+        )
         with completed(one, jobs, workers) as results:
             for done, ((each, seed), run) in enumerate(results, total - len(jobs) + 1):
                 record.runs[f"{each} {seed}"] = run
@@ -182,13 +193,23 @@ def _play_missing(
         play(workers=1)
 
 
-def _algos(algo: str | Iterable[str] | None, stored: ComparisonRecord | None) -> list[str]:
-    if isinstance(algo, str):
-        algo = algo.split(",")
-    names = list(algo or (stored.algos if stored else ()))
-    if not names:
+def _algos(algo: Any, stored: ComparisonRecord | None, folder: Path | None) -> dict[str, Algo]:
+    """Return the methods by their names."""
+    if algo is None and stored is not None:
+        algo = stored.algos
+        for name in algo:
+            if ":" not in name and name not in (*SEARCHES, *METHODS):
+                raise UsageError(f"{folder}: a comparison never holds your code. Give algo again, with {name} in it.")
+            vet_code(Path(folder or "", COMPARISON), {"algo": name})
+    listed = algo.split(",") if isinstance(algo, str) else algo if isinstance(algo, Iterable) else [algo]
+    by_name: dict[str, Algo] = {}
+    for each in (canonical(each) for each in listed if each is not None):
+        name = name_of(each)
+        if by_name.setdefault(name, each) != each or (callable(each) and name in (*SEARCHES, *METHODS)):
+            raise UsageError(f"Two methods are called {name!r}. Give yours as a class or function with another name.")
+    if not by_name:
         raise UsageError("No methods are given. Name them, as in --algo auto,1spsa.")
-    return list(dict.fromkeys(map(canonical, names)))
+    return by_name
 
 
 def _seeds(seeds: int | Iterable[int]) -> list[int]:

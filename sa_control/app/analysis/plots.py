@@ -13,6 +13,7 @@ from sa_control.app.analysis.summary import with_interval
 from sa_control.core.common.arrays import ceiling_division
 from sa_control.core.common.imports import import_extra
 from sa_control.core.common.plot_text import literal
+from sa_control.core.storage.history import NMSE, POLICY_RETURN, of_policy
 
 _MOST_PANELS = 16  # in one figure; more would be too small to read
 _FEW_POINTS = 60  # fewer than this are marked one by one
@@ -59,30 +60,48 @@ def _finish_returns(axes: Any, typical: Any, target: float | None) -> None:
 
 
 def returns(history: pd.DataFrame, result: Mapping[str, Any]) -> Any:
-    """Draw the probes' returns over the run.
+    """Draw the policy's returns over the run, and its probes'.
 
     Those of shortened episodes are no scores, so they get a panel of their own.
     """
     full = history[history["whole"] == 1]
     cut = history[history["whole"] == 0]
-    titles = ["Return of the probes, in whole episodes"]
+    titles = ["Return in whole episodes"]
     if len(cut):
         titles.append("Reward per step in shortened training episodes (not a score)")
     figure, (axes, *below) = panels(titles, 1, 4 if not len(cut) else 2.8, "environment steps")
     if len(full):
         band = full["lower_quartile"], full["upper_quartile"]
-        axes.fill_between(full["steps"], *band, alpha=0.2, label="quartiles")
-        axes.plot(full["steps"], full["median_return"], marker=_marker(full), label="median")
+        axes.fill_between(full["steps"], *band, color="0.6", alpha=0.2, label="the probes' quartiles")
+        axes.plot(full["steps"], full["median_return"], color="0.6", marker=_marker(full), label="their median")
+    checked = history.dropna(subset=POLICY_RETURN)
+    if len(checked):
+        axes.plot(checked["steps"], checked[POLICY_RETURN], "o-", color="C0", linewidth=2, label="the policy")
     if result.get("start_return") is not None:
         axes.plot(0, result["start_return"], "s", color="0.4", label="score before tuning")
     if result.get("mean_return") is not None:
         error = 2 * (result["standard_error"] or 0)
         label = "the chosen gains' own episodes" if result.get("rig") else "final score ± 2 s.e."
         axes.errorbar(result["steps"], result["mean_return"], error, fmt="o", color="C3", label=label)
-    _finish_returns(axes, full["median_return"].to_numpy(), result.get("target"))
+    _finish_returns(axes, np.concatenate([full["median_return"], checked[POLICY_RETURN]]), result.get("target"))
     for each in below:
         each.plot(cut["steps"], cut["median_return"] / cut["episode_length"], ".", color="0.5", markersize=4)
         each.sharex(axes)
+    return figure
+
+
+def metrics(history: pd.DataFrame, names: Sequence[str]) -> Any:
+    """Draw each metric of the policy and of its probes, or a test function's NMSE, over the run."""
+    figure, axes = panels(names[:_MOST_PANELS], 2, 3, "environment steps")
+    for each, name in zip(axes, names, strict=False):
+        if name == NMSE:
+            each.semilogy(history["steps"], history[name].where(history[name] > 0))
+            continue
+        checked = history.dropna(subset=of_policy(name))
+        each.plot(history["steps"], history[name], color="0.6", marker=_marker(history), label="the probes")
+        if len(checked):
+            each.plot(checked["steps"], checked[of_policy(name)], "o-", color="C0", linewidth=2, label="the policy")
+        each.legend(frameon=False)
     return figure
 
 

@@ -18,7 +18,7 @@ from sa_control.core.common.imports import import_extra
 from sa_control.core.common.own_files import write_sealed
 from sa_control.core.common.withholding import settings_without_secrets
 from sa_control.core.storage import layout, run_folder
-from sa_control.core.storage.history import COLUMNS, History
+from sa_control.core.storage.history import COLUMNS, NMSE, History
 
 _LONGEST_SETTING = 500  # characters; a whole matrix among the arguments would fill the page
 _STYLE = """
@@ -113,15 +113,18 @@ def _comparison(page: _Page, folder: Path) -> None:
 
 def _run(page: _Page, folder: Path) -> None:
     checkpoint = run_folder.read_checkpoint(folder)
-    names = checkpoint.columns[len(COLUMNS) :]
-    stored = History(names)
-    stored.load(run_folder.read_rows(folder, checkpoint))
+    metrics = checkpoint.recipe.settings.get("metrics", [])
+    measures = [*metrics, *([NMSE] if NMSE in checkpoint.columns else [])]
+    names = [name for name in checkpoint.columns[len(COLUMNS) :] if name not in measures]
+    stored = History(names, list(dict.fromkeys(metrics)))
+    stored.load(checkpoint.columns, run_folder.read_rows(folder, checkpoint), checkpoint.checks)
     if not len(stored):
         raise UsageError(f"The run in {folder} has made no update yet. Resume it first.")
     history = stored.frame()
-    page.text("h1", f"{checkpoint.recipe.name}: {checkpoint.recipe.settings['algo']}")
     with reading(path := folder / layout.RESULT):
         result = read_document(path, "result", layout.VERSIONS["result"]) if path.exists() else {}
+        algo = result.get("algo") or checkpoint.recipe.settings.get("algo", "your search")
+        page.text("h1", f"{checkpoint.recipe.name}: {algo}")
         earlier = f", and {layout.POLICY} is still that of its earlier stop" if checkpoint.verified else ""
         unfinished = [["State", f"not finished; this is its last checkpoint{earlier}"]]
         page.table(wording.outcome(result) + wording.bookkeeping(result) if result else unfinished)
@@ -145,6 +148,8 @@ def _run(page: _Page, folder: Path) -> None:
         page.text("h2", "Notes")
         page.text("p", *result["notes"])
     page.figure("returns", "Return", plots.returns(history, result))
+    if known := [name for name in dict.fromkeys(measures) if history[name].notna().any()]:
+        page.figure("metrics", "Metrics", plots.metrics(history, known))
     if (result.get("surrogate") or {}).get("rounds"):
         page.figure("promises", "The surrogate's promises", plots.promises(result["surrogate"]["rounds"]))
     if result.get("prediction"):

@@ -10,6 +10,7 @@ import numpy as np
 from sa_control.app.evaluation import evaluation_seeds
 from sa_control.app.tuner import Tuner, run_of, run_unbounded
 from sa_control.core.common.errors import UsageError
+from sa_control.core.optim.searches import Algo
 from sa_control.core.rollout.backends.worker import Differs
 from sa_control.core.rollout.fingerprint import Fingerprint
 from sa_control.core.rollout.variables import Variables, first_difference
@@ -62,11 +63,12 @@ def _require_same_in_worker(run: Run, fingerprints: list[Fingerprint], variables
 
 
 def trial(
+    algos: Mapping[str, Algo],
     arguments: Mapping[str, Any],
     target: float,
     fingerprints: list[Fingerprint],
     variables: Variables | None,
-    algo: str,
+    name: str,
     seed: int,
 ) -> TrialRecord:
     """Run a method until its curve is complete.
@@ -75,7 +77,7 @@ def trial(
     """
     seeds = evaluation_seeds(arguments.get("score_episodes") or _FINAL_EPISODES, seed)
     curve = _Curve(arguments["max_steps"], target, seeds)
-    with Tuner(**{**arguments, "algo": algo, "seed": seed, "workers": 1}, callback=curve.after_update) as tuner:
+    with Tuner(**{**arguments, "algo": algos[name], "seed": seed, "workers": 1}, callback=curve.after_update) as tuner:
         run = run_of(tuner)
         if variables is None:
             require_same(run, fingerprints)

@@ -51,6 +51,11 @@ def score(mean: float | None, error: float | None, episodes: int) -> str:
     return f"{number(mean)}{spread} over {counted(episodes, 'fresh episode')}"
 
 
+def metrics(found: Mapping[str, Any]) -> TextRows:
+    """Return a row for each metric."""
+    return [[name, number(value)] for name, value in found.get("metrics", {}).items()]
+
+
 def verdict(found: Mapping[str, Any]) -> TextRows:
     """Return the rows that go first: whether the specs hold, and the margins. An unstable loop comes before all."""
     margins = found.get("margins")
@@ -150,6 +155,7 @@ def rig_episodes(result: Mapping[str, Any]) -> TextRows:
 def outcome(result: Mapping[str, Any]) -> TextRows:
     """Return the summary of a result as its JSON holds it, from this release or an earlier one."""
     rows = [*verdict(result), *(_returns_on_a_rig(result) if result.get("rig") else _returns(result))]
+    rows += metrics(result)
     rows.append(["Stopped", STOPS[result["stop_reason"]]])
     rows.append(
         ["Used", f"{result['steps']:,} steps, {counted(result['episodes'], 'episode')}, {result['seconds']:.1f} s"]

@@ -10,7 +10,7 @@ from typing import Any, NoReturn
 
 from sa_control import __version__
 from sa_control.core.common.errors import UsageError, nearest, unknown
-from sa_control.core.common.fields import switch
+from sa_control.core.common.fields import switch, texts
 from sa_control.core.settings.settings import GROUP_ORDER, MAIN, NOT_IN_COMPARISONS, Settings
 
 _COMMANDS = {
@@ -60,8 +60,8 @@ def _add_settings(parser: argparse.ArgumentParser, without: Sequence[str], shows
         how: dict[str, Any] = {"metavar": field.metadata["metavar"]}
         if field.metadata["parse"] is switch:
             how = {"action": argparse.BooleanOptionalAction}
-        if field.name in ("specs", "interlocks"):
-            _add_limits(groups[field.metadata["group"]], field.name, about)
+        if field.metadata["parse"] is texts:
+            _add_repeatable(groups[field.metadata["group"]], field.name, about, field.metadata["metavar"])
         else:
             groups[field.metadata["group"]].add_argument("--" + field.name.replace("_", "-"), help=about, **how)
     main = groups[MAIN]
@@ -71,9 +71,9 @@ def _add_settings(parser: argparse.ArgumentParser, without: Sequence[str], shows
     return main
 
 
-def _add_limits(group: Any, name: str, about: str) -> None:
+def _add_repeatable(group: Any, name: str, about: str, metavar: str = "LIMIT") -> None:
     """Add a flag in the singular that may be repeated, and its plural."""
-    group.add_argument(f"--{name.removesuffix('s')}", dest=name, action="append", metavar="LIMIT", help=about)
+    group.add_argument(f"--{name.removesuffix('s')}", dest=name, action="append", metavar=metavar, help=about)
     group.add_argument(f"--{name}", dest=name, action="append", help=argparse.SUPPRESS)
 
 
@@ -123,7 +123,8 @@ def build_parser(shows_all: bool) -> tuple[argparse.ArgumentParser, dict[str, ar
     add = commands["evaluate"].add_argument
     add("source", metavar="POLICY_OR_RUN", help="a policy file or a run folder")
     add("--episodes", metavar="N", help="how many (default 20, or 3 with --render)")
-    add("--seed", metavar="N", default=0, help="chooses the episodes (default 0)")
+    add("--seed", metavar="N", default=0, help="chooses the episodes (default 0), or lists their seeds: 3,4,5")
+    _add_repeatable(commands["evaluate"], "metrics", "a key of info to report, such as is_success; repeatable", "KEY")
     add("--margins", action="store_true", help="also measure a controller's stability and margins")
     add("--video", metavar="FILE", help="record the first episode as .gif or .mp4")
     add("--render", action="store_true", help="show the episodes in a window")
@@ -137,10 +138,10 @@ def build_parser(shows_all: bool) -> tuple[argparse.ArgumentParser, dict[str, ar
     add("--aggregate", metavar="mean|worst", help="how the variants' returns are combined")
     add("--reset-options", metavar="JSON", help="passed to every reset")
     add("--vector", metavar="N", help="play a batch of N sub-environments")
-    _add_limits(instead, "specs", 'a limit to check, such as "overshoot <= 0.05"; repeatable')
+    _add_repeatable(instead, "specs", 'a limit to check, such as "overshoot <= 0.05"; repeatable')
     add("--max-sensitivity", metavar="MS", help="the limit on the sensitivity peak Ms, or none")
     add("--rig", action=argparse.BooleanOptionalAction, help="whether the environment is a real device")
-    _add_limits(instead, "interlocks", "on a rig, a limit that ends the episode and the evaluation; repeatable")
+    _add_repeatable(instead, "interlocks", "on a rig, a limit that ends the episode and the evaluation; repeatable")
     add("--episode-timeout", metavar="S", help="seconds after which an episode has failed")
     add("--policy", metavar="MODULE:NAME", help="your own controller, which a file never holds")
 

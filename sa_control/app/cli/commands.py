@@ -10,12 +10,11 @@ from pathlib import Path
 from typing import Any
 
 from sa_control.app.analysis import wording
-from sa_control.app.cli.terminal import Screen
+from sa_control.app.display.terminal import Screen
 from sa_control.core.common.errors import EpisodeError, UsageError, unknown
 from sa_control.core.common.fields import count, parsed
 from sa_control.core.storage.layout import CHECKPOINT, COMPARISON, POLICY
 
-_SCORED_EPISODES = 20  # the same default as sa.evaluate
 _WATCHED_EPISODES = 3  # few, since each plays in real time
 
 
@@ -48,7 +47,7 @@ def _resumable(marker: Path, *command: object) -> Iterator[None]:
 def tune(screen: Screen, ask: bool | None, **arguments: Any) -> None:
     """Tune, with progress as it goes and a summary at the end."""
     from sa_control.app.cli import consent
-    from sa_control.app.cli.progress_display import ProgressDisplay
+    from sa_control.app.display.progress_display import ProgressDisplay
     from sa_control.app.result import as_json
     from sa_control.app.tuner import Tuner, run_of
     from sa_control.core.policies.names import names_module
@@ -56,7 +55,8 @@ def tune(screen: Screen, ask: bool | None, **arguments: Any) -> None:
 
     def after_update(_: Tuner) -> None:
         display.tell_notes()
-        show(display.state)
+        if wants_progress is None:  # or else the tuner shows it itself, or nobody does
+            show(display.state)
 
     if ask is None and arguments["resume"]:
         ask = consent.has_asked(arguments["resume"])
@@ -67,6 +67,7 @@ def tune(screen: Screen, ask: bool | None, **arguments: Any) -> None:
     with _resumable(folder / CHECKPOINT, "tune", "--resume", folder, *asking):
         tuner = Tuner(callback=after_update, approve=consent.ask if ask else None, **arguments)
     policy = run_of(tuner).task.settings.policy
+    wants_progress = run_of(tuner).task.settings.progress
     is_a_rig = run_of(tuner).task.settings.rig
     asking = ["--ask"] if is_a_rig else []  # nothing is suggested that would run a device unasked
     own = ["--policy", policy] if names_module(policy) else []
@@ -74,7 +75,7 @@ def tune(screen: Screen, ask: bool | None, **arguments: Any) -> None:
         display = ProgressDisplay(screen, run_of(tuner))
         updates = tuner.updates
         display.tell_notes()
-        with screen.progress(display.done(), is_live=not is_a_rig) as show:
+        with screen.progress(display.done(), is_live=not is_a_rig and wants_progress is None) as show:
             result = tuner.run()
     screen.answer = found = as_json(result)
     for note in result.notes:
@@ -135,7 +136,10 @@ def evaluate(
     if policy is not None and not names_module(policy):
         raise UsageError("Here --policy names your own controller, as module:name. The file knows every other kind.")
     evaluator = Evaluator(source, controller=import_controller(policy) if policy else None, **env)
-    episodes = episodes or (_WATCHED_EPISODES if render else _SCORED_EPISODES)
+    if "," in str(seed):
+        seed = seed.strip().rstrip(",").split(",")
+    elif render:
+        episodes = episodes or _WATCHED_EPISODES
     seeds = evaluation_seeds(episodes, seed)
     if video is not None and render and evaluator.settings.rig:
         raise UsageError("A rig plays each episode once, so give either --video or --render.")
@@ -143,8 +147,18 @@ def evaluate(
         viewing.record(evaluator, seeds[0], Path(video))
     if render:
         viewing.show(evaluator, seeds)
-    found = evaluator.score(episodes, seed, margins)
-    names = "specs_met", "mean_return", "standard_error", "episodes", "steps", "returns", "variant_returns"
+    found = evaluator.score(seeds, margins)
+    names = (
+        "specs_met",
+        "mean_return",
+        "standard_error",
+        "episodes",
+        "steps",
+        "returns",
+        "seeds",
+        "variant_returns",
+        "metrics",
+    )
     answer = {name: getattr(found, name) for name in names}
     answer["specs"] = [row._asdict() for row in found.spec_rows]
     answer = with_margins_in_place(answer, found.margins)
@@ -155,7 +169,7 @@ def evaluate(
     else:
         rows.append(["Return", wording.score(found.mean_return, found.standard_error, found.episodes)])
         rows.append(["Range", f"{wording.number(min(found.returns))} to {wording.number(max(found.returns))}"])
-    screen.facts(rows + ([["Video", video]] if video else []))
+    screen.facts(rows + wording.metrics(answer) + ([["Video", video]] if video else []))
     for table in filter(None, [wording.loops(answer), wording.variants(answer)]):
         screen.table(table)
 
@@ -163,13 +177,12 @@ def evaluate(
 def compare(screen: Screen, **arguments: Any) -> None:
     """Compare methods, and print their table."""
     from sa_control.app.analysis import comparison
+    from sa_control.app.display.progress_display import runs_shown
 
     folder = _folder(arguments, "compare-")
     own = ["--policy", arguments["policy"]] if arguments["policy"] else []
-    with _resumable(folder / COMPARISON, "compare", "--resume", folder, *own), screen.progress() as show:
-        found = comparison.compare(
-            progress=lambda done, total: show(lambda: (done / total, f"{done} of {total} runs")), **arguments
-        )
+    with _resumable(folder / COMPARISON, "compare", "--resume", folder, *own), runs_shown(screen) as show:
+        found = comparison.compare(progress=show, **arguments)
     screen.answer = {"out": str(folder), "summary": found.summary.to_dict("records")}
     rows, lines = wording.comparison(found.summary)
     screen.line(f"{found.summary['seeds'].max()} seeds, {found.curves['steps'].max():,} steps each")

@@ -7,7 +7,7 @@ import inspect
 from pathlib import Path
 from typing import Any
 
-from sa_control.app.cli.terminal import Screen
+from sa_control.app.display.terminal import Screen
 from sa_control.control.fitting.fitted_plant import FittedPlant, facts_of, fit_plant, remarks_of
 from sa_control.core.common.errors import UsageError, missing_extra, unknown
 from sa_control.core.common.files import plain_keys, reading

@@ -33,7 +33,8 @@ def main(words: Sequence[str] | None = None) -> int:
         for stream in (sys.stdout, sys.stderr):
             getattr(stream, "reconfigure", dict)(errors="replace")  # a terminal that knows no δ or ±
         arguments = parse(sys.argv[1:] if words is None else words)
-        from sa_control.app.cli import commands, terminal
+        from sa_control.app.cli import commands
+        from sa_control.app.display import terminal
 
         with terminal.opened(arguments.pop("quiet", False), arguments.pop("json", False)) as screen:
             getattr(commands, arguments.pop("command"))(screen, **arguments)

@@ -241,8 +241,10 @@ def _layered(parts: PolicyParts, prefix: str) -> _Code:
     sizes = ", ".join(f"layer{depth}[{max(1, len(bias))}]" for depth, (_, bias) in enumerate(layers))
     act = [f"double {sizes};", ""]
     source = "observation"
-    if len(entries) < Flat(parts.parameterisation.spaces.observation).size:
-        picked = ", ".join(f"observation[{index}]" for index in entries) or "0.0 * observation[0]"
+    memory = len(layers[0][1]) if parts.parameterisation.has_memory else 0
+    if memory or len(entries) < Flat(parts.parameterisation.spaces.observation).size:
+        inputs = [*(f"observation[{index}]" for index in entries), *(f"state->memory[{at}]" for at in range(memory))]
+        picked = ", ".join(inputs) or "0.0 * observation[0]"
         act[:0] = textwrap.wrap(f"const double varying[] = {{{picked}}};", _LINE_LENGTH)
         source = "varying"
     for depth, (weights, bias) in enumerate(layers):
@@ -255,11 +257,17 @@ def _layered(parts: PolicyParts, prefix: str) -> _Code:
     if zero_for_nan:
         largest = _number(sys.float_info.max)
         act += [each_output, f"    {source}[i] = isnan({source}[i]) ? 0.0 : fmax({source}[i], -{largest});"]
+    state = []
+    reset = []
+    if memory:
+        state.append(f"double memory[{memory}];")
+        reset += [f"for (int i = 0; i < {memory}; i++)", "    state->memory[i] = 0.0;"]
+        act += [f"for (int i = 0; i < {memory}; i++)", "    state->memory[i] = layer0[i];"]
     if parts.parameterisation.uses_masks:
-        state = [f"unsigned char action_mask[{output.width}]; /* set it before each step: 0 forbids a choice */"]
-        reset = [each_output, "    state->action_mask[i] = 1;"]
+        state.append(f"unsigned char action_mask[{output.width}]; /* set it before each step: 0 forbids a choice */")
+        reset += [each_output, "    state->action_mask[i] = 1;"]
         act += [each_output, "    if (!state->action_mask[i])", f"        {source}[i] = -HUGE_VAL;"]
-    else:
+    if not state:
         state = ["int unused; /* this policy has no memory */"]
         reset = ["state->unused = 0;"]
         act.append("(void)state;")

@@ -29,6 +29,8 @@ def layered(parts: PolicyParts, language: str) -> Layered:
         raise UsageError(
             f"A {parameterisation.name} policy cannot be written as {language}. Export to a .py file instead."
         )
+    if parameterisation.is_stochastic:
+        raise UsageError(f"{language} cannot repeat the draws of a stochastic policy. Export to .py instead.")
     if parameterisation.spaces.observation["type"] != "Box" or "parts" in parameterisation.spaces.action:
         raise UsageError(
             f"{language} needs a Box observation and an action that is no Dict or Tuple. Export to .py instead."

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from sa_control.app.exports.formulas import layered
+from sa_control.core.common.errors import UsageError
 from sa_control.core.common.imports import import_extra
 from sa_control.core.policies.codec import Choices, Decoder, Levels
 from sa_control.core.policies.parameterisation import PolicyParts
@@ -66,6 +67,10 @@ def _decoded(graph: _Graph, part: Levels | Choices, outputs: str) -> str:
 def onnx_files(parts: PolicyParts, path: Path) -> dict[Path, bytes]:
     """Return the file of one graph. A policy that uses masks has a second, boolean input, `action_mask`."""
     observation, action = parts.parameterisation.spaces
+    if parts.parameterisation.has_memory:
+        raise UsageError(
+            f"An ONNX graph here has no state, which {parts.parameterisation.name} needs. Export to .py or .c."
+        )
     entries, layers, zero_for_nan = layered(parts, "ONNX")
     onnx = import_extra("onnx", "Exporting to ONNX", "onnx")
     graph = _Graph(onnx)

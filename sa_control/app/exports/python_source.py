@@ -6,6 +6,7 @@ import inspect
 import json
 import math
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -21,25 +22,50 @@ from sa_control.core.policies.parameterisation import PolicyParts
 _HEADER = '''"""Exported by sa-control. Call reset() when an episode starts, and act(observation) for each action."""
 '''
 
-_NETWORK = '''
+_NETWORK = """
 _encode = Encoder(POLICY["observation_space"])
 _decoder = Decoder(POLICY["action_space"])
 # The normaliser is folded into the first layer, and the action's range into the last.
 _layers = [(np.reshape(weights, shape), np.reshape(bias, shape[:2])) for weights, bias, shape in POLICY["layers"]]
-
+"""
+_BODIES = {False: "lambda features: forward(_layers, features)", True: "Memory(_layers)"}  # by whether it has a memory
+_RESET = """
 
 def reset():
-    """A network has no state."""
+    global _body
+    _body = {body}
 
-'''
+
+def _outputs(observation):
+    return _body(_encode(observation)[None])
+"""
+_RESET_WITH_DRAWS = """
+
+def reset(seed=None):
+    global _body, _draws
+    _body = {body}
+    seed = np.random.SeedSequence().entropy if seed is None else int(seed)
+    _draws = Draws(_decoder, np.array(POLICY["deviations"]), [seed])
+
+
+def _outputs(observation):
+    return _body(_encode(observation)[None]) + _draws.next()
+"""
 _ACT = """
+
 def act(observation):
-    return _decoder.decode(forward(_layers, _encode(observation)[None]))[0]
+    return _decoder.decode(_outputs(observation))[0]
+
+
+reset()
 """
 _ACT_WITH_MASK = """
+
 def act(observation, action_mask):
-    logits = forward(_layers, _encode(observation)[None])
-    return _decoder.decode(masked(logits, flat_mask(action_mask, _decoder.width)))[0]
+    return _decoder.decode(masked(_outputs(observation), flat_mask(action_mask, _decoder.width)))[0]
+
+
+reset()
 """
 
 _PID = """\
@@ -129,15 +155,18 @@ def _into_space(parts: PolicyParts) -> str:
 
 def _network(network: Network, parts: PolicyParts) -> str:
     layers = network.stacked(parts.candidate.theta[None], parts.candidate.normaliser)
-    data = {
+    data: dict[str, Any] = {
         "observation_space": network.spaces.observation,
         "action_space": network.spaces.action,
         "layers": [(weights.ravel(), bias.ravel(), weights.shape) for weights, bias in layers],
     }
+    if network.spreads:
+        data["deviations"] = network.spreads.deviations(parts.candidate.theta[None])
+    reset = (_RESET_WITH_DRAWS if network.spreads else _RESET).format(body=_BODIES[network.has_memory])
     code = inspect.getsource(codec).split('"""', 2)[2]
     # repr keeps a user's dictionary keys as text, whatever they hold.
     policy = f"\n\nPOLICY = json.loads({json.dumps(strict_json(data))!r})\n"
-    return "".join(["\nimport json", code, policy, _NETWORK, _ACT_WITH_MASK if network.uses_masks else _ACT])
+    return "".join(["\nimport json", code, policy, _NETWORK, reset, _ACT_WITH_MASK if network.uses_masks else _ACT])
 
 
 def _pid(parameterisation: Pid, parts: PolicyParts) -> str:

@@ -49,6 +49,7 @@ def settled(settings: Settings, executor: Any, approve: Any) -> Settings:
         "lockstep": (settings.lockstep not in (1, Settings().lockstep), one_instance),
         "surrogate": (settings.surrogate is False, "is tuned in a model"),
         "score_episodes": (settings.score_episodes, "plays nothing for a final score"),
+        "metrics": (settings.metrics, "keeps only its returns and specs"),
         "episode_length": (settings.episode_length not in (None, "full"), "plays only whole episodes"),
         "survival_bonus": (settings.survival_bonus == "remove", "is tuned for its whole return"),
     }

@@ -16,10 +16,15 @@ Indices = NDArray[np.intp]
 LARGEST = 1e100  # values are clipped to this, so that squares of their differences stay finite
 
 
+def detached(value: Any) -> Any:
+    """Return a torch tensor's numbers, wherever it is and whatever its gradient. Anything else stays as it is."""
+    return value.tolist() if hasattr(value, "detach") else value
+
+
 def finite_array(name: str, value: Any, or_failed: bool = False) -> Array:
     """Return a private float copy of what the caller gave. With `or_failed`, +inf is allowed."""
     try:
-        array = np.array(value, dtype=np.float64)
+        array = np.array(detached(value), dtype=np.float64)
     except (TypeError, ValueError, OverflowError) as error:
         raise UsageError(f"{name} must be numbers: {error}") from error
     usable = array > -np.inf if or_failed else np.isfinite(array)

@@ -6,7 +6,7 @@ import dataclasses
 import json
 import math
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from decimal import Decimal
 from typing import Any, Self
 
@@ -15,6 +15,20 @@ from sa_control.core.common.errors import UsageError, unknown
 Parser = Callable[[Any], Any]
 _LARGEST_INTEGER = 2**63 - 1  # what TOML and numpy can hold
 _LONGEST_ECHO = 80  # characters of a wrong value, so that its message stays one line
+_ELSEWHERE = {  # what SciPy and Stable-Baselines3 call some of our settings
+    "maxfev": "budget",
+    "maxfun": "budget",
+    "total_timesteps": "max_steps",
+    "n_envs": "vector",
+    "n_eval_episodes": "score_episodes",
+    "learning_rate": "step_size",
+    "delta_std": "probe_size",
+    "n_delta": "directions_per_update",
+    "n_top": "top_directions",
+    "progress_bar": "progress",
+    "verbose": "progress",
+    "tensorboard_log": "tensorboard",
+}
 
 
 class Expected(Exception):
@@ -64,6 +78,8 @@ class Checked:
     def of(cls, values: Mapping[str, Any]) -> Self:
         """Make the settings from a mapping. A name that is not a field is refused, with a suggestion."""
         for name in values.keys() - cls.names():
+            if name in _ELSEWHERE:
+                raise UsageError(f"Unknown setting {name!r}. Here it is called {_ELSEWHERE[name]}.")
             raise unknown("setting", name, cls.names(), listed_in="docs/reference.md")
         return cls(**values)
 
@@ -74,7 +90,7 @@ class Checked:
 
 def _decimal(value: Any) -> Decimal:
     """Return the exact number, or NaN for anything else. Text may be written 1e6, 1_000_000 or 500k."""
-    words = str(value).strip().lower()
+    words = str(value.item() if hasattr(value, "detach") and not value.ndim else value).strip().lower()
     factor = {"k": 10**3, "m": 10**6}.get(words[-1:], 1)
     try:
         return Decimal(words[:-1]) * factor if factor > 1 else Decimal(words)
@@ -150,8 +166,9 @@ def text(value: Any) -> str:
 
 def texts(value: Any) -> list[str]:
     """Parse one text or a list of them."""
+    value = value.tolist() if hasattr(value, "tolist") else value  # an array
     listed = [value] if isinstance(value, str) else value
-    if not isinstance(listed, list | tuple) or not all(isinstance(each, str) for each in listed):
+    if not isinstance(listed, Sequence) or not all(isinstance(each, str) for each in listed):
         raise Expected("a list of texts")
     return list(listed)
 
@@ -170,7 +187,14 @@ def keywords(value: Any) -> dict[str, Any]:
     value = from_json(value, wanted)
     if not isinstance(value, Mapping) or not all(isinstance(key, str) for key in value):
         raise Expected(wanted)
-    return dict(value)
+    return {key: _with_plain_lists(each) for key, each in value.items()}
+
+
+def _with_plain_lists(value: Any) -> Any:
+    """Return Hydra's list as one that a file can hold. Its mappings stay, since their reader may use attributes."""
+    if type(value).__name__ not in ("ListConfig", "UserList"):
+        return value
+    return [_with_plain_lists(each) for each in value]
 
 
 def numbers(value: Any) -> Any:

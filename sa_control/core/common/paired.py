@@ -29,6 +29,7 @@ class Scores(NamedTuple):
     returns: Array  # −inf where an episode failed
     lengths: Array
     violations: Array  # with a third axis for the specs; negative where a spec held, and NaN where it was not reported
+    metrics: Array | None = None  # likewise with a third axis, if the user has named any
 
     @classmethod
     def of_returns(cls, returns: ArrayLike) -> Scores:
@@ -48,11 +49,12 @@ class Scores(NamedTuple):
 
     def joined(self, more: Scores) -> Scores:
         """Return these scores with those of further seeds."""
-        return Scores(*(np.concatenate(pair) for pair in zip(self, more, strict=True)))
+        pairs = zip(self, more, strict=True)
+        return Scores._make(None if own is None else np.concatenate([own, other]) for own, other in pairs)
 
     def first(self, seeds: int) -> Scores:
         """Return the scores of the first seeds."""
-        return Scores(*(each[:seeds] for each in self))
+        return Scores._make(None if each is None else each[:seeds] for each in self)
 
 
 class PairedComparison(NamedTuple):

@@ -5,8 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Unpack
 
-import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from sa_control.core.common.arrays import Array, finite_array
 from sa_control.core.common.errors import UsageError
@@ -19,6 +18,7 @@ from sa_control.core.functions.coordinates import as_start, integer_coordinates,
 from sa_control.core.functions.session import FunctionRecipe, Session, function_recipe
 from sa_control.core.optim.box import Box
 from sa_control.core.optim.options import Options
+from sa_control.core.optim.searches import Algo
 from sa_control.core.settings.keywords import OptionKeywords, shows_keywords
 from sa_control.core.storage.migrations import watched_for_the_mean
 from sa_control.core.storage.records import Stored, encode, load_into
@@ -29,7 +29,7 @@ class Probes(NamedTuple):
     """What `ask` wants measured."""
 
     points: Array  # (k, N)
-    seeds: NDArray[np.int64]  # (k,); equal where points should share their noise
+    seeds: list[int]  # equal where points should share their noise
 
 
 @stored_as(awaited="asked")
@@ -39,6 +39,7 @@ class SavedOptimizer(NamedTuple):
     recipe: FunctionRecipe
     awaited: int
     search: Stored
+    given_in_code: Sequence[str] = ()  # the user's search, and gains that are functions
 
 
 class Optimizer:
@@ -47,7 +48,7 @@ class Optimizer:
     def __init__(self, session: Session, awaited: int = 0) -> None:
         self._session = session
         self._awaited = awaited  # how many values `tell` must bring
-        self.algo: str = session.recipe.algo
+        self.algo: str = session.name
         self.seed: int = session.recipe.seed
 
     @property
@@ -86,7 +87,7 @@ class Optimizer:
         """Return the points to measure next. Asking again before `tell` gives the same ones."""
         plan = self._session.plan()
         self._awaited = len(plan.points)
-        return Probes(plan.points, np.array(plan.seeds, dtype=np.int64))
+        return Probes(plan.points, plan.seeds)
 
     def tell(self, values: ArrayLike) -> None:
         """Give one value per point, in order, with `inf` where a measurement failed. `1sg` and `2sg` take gradients.
@@ -108,7 +109,13 @@ class Optimizer:
 
     def save(self, path: PathLike) -> None:
         """Store everything, a pending `ask` included, for `load_optimizer`."""
-        saved = SavedOptimizer(self._session.recipe, self._awaited, encode(self._session.search.state))
+        recipe = self._session.recipe
+        functions = [name for name, value in recipe.options.items() if callable(value)]
+        options = {name: value for name, value in recipe.options.items() if name not in functions}
+        if callable(recipe.algo) or ":" in recipe.algo:  # a file never causes an import
+            functions.append("algo")
+        plain = recipe._replace(algo=self.algo, options=options)
+        saved = SavedOptimizer(plain, self._awaited, encode(self._session.search.state), functions)
         refuse_other_document(path, "optimizer")
         write_record(path, "optimizer", saved)
 
@@ -129,7 +136,7 @@ class Optimizer:
 
 @shows_keywords(Options)
 def optimizer(
-    algo: str,
+    algo: Algo,
     x0: ArrayLike,
     *,
     seed: int | None = None,
@@ -176,11 +183,12 @@ def optimizer(
     return Optimizer(session)
 
 
-def load_optimizer(path: PathLike) -> Optimizer:
+def load_optimizer(path: PathLike, **functions: Any) -> Optimizer:
     """Open an optimiser as `save` left it, with any probes that it had asked for.
 
     Args:
         path: the file, from this release or an earlier one.
+        **functions: what no file holds: your own `algo`, or a `step_size` or `probe_size` that is a function.
 
     Returns:
         The optimiser, which goes on exactly as the saved one would have.
@@ -195,6 +203,11 @@ def load_optimizer(path: PathLike) -> Optimizer:
     """
     with reading(path):
         saved = read_record(path, "optimizer", SavedOptimizer)
-        session = Session(saved.recipe)
+        if set(functions) != set(saved.given_in_code):
+            wanted = ", ".join(f"{name}=..." for name in saved.given_in_code) or "nothing"
+            raise UsageError(f"no file holds your code, and this one needs {wanted} beside its path.")
+        algo = functions.pop("algo", saved.recipe.algo)
+        session = Session(saved.recipe._replace(algo=algo, options=saved.recipe.options | functions))
         load_into(session.search.state, watched_for_the_mean(saved.search, encode(session.search.state)))
+    session.warn_of_replay()
     return Optimizer(session, saved.awaited)

@@ -13,16 +13,15 @@ from sa_control.core.common.arrays import Array, length
 from sa_control.core.common.errors import UsageError
 from sa_control.core.common.fields import count, parsed, positive
 from sa_control.core.common.limits import MAX_DENSE_HESSIAN
-from sa_control.core.common.seeds import Purpose, Stream
 from sa_control.core.functions.calibration import Calibrator
 from sa_control.core.functions.coordinates import as_start, integer_coordinates, on_integers
-from sa_control.core.functions.objective import CountedFunction, takes
+from sa_control.core.functions.objective import CountedFunction, takes, value_and_gradient
 from sa_control.core.functions.session import Session, function_recipe
 from sa_control.core.functions.verdict import Judge
 from sa_control.core.optim.box import Box
-from sa_control.core.optim.build import BUDGET_PER_COORDINATE, for_plain_function
+from sa_control.core.optim.build import BUDGET_PER_COORDINATE, for_gradients
 from sa_control.core.optim.options import Options
-from sa_control.core.optim.searches import canonical
+from sa_control.core.optim.searches import Algo, canonical
 from sa_control.core.settings.keywords import OptionKeywords, shows_keywords
 
 _LEAST_BUDGET = 2000  # measurements by default, as in the papers' tables
@@ -41,13 +40,13 @@ class StopStatus(NamedTuple):
 def minimize(
     f: Callable[..., Any] | None,
     x0: ArrayLike,
-    algo: str = "auto",
+    algo: Algo = "auto",
     budget: int | None = None,
     bounds: Sequence[tuple[float | None, float | None]] | Any = None,
     seed: int | None = None,
     *,
     args: tuple[Any, ...] = (),
-    jac: Callable[..., Any] | None = None,
+    jac: Callable[..., Any] | bool | None = None,
     root: bool = False,
     vectorized: bool = False,
     callback: Callable[..., Any] | None = None,
@@ -64,15 +63,16 @@ def minimize(
         f: `f(x)` gives one value, or `inf` where it fails. `f(x, seed=...)` gets equal seeds where noise should be
             shared.
         x0: where to start. It is moved into the bounds, as SciPy does.
-        algo: "auto", or a method from `sa-control algorithms`.
+        algo: "auto", a method from `sa-control algorithms`, or your own search, as for `tune`.
         budget: the most measurements; by default 2,000, or 200 for each coordinate if that is more.
         bounds: a (low, high) pair for each coordinate, with None for no limit, or a SciPy `Bounds`.
         seed: repeats a run exactly. By default one is drawn, and kept in the result.
         args: further arguments of `f` and `jac`.
-        jac: noisy gradients, which `1sg` and `2sg` measure instead of `f`.
+        jac: noisy gradients, which `1sg` and `2sg` measure instead of `f`. True means that `f` gives both.
         root: solve jac(x) = 0, as is also done when `f` is None.
         vectorized: `f` takes a (k, N) array and gives k values.
         callback: `callback(x)` or `callback(intermediate_result)`, after each update. It may raise StopIteration.
+            Nothing is measured for it, so its `fun` is the latest probes' mean unless x was among them.
         maxiter: the most updates.
         tol: stop when the steps have become shorter than this.
         disp: print the outcome.
@@ -104,6 +104,11 @@ def minimize(
     budget = parsed("budget", budget, count)
     maxiter = budget if maxiter is None else parsed("maxiter", maxiter, count)
     tol = 0.0 if tol is None else parsed("tol", tol, positive)
+    jac = jac or None  # SciPy also takes False
+    if type(f).__name__ == "MemoizeJac":  # SciPy's, for jac=True, which would give one measurement again and again
+        f, jac = value_and_gradient(f.fun)  # type: ignore[union-attr]
+    elif jac is True and f is not None:
+        f, jac = value_and_gradient(f)
     args = args if isinstance(args, tuple) else (args,)
     objective = None if f is None and jac is not None else CountedFunction("f", f, args, vectorized)
     measure = CountedFunction("jac", jac, args, vectorized) if jac is not None or objective is None else objective
@@ -111,7 +116,7 @@ def minimize(
         result = _fixed_point(objective, start)
     else:
         if jac is not None and canonical(algo) == "auto":
-            algo = for_plain_function(len(start), budget, settings, gradients=True)
+            algo = for_gradients(len(start))
         root = root or objective is None
         recipe = function_recipe(algo, start, box, seed, budget, root, settings, scale, is_integer)
         session = Session(recipe, _SWEEPS_PER_COORDINATE * (len(start) + 1))
@@ -133,9 +138,9 @@ def _fixed_point(objective: CountedFunction | None, x: Array) -> OptimizeResult:
 
 def _check_gradients(session: Session, has_jac: bool) -> None:
     if session.search.takes_gradients and not has_jac:
-        raise UsageError(f"{session.recipe.algo} needs noisy gradients. Give jac.")
+        raise UsageError(f"{session.name} needs noisy gradients. Give jac.")
     if has_jac and not session.search.takes_gradients:
-        raise UsageError(f"{session.recipe.algo} does not use jac. Leave it out, or choose '1sg' or '2sg'.")
+        raise UsageError(f"{session.name} does not use jac. Leave it out, or choose '1sg' or '2sg'.")
 
 
 class _Descent:
@@ -167,7 +172,7 @@ class _Descent:
         result.standard_error = verdict.standard_error
         result.update(message=f"{stop.message} {verdict.remark}".strip(), nit=session.search.state.updates)
         result.update(nfev=objective.calls if objective else 0, njev=0 if measure is objective else measure.calls)
-        result.update(algo=session.recipe.algo, form=session.search.form, seed=session.recipe.seed)
+        result.update(algo=session.name, form=session.search.form, seed=session.recipe.seed)
         result.update(gains=session.search.gains() | self._calibrator.report(), jac=session.gradient())
         if len(verdict.x) <= MAX_DENSE_HESSIAN and (hessian := session.hessian()) is not None:
             result.hess = hessian
@@ -199,7 +204,7 @@ class _Descent:
             step = length((state.x - before) * session.coordinates.units)
             if step > 0 or (state.x != session.coordinates.start).any():
                 short_steps = short_steps + 1 if step < tol else 0
-            if callback is not None and self._asks_to_stop(callback):
+            if callback is not None and self._asks_to_stop(callback, plan.points, values):
                 return StopStatus("The callback raised StopIteration.", _STOPPED_BY_CALLBACK)
             if state.updates >= maxiter:
                 return StopStatus("maxiter is reached.")
@@ -210,21 +215,16 @@ class _Descent:
         """Return what is left of the budget. Beside gradients, the judge's values of f count too."""
         return self._budget - self._measure.calls - (0 if self._measure is self._objective else self._judge.spent)
 
-    def _asks_to_stop(self, callback: Callable[..., Any]) -> bool:
+    def _asks_to_stop(self, callback: Callable[..., Any], points: Array, values: Array) -> bool:
         x = self._session.answer()
         updates = self._session.search.state.updates
         try:
             if takes(callback, "intermediate_result"):
-                callback(intermediate_result=OptimizeResult(x=x, fun=self._value_at(x, updates), nit=updates))
+                at_x = values[(points == x).all(axis=1)]
+                fun = float(at_x.mean()) if at_x.ndim == 1 and at_x.size else self._level
+                callback(intermediate_result=OptimizeResult(x=x, fun=fun, nit=updates))
             else:
                 callback(x)
         except StopIteration:
             return True
         return False
-
-    def _value_at(self, x: Array, updates: int) -> float:
-        """Measure once more for the callback, or return the probes' mean if the budget has nothing to spare."""
-        if self._objective is None or self._objective.calls + self._judge.reserve() >= self._budget:
-            return self._level
-        seeds = Stream(self._session.recipe.seed, Purpose.SELECTION).seeds(updates, 1)
-        return float(self._objective(x[None], seeds)[0])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import inspect
 import math
 from collections.abc import Callable, Sequence
@@ -9,16 +10,26 @@ from typing import Any
 
 import numpy as np
 
-from sa_control.core.common.arrays import Array
+from sa_control.core.common.arrays import Array, detached
 from sa_control.core.common.errors import UsageError
 
 
-def takes(function: Callable[..., Any], name: str) -> bool:
-    """Return whether the function has a parameter of that name."""
+def takes(function: Callable[..., Any], name: str, after: int = 0) -> bool:
+    """Return whether the function has a parameter of that name, which so many positional arguments leave free."""
     try:
-        return name in inspect.signature(function).parameters
+        signature = inspect.signature(function)
+        return name in signature.parameters and name not in signature.bind_partial(*range(after)).arguments
     except (TypeError, ValueError):
         return False
+
+
+def value_and_gradient(both: Callable[..., Any]) -> tuple[Callable[..., Any], Callable[..., Any]]:
+    """Return `f` and `jac` for a function that gives both. Each call of either is a new measurement."""
+
+    def part(index: int) -> Callable[..., Any]:
+        return functools.wraps(both)(lambda *args, **kwargs: both(*args, **kwargs)[index])
+
+    return part(0), part(1)
 
 
 class CountedFunction:
@@ -32,7 +43,7 @@ class CountedFunction:
         self._args = args
         self._vectorized = vectorized
         self._gives_gradients = name == "jac"
-        self.seeded = takes(function, "seed")
+        self.seeded = takes(function, "seed", after=1 + len(args))
         self.calls = 0
 
     def __call__(self, points: Array, seeds: Sequence[int]) -> Array:
@@ -60,4 +71,4 @@ class CountedFunction:
         value = self._function(x, *self._args, seed=seed) if self.seeded else self._function(x, *self._args)
         if isinstance(value, np.ndarray):
             return value.item() if value.size == 1 else value.copy()
-        return value
+        return detached(value)

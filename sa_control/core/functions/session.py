@@ -17,10 +17,10 @@ from sa_control.core.common.state import stored_as
 from sa_control.core.functions.coordinates import Coordinates, default_units, given_units
 from sa_control.core.optim.advice import size_advice
 from sa_control.core.optim.box import Box
-from sa_control.core.optim.build import build, for_plain_function
+from sa_control.core.optim.build import build, for_gradients
 from sa_control.core.optim.options import Options
 from sa_control.core.optim.search import Plan, Problem, UpdateContext
-from sa_control.core.optim.searches import canonical, takes_gradients
+from sa_control.core.optim.searches import Algo, canonical, is_ours, name_of, takes_gradients
 
 _FIRST_PROBE = 0.1  # of a coordinate's unit
 _FIRST_PROBE_OF_AUTO = 0.2  # wider, since auto can shrink its probes quickly
@@ -33,7 +33,7 @@ _FEWEST_UPDATES = 3  # that a budget must hold before a cycle goes into blocks
 class FunctionRecipe(NamedTuple):
     """All that is needed to make the same search again."""
 
-    algo: str
+    algo: Algo
     x0: Array
     low: Array
     high: Array
@@ -48,7 +48,7 @@ class FunctionRecipe(NamedTuple):
 
 
 def function_recipe(
-    algo: str,
+    algo: Algo,
     x0: Array,
     box: Box,
     seed: int | None,
@@ -64,8 +64,8 @@ def function_recipe(
     if not free:
         raise UsageError("Every coordinate has low == high, so there is nothing to optimise.")
     algo = canonical(algo)
-    if algo == "auto":
-        algo = for_plain_function(free, budget, options, gradients=root)
+    if algo == "auto" and root:
+        algo = for_gradients(free)
     if is_integer.any() and (options.preset or takes_gradients(algo)):
         raise UsageError("integrality does not go with gradients or preset='paper'. Leave out one or the other.")
     lengths = options.probe_size, options.trust_radius, options.step_size, options.preset, options.prior_hessian
@@ -79,7 +79,7 @@ def function_recipe(
         first_probe = first_probe * max(1.0, length(x0) / math.sqrt(len(x0)))
     else:
         units = default_units(x0, box)
-    if algo != "auto" and not (options.probe_size or options.step_size):  # its steps follow the length of its probes
+    if algo != "auto" and not (options.probe_size or options.has_fixed_gains):  # its steps follow its probes' length
         first_probe = max(first_probe, _FIRST_INTEGER_PROBE * float((is_integer / units).max()))
     return FunctionRecipe(
         algo,
@@ -102,6 +102,7 @@ class Session:
 
     def __init__(self, recipe: FunctionRecipe, fewest_sweeps: int = 0) -> None:
         self.recipe = recipe
+        self.name = name_of(recipe.algo)
         coordinates = Coordinates(recipe.x0, Box(recipe.low, recipe.high), recipe.units, recipe.is_integer)
         self.coordinates = coordinates
         problem = Problem(
@@ -119,12 +120,19 @@ class Session:
         )
         self.search = build(recipe.algo, problem, Options.of(recipe.options))
         if recipe.root and not self.search.takes_gradients:
-            raise UsageError(f"Root finding needs algo '1sg' or '2sg', not {recipe.algo!r}.")
+            raise UsageError(f"Root finding needs algo '1sg' or '2sg', not {self.name!r}.")
 
     def warn_of_size(self) -> None:
         """Warn the caller of a public function if the method does not suit the problem's size."""
-        if advice := size_advice(self.recipe.algo, self.search, self.recipe.budget or math.inf):
+        if advice := size_advice(self.name, self.search, self.recipe.budget or math.inf):
             warnings.warn(advice, TuningWarning, stacklevel=3)
+
+    def warn_of_replay(self) -> None:
+        """Warn the caller of a public function if a search that was not stored has not become the same again."""
+        if not is_ours(self.recipe.algo):
+            self.search.plan()
+        for message in self.search.warnings():
+            warnings.warn(message, TuningWarning, stacklevel=3)
 
     def answer(self) -> Array:
         """Return the best guess at the minimum."""

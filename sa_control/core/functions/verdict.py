@@ -48,7 +48,7 @@ class Judge:
         self._f = objective
         options = session.search.options
         self._stream = Stream(session.recipe.seed, Purpose.SCORE)
-        self._keeps_answer = bool(options.preset or options.step_size or session.recipe.root)
+        self._keeps_answer = options.has_fixed_gains or session.recipe.root
         self._rounds = int(min(_MOST_MEASUREMENTS, max(2, _VERDICT_SHARE * budget / _CONTENDERS)))
         self._budget = budget
         self.spent = 0  # measurements
@@ -62,7 +62,7 @@ class Judge:
         """Return the measurements that the search must leave."""
         options = self._session.search.options
         if self._f is None or self._keeps_answer:  # a published budget is matched exactly
-            return int(self._f is not None and not (options.preset or options.step_size))
+            return int(self._f is not None and not options.has_fixed_gains)
         return self._final_reserve() + (self._duel_reserve() if self._start_leads is None else 0)
 
     def owes_duel(self) -> bool:

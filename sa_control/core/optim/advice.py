@@ -7,7 +7,6 @@ from sa_control.core.optim.papers.methods import METHODS
 from sa_control.core.optim.papers.recursion import Recursion
 from sa_control.core.optim.papers.warmup import WarmedUp
 from sa_control.core.optim.search import Search
-from sa_control.core.optim.searches import canonical
 
 MOST_AVERAGED = 5  # weights of a network; the Hessian of more is out of date before its average has settled
 _FEWEST_GRADIENTS = 3  # whole ones, that a budget must pay for
@@ -22,7 +21,7 @@ def size_advice(algo: str, search: Search, budget: float) -> str | None:
     blocks = recursion.blocks
     size = recursion.blocks.size
     estimator = blocks.widest
-    is_newton = METHODS[canonical(algo)].twin is not None
+    is_newton = METHODS[algo].twin is not None
     if search.problem.is_network and size > MOST_AVERAGED:
         if is_newton:
             return (

@@ -25,11 +25,12 @@ from sa_control.core.optim.papers.recursion import Recursion
 from sa_control.core.optim.papers.warmup import WarmedUp
 from sa_control.core.optim.safeguards.default_rule import DefaultRule
 from sa_control.core.optim.search import Problem, Search, check_probe_count
-from sa_control.core.optim.searches import COMMON_OPTIONS, SEARCHES, canonical, takes_gradients
+from sa_control.core.optim.searches import COMMON_OPTIONS, Algo, is_ours, kind_of, name_of, takes_gradients
 from sa_control.core.optim.weights.patterns import NewtonInSubspace
 from sa_control.core.optim.weights.search import WeightSearch
 
 _PAPERS = ("probe_decay", "trust_radius", "step_size", "step_offset", "step_decay", "preset", "repeats", "block")
+_SET_BY_A_FUNCTION = {"step_size": {"step_offset", "step_decay"}, "probe_size": {"probe_decay"}}
 _BLOCKING = ("max_move", "max_worsening")
 _NEWTON = ("warmup", "prior_hessian", "hessian_map", "hessian_floor", "hessian_weight", "hessian_decay", "feedback")
 _ESTIMATOR = ("jacobi", "eta", "epsilon", "second_probe_size")
@@ -44,26 +45,27 @@ _SMALLEST_CYCLE = 4  # measurements; blocks cannot make such an update cheaper
 _DEFAULT_PROBE_VALUES = MAX_PROBE_VALUES / 10  # an update that nobody asked to be large stays well under the limit
 
 
-def build(algo: str, problem: Problem, options: Options) -> Search:
-    """Build the search that `algo` names, or raise a UsageError that says why there can be none."""
+def build(algo: Algo, problem: Problem, options: Options) -> Search:
+    """Build the search that a canonical `algo` stands for, or raise a UsageError that says why there can be none."""
     search = _named(algo, problem, options)
-    name = canonical(algo)
-    is_ours = name == "auto" or name in METHODS
-    steps_by_raw_values = options.preset or options.step_size or takes_gradients(name)
+    steps_by_raw_values = options.has_fixed_gains or takes_gradients(algo)
     blocks_steps = options.max_worsening is not None  # which would refuse most of the raw search's
-    is_watched = is_ours and problem.may_be_skewed and not (steps_by_raw_values or blocks_steps)
+    is_watched = is_ours(algo) and problem.may_be_skewed and not (steps_by_raw_values or blocks_steps)
     return TrueToMean(search) if is_watched else search
 
 
-def _named(algo: str, problem: Problem, options: Options) -> Search:
+def _named(algo: Algo, problem: Problem, options: Options) -> Search:
+    name = name_of(algo)
     size = len(problem.start)
     if size > MAX_PARAMETERS:
         raise UsageError(f"{size:,} parameters are more than the limit of {MAX_PARAMETERS:,}. Tune fewer.")
-    check_probe_count(algo, options.average_iterates or 1, size, "Lower average_iterates.")
-    if kind := SEARCHES.get(canonical(algo)):
-        _refuse_others(canonical(algo), options, kind.options, "Name a method with algo.")
+    check_probe_count(name, options.average_iterates or 1, size, "Lower average_iterates.")
+    if kind := kind_of(algo):
+        _refuse_others(name, options, kind.options, "Name a method with algo." if name == "auto" else "")
+        if callable(options.probe_size) and not kind.takes_functions:
+            raise UsageError(f"{name} adapts its own probes, so probe_size must be a number. Or name another method.")
         return kind.make(problem, options)
-    method = METHODS[canonical(algo)]
+    method = METHODS[name]
     _check(method, options, size)
     if (
         problem.is_network
@@ -87,24 +89,9 @@ def _named(algo: str, problem: Problem, options: Options) -> Search:
     return WarmedUp(twin, search, allowance)
 
 
-def for_plain_function(size: int, budget: int | None, options: Options, gradients: bool) -> str:
-    """Return what `auto` means for a function.
-
-    With gradients, or options that only named methods take, it is one of those.
-    """
-    if options.preset:
-        raise UsageError("auto has no paper. Name a method with algo to use preset='paper'.")
-    if gradients:
-        return "2sg" if size <= _MOST_FOR_2SG else "1sg"
-    if options.given().keys() <= set(SEARCHES["auto"].options):
-        return "auto"
-    for name, most, cost, updates in (
-        ("2rdsa-simplex-dp", 40, size * (size + 1) + 1, 6),
-        ("2rdsa-perm-dp", 1000, 2 * size + 1, 10),
-    ):  # the method with the most curvature whose updates fit the budget that often
-        if size <= most and updates * cost <= (budget or BUDGET_PER_COORDINATE * size):
-            return name
-    return "1spsa"
+def for_gradients(size: int) -> str:
+    """Return what `auto` means where noisy gradients are measured."""
+    return "2sg" if size <= _MOST_FOR_2SG else "1sg"
 
 
 def _refuse_others(name: str, options: Options, accepted: Iterable[str], remedy: str = "") -> None:
@@ -117,7 +104,12 @@ def _check(method: Method, options: Options, size: int) -> None:
     if takes_gradients(method.name):
         accepted -= {"block", "max_worsening", *(() if method.twin else ("probe_size", "probe_decay"))}
     _refuse_others(method.name, options, accepted)
-    if options.step_size or options.preset:
+    for gain, others in _SET_BY_A_FUNCTION.items():
+        if callable(getattr(options, gain)):
+            _refuse_others(f"a {gain} that is a function of k", options, accepted - others, "Put it into the function.")
+    if callable(options.probe_size) and not options.has_fixed_gains:
+        raise UsageError("The default step rule adapts the probes too. Give step_size, or a number as probe_size.")
+    if options.has_fixed_gains:
         _refuse_others("fixed gains", options, accepted - {"trust_radius"}, "Leave out one or the other.")
     else:
         _refuse_others("the default step rule", options, accepted - {"step_offset", "step_decay"}, "Give step_size.")
@@ -176,11 +168,12 @@ def _in_subspace(method: Method, problem: Problem, options: Options) -> NewtonIn
 def _step_rule(problem: Problem, options: Options, blocks: Blocks) -> StepRule:
     directions = blocks.widest.directions
     direction_length = math.sqrt(directions.size * directions.m2)
-    reach = options.probe_size * direction_length if options.probe_size else problem.scale * math.sqrt(blocks.size)
-    if not options.step_size:
+    probe_size = options.first_probe_size
+    reach = probe_size * direction_length if probe_size else problem.scale * math.sqrt(blocks.size)
+    if options.step_size is None:
         return DefaultRule(problem, options, blocks, reach)
     updates = (problem.budget or 0) // blocks.cost
-    return FixedGains(options, options.probe_size or reach / direction_length, reach, updates, problem.outlier_ratio)
+    return FixedGains(options, probe_size or reach / direction_length, reach, updates, problem.outlier_ratio)
 
 
 def _affordable_width(make: Callable[[int], Estimator], method: Method, problem: Problem, repeats: int) -> int:

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 from sa_control.core.common.fields import (
     Checked,
+    Parser,
     choice,
     count,
     exponent,
     fraction,
     non_negative,
     numbers,
+    parsed,
     positive,
     setting,
     switch,
@@ -23,16 +26,34 @@ DIRECTIONS = "directions"
 NEWTON = "Newton methods"
 SAFEGUARDS = "safeguards"
 AUTO = "what auto adapts"
+Gain = float | Callable[[int], float]  # a number, or a function of the update k, which counts from 1
+_GAINS = {"probe_size": positive, "step_size": non_negative}
+
+
+def _gain(name: str) -> Parser:
+    return lambda value: value if callable(value) else _GAINS[name](value)
+
+
+def _as_number(value: Any) -> Any:
+    """Return a scalar of numpy or torch as Python's own."""
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def gain_at(k: int, name: str, gain: Gain) -> float:
+    """Return the number, or the function's value in update k, checked."""
+    return parsed(f"{name}({k})", _as_number(gain(k)), _GAINS[name]) if callable(gain) else gain
 
 
 @dataclass(frozen=True)
 class Options(Checked):
     """What can be chosen about a search. Each field parses and checks its own value."""
 
-    probe_size: float | None = setting(positive, GAINS, "δ at the start: a probe is at θ ± δ·d")
+    probe_size: Gain | None = setting(_gain("probe_size"), GAINS, "δ at the start: a probe is at θ ± δ·d")
     probe_decay: float | None = setting(exponent, GAINS, "γ in δ/k^γ (default 0.101)")
     trust_radius: float | None = setting(positive, GAINS, "length of the default rule's first step")
-    step_size: float | None = setting(positive, GAINS, "a in a/(k+A)^α; replaces the default rule by fixed gains")
+    step_size: Gain | None = setting(
+        _gain("step_size"), GAINS, "a in a/(k+A)^α; replaces the default rule by fixed gains"
+    )
     step_offset: float | None = setting(non_negative, GAINS, "A (default a tenth of the updates if known, else 0)")
     step_decay: float | None = setting(exponent, GAINS, "α (default 0.602)")
     preset: str | None = setting(
@@ -73,3 +94,16 @@ class Options(Checked):
     adapt_probe: bool | None = setting(switch, AUTO, "adapt the probe size (default on)")
     directions_per_update: int | None = setting(count, AUTO, "fix the number of probe pairs", metavar="N")
     restarts: bool | None = setting(switch, AUTO, "restart after a stall (default on)")
+    top_directions: int | None = setting(
+        count, DIRECTIONS, "the best ones, by which ars steps (default half)", metavar="N"
+    )
+
+    @property
+    def has_fixed_gains(self) -> bool:
+        """Return whether the user has said how long the steps are. A step of 0 counts."""
+        return self.step_size is not None or self.preset is not None
+
+    @property
+    def first_probe_size(self) -> float | None:
+        """Return δ in the first update, if the user has given it."""
+        return None if self.probe_size is None else gain_at(1, "probe_size", self.probe_size)

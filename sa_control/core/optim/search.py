@@ -45,6 +45,7 @@ class Problem:
     # Where the coordinates are a network's weights
     is_network: bool = False
     layers: tuple[int, ...] = ()  # the number of weights in each, if the caller can give Jacobians
+    weight_units: Array | float = 1.0  # the change of each weight for one of its coordinate
     weight_decay: float = 0.0  # how strongly x is drawn back to the start
     # Whether to look for stalls and restart after them, which needs a caller that keeps the best point.
     restarts: bool = False
@@ -151,6 +152,10 @@ class Search:
     def has_left_the_usual(self) -> bool:
         """Return whether its answer gives up something in the usual case, for a better mean."""
         return False
+
+    def warnings(self) -> list[str]:
+        """Return what the user should know has gone wrong in it."""
+        return []
 
     def gains(self) -> dict[str, float]:
         """Return the numbers in use, by the names of their options."""

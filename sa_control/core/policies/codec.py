@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 NO_BOUND = 1e9  # environments write a bound beyond this where they mean none
+_STEPS_DRAWN_AT_ONCE = 32  # which spares a call for each; a change would change every stochastic policy's draws
 _LARGEST_EXACT = 2.0**53  # whole number in a double
 
 
@@ -198,7 +199,12 @@ class Choices:
 
     def conform(self, action: Any) -> Any:
         """Return a controller's action, brought into the space."""
-        wanted = np.asarray(action, dtype=float).reshape(len(self.counts))
+        wanted = np.asarray(action, dtype=float).ravel()
+        if wanted.size != len(self.counts):
+            raise ValueError(
+                f"The controller gave {wanted.size} numbers, but an action has {len(self.counts)}. If they are logits, "
+                "return their argmax; torch_controller takes a function `act` for that."
+            )
         if np.count_nonzero(np.isnan(wanted)):  # which is quicker than any()
             raise FloatingPointError("The controller's action is NaN.")
         return np.clip(np.rint(wanted), self.first, self._last).astype(self.dtype).reshape(self.shape)[()]
@@ -272,3 +278,42 @@ def forward(layers: list[tuple[Any, Any]], features: Any) -> Any:
     for weights, bias in layers[1:]:
         values = np.matmul(weights, np.tanh(values)[:, :, None])[:, :, 0] + bias
     return values
+
+
+class Memory:
+    """A stack of recurrent networks, for one episode each. The first layer also reads its own last output."""
+
+    def __init__(self, layers: list[tuple[Any, Any]]) -> None:
+        self._layers = layers
+        self._state: Any = 0.0
+
+    def __call__(self, features: Any) -> Any:
+        earlier = np.broadcast_to(self._state, (len(features), self._layers[0][1].shape[1]))
+        self._state = np.tanh(forward(self._layers[:1], np.concatenate([features, earlier], axis=1)))
+        return forward(self._layers[1:], self._state)
+
+
+class Draws:
+    """Noise for each step's outputs. A row's depends on its seed alone, and not on the environment's own draws.
+
+    A number gets Gaussian noise. A logit gets Gumbel noise, with which the largest is a draw from the softmax.
+    """
+
+    def __init__(self, decoder: Decoder, deviations: Any, seeds: Any) -> None:
+        self._parts = decoder.parts
+        is_logit = np.concatenate([np.full(part.width, isinstance(part, Choices)) for part in self._parts])
+        self._scales = np.where(is_logit, 1.0, deviations)
+        places = {seed: place for place, seed in enumerate(dict.fromkeys(seeds))}
+        self._generators = [np.random.default_rng([seed, 2]) for seed in places]
+        self._places = np.array([places[seed] for seed in seeds])
+        self._ahead: list[Any] = []
+
+    def next(self) -> Any:
+        """Return what to add at this step."""
+        if not self._ahead:
+            self._ahead = list(np.stack([self._block(rng) for rng in self._generators], axis=1))
+        return self._scales * self._ahead.pop()[self._places]
+
+    def _block(self, rng: Any) -> Any:
+        draw = {Choices: rng.gumbel, Levels: rng.normal}
+        return np.hstack([draw[type(part)](size=(_STEPS_DRAWN_AT_ONCE, part.width)) for part in self._parts])

@@ -8,11 +8,14 @@ from sa_control.core.policies.controllers.controller import (
     Controller,
 )
 from sa_control.core.policies.network import NETWORKS
+from sa_control.core.policies.recurrent import RECURRENT_NETWORKS
+
+_WITH_COLONS = NETWORKS, RECURRENT_NETWORKS
 
 
 def names_module(policy: str | None) -> bool:
     """Return whether a policy is given as module:name. Only a network's name has a colon too."""
-    return policy is not None and ":" in policy and not NETWORKS.has_name(plain_name(policy))
+    return policy is not None and ":" in policy and not any(each.has_name(plain_name(policy)) for each in _WITH_COLONS)
 
 
 def plain_name(name: str) -> str:

@@ -6,7 +6,7 @@ import copy
 import math
 import re
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
 from typing import Any
 
@@ -17,7 +17,7 @@ from sa_control.core.common.errors import UsageError
 from sa_control.core.common.fields import parsed, switch
 from sa_control.core.common.files import plain_keys
 from sa_control.core.common.limits import MAX_PARAMETERS
-from sa_control.core.policies.codec import Decoder, Encoder, Levels, flat_mask, forward, masked
+from sa_control.core.policies.codec import Decoder, Draws, Encoder, Levels, flat_mask, forward, masked
 from sa_control.core.policies.flat import Flat
 from sa_control.core.policies.normaliser import (
     MOST_SAMPLED_FEATURES,
@@ -43,8 +43,10 @@ from sa_control.core.policies.parameterisation import (
     Trace,
 )
 from sa_control.core.policies.spaces import Spaces, check_fixed, check_maskable, check_size
+from sa_control.core.policies.spreads import Spreads
 
 Layers = list[tuple[Array, Array]]
+Law = Callable[[Array], Array]  # from each episode's features to its outputs, called once in each step
 _OUTPUT_BIAS_UNIT = 0.2  # of a weight's unit; small, because many tasks are symmetric and need no bias
 _HIDDEN_START = 2.0  # enough to bend the tanh from the first update
 _FIRST_ACTION_PROBE = 0.6  # of a lone action's half-range; several actions share it
@@ -61,10 +63,6 @@ _PERSISTENCE = 0.8  # of random actions from step to step; ones that persist mov
 _INNOVATION = 0.4  # the size of each step's new noise
 
 
-def _names_network(name: str) -> bool:
-    return name.strip().lower().partition(":")[0] in ("linear", "mlp")
-
-
 def _hidden_widths(name: str) -> list[int]:
     if name == "linear":
         return []
@@ -74,9 +72,11 @@ def _hidden_widths(name: str) -> list[int]:
 
 
 class Network(Parameterisation):
-    """θ holds each layer's weights, row by row, and then its biases."""
+    """θ holds each layer's weights, row by row, and then its biases. A stochastic one's `Spreads` come last."""
 
-    def __init__(self, name: str, spaces: Spaces, uses_masks: bool, start: Candidate | None = None) -> None:
+    def __init__(
+        self, name: str, spaces: Spaces, uses_masks: bool, start: Candidate | None = None, is_stochastic: bool = False
+    ) -> None:
         """A `start` brings its normaliser, which stays as it is for every feature that it does not ignore."""
         self.name = name
         self.spaces = spaces
@@ -88,12 +88,15 @@ class Network(Parameterisation):
         check_size(spaces.action, "action")
         self.encoder = Encoder(spaces.observation)
         self.decoder = Decoder(spaces.action)
-        widths = [self.encoder.size, *_hidden_widths(self.name), max(1, self.decoder.size)]
+        self.is_stochastic = is_stochastic
+        self.spreads = Spreads(self.decoder) if is_stochastic else None
+        widths = [*self._layer_widths(), max(1, self.decoder.size)]
         self._shapes = [
             (outputs, inputs, 0 if depth == 0 and self.encoder.has_constant else outputs)
             for depth, (inputs, outputs) in enumerate(pairwise(widths))
         ]
-        self.size = sum(outputs * inputs + biases for outputs, inputs, biases in self._shapes)
+        self._weights = sum(outputs * inputs + biases for outputs, inputs, biases in self._shapes)
+        self.size = self._weights + (self.spreads.size if self.spreads else 0)
         if self.size > MAX_PARAMETERS:
             raise UsageError(
                 f"The policy {self.name} on {self.encoder.size:,} features would have {self.size:,} parameters; the "
@@ -106,12 +109,32 @@ class Network(Parameterisation):
         self._saved_normaliser = start[1] if start else None
         self.defaults = self._defaults(is_blank=start is None)
 
+    def _layer_widths(self) -> list[int]:
+        """Return the inputs of each layer."""
+        return [self.encoder.size, *_hidden_widths(self.name)]
+
+    def _for_inputs(self, normaliser: Normaliser) -> Normaliser:
+        """Return the features' normaliser with an entry for each input of the first layer."""
+        return normaliser
+
+    def _body(self, layers: Layers) -> Law:
+        """Return the law of some stacked layers, for episodes that are about to begin."""
+        return partial(forward, layers)
+
+    def _law(self, thetas: Array, normaliser: Normaliser | None, noise: ActionNoise | None) -> Law:
+        """Return the outputs with whatever is drawn. Without seeds, a stochastic policy takes its likeliest action."""
+        body = self._body(self.stacked(thetas, normaliser))
+        sources: list[_NoiseProcess | Draws] = [_NoiseProcess(self, *noise)] if noise and noise.size else []
+        if noise and self.spreads:
+            sources.append(Draws(self.decoder, self.spreads.deviations(thetas), noise.seeds))
+        return (lambda features: sum((each.next() for each in sources), body(features))) if sources else body
+
     def _without_idle_weights(self, start: Candidate) -> Array:
         """Return θ with zeros for the features that its normaliser ignores, since they may vary from now on."""
-        theta = start.theta.copy()
+        theta = np.append(start.theta, np.zeros(self.size))[: self.size]  # only one of the two may be stochastic
         if start.normaliser is not None:
             outputs, inputs, _ = self._shapes[0]
-            theta[: outputs * inputs] *= np.tile(start.normaliser.gain != 0, outputs)
+            theta[: outputs * inputs] *= np.tile(self._for_inputs(start.normaliser).gain != 0, outputs)
         return theta
 
     def _scales(self) -> tuple[Array, Array]:
@@ -124,14 +147,16 @@ class Network(Parameterisation):
             output_bias_unit = _OUTPUT_BIAS_UNIT if inputs else 1.0
             units += [np.full(outputs * inputs, unit), np.full(biases, unit if is_hidden else output_bias_unit)]
             spreads.append(np.full(outputs * inputs + biases, _HIDDEN_START if is_hidden else 0.0))
-        return np.concatenate(units), np.concatenate(spreads)
+        others = self.size - self._weights
+        return np.concatenate([*units, np.ones(others)]), np.concatenate([*spreads, np.zeros(others)])
 
     def _defaults(self, is_blank: bool) -> Defaults:
         per_action = max(1, self.decoder.size) ** -0.25
         probe = per_action * (_FIRST_ACTION_PROBE if self.name == "linear" else _FIRST_PROBE_OF_MLP)
         gentler = 1 if is_blank else _GENTLER_WITH_INIT
         has_jacobian = self.size <= MOST_SAMPLED_FEATURES and self.decoder.size <= _MOST_OUTPUTS
-        layers = tuple(outputs * inputs + biases for outputs, inputs, biases in self._shapes)
+        hidden = [outputs * inputs + biases for outputs, inputs, biases in self._shapes[:-1]]
+        layers = (*hidden, self.size - sum(hidden))
         return Defaults(
             search=SearchDefaults.for_weights(probe / gentler, _WIDEST_PROBE * gentler)._replace(
                 layers=layers if has_jacobian else (),
@@ -184,7 +209,9 @@ class Network(Parameterisation):
         outputs, inputs, biases = self._shapes[-1]
         network.action_share = float(values[0])
         network._units = self._units.copy()
-        network._units[self.size - outputs * inputs - biases :] *= network.action_share / self.action_share
+        network._units[self._weights - outputs * inputs - biases : self._weights] *= (
+            network.action_share / self.action_share
+        )
         return network
 
     def theta(self, coordinates: Array) -> Array:
@@ -192,6 +219,9 @@ class Network(Parameterisation):
 
     def coordinates(self, theta: Array) -> Array:
         return (theta - self.start) / self._units
+
+    def derivatives(self, coordinates: Array) -> tuple[Array, Array]:
+        return self._units, np.zeros(self.size)
 
     def normaliser(self, moments: Moments | None) -> Normaliser:
         saved = self._saved_normaliser
@@ -211,7 +241,8 @@ class Network(Parameterisation):
 
     def stored(self, candidate: Candidate) -> dict[str, Any]:
         normaliser = candidate.normaliser or self.normaliser(None)
-        return {"action_mask": self.uses_masks, "normaliser": normaliser._asdict(), "theta": candidate.theta}
+        draws = {"stochastic": True} if self.is_stochastic else {}
+        return {"action_mask": self.uses_masks, **draws, "normaliser": normaliser._asdict(), "theta": candidate.theta}
 
     def features(self, observations: Array) -> Array:
         return self.encoder.of_rows(observations)
@@ -225,7 +256,7 @@ class Network(Parameterisation):
         outputs = self._shapes[-1][0]
         # The outputs' derivatives by each layer's sums, from the last layer back.
         slopes = np.tile(np.eye(outputs), (rows, 1, 1))
-        columns: list[Array] = []
+        columns: list[Array] = [self.spreads.jacobian(rows, outputs)] if self.spreads else []
         for (weights, _), seen, (_, _, biases) in reversed(list(zip(layers, inputs, self._shapes, strict=True))):
             by_weights = (slopes[..., None] * seen[:, None, None, :]).reshape(rows, outputs, -1)
             columns = [by_weights, slopes[..., :biases], *columns]
@@ -235,7 +266,7 @@ class Network(Parameterisation):
     def overshoot(self, theta: Array, normaliser: Normaliser | None, features: Array) -> float:
         low, high = self._output_bounds
         is_bounded = low < high
-        outputs = forward(self.stacked(theta[None], normaliser), features)
+        outputs = self._law(theta[None], normaliser, None)(features)
         beyond = np.maximum(outputs - high, low - outputs)[:, is_bounded] / (high - low)[is_bounded]
         is_saturated = beyond.size and np.mean(beyond > 0) >= SATURATED
         return float(np.clip(beyond, 0.0, LARGEST).mean()) if is_saturated else 0.0
@@ -263,8 +294,9 @@ class Network(Parameterisation):
         layers = self._layers(thetas)
         count = len(thetas)
         if normaliser is not None:
-            weights = layers[0][0] * normaliser.gain
-            layers[0] = weights, layers[0][1] - (weights * normaliser.centre).sum(axis=2)
+            centre, gain = self._for_inputs(normaliser)
+            weights = layers[0][0] * gain
+            layers[0] = weights, layers[0][1] - (weights * centre).sum(axis=2)
         weights, bias = layers[-1]
         outputs, inputs = weights.shape[1:]
         # The decoder works column by column, so the θs go through it side by side.
@@ -281,13 +313,17 @@ class Network(Parameterisation):
     def lockstep_policy(
         self, thetas: Array, normaliser: Normaliser | None, noise: ActionNoise | None
     ) -> LockstepPolicy:
-        return _LockstepNetwork(self, self.stacked(thetas, normaliser), noise and _NoiseProcess(self, *noise))
+        return _LockstepNetwork(self, self._law(thetas, normaliser, noise), len(thetas))
 
-    def player(self, theta: Array, normaliser: Normaliser | None) -> Any:
-        layers = self.stacked(theta[None], normaliser)
+    def player(self, theta: Array, normaliser: Normaliser | None) -> Callable[..., Any]:
+        return self._player_of(self._law(theta[None], normaliser, None))
 
+    def drawing_player(self, theta: Array, normaliser: Normaliser | None, seed: int) -> Callable[..., Any]:
+        return self._player_of(self._law(theta[None], normaliser, ActionNoise([seed], 0.0)))
+
+    def _player_of(self, law: Law) -> Callable[..., Any]:
         def act(observation: Any, mask: Any = None) -> Any:
-            outputs = forward(layers, self.encoder(observation)[None])
+            outputs = law(self.encoder(observation)[None])
             if mask is not None:
                 outputs = masked(outputs, flat_mask(mask, self.decoder.width))
             return self.decoder.decode(outputs)[0]
@@ -297,12 +333,10 @@ class Network(Parameterisation):
     def batched_policy(
         self, thetas: Array, normaliser: Normaliser | None, fail: Fail, noise: ActionNoise | None
     ) -> BatchedPolicy:
-        layers = self.stacked(thetas, normaliser)
-        process = noise and _NoiseProcess(self, *noise)
+        law = self._law(thetas, normaliser, noise)
 
         def act(observations: Array, masks: Any) -> Array:
-            outputs = forward(layers, self.encoder.of_rows(observations))
-            outputs = outputs if process is None else outputs + process.next()
+            outputs = law(self.encoder.of_rows(observations))
             return self.decoder.flat(outputs if masks is None else masked(outputs, masks))
 
         return act
@@ -311,12 +345,10 @@ class Network(Parameterisation):
 class _LockstepNetwork(LockstepPolicy):
     """Features go into a buffer, whose statistics are taken only when it is full or an episode ends."""
 
-    def __init__(self, network: Network, layers: Layers, process: _NoiseProcess | None) -> None:
-        self._layers = layers
-        self._process = process
+    def __init__(self, network: Network, law: Law, count: int) -> None:
+        self._law = law
         self._decode = network.decoder.decode
         self._encode = None if network.encoder.is_identity else network.encoder
-        count = len(layers[0][0])
         size = network.encoder.size
         self._buffer = np.zeros((buffer_steps(size), count, size))
         self._step = 0
@@ -327,9 +359,7 @@ class _LockstepNetwork(LockstepPolicy):
         self._row[index] = observation if self._encode is None else self._encode(observation)
 
     def act(self, masks: Mask | None) -> Sequence[Any]:
-        outputs = forward(self._layers, self._row)
-        if self._process is not None:
-            outputs += self._process.next()
+        outputs = self._law(self._row)
         actions = self._decode(outputs if masks is None else masked(outputs, masks))
         if self._step + 1 == len(self._buffer):
             self._running = {index: self._observed(index) for index in self._running}
@@ -366,18 +396,19 @@ class _NoiseProcess:
         return self._network.expanded(self._levels * self._size)
 
 
-def _make(request: PolicyRequest) -> Parameterisation:
-    network = Network(request.policy, request.spaces, request.uses_masks, request.start and request.start.candidate)
+def _make(make: type[Network], request: PolicyRequest) -> Parameterisation:
+    start = request.start and request.start.candidate
+    network = make(request.policy, request.spaces, request.uses_masks, start, request.is_stochastic)
     if request.start is None:
         network.randomise_start(request.rng)
     return network
 
 
 def _load(
-    name: str, spaces: Spaces, document: Mapping[str, Any], controller: Any
+    make: type[Network], name: str, spaces: Spaces, document: Mapping[str, Any], controller: Any
 ) -> tuple[Parameterisation, Candidate]:
     uses_masks = False if document["format_version"] == 1 else parsed("action_mask", document["action_mask"], switch)
-    network = Network(name, spaces, uses_masks)
+    network = make(name, spaces, uses_masks, None, parsed("stochastic", document.get("stochastic", False), switch))
 
     def vector(name: str, values: Any, size: int) -> Array:
         array = finite_array(name, values)
@@ -390,4 +421,14 @@ def _load(
     return network, Candidate(vector("theta", document["theta"], network.size), normaliser)
 
 
-NETWORKS = Kind(("linear", "mlp:16"), _names_network, _make, _load, takes_masks=True)
+def network_kind(make: type[Network], examples: tuple[str, ...]) -> Kind:
+    """Return the row for a class of networks, whose names begin as the examples do."""
+    families = [name.partition(":")[0] for name in examples]
+
+    def has_name(name: str) -> bool:
+        return name.strip().lower().partition(":")[0] in families
+
+    return Kind(examples, has_name, partial(_make, make), partial(_load, make), is_network=True)
+
+
+NETWORKS = network_kind(Network, ("linear", "mlp:16"))

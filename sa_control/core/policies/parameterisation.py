@@ -22,7 +22,7 @@ SATURATED = 0.5  # the share of its actions that are clipped, from which that is
 
 
 class ActionNoise(NamedTuple):
-    """Correlated noise on a network's outputs, with one stream for each seed."""
+    """The episodes' seeds, from which a network draws, and how much correlated noise to add to its outputs."""
 
     seeds: Sequence[int]
     size: float  # at 1, it spans about the actions' range
@@ -109,6 +109,8 @@ class Parameterisation:
     defaults: Defaults
     is_users_code = False  # a file cannot make it again
     uses_masks = False
+    is_stochastic = False  # it draws its actions, from the episode's seed
+    has_memory = False  # of a network: its actions depend on earlier observations too
     gain_settings: Mapping[str, Any] = {}  # of a ready controller: bounds and the like, which `init` hands on
     period: float | None = None  # the `dt` that it assumes
     has_margins = False  # it is a feedback law with gains, whose loops can be pulsed
@@ -122,6 +124,14 @@ class Parameterisation:
     def coordinates(self, theta: Array) -> Array:
         """Return the coordinates of θ. This is the inverse of `theta`."""
         raise NotImplementedError
+
+    def derivatives(self, coordinates: Array) -> tuple[Array, Array]:
+        """Return the first and the second derivative of each entry of θ by its coordinate."""
+        raise NotImplementedError
+
+    def weight_units(self) -> Array | float:
+        """Return the first derivatives if θ holds a network's weights, in which the baselines' sizes are given."""
+        return self.derivatives(np.zeros(self.size))[0] if self.defaults.search.is_network else 1.0
 
     def bounds(self) -> tuple[Array, Array]:
         """Return the lowest and the highest coordinates."""
@@ -207,7 +217,11 @@ class Parameterisation:
         return []
 
     def player(self, theta: Array, normaliser: Normaliser | None) -> Callable[..., Any]:
-        """Return a function from observation to action, for one episode."""
+        """Return a function from observation to action, for one episode. It draws nothing."""
+        raise NotImplementedError
+
+    def drawing_player(self, theta: Array, normaliser: Normaliser | None, seed: int) -> Callable[..., Any]:
+        """Return one that draws its actions as an episode with that seed does. It needs `is_stochastic`."""
         raise NotImplementedError
 
     def parameters(self, theta: Array) -> dict[str, Any]:
@@ -249,6 +263,7 @@ class PolicyRequest(NamedTuple):
     kwargs: Mapping[str, Any]
     start: PolicyParts | None
     uses_masks: bool
+    is_stochastic: bool
     rng: np.random.Generator
 
 
@@ -262,4 +277,4 @@ class Kind(NamedTuple):
         [str, Spaces, Mapping[str, Any], Any], tuple[Parameterisation, Candidate]
     ]  # name, spaces, file, controller
     takes_kwargs: bool = False
-    takes_masks: bool = False
+    is_network: bool = False  # so it can take masks, and draw its actions

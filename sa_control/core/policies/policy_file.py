@@ -38,7 +38,7 @@ _ORIGIN = {
     "fingerprint": text,
 }
 _KEYS = ("format", "format_version", "policy", *_ORIGIN, "observation_space", "action_space")
-_KEYS_OF_KINDS = ("normaliser", "theta", "action_mask", "parameters", "settings", "gain_settings", "body")
+_KEYS_OF_KINDS = ("normaliser", "theta", "action_mask", "stochastic", "parameters", "settings", "gain_settings", "body")
 
 
 def policy_path(path: PathLike) -> Path:

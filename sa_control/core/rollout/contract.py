@@ -120,7 +120,8 @@ class Copy:
                 shape = None
             wrong_size = shape is None or math.prod(shape) != math.prod(declared)
             is_column = shape is not None and not path and len(declared) == 1 and shape[-1:] not in ((), declared)
-            if wrong_size or (is_column and not self._parameterisation.defaults.reads_any_observation):
+            is_transposed = len(declared) == 3 and shape != declared and shape == (declared[2], *declared[:2])
+            if wrong_size or is_transposed or (is_column and not self._parameterisation.defaults.reads_any_observation):
                 found = "is missing" if shape is None else f"has shape {shape}"
                 raise ContractError(
                     f"The observation{part} from {source} {found}, but observation_space declares shape {declared}. "

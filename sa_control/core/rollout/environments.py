@@ -74,6 +74,11 @@ class EnvSource:
         """Make a new copy, with `more` added to the kwargs. An instance cannot be copied, so it is returned itself."""
         with _making:
             env = self._env if self.is_instance else self._made({**self.kwargs, **more})
+        if hasattr(env, "possible_agents") and callable(getattr(env, "action_space", None)):
+            raise UsageError(
+                "This is a multi-agent (PettingZoo) environment. Wrap it as one Gymnasium environment, with Dict "
+                "spaces over the agents and one reward."
+            )
         if not all(hasattr(env, name) for name in ("step", "reset", "observation_space", "action_space")):
             raise UsageError(f"The env function must return a Gymnasium environment, not {env!r}.")
         if is_batched(env) and not hasattr(env, "single_action_space"):
@@ -134,7 +139,7 @@ class EnvSource:
         if self.id is None:
             return self._env(**kwargs)
         limit: dict[str, Any] = {"max_episode_steps": self._max_episode_steps} if self._max_episode_steps else {}
-        if self._vector and self._env.vector_entry_point is not None:
+        if self._vector and self._env.vector_entry_point is not None and not self._env.additional_wrappers:
             return gym.make_vec(self._env, self._vector, **limit | kwargs)
         return gym.make(self._env, **{"disable_env_checker": True, **limit, **kwargs})
 

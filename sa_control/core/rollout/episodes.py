@@ -47,6 +47,7 @@ class Batch:
     horizon: int
     variant: int = 0
     specs: tuple[Spec, ...] = ()  # to watch in `info`
+    metrics: tuple[str, ...] = ()  # keys of `info` whose last values to keep
     lockstep: int = 1  # the most copies of the environment to use at once
     side_by_side: bool = False  # play them all at once and in this process, even if copies are dear
     fresh_copies: bool = False  # no copy plays twice
@@ -68,9 +69,9 @@ class Batch:
         """Return the same episodes with nothing but noise as their actions. Only a network can play them."""
         return replace(self, thetas=np.zeros_like(self.thetas), normaliser=None, action_noise=1.0)
 
-    def noise(self) -> ActionNoise | None:
-        """Return the noise on the episodes' actions, if there is any."""
-        return ActionNoise(self.seeds, self.action_noise) if self.action_noise else None
+    def noise(self) -> ActionNoise:
+        """Return what decides the randomness of the episodes' actions."""
+        return ActionNoise(self.seeds, self.action_noise)
 
 
 @dataclass
@@ -126,12 +127,13 @@ class Episode(NamedTuple):
     observed: Observed | None = None
     failure: Failure | None = None
     violations: Array = np.zeros(0)  # how far beyond each spec's limit its worst step was; NaN if never reported
-    info_keys: tuple[str, ...] = ()  # given only with specs
+    info_keys: tuple[str, ...] = ()  # given only with specs or metrics
     trace: Trace | None = None
     reported: tuple[Array, ...] = ()  # with a trace: each spec's value at each step, or NaN
     seed: int | None = None  # set by the budget, if the episode is traced
     variant: int = 0
     has_plain_reward: bool = True  # as far as is known, no wrapper has changed it
+    metrics: tuple[float, ...] = ()  # the last value of each, or NaN
 
     @classmethod
     def failed(cls, failure: Failure) -> Episode:

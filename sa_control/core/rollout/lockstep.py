@@ -114,7 +114,9 @@ class LockstepPlayer:
     def _play_round(self, batch: Batch) -> list[Episode]:
         copies = self._copies[: len(batch.seeds)]
         started = time.perf_counter()
-        recorder = EpisodeRecorder(self.parameterisation, len(copies), batch.specs, batch.trace, batch.trips_before)
+        recorder = EpisodeRecorder(
+            self.parameterisation, len(copies), batch.specs, batch.trace, batch.trips_before, batch.metrics
+        )
         guard = device.guarded(copies) if copies[0].make_safe else contextlib.nullcontext(copies)
         inner = [copy.env.unwrapped for copy in copies if self._may_change_reward]
         try:

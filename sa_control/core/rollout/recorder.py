@@ -34,12 +34,14 @@ class EpisodeRecorder:
         specs: Sequence[Spec] = (),
         trace: bool = False,
         trips_before: int = 0,
+        metrics: Sequence[str] = (),
     ) -> None:
         self._trips_before = trips_before
         self._rows = rows
         self._specs = specs
         self._trace = trace
-        self.watched_keys = {SURVIVAL_BONUS, *(spec.name for spec in specs)}
+        self.watched_keys = {SURVIVAL_BONUS, *(spec.name for spec in specs), *metrics}
+        self._metrics = {name: np.full(rows, np.nan) for name in metrics}
         self.interlocks = [(number, spec) for number, spec in enumerate(specs) if spec.is_interlock]
         self.running = np.ones(rows, dtype=bool)
         self.lengths = np.full(rows, np.iinfo(np.int32).max)  # until an episode ends
@@ -63,6 +65,10 @@ class EpisodeRecorder:
         """Take one episode's `info` of the latest step."""
         if (bonus := info.get(SURVIVAL_BONUS)) is not None:
             self._survival[row] += bonus if isinstance(bonus, float) else one_number(bonus, "info['reward_survive']")
+        for name, latest in self._metrics.items():
+            self._info_keys.update(info)
+            if (value := info.get(name)) is not None:
+                latest[row] = one_number(value, f"The metric info[{name!r}]", fatal=True)
         for number, spec in enumerate(self._specs):
             self._info_keys.update(info)
             if (value := info.get(spec.name)) is not None:
@@ -83,15 +89,19 @@ class EpisodeRecorder:
 
     def add_infos(self, rows: Mask, infos: Mapping[str, Any]) -> None:
         """Take a vector environment's `info` of the latest step, for some of its rows."""
-        self._info_keys.update(key for key in infos if self._specs and not str(key).startswith(("_", "final_")))
+        if self._specs or self._metrics:
+            self._info_keys.update(key for key in infos if not str(key).startswith(("_", "final_")))
         for key in self.watched_keys.intersection(infos):
             values = as_numpy(infos[key])
             reported = np.flatnonzero(rows & as_numpy(infos.get(f"_{key}", True)))
-            if values.dtype.kind not in "biuf" or not values.ndim:
+            is_no_metric = key in self._metrics and values.size != self._rows
+            if values.dtype.kind not in "biuf" or not values.ndim or is_no_metric:
                 for row in reported.tolist():
                     self.add_info(row, {key: values[row] if values.ndim else values.item()})
                 continue
             values = values.reshape(self._rows, -1)[reported]
+            if key in self._metrics:
+                self._metrics[key][reported] = values[:, 0]
             if key == SURVIVAL_BONUS:
                 self._survival[reported] += values.sum(axis=1)
             for number, spec in enumerate(self._specs):
@@ -165,6 +175,8 @@ class EpisodeRecorder:
                 episodes.append(Episode(np.zeros(steps), ended=ending, failure=failure, violations=worst[row]))
                 continue
             episode = Episode(own, total, float(self._survival[row]), ending, seen, None, worst[row], keys)
+            if self._metrics:
+                episode = episode._replace(metrics=tuple(float(each[row]) for each in self._metrics.values()))
             episodes.append(self._traced(episode, row, violations[row, :, :steps]) if self._trace else episode)
         return episodes
 

@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 import contextlib
+import math
 from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
 from sa_control.core.common.arrays import Array
+from sa_control.core.policies.codec import value_at
 from sa_control.core.policies.flat import Flat, as_numpy
 from sa_control.core.policies.normaliser import BatchObserver
 from sa_control.core.policies.parameterisation import BatchedPolicy, Parameterisation
 from sa_control.core.rollout import plain_reward
+from sa_control.core.rollout.contract import ContractError
 from sa_control.core.rollout.environments import EnvSource
 from sa_control.core.rollout.episodes import Batch, Episode, Failure, Tally
 from sa_control.core.rollout.partial_steps import PARTIAL_SHARE, partial_step, takes_partial_steps
@@ -51,7 +54,7 @@ class VectorPlayer:
         self._env = self._source.make_copy() if self._env is None else self._env
         count = len(batch.seeds)
         parameterisation = self.parameterisation
-        recorder = EpisodeRecorder(parameterisation, self._width, batch.specs, batch.trace)
+        recorder = EpisodeRecorder(parameterisation, self._width, batch.specs, batch.trace, metrics=batch.metrics)
         recorder.end(np.arange(self._width) >= count, terminated=False)
         observer = BatchObserver(self._width, Flat(parameterisation.spaces.observation).size, parameterisation.features)
         start = None
@@ -110,6 +113,7 @@ class VectorPlayer:
         everyone = np.ones(self._width, dtype=bool)
         flats = seen_flat, done_flat = Flat(self.parameterisation.spaces[0]), Flat(self.parameterisation.spaces[1])
         policy = self._policy(batch, recorder)
+        _check_rows(observations, seen_flat, width)
         seen = seen_flat.pack_batch(observations, width)
         info = _columns(info)
         over = ~everyone
@@ -168,6 +172,16 @@ class VectorPlayer:
             return lambda *_: np.tile(next(rows), (self._width, 1))
         filled = batch.part(np.where(recorder.running, np.arange(self._width), 0))  # spare rows follow the first
         return self.parameterisation.batched_policy(filled.thetas, filled.normaliser, recorder.fail, filled.noise())
+
+
+def _check_rows(observations: Any, flat: Flat, width: int) -> None:
+    for leaf in flat.leaves:
+        shape = as_numpy(value_at(observations, leaf.path)).shape
+        if math.prod(shape) != width * math.prod(leaf.space["shape"]) and shape[:1] != (width,):
+            raise ContractError(
+                f"The vector environment has num_envs = {width}, but its observations have shape {shape}. Each call "
+                "must answer for all the sub-environments: for an asynchronous pool, set batch_size to num_envs."
+            )
 
 
 def _columns(info: Any) -> Mapping[str, Any]:

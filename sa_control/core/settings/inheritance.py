@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 from sa_control.core.common.errors import TuningWarning, UsageError
 from sa_control.core.common.fields import label
+from sa_control.core.common.values import is_storable
 from sa_control.core.common.withholding import WITHHELD, named_values
 from sa_control.core.policies.policy import Policy, parts_of
 from sa_control.core.rollout.environments import EnvSource, maker_name, plain_id, safety_of
@@ -62,7 +63,11 @@ class StoredRun(NamedTuple):
     def fingerprint_for(self, settings: Settings) -> str | None:
         """Return its policy's fingerprint, if these settings ask for the very environment that it was taken in."""
         own = Settings.of({name: self.values[name] for name in DEFINE_ENVIRONMENT if name in self.values})
-        return self.values.get("fingerprint") if environment_key(settings) == environment_key(own) else None
+        has_new_objects = not all(
+            is_storable(getattr(settings, name)) for name in DEFINE_ENVIRONMENT
+        )  # no key shows them
+        is_same = environment_key(settings) == environment_key(own) and not has_new_objects
+        return self.values.get("fingerprint") if is_same else None
 
     def _under(self, given: Mapping[str, Any], names: Collection[str]) -> dict[str, Any]:
         """Return the named settings, with those `given` in their place.

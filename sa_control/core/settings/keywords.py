@@ -18,10 +18,10 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 class OptionKeywords(TypedDict, total=False):
     """The options of a search."""
 
-    probe_size: float
+    probe_size: float | Callable[[int], float]
     probe_decay: float
     trust_radius: float
-    step_size: float
+    step_size: float | Callable[[int], float]
     step_offset: float
     step_decay: float
     preset: Literal["paper"]
@@ -48,6 +48,7 @@ class OptionKeywords(TypedDict, total=False):
     adapt_probe: bool
     directions_per_update: int
     restarts: bool
+    top_directions: int
 
 
 class RunKeywords(OptionKeywords, total=False):
@@ -72,6 +73,9 @@ class RunKeywords(OptionKeywords, total=False):
     max_sensitivity: float | Literal["none"]
     variants: Mapping[str, Mapping[str, Any]]
     aggregate: Literal["mean", "worst"]
+    stochastic: bool
+    metrics: Sequence[str]
+    progress: bool
     tensorboard: bool
     workers: int | None
     cluster: str

@@ -56,9 +56,9 @@ def vet_code(file: Path, values: Mapping[str, Any]) -> None:
 
 def _modules(values: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
     """Yield each setting that names a module, with that module."""
-    for name in ("env", "policy"):
+    for name in ("env", "algo", "policy"):
         value = values.get(name)
-        if isinstance(value, str) and ":" in value and (name == "env" or names_module(value)):
+        if isinstance(value, str) and ":" in value and (name != "policy" or names_module(value)):
             yield name, value.strip().rpartition(":")[0]
 
 

@@ -34,6 +34,8 @@ class Request(NamedTuple):
     @classmethod
     def of(cls, keywords: Mapping[str, Any], config: PathLike | None, resume: PathLike | None) -> Request:
         """Sort out a caller's arguments. A keyword that is None counts as not given."""
+        if isinstance(config, Mapping) or isinstance(keywords.get("env"), Mapping):
+            raise UsageError("Give a mapping of settings as keywords: **settings. config is the name of a TOML file.")
         file = Config({}, [], {}) if config is None else read_config(parsed("config", config, text))
         given = {name: value for name, value in keywords.items() if value is not None}
         if file.is_stored:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -33,12 +33,12 @@ GROUP_ORDER = (MAIN, STOPPING, EPISODES, LIMITS, PARALLEL, AUTO)
 # These do not change the iterates so far, so a resumed run may change them.
 CHANGEABLE = (
     *("max_steps", "max_episodes", "max_seconds", "target", "stop_at_plateau", "score_episodes", "tensorboard"),
-    *("workers", "cluster", "lockstep", "on_error", "episode_timeout"),
+    *("workers", "cluster", "lockstep", "on_error", "episode_timeout", "progress"),
 )
 DEFINE_ENVIRONMENT = ("env", "env_kwargs", "max_episode_steps", "reset_options", "variants")
 NOT_IN_COMPARISONS = (
     *("seed", "max_episodes", "max_seconds", "stop_at_plateau", "cluster", "tensorboard"),
-    *("rig", "interlocks"),
+    *("rig", "interlocks", "metrics", "progress"),
 )
 
 
@@ -52,10 +52,14 @@ def _sensitivity_limit(value: Any) -> float:
     return math.inf if found == "none" else found
 
 
-def _algorithm(value: Any) -> str:
+def _algorithm(value: Any) -> Any:
     from sa_control.core.optim.searches import canonical
 
     return canonical(value)
+
+
+def _gain_settings(value: Any) -> dict[str, Any]:
+    return {name: keywords(each) if isinstance(each, Mapping) else each for name, each in keywords(value).items()}
 
 
 def _variants(value: Any) -> dict[str, dict[str, Any]]:
@@ -70,9 +74,11 @@ class Settings(Options):
     """A run's own settings, on top of its search's options. None means the default."""
 
     env: str | None = setting(text, MAIN, "a Gymnasium id, or module:Id-v0 for your own", metavar="ID")
-    algo: str = setting(_algorithm, MAIN, "auto (default), or one from `sa-control algorithms`", "auto", "NAME")
+    algo: str | Callable[..., Any] = setting(
+        _algorithm, MAIN, "auto (default), one from `sa-control algorithms`, or module:name", "auto", "NAME"
+    )
     policy: str | None = setting(
-        text, MAIN, "linear (default), mlp:16, pid, state-feedback, module:name", metavar="KIND"
+        text, MAIN, "linear (default), mlp:16, rnn:8, pid, state-feedback, module:name", metavar="KIND"
     )
     seed: int | None = setting(integer(0), MAIN, "repeats a run exactly (default: drawn and kept)", metavar="N")
     max_steps: int | None = setting(count, MAIN, "budget of environment steps, such as 1e6 or 500k", metavar="N")
@@ -95,12 +101,15 @@ class Settings(Options):
     env_kwargs: dict[str, Any] | None = setting(keywords, EPISODES, "arguments of the environment", metavar="JSON")
     max_episode_steps: int | None = setting(count, EPISODES, "the length of a whole episode", metavar="N")
     policy_kwargs: dict[str, Any] | None = setting(
-        keywords, EPISODES, "a ready controller's settings and start values", metavar="JSON"
+        _gain_settings, EPISODES, "a ready controller's settings and start values", metavar="JSON"
     )
     init: str | None = setting(text, EPISODES, "start from this saved policy or run", metavar="POLICY")
     reset_options: dict[str, Any] | None = setting(keywords, EPISODES, "passed to every reset", metavar="JSON")
     action_mask: bool | None = setting(switch, EPISODES, "keep to the actions that the environment's mask allows")
     vector: int | None = setting(integer(1, MAX_VECTOR), EPISODES, "play a batch of N sub-environments", metavar="N")
+    stochastic: bool | None = setting(switch, EPISODES, "a network draws its actions, from the episode's seed")
+    metrics: list[str] | None = setting(texts, EPISODES, "a key of info to report, such as is_success", metavar="KEY")
+    progress: bool | None = setting(switch, EPISODES, "show how it goes (default: only on the command line)")
     tensorboard: bool | None = setting(switch, EPISODES, "log to the run folder for TensorBoard")
 
     specs: list[str] | None = setting(texts, LIMITS, 'a limit on a key of info: "overshoot <= 0.05"', metavar="LIMIT")
@@ -146,6 +155,13 @@ class Settings(Options):
         "auto",
         "HOW",
     )
+
+    @property
+    def algo_name(self) -> str:
+        """Return what the search is called in messages and tables."""
+        from sa_control.core.optim.searches import name_of
+
+        return name_of(self.algo)
 
     def options(self) -> Options:
         """Return the part that the search is given."""

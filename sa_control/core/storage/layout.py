@@ -14,4 +14,4 @@ EARLIER_RESULT = "earlier_result.json"  # that of the verified policy, while a r
 RUN_FILES = CHECKPOINT, ROWS, HISTORY, POLICY, SETTINGS, RESULT, START, RECORDED_STEPS, EARLIER_RESULT
 COMPARISON = "comparison.json"  # a comparison's folder has this in place of a checkpoint
 
-VERSIONS = {"policy": 4, "checkpoint": 4, "settings": 4, "result": 3, "optimizer": 4, "comparison": 4, "history": 1}
+VERSIONS = {"policy": 4, "checkpoint": 4, "settings": 4, "result": 3, "optimizer": 4, "comparison": 4, "history": 2}

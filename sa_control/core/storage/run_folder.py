@@ -53,7 +53,7 @@ class Checkpoint(NamedTuple):
     """The content of checkpoint.json."""
 
     recipe: Recipe
-    columns: list[str]  # of the history
+    columns: list[str]  # of the history's rows
     seconds: float
     run: Stored
     resets_seen: int  # by the environment, within the budget and apart from it
@@ -62,6 +62,7 @@ class Checkpoint(NamedTuple):
     rows_crc: int = 0
     notes: Sequence[str] = ()  # about a migration, for the user
     verified: Verified | None = None
+    checks: Sequence[list[float]] = ()  # of the history
 
 
 def new_folder_name(prefix: str, label: str) -> Path:
@@ -156,7 +157,7 @@ class RunFolder:
 
     def load_history(self, checkpoint: Checkpoint, history: History) -> None:
         """Fill `history`, and append to its file from now on."""
-        history.load(read_rows(self.path, checkpoint))
+        history.load(checkpoint.columns, read_rows(self.path, checkpoint), checkpoint.checks)
         self._rows = len(history)
         self._bytes = checkpoint.rows_bytes
         self._crc = checkpoint.rows_crc
@@ -171,7 +172,7 @@ class RunFolder:
 
     def save(self, checkpoint: Checkpoint, history: History) -> None:
         """Append the new rows, and then replace the checkpoint that counts them."""
-        fresh = history.rows(self._rows).tobytes()
+        fresh = history.stored_rows(self._rows).tobytes()
         with self._lock.rewriting():
             with writing(self / ROWS), open(self / ROWS, "ab") as file:
                 file.truncate(self._bytes)  # rows from after the last checkpoint
@@ -195,7 +196,7 @@ class RunFolder:
                 with writing(path), open(path, "ab") as file:
                     file.write(history.csv(self._csv_rows, header=False).encode())
             else:
-                self._replace_csv(history.csv(0, header=True).encode())
+                self._replace_csv(history)
         except UsageError as error:
             if not isinstance(error.__cause__, PermissionError | BlockingIOError):
                 raise
@@ -205,14 +206,14 @@ class RunFolder:
             self._csv_stamp = _stamp(path)
             self.history_is_locked = False
 
-    def _replace_csv(self, content: bytes) -> None:
+    def _replace_csv(self, history: History) -> None:
         """Write it whole, and keep a copy of what a spreadsheet has saved there."""
         path = self / HISTORY
         earlier = content_of(path)
-        if not content.startswith(earlier) and earlier != self._kept_csv:
+        if not history.begins_with(earlier) and earlier != self._kept_csv:
             keep_copy(path)
             self._kept_csv = earlier
-        write_atomically(path, content)
+        write_atomically(path, history.csv(0, header=True).encode())
 
 
 def _stamp(path: Path | None) -> tuple[int, int, int] | None:

@@ -115,6 +115,7 @@ class Budget(Part):
             normaliser,
             self.horizon,
             specs=self.goal.info_specs,
+            metrics=self.goal.metrics.names,
             lockstep=(self._settings.vector or self._settings.lockstep) if self.state.lockstep_safe else 1,
             fresh_copies=self.state.fresh_copies,
             timeout=self._settings.episode_timeout,
@@ -229,6 +230,16 @@ class Budget(Part):
             before.scoring_steps = self.state.scoring_steps  # what they have shown of the episodes' length holds
             before.is_endless = self.state.is_endless
             self.state.restore(before)
+
+    @contextlib.contextmanager
+    def uncounted(self) -> Iterator[None]:
+        """Play episodes apart from the budget, but keep what they show of how the environment must be played."""
+        steps = self.state.steps
+        episodes = self.state.episodes
+        with self.without_limits():
+            yield
+        self.state.steps = steps
+        self.state.episodes = episodes
 
     def _affordable_part(self, batch: Batch, first: int) -> Batch:
         """Return the next episodes that are sure to fit, or else the fewest, which are cut where the steps run out.

@@ -14,6 +14,7 @@ from sa_control.core.common.paired import Criterion, Scores
 from sa_control.core.rollout.episodes import Episode
 from sa_control.core.settings.settings import Settings
 from sa_control.core.tuning.constraint import Constraint
+from sa_control.core.tuning.metrics import Metrics
 from sa_control.core.tuning.score import FinalScore
 
 if TYPE_CHECKING:
@@ -39,6 +40,7 @@ class Goal(Criterion):
         self.constraints = sorted(constraints, key=lambda each: not each.is_in_info)
         self.specs = tuple(each.spec for each in self.constraints)
         self.info_specs = tuple(each.spec for each in self.constraints if each.is_in_info)
+        self.metrics = Metrics(settings.metrics or ())
         self.variants = list(variant_names)
         self.has_variants = bool(settings.variants)
         super().__init__([abs(spec.limit) or 1.0 for spec in self.specs], worst_case=settings.aggregate == "worst")
@@ -63,8 +65,12 @@ class Goal(Criterion):
         returns = [-math.inf if each.failure else each.total for each in episodes]
         lengths = [len(each.rewards) for each in episodes]
         violations = [np.full(len(self.specs), np.inf) if each.failure else each.violations for each in episodes]
+        names = self.metrics.names
         return Scores(
-            np.reshape(returns, shape), np.reshape(lengths, shape), np.reshape(violations, (*shape, len(self.specs)))
+            np.reshape(returns, shape),
+            np.reshape(lengths, shape),
+            np.reshape(violations, (*shape, len(self.specs))),
+            self.metrics.values(episodes).reshape(*shape, len(names)) if names else None,
         )
 
     def mean_return(self, scores: Scores) -> float:

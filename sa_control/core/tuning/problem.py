@@ -29,6 +29,7 @@ def problem_for(task: Task, budget: int | None = None) -> Problem:
         outlier_ratio=_OUTLIER_RATIO,
         avoids_failures=False,  # the run's checks see to that
         most_stretch=parameterisation.most_stretch(),
+        weight_units=parameterisation.weight_units(),
         least_probe=parameterisation.least_probe,
         **parameterisation.defaults.search._asdict(),
     )
@@ -40,7 +41,7 @@ def search_for(task: Task, planned_episodes: int | None) -> Search:
     if takes_gradients(settings.algo):
         raise UsageError(
             f"{settings.algo} needs noisy gradients, and an environment gives only returns. "
-            f"Use {settings.algo[0]}spsa here, or sa.minimize(f, x0, algo={settings.algo!r}, jac=...)."
+            f"Use {settings.algo_name[0]}spsa here, or sa.minimize(f, x0, algo={settings.algo!r}, jac=...)."
         )
     takes_a_share = settings.preset or 0 < (settings.warmup or 0) < 1  # else iterates must not depend on the budget
     problem = problem_for(task, planned_episodes if takes_a_share else None)

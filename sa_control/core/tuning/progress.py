@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from statistics import fmean, median
 
 from sa_control.core.common.arrays import Array
 from sa_control.core.common.errors import EpisodeError
+from sa_control.core.common.paired import Scores
 from sa_control.core.common.state import State, stored_as
 from sa_control.core.rollout.episodes import Episode
-from sa_control.core.storage.history import History
+from sa_control.core.storage.history import NMSE, History
 from sa_control.core.tuning.budget import Budget, BudgetState
+from sa_control.core.tuning.last_update import Update
 from sa_control.core.tuning.part import Part
 from sa_control.core.tuning.signal import Signal
 from sa_control.core.tuning.task import Task
@@ -33,6 +36,7 @@ class ProgressState(State):
     latest_worst: float = -math.inf  # return, in the latest update
     drops: list[float] = field(default_factory=list)  # the latest, by which all of an update's probes fell below that
     failed_updates: int = 0  # in a row, without one good episode
+    about_metrics: list[str] | None = None  # warnings; None until they have been looked for
 
 
 def mean(values: Sequence[float]) -> float:
@@ -48,7 +52,11 @@ class Progress(Part):
 
     def __init__(self, task: Task, budget: Budget) -> None:
         self.state = ProgressState(float(task.horizon))
-        self.history = History(task.parameterisation.labels())
+        self._metrics = task.goal.metrics
+        self._metrics.refuse_clashes()
+        self._nmse = task.nmse
+        self.history = History(task.parameterisation.labels(), self._metrics.names, has_nmse=bool(task.nmse))
+        self.last_update: Callable[[], Update] | None = None  # worked out only if it is read
         self.signal = Signal(task)
         self._horizon = task.horizon
         self._budget = budget
@@ -74,7 +82,26 @@ class Progress(Part):
         row["failures"] = used.failures
         row["probes"] = used.episodes - before.episodes
         row["training_return"] = row["mean_return"]
+        if self._nmse:
+            row[NMSE] = self._nmse(theta)
+        if self._metrics.names:
+            row |= self._metrics.means(self._metrics.values(episodes))
+            self._look_for_metrics(episodes, length)
         self.history.append(row | columns, theta)
+        self.last_update = partial(Update.without_probes, len(theta))
+
+    def record_check(self, scores: Scores) -> None:
+        """Note what the search's current policy has scored on whole episodes."""
+        self.history.add_check(self._budget.goal.mean_return(scores), self._metrics.means(scores.metrics).values())
+
+    def warnings(self) -> list[str]:
+        return self.state.about_metrics or []
+
+    def _look_for_metrics(self, episodes: Sequence[Episode], length: int) -> None:
+        """Look once, in the first episodes that come to their end, since a metric may be reported only there."""
+        good = [each for each in episodes if not each.failure]
+        if self.state.about_metrics is None and any(length == self._horizon or each.ended != "cut" for each in good):
+            self.state.about_metrics = self._metrics.warnings(good)
 
     def inner_parts(self) -> Sequence[Part]:
         return (self.signal,)

@@ -48,7 +48,7 @@ def _what_is_tuned(task: Task) -> str:
     whose = "your controller" if parameterisation.is_users_code else f"the {parameterisation.name} policy"
     labels = parameterisation.labels()
     what = ", ".join(labels) if 0 < len(labels) <= MOST_NAMES else counted(parameterisation.size, "parameter")
-    return f"Tuning {what} of {whose} with {task.settings.algo}."
+    return f"Tuning {what} of {whose} with {task.settings.algo_name}."
 
 
 def _when_it_stops(run: Run) -> str:

@@ -180,12 +180,13 @@ class Run:
         seen = self.budget.seen()
         return Checkpoint(
             self.recipe,
-            self.history.columns,
+            self.history.stored_columns,
             self.seconds,
             self.state.encoded(),
             seen.resets,
             seen.steps,
             verified=self.verified,
+            checks=self.history.checks,
         )
 
     def load(self, checkpoint: Checkpoint) -> None:

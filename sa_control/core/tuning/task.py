@@ -54,7 +54,8 @@ class Task:
         self.limits = Limits(*(each or math.inf for each in given)) if any(given) else self.default_limits
         self._aims = {is_changed: self._aim(is_changed) for is_changed in (False, True)}
         # The user's modules may import their neighbours at any time.
-        self.folder = os.getcwd() if names_module(settings.policy) else description.sources[0].folder
+        has_own_module = names_module(settings.policy) or ":" in settings.algo_name
+        self.folder = os.getcwd() if has_own_module else description.sources[0].folder
         # A test function knows its optimum, and the box in which the papers keep their iterates.
         function = description.inner if self.unadjusted.acts_theta else None
         self.nmse = getattr(function, "nmse", None)
@@ -89,7 +90,7 @@ class Task:
             return Aim(target, settings.stop_at_plateau, misfit)
         # A budget and fixed gains are there to be run out, and a target to be reached.
         has_budget = self.limits is not self.default_limits
-        has_an_end = has_budget or settings.preset or settings.step_size or target < math.inf
+        has_an_end = has_budget or settings.has_fixed_gains or target < math.inf
         return Aim(target, not has_an_end, misfit)
 
     def _refuse_contradictions(self) -> None:

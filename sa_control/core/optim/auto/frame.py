@@ -37,7 +37,7 @@ class Frame:
         self._size = len(problem.start)
         self._adapts = options.adapt_probe is not False
         self._widens = options.restarts is not False
-        self.first_delta = options.probe_size or problem.scale
+        self.first_delta = options.first_probe_size or problem.scale
         self._range = problem.box.high - problem.box.low
         in_box = np.maximum(self.first_delta, _WIDEST_IN_BOX * self._range)
         widest = np.where(np.isfinite(self._range), in_box, problem.widest * self.first_delta)

@@ -80,7 +80,7 @@ class Differences(Search):
         super().__init__(problem, options)
         self._size = len(problem.start)
         self._cycle = RotatingFrame(self._size, Stream(problem.seed, Purpose.WARMUP_DIRECTIONS))
-        self._first_widths = np.full(self._size, options.probe_size or problem.scale)
+        self._first_widths = np.full(self._size, options.first_probe_size or problem.scale)
         self._risk = Risk(self._size)
         self.state = DifferencesState(
             problem.start,

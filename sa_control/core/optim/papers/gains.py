@@ -9,7 +9,7 @@ import numpy as np
 
 from sa_control.core.common.arrays import Array, Mask
 from sa_control.core.common.state import State
-from sa_control.core.optim.options import Options
+from sa_control.core.optim.options import Options, gain_at
 from sa_control.core.optim.outliers import Outliers, OutliersState
 from sa_control.core.optim.papers.hessian import Average
 from sa_control.core.optim.papers.probes import Block, Perturbations
@@ -102,7 +102,7 @@ class FixedGainsState(State):
 
 
 class FixedGains(StepRule):
-    """The gains are a_k = a/(k+A)^α and δ_k = δ/k^γ."""
+    """The gains are a_k = a/(k+A)^α and δ_k = δ/k^γ, or else the user's functions of k."""
 
     state: FixedGainsState
 
@@ -111,7 +111,7 @@ class FixedGains(StepRule):
         super().__init__(options)
         self._probe_size = probe_size
         self._reach = reach
-        self._step_size = options.step_size or 1.0
+        self._step_size = 1.0 if options.step_size is None else options.step_size
         self._step_decay = STEP_DECAY if options.step_decay is None else options.step_decay
         self._outliers = Outliers(outlier_ratio)
         offset = updates / UPDATES_PER_OFFSET if options.step_offset is None else options.step_offset
@@ -119,6 +119,9 @@ class FixedGains(StepRule):
 
     def probe_length(self, block: Block) -> Array:
         directions = block.estimator.directions
+        if callable(self.options.probe_size):
+            delta = gain_at(block.update, "probe_size", self.options.probe_size)
+            return np.full(directions.count, delta * math.sqrt(directions.size * directions.m2))
         if directions.probe_per_row:  # DP counts k in rows
             k = 1 + (block.sweep * directions.count + np.arange(directions.count, dtype=float))
         else:
@@ -130,13 +133,14 @@ class FixedGains(StepRule):
         return self._outliers.tame(values) if has_failure else values
 
     def step(self, block: Block, x: Array, gradient: Array, direction: Array, is_newton: bool) -> Array:
+        if callable(self._step_size):
+            return direction * -gain_at(block.update, "step_size", self._step_size)
         return direction * (-self._step_size / (block.sweep + 1 + self.state.offset) ** self._step_decay)
 
     def gains(self) -> dict[str, float]:
-        return {
-            "probe_size": self._probe_size,
-            "probe_decay": self.probe_decay,
-            "step_size": self._step_size,
-            "step_offset": self.state.offset,
-            "step_decay": self._step_decay,
-        }
+        found: dict[str, float] = {}
+        if not callable(self.options.probe_size):
+            found |= {"probe_size": self._probe_size, "probe_decay": self.probe_decay}
+        if not callable(self._step_size):
+            found |= {"step_size": self._step_size, "step_offset": self.state.offset, "step_decay": self._step_decay}
+        return found

@@ -19,6 +19,7 @@ class Block(NamedTuple):
     axes: slice
     sweep: int  # how many updates this block has had; the papers' k is one more
     estimator: Estimator
+    update: int = 1  # of all the blocks together, counted from 1
 
 
 class Blocks:
@@ -40,7 +41,7 @@ class Blocks:
         """Return the block whose turn it is after that many updates."""
         sweep, number = divmod(updates, self.count)
         axes = self.axes(number)
-        return Block(number, axes, sweep, self._estimators[axes.stop - axes.start])
+        return Block(number, axes, sweep, self._estimators[axes.stop - axes.start], updates + 1)
 
 
 class Perturbations(NamedTuple):

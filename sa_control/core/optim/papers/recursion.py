@@ -169,7 +169,7 @@ class Recursion(Search):
         tightest = max(_TIGHTEST_SQUEEZE, (1 + block.sweep / block.estimator.span) ** -_SQUEEZE_DECAY)
         factors = box.fit(x, offsets, tightest)[1]
         reach = np.maximum(np.abs(offsets).max(axis=0), 1 / LARGEST)
-        if least is None and (self.options.step_size or self.state.squeezes_alike):  # fixed gains have one δ
+        if least is None and (self.options.has_fixed_gains or self.state.squeezes_alike):  # fixed gains have one δ
             factor = float(factors.min())
             return Perturbations(block, draws, delta * factor, box.centre_for(x, factor * reach), offsets * factor)
         if least is not None:

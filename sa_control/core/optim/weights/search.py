@@ -59,7 +59,7 @@ class WeightSearch(Search):
         self._pattern = pattern
         self.form = pattern.form
         self._size = len(problem.start)
-        self._first_delta = options.probe_size or problem.scale
+        self._first_delta = options.first_probe_size or problem.scale
         self._cycle = RotatingFrame(self._size, Stream(problem.seed, Purpose.DIRECTIONS))
         self._metric = Metric(problem.layers)
         self._stalls = Stalls(problem.start, self._size / pairs_for(self._size))

@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from sa_control.core.common.arrays import Array, Mask
+from sa_control.core.common.arrays import Array, Mask, detached
 from sa_control.core.common.errors import UsageError
-from sa_control.core.policies.codec import Decoder
+from sa_control.core.policies.codec import Decoder, leaves
 from sa_control.core.policies.controllers.parameter import (
     Parameter,
     restarted_at,
@@ -36,7 +36,7 @@ from sa_control.core.policies.parameterisation import (
     PolicyRequest,
     SearchDefaults,
 )
-from sa_control.core.policies.spaces import Spaces, check_maskable, check_size
+from sa_control.core.policies.spaces import Spaces, check_maskable, check_size, outline
 
 _PROBE_LENGTH = 0.7  # in units of the gains' scales: a factor of about 3 for a log-scaled gain
 _NARROWEST_PROBE_SHARE = 0.3  # of that; shorter probes would see only the roughness of one episode
@@ -67,6 +67,7 @@ class Controller:
     """
 
     body: str | None = None  # a checksum of the weights that it has and does not tune
+    trained_in: Spaces | None = None  # if it is a model that knows its spaces
 
     def __init__(self, factory: Callable[..., Law], /, **parameters: Parameter) -> None:
         if not callable(factory):
@@ -151,6 +152,10 @@ class ControllerParameterisation(Parameterisation):
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.where(self._log, np.log(theta / self.start), theta - self.start) / self._units
 
+    def derivatives(self, coordinates: Array) -> tuple[Array, Array]:
+        first = self._units * np.where(self._log, self.start * np.exp(self._log * coordinates * self._units), 1.0)
+        return first, self._log * first * self._units
+
     def bounds(self) -> tuple[Array, Array]:
         return self.coordinates(self._low), self.coordinates(self._high)
 
@@ -211,7 +216,7 @@ class ControllerParameterisation(Parameterisation):
         law = self._raw_law(theta)
         if not callable(law):
             raise TypeError(f"The controller's function must return a function of the observation, not {law!r}.")
-        return lambda observation, *mask: self.decoder.conform(law(observation, *mask))
+        return lambda observation, *mask: self.decoder.conform(detached(law(observation, *mask)))
 
     def lockstep_policy(
         self, thetas: Array, normaliser: Normaliser | None, noise: ActionNoise | None
@@ -310,12 +315,26 @@ class ControllerNeeded(UsageError):
 def _make(request: PolicyRequest) -> Parameterisation:
     if not isinstance(request.policy, Controller):
         raise UsageError("Give your controller itself as policy, or name it as module:name.")
+    if request.policy.trained_in is not None:
+        _check_shapes(request.policy.trained_in, request.spaces)
     if request.start is None:
         return ControllerParameterisation(request.policy, request.spaces)
     saved = request.start.parameterisation.stored(request.start.candidate)
     parameterisation = ControllerParameterisation(request.policy, request.spaces, saved["parameters"])
     _check_body(saved, request.policy, "init")
     return parameterisation
+
+
+def _check_shapes(of_model: Spaces, of_env: Spaces) -> None:
+    """Refuse a model that was trained behind other wrappers. An image's axes may be in either order."""
+    for role, *both in zip(Spaces._fields, of_model, of_env, strict=True):
+        own, other = ([sorted(leaf.get("shape", ())) for _, leaf in leaves(space)] for space in both)
+        if own != other:
+            raise UsageError(
+                f"The model's {role} space is {outline(both[0], False)}, but the environment's is "
+                f"{outline(both[1], False)}. Give a function that makes it with the wrappers of training; for "
+                "VecFrameStack, stack the frames with Gymnasium's FrameStackObservation, in the same shape."
+            )
 
 
 def _check_body(saved: Mapping[str, Any], controller: Controller, whose: str) -> None:

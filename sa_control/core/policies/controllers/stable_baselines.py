@@ -14,6 +14,7 @@ from sa_control.core.common.errors import UsageError
 from sa_control.core.policies.codec import flat_mask
 from sa_control.core.policies.controllers.controller import Controller, MaskedWeights
 from sa_control.core.policies.controllers.torch_adapter import torch_controller
+from sa_control.core.policies.spaces import spaces_of
 
 _ACTORS = "actor", "q_net"  # where SAC, TD3 and DQN keep the network that acts; PPO and A2C have `action_net`
 _HEADS = "action_net", "mu", "q_net"  # within it
@@ -34,11 +35,12 @@ def model_controller(model: Any, normalizer: Any, parameters: str | Iterable[str
     frozen = copy.deepcopy(normalizer)  # which leaves its environments behind
     controller = torch_controller(_without_training(policy), parameters or _last_layer(policy), partial(_act, frozen))
     takes_masks = "action_masks" in inspect.signature(policy.predict).parameters
-    if not takes_masks:
-        return controller
-    masked = MaskedWeights(controller.factory, **controller.parameters)
-    masked.body = controller.body
-    return masked
+    if takes_masks:
+        body = controller.body
+        controller = MaskedWeights(controller.factory, **controller.parameters)
+        controller.body = body
+    controller.trained_in = spaces_of(policy.observation_space, policy.action_space)
+    return controller
 
 
 def _without_training(policy: Any) -> Any:

@@ -245,11 +245,27 @@ class Calibration(Part):
         cause = (
             self._outliving_part() or "Draw its randomness from self.np_random, and set all its state anew in reset."
         )
+        if self._is_the_policys_doing(variant):
+            what = "The controller"
+            cause = (
+                "It has state or randomness of its own. A network with stochastic=True draws from the episode's seed."
+            )
         self.state.repeatable = False
         self.state.warnings = [
             f"{what} does not repeat an episode for the same seed, so pairing the probes will not help and the run "
             f"cannot be reproduced. {cause}"
         ]
+
+    def _is_the_policys_doing(self, variant: int) -> bool:
+        """Return whether the environment does repeat an episode, if the user's law is replaced by its own actions."""
+        if not self._task.parameterisation.is_users_code:
+            return False
+        (first,) = self._play(self.first_seed, variant=variant)
+        if first.trace is None:
+            return False
+        actions = first.trace.actions
+        (again,) = self._play(self.first_seed, variant=variant, script=actions, horizon=len(actions))
+        return _alike(first, again)
 
     def _copies_are_cheap(self) -> bool:
         self._runner.close()

@@ -6,8 +6,11 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from sa_control.core.common.errors import UsageError
 from sa_control.core.common.fields import label
+from sa_control.core.optim.papers.methods import METHODS
 from sa_control.core.policies.parameterisation import Candidate
 from sa_control.core.rollout.fingerprint import Fingerprint
 from sa_control.core.rollout.runner import ReproducibilityCheck
@@ -104,7 +107,7 @@ class CheckingReferee(Referee):
         if len(self._progress.history):
             return
         limits = self._task.limits
-        algo = self._task.settings.algo
+        algo = self._task.settings.algo_name
         probes = self._strategy.next_episodes()
         episodes = self._budget.state.episodes + sum(work.episodes for work in self._agenda())
         trials = self._calibration.most_trial_episodes()
@@ -119,7 +122,7 @@ class CheckingReferee(Referee):
             remedy = f"Raise {label('max_steps')} to {self._steps_for_first_update():,}, or less if episodes end early"
         else:
             return
-        if probes > 2 * self._calibration.usual_episodes and algo != "auto":
+        if probes > 2 * self._calibration.usual_episodes and algo in METHODS:
             remedy += ", or set block"
         raise UsageError(
             f"One update of {algo} takes {probes:,} episodes, and {episodes:,} with calibration, which does "
@@ -216,12 +219,16 @@ class CheckingReferee(Referee):
     def _check(self) -> None:
         scores = self._best.check(self._training.current(), self._due_seeds(), self._training.state.steps)
         self._training.penalty.learn_from_check(scores)
+        self._progress.record_check(scores)
 
     def _confirm(self) -> None:
         first_return = self._progress.state.first_return
         return_of_a_fall = -math.inf if first_return is None else first_return
+        candidate = self._confirmation.state.candidate
         if confirmed := self._confirmation.advance(self._training.state.steps, return_of_a_fall):
             self._best.prefer(confirmed)
+        if candidate and np.array_equal(candidate.theta, self._training.current().theta):  # `step` may have gone on
+            self._progress.record_check(self._confirmation.state.scores)
 
     def _check_spec_keys(self) -> None:
         """Refuse a misspelt spec. If the first update has not reported one, the start gets a full episode to."""

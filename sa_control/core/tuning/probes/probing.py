@@ -13,6 +13,7 @@ from sa_control.core.optim.mean.search import TURNED_TO_THE_MEAN
 from sa_control.core.optim.search import Plan, UpdateContext
 from sa_control.core.rollout.episodes import Episode
 from sa_control.core.tuning.constraint import Constraint
+from sa_control.core.tuning.last_update import Update
 from sa_control.core.tuning.part import Detail
 from sa_control.core.tuning.probes.penalty import Measured
 from sa_control.core.tuning.probes.replicas import noise_share, without_effect_of_the_start
@@ -40,6 +41,7 @@ class Probing(Strategy):
         self._best = bench.best
         self._calibration = bench.calibration
         self._signal = bench.progress.signal
+        self._progress = bench.progress
         self._history = bench.progress.history
 
     def update(self, commit: Commit) -> None:
@@ -74,7 +76,7 @@ class Probing(Strategy):
         return [*notes, TURNED_TO_THE_MEAN] if self._search.has_left_the_usual() else notes
 
     def advice(self) -> list[str]:
-        found = size_advice(self._task.settings.algo, self._search, self._task.limits.episodes)
+        found = size_advice(self._task.settings.algo_name, self._search, self._task.limits.episodes)
         return [found] if found else []
 
     def _due_constraints(self) -> list[Constraint]:
@@ -90,17 +92,20 @@ class Probing(Strategy):
         updates = search.state.updates
         before = self._budget.state.snapshot()
 
+        x = search.state.x
         plan = search.plan()
         measured, episodes = self._measure(plan, length, trace)
         probed = Probed(plan.points, training.penalty.costs(measured))
-        points = plan.points
+        batches = [(plan, episodes)]
         while search.state.updates == updates:  # a step that must prove itself takes a second batch
             plan = search.plan()
-            more, _ = self._measure(plan, length, trace=False)
-            points = np.vstack([points, plan.points])
+            more, more_episodes = self._measure(plan, length, trace=False)
+            batches.append((plan, more_episodes))
             measured = measured.joined(more)
 
-        training.penalty.learn(measured, self._task.parameterisation.theta(points), training.normaliser())
+        thetas = self._task.parameterisation.theta(np.vstack([each.points for each, _ in batches]))
+        played = partial(self._as_update, thetas, batches, len(measured.costs), x)
+        training.penalty.learn(measured, thetas, training.normaliser())
         training.observe(episodes)
         training.truncation.learn(episodes, length)
         if length == self._task.horizon:
@@ -111,6 +116,17 @@ class Probing(Strategy):
         training_return = mean((-probed.costs[probed.costs < np.inf]).tolist())
         step_length = search.state.step_length
         training.end_update(episodes, length, before, step_length=step_length, training_return=training_return)
+        self._progress.last_update = played
+
+    def _as_update(self, thetas: Array, batches: list[tuple[Plan, list[Episode]]], variants: int, x: Array) -> Update:
+        """Return the update that has begun at x. A probe's return is its mean over any replicas."""
+        returns = []
+        for plan, episodes in batches:
+            totals = [-np.inf if each.failure else each.total for each in episodes]
+            by_variant = np.reshape(totals, (variants, len(plan.points), -1)).mean(axis=2)
+            returns.append(self._task.goal.over_variants(by_variant.T))
+        update = Update(thetas.copy(), [seed for plan, _ in batches for seed in plan.seeds], np.concatenate(returns))
+        return update.with_estimates(self._search, self._task.parameterisation, x)
 
     def _measure(self, plan: Plan, length: int, trace: bool) -> tuple[Measured, list[Episode]]:
         """Play the plan's points, and tell the search their costs."""

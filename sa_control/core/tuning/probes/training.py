@@ -11,6 +11,7 @@ from sa_control.core.common.arrays import Array
 from sa_control.core.common.errors import counted
 from sa_control.core.common.state import State, stored_as
 from sa_control.core.optim.search import Search, SearchState
+from sa_control.core.optim.searches import is_ours
 from sa_control.core.policies.normaliser import Moments, Normaliser
 from sa_control.core.policies.parameterisation import Candidate
 from sa_control.core.rollout.episodes import Episode
@@ -66,7 +67,8 @@ class Training(Part):
         self._budget = budget
         self._progress = progress
         self.search = search
-        length = task.settings.episode_length or task.defaults.episode_length
+        usual_length = task.defaults.episode_length if is_ours(task.settings.algo) else "full"
+        length = task.settings.episode_length or usual_length  # only our searches are told when the cut moves
         self.truncation = Truncation(task.horizon, length, task.settings.survival_bonus)
         self.penalty = Penalty(task.goal)
         self.state = TrainingState(search.state, self.truncation.state, self.penalty.state)
@@ -143,6 +145,9 @@ class Training(Part):
         ]
 
     def warnings(self) -> list[str]:
+        return [*self.search.warnings(), *self._lack_of_bonus()]
+
+    def _lack_of_bonus(self) -> list[str]:
         if self._task.settings.survival_bonus != "remove" or self.state.truncation.has_seen_bonus is not False:
             return []
         cause = "has reported no info['reward_survive']"

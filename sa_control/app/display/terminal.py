@@ -26,6 +26,7 @@ from sa_control.core.common.files import strict_json
 _SECONDS_BETWEEN_LINES = 5.0  # of progress, where they go to a log and pile up
 _SECONDS_BETWEEN_FRAMES = 0.1  # of a live bar; drawing more often would slow the run
 _PIPED_WIDTH = 160  # characters; wide, so that a table in a file is not wrapped
+_NOTEBOOK_WIDTH = 120  # characters to which a line is padded, so that it covers the one before
 _BAR_WIDTH = 30  # characters, which leaves room for the words beside it
 
 
@@ -40,7 +41,8 @@ class Screen:
     def __init__(self, quiet: bool, as_json: bool) -> None:
         plain: dict[str, Any] = {"markup": False, "highlight": False, "emoji": False}
         self._results = Console(quiet=quiet or as_json, **plain, width=None if sys.stdout.isatty() else _PIPED_WIDTH)
-        self._status = Console(stderr=True, quiet=quiet, **plain)
+        self._is_notebook = self._results.is_jupyter and not quiet
+        self._status = Console(stderr=True, quiet=quiet, force_jupyter=False, **plain)
         self.answer: Any = None  # what --json prints
 
     def line(self, text: str) -> None:
@@ -79,19 +81,27 @@ class Screen:
         """
         began = time.monotonic()
         shown = -math.inf
+        latest = None
+        redraws = is_live and self._is_notebook  # which has no terminal, but goes back at a carriage return
         live = Live(Text("Starting…"), console=self._status, transient=True, auto_refresh=False)
 
         def update(state: Callable[[], tuple[float, str]]) -> None:
-            nonlocal shown
+            nonlocal shown, latest
             now = time.monotonic()
-            if now - shown < (_SECONDS_BETWEEN_FRAMES if live.is_started else _SECONDS_BETWEEN_LINES * is_live):
+            latest = state
+            is_redrawn = live.is_started or redraws
+            if now - shown < (_SECONDS_BETWEEN_FRAMES if is_redrawn else _SECONDS_BETWEEN_LINES * is_live):
                 return
             shown = now
             done, words = state()
             words = printable(words)
             left = f"up to {_duration((now - began) * max(0, 1 - done) / (done - start))} left" if done > start else ""
             if not live.is_started:
-                self._status.print(f"{min(1, done):4.0%}  {words}  {left}".replace("\n", "  "), soft_wrap=True)
+                line = f"{min(1, done):4.0%}  {words}  {left}".replace("\n", "  ")
+                if redraws:
+                    print(f"\r{line:{_NOTEBOOK_WIDTH}}", end="", file=sys.stderr, flush=True)
+                else:
+                    self._status.print(line, soft_wrap=True)
                 return
             bar = Table.grid(padding=(0, 2))
             bar.add_row(ProgressBar(1.0, done, width=_BAR_WIDTH), Text(f"{min(1, done):.0%}"), Text(left))
@@ -100,8 +110,13 @@ class Screen:
             layout.add_row(Text(words))
             live.update(layout, refresh=True)
 
-        with live if is_live and self._status.is_terminal and not self._status.quiet else contextlib.nullcontext():
+        has_terminal = self._status.is_terminal and not (self._status.quiet or redraws)
+        with live if is_live and has_terminal else contextlib.nullcontext():
             yield update
+        if redraws and latest:  # its line stays, so it must be the last one
+            shown = -math.inf
+            update(latest)
+            print(file=sys.stderr)
 
 
 @contextlib.contextmanager

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import time
+from collections.abc import Callable, Iterator
 
 from sa_control.app.analysis import wording
-from sa_control.app.cli.terminal import Screen
+from sa_control.app.display.terminal import Screen
 from sa_control.core.tuning import remarks
 from sa_control.core.tuning.part import Detail
 from sa_control.core.tuning.run import Run
@@ -43,6 +45,8 @@ class ProgressDisplay:
         rate = (steps - self._first_steps) / (time.monotonic() - self._began or 1.0)
         words = f"return {wording.number(row['median_return'])}"
         words += "" if row["whole"] else f" in the first {row['episode_length']:,.0f} steps"
+        if run.history.checks:
+            words += f" (policy {wording.number(run.history.checks[-1][1])})"
         words += f"  update {row['update']:,.0f}  {steps:,} steps  {rate:,.0f} steps/s"
         words += "".join(f"  {each}" for part in run.parts for each in part.status())
         if run.task.nmse:
@@ -51,3 +55,19 @@ class ProgressDisplay:
             values = list(row.values())[-len(run.history.labels) :]
             words += "\n" + "  ".join(f"{name} {value:.4g}" for name, value in zip(names, values, strict=False))
         return self.done(), words
+
+
+@contextlib.contextmanager
+def shown(run: Run) -> Iterator[Callable[[], None]]:
+    """Show a run's progress on standard error. Call what it gives after each update."""
+    screen = Screen(quiet=False, as_json=False)
+    display = ProgressDisplay(screen, run)
+    with screen.progress(display.done(), is_live=not run.task.settings.rig) as show:
+        yield lambda: show(display.state)
+
+
+@contextlib.contextmanager
+def runs_shown(screen: Screen | None = None) -> Iterator[Callable[[int, int], None]]:
+    """Show how many of a comparison's runs are done. Call what it gives with that and their total."""
+    with (screen or Screen(quiet=False, as_json=False)).progress() as show:
+        yield lambda done, total: show(lambda: (done / total, f"{done} of {total} runs"))

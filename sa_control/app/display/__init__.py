@@ -1,0 +1,1 @@
+"""What a person sees while a command or a run goes on."""

@@ -71,7 +71,8 @@ def test_wins_and_losses_are_climbed(algo):
         sa.minimize(lambda x: rng.random() < chance(x), np.zeros(3), algo, 3000, [(-3, 3)] * 3, k) for k in range(4)
     ]
     chances = [chance(each.x) for each in runs]  # 0.64 at the start, and 0.2 at best
-    assert np.median(chances) < 0.27 and max(chances) < 0.4 and all(0 < each.fun < 1 for each in runs)
+    assert np.median(chances) < 0.27 and max(chances) < 0.4
+    assert all(abs(each.fun - true) < 3.5 * each.standard_error < 0.5 for each, true in zip(runs, chances, strict=True))
 
 
 def test_spikes_that_come_anywhere_do_not_blur_the_answer():

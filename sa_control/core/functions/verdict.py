@@ -107,7 +107,7 @@ class Judge:
         elif self._f is not None and room:
             own = self._measure([x], 1)[0]
         rare_loss = self._session.search.rare_loss()
-        level, error = _mean_and_error(own, rare_loss) if own.size else (level, math.nan)
+        level, error = _mean_and_error(own, rare_loss or self._unseen_change()) if own.size else (level, math.nan)
         fault = ""
         if level == math.inf:
             fault = "f is infinite at x."
@@ -143,6 +143,11 @@ class Judge:
     def _has_few_values(self) -> bool:
         """Return whether the function gives only a few values, which may then repeat by chance."""
         return self._has_signal and len(self._distinct) < _FEW_VALUES
+
+    def _unseen_change(self) -> float:
+        """Return the span of a noisy function's few values, since its last measurements may all be alike by chance."""
+        known = [each for each in self._distinct if each < math.inf]
+        return max(known) - min(known) if known and self._has_noise and self._has_few_values() else 0.0
 
     def _may_be_noisy(self) -> bool:
         return self._has_noise or self._has_few_values() or bool(self._session.search.rare_loss())

@@ -14,7 +14,8 @@ _HOMES = {
     "Result": "app.result",
     "fit_plant": "control.fitting.fitted_plant",
     "evaluate": "app.evaluation",
-    "compare": "app.analysis.comparison",
+    "compare": "app.study.compare",
+    "merge": "app.study.merge",
     "report": "app.analysis.report",
     "minimize": "core.functions.minimize",
     "optimizer": "core.functions.ask_tell",
@@ -32,7 +33,6 @@ _HOMES = {
 __all__ = list(_HOMES)
 
 if TYPE_CHECKING:
-    from sa_control.app.analysis.comparison import compare as compare
     from sa_control.app.analysis.report import report as report
     from sa_control.app.evaluation import evaluate as evaluate
     from sa_control.app.exports.export import export as export
@@ -40,6 +40,8 @@ if TYPE_CHECKING:
     from sa_control.app.objective import objective as objective
     from sa_control.app.policy_kinds import load_policy as load_policy
     from sa_control.app.result import Result as Result
+    from sa_control.app.study.compare import compare as compare
+    from sa_control.app.study.merge import merge as merge
     from sa_control.app.tuner import Tuner as Tuner
     from sa_control.app.tuner import tune as tune
     from sa_control.control.fitting.fitted_plant import fit_plant as fit_plant

@@ -85,6 +85,17 @@ def test_the_research_page_runs():
     assert "500.0" in printed_by(sys.executable, "-c", "\n".join(others))
 
 
+def test_the_study_of_the_manual_runs_in_shards():
+    assert "averaged" in printed_by(sys.executable, "-c", *blocks(ROOT / "docs/studies.md", "python"))
+    page = ROOT / "docs/research.md"
+    Path("signs.py").write_text(blocks(page, "python")[0], encoding="utf-8")
+    small = re.sub(r"max_steps = [\d_]+", "max_steps = 200", *blocks(page, "toml"))
+    Path("study.toml").write_text(small.replace("seeds = 10", "seeds = 1\nscore_episodes = 1\nworkers = 1"))
+    task, merging = (each.replace("/8", "/2").replace(" study\n", " paper\n") for each in blocks(page, "sh"))
+    printed = printed_by("bash", "-ec", f"for SLURM_ARRAY_TASK_ID in 0 1; do\n{task}done\n{merging}")
+    assert "Wrote" in printed and Path("paper/runs.csv").read_text().count("\n") == 16
+
+
 def test_the_rigs_page_runs():
     printed = printed_by(sys.executable, "-c", "\n".join(blocks(ROOT / "docs/rig.md", "python")))
     assert "These come from a model" in printed and "heater_act" in Path("heater.h").read_text()

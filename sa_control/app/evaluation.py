@@ -252,8 +252,7 @@ def _as_policy(law: Any, env: Any, settings: Settings) -> Policy:
         return law
 
     description = EnvDescription(env, settings)
-    if not description.sources[0].is_instance:
-        description.first_env.close()
+    description.close()
     if description.is_batched and hasattr(law, "reset"):
         raise UsageError("A function with a reset has one state, so it cannot play a batch. Give a single environment.")
     parameterisation = ControllerParameterisation(Controller(begin_episode), description.spaces)

@@ -9,7 +9,7 @@ import numpy as np
 from harness import Referee
 
 import sa_control as sa
-from sa_control.app.analysis.trial import calibrate
+from sa_control.app.study.trial import calibrate
 from sa_control.app.tuner import run_of
 from sa_control.core.common.seeds import Purpose, Stream
 from sa_control.core.policies.parameterisation import Candidate

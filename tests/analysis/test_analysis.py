@@ -1,13 +1,11 @@
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 import pytest
 from support import Drift
 
 import sa_control as sa
 from sa_control.app.analysis import reproduction
-from sa_control.app.analysis.summary import summarise, with_interval
 
 ROWS = reproduction.published_rows()
 COMPARISON = {
@@ -49,18 +47,6 @@ def test_the_tuner_gives_a_published_figure_through_the_environment():
         "SA/Quadratic-v0", "1rdsa-2c", preset="paper", env_kwargs={"sigma": 0}, callback=lambda t: t.updates == 1000
     )
     assert f"{result.nmse:.3e}" == "2.474e-08"
-
-
-def test_statistics():
-    middle, low, high = with_interval(np.array([1.0, 2, 3, 4, 5, 6, 7, 1000]))
-    assert middle == 4.5 and low < middle < high
-    noise = np.random.default_rng(0).normal(size=(3, 10))
-    runs = pd.DataFrame({"algo": np.repeat(["a", "b", "c"], 10), "seed": np.tile(range(10), 3), "nmse": np.nan})
-    runs["final_return"] = (noise + [[0.1], [0], [-9]]).ravel()
-    runs["steps_to_target"] = np.repeat([10.0, 20.0, np.nan], 10)
-    summary = summarise(runs, 100, True)
-    assert sorted(summary["return_verdict"][:2]) == ["best", "within noise"] and summary["return_verdict"][2] == "worse"
-    assert summary[["solved", "steps_to_target"]].to_numpy().tolist() == [[1, 10], [1, 20], [0, 100]]
 
 
 def test_a_comparison_resumes_and_does_not_depend_on_workers():

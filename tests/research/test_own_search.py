@@ -158,7 +158,7 @@ def test_it_is_compared_beside_ours():
     found = sa.compare("SA/Quadratic-v0", ["auto", Nudge, "ars"], workers=2, **job)
     assert found.runs["algo"].unique().tolist() == ["auto", "Nudge", "ars"]
     assert found.runs.equals(sa.compare(resume="study", algo=["auto", Nudge, "ars"]).runs)
-    with pytest.raises(sa.UsageError, match="Give algo again, with Nudge"):
+    with pytest.raises(sa.UsageError, match="Nudge: .*Give algo again"):
         sa.compare(resume="study")
     with pytest.raises(sa.UsageError, match="Two methods are called"):
         sa.compare("SA/Quadratic-v0", [Nudge, type("Nudge", (Nudge,), {})])

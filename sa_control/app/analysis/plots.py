@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sa_control.app.analysis.summary import with_interval
 from sa_control.core.common.arrays import ceiling_division
 from sa_control.core.common.imports import import_extra
 from sa_control.core.common.plot_text import literal
@@ -36,13 +35,13 @@ def panels(titles: Sequence[str], columns: int, height: float, across: str | Non
             each.spines[["top", "right"]].set_visible(False)
             each.grid(alpha=0.25)
             each.xaxis.set_major_formatter(
-                ticks.ScalarFormatter() if across.startswith("time") else ticks.EngFormatter(sep="")
+                ticks.ScalarFormatter() if across.startswith(("time", "score")) else ticks.EngFormatter(sep="")
             )
             each.set_xlabel(across if index >= len(titles) - columns else "")
     return figure, axes
 
 
-def _finish_returns(axes: Any, typical: Any, target: float | None) -> None:
+def finish_returns(axes: Any, typical: Any, target: float | None) -> None:
     """Finish a panel of returns, so that an unstable probe's −1e30 does not flatten everything else."""
     if target is not None and target < math.inf:
         axes.axhline(target, color="0.4", linestyle=":", label="target")
@@ -83,7 +82,7 @@ def returns(history: pd.DataFrame, result: Mapping[str, Any]) -> Any:
         error = 2 * (result["standard_error"] or 0)
         label = "the chosen gains' own episodes" if result.get("rig") else "final score ± 2 s.e."
         axes.errorbar(result["steps"], result["mean_return"], error, fmt="o", color="C3", label=label)
-    _finish_returns(axes, np.concatenate([full["median_return"], checked[POLICY_RETURN]]), result.get("target"))
+    finish_returns(axes, np.concatenate([full["median_return"], checked[POLICY_RETURN]]), result.get("target"))
     for each in below:
         each.plot(cut["steps"], cut["median_return"] / cut["episode_length"], ".", color="0.5", markersize=4)
         each.sharex(axes)
@@ -113,7 +112,7 @@ def promises(rounds: Sequence[Mapping[str, Any]]) -> Any:
     for on_new_seed, own in table.groupby("on_new_seed"):
         style = ("x", "real, on a new seed with its own noise") if on_new_seed else (".", "real")
         axes.plot(own["episodes"], own["real"], style[0], color="C1", markersize=8, label=style[1])
-    _finish_returns(axes, table["real"].to_numpy(), None)
+    finish_returns(axes, table["real"].to_numpy(), None)
     return figure
 
 
@@ -172,33 +171,4 @@ def trajectories(traces: Mapping[str, Any], limits: Sequence[Sequence[Any]]) -> 
         for limit in (value for signal, value in limits if signal == name):
             each.axhline(limit, color="C3", linestyle="--", linewidth=1)
     axes[0].legend(axes[0].lines[: len(traces)], [literal(when) for when in traces], frameon=False)
-    return figure
-
-
-def curves(table: pd.DataFrame, target: float) -> Any:
-    """Draw a comparison's learning curves."""
-    figure, (axes,) = panels(
-        ["Return: interquartile mean over seeds, with its 95% interval"], 1, 4.5, "environment steps"
-    )
-    typical = []
-    for algo, own in table.groupby("algo", sort=False):
-        by_steps = own.pivot(index="steps", columns="seed", values="mean_return")
-        middle, low, high = np.array([with_interval(row) for row in by_steps.to_numpy()]).T
-        (line,) = axes.plot(by_steps.index, middle, label=algo)
-        axes.fill_between(by_steps.index, low, high, color=line.get_color(), alpha=0.15)
-        typical.append(middle)
-    _finish_returns(axes, np.concatenate(typical), target)
-    return figure
-
-
-def share_solved(runs: pd.DataFrame, budget: int) -> Any:
-    """Draw how many of a comparison's seeds have reached the target, against steps."""
-    figure, (axes,) = panels(["Share of seeds that have reached the target"], 1, 3.2, "environment steps")
-    for algo, own in runs.groupby("algo", sort=False):
-        steps = sorted(own["steps_to_target"].dropna())
-        axes.step(
-            [0, *steps, budget], np.append(np.arange(len(steps) + 1), len(steps)) / len(own), where="post", label=algo
-        )
-    axes.set_ylim(-0.03, 1.03)
-    axes.legend(frameon=False)
     return figure

@@ -2,83 +2,25 @@
 
 from __future__ import annotations
 
-import base64
-import io
-import json
 from collections.abc import Mapping
-from html import escape
 from pathlib import Path
 from typing import Any
 
 from sa_control.app.analysis import loop_plots, plots, wording
-from sa_control.app.analysis.comparison_folder import read_comparison, tables
+from sa_control.app.analysis.page import Page
 from sa_control.core.common.errors import UsageError
 from sa_control.core.common.files import PathLike, read_document, reading
 from sa_control.core.common.imports import import_extra
-from sa_control.core.common.own_files import write_sealed
-from sa_control.core.common.withholding import settings_without_secrets
 from sa_control.core.storage import layout, run_folder
 from sa_control.core.storage.history import COLUMNS, NMSE, History
-
-_LONGEST_SETTING = 500  # characters; a whole matrix among the arguments would fill the page
-_STYLE = """
-body { font: 15px/1.5 system-ui, sans-serif; color: #222; background: #fff; max-width: 60rem; margin: 2rem auto;
-       padding: 0 1rem }
-h1 { font-size: 1.5rem; overflow-wrap: anywhere } h2 { font-size: 1.1rem; margin-top: 2rem } img { width: 100% }
-table { border-collapse: collapse } th { text-align: left }
-td, th { padding: .2rem 1.5rem .2rem 0; border-bottom: 1px solid #e4e4e4; white-space: pre-wrap;
-         overflow-wrap: anywhere; vertical-align: top }
-"""
-
-
-class _Page:
-    """Every text is escaped here, and nowhere else."""
-
-    def __init__(self, folder: Path) -> None:
-        self._folder = folder
-        self._parts: list[str] = []
-        self._title = ""
-
-    def text(self, tag: str, *texts: str) -> None:
-        self._title = self._title or texts[0]  # the first text is the heading
-        self._parts += [f"<{tag}>{escape(text)}</{tag}>" for text in texts]
-
-    def table(self, rows: wording.TextRows, header: bool = False) -> None:
-        tags = ["th" if header and not index else "td" for index in range(len(rows))]
-        lines = ("".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row) for tag, row in zip(tags, rows, strict=True))
-        self._parts.append("<table>" + "".join(f"<tr>{line}</tr>" for line in lines) + "</table>")
-
-    def figure(self, name: str, heading: str, figure: Any) -> None:
-        image = io.BytesIO()
-        figure.savefig(image, format="png")
-        write_sealed(self._folder / f"{name}.png", image.getvalue())
-        self.text("h2", heading)
-        source = base64.b64encode(image.getvalue()).decode()
-        self._parts.append(f'<img alt="{escape(heading)}" src="data:image/png;base64,{source}">')
-
-    def settings(self, values: Mapping[str, Any]) -> None:
-        self.text("h2", "Settings")
-        shown = {
-            name: each if isinstance(each, str) else json.dumps(each, ensure_ascii=False)
-            for name, each in settings_without_secrets(dict(values)).items()  # which an earlier release has stored
-        }
-        self.table([[name, each[:_LONGEST_SETTING]] for name, each in shown.items()])
-
-    def save(self) -> Path:
-        head = (
-            '<!doctype html><html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">'
-        )
-        head += f"<title>{escape(self._title)}</title><style>{_STYLE}</style>"
-        path = self._folder / "report.html"
-        write_sealed(path, "\n".join([head, *self._parts, "</html>"]))
-        return path
 
 
 def report(folder: PathLike) -> Path:
     """Write a run or a comparison as one page that works offline. It needs the `plot` extra.
 
     Args:
-        folder: what `out` was. report.html and its pictures are written into it.
+        folder: what `out` was. report.html and its pictures are written into it. A study also gets its figures as
+            PDF and SVG, and its tables as Markdown and LaTeX.
 
     Returns:
         The path of the page.
@@ -93,25 +35,17 @@ def report(folder: PathLike) -> Path:
     """
     import_extra("matplotlib", "A report", "plot")
     folder = Path(folder)
-    page = _Page(folder)
-    (_comparison if (folder / layout.COMPARISON).exists() else _run)(page, folder)
+    page = Page(folder)
+    if (folder / layout.COMPARISON).exists():
+        from sa_control.app.study.report import add_study  # which loads SciPy's statistics
+
+        add_study(page, folder)
+    else:
+        _run(page, folder)
     return page.save()
 
 
-def _comparison(page: _Page, folder: Path) -> None:
-    record = read_comparison(folder)
-    found = tables(record)
-    rows, lines = wording.comparison(found.summary)
-    page.text("h1", f"{record.name}: {', '.join(record.algos)}")
-    page.table(rows, header=True)
-    page.text("p", *lines)
-    page.figure("curves", "Learning curves", plots.curves(found.curves, record.target))
-    if found.runs["steps_to_target"].notna().any():
-        page.figure("solved", "Solved", plots.share_solved(found.runs, record.settings["max_steps"]))
-    page.settings({**record.settings, "algo": record.algos, "seeds": record.seeds, **record.versions})
-
-
-def _run(page: _Page, folder: Path) -> None:
+def _run(page: Page, folder: Path) -> None:
     checkpoint = run_folder.read_checkpoint(folder)
     metrics = checkpoint.recipe.settings.get("metrics", [])
     measures = [*metrics, *([NMSE] if NMSE in checkpoint.columns else [])]
@@ -163,7 +97,7 @@ def _run(page: _Page, folder: Path) -> None:
     page.settings(checkpoint.recipe.settings)
 
 
-def _loop(page: _Page, result: Mapping[str, Any]) -> None:
+def _loop(page: Page, result: Mapping[str, Any]) -> None:
     """Add what an engineer looks for first: the responses with the actuator, and the sensitivity."""
     traces = result.get("trajectories")
     loops = result.get("loop_curves")

@@ -208,34 +208,3 @@ def sensitivity(found: Mapping[str, Any]) -> tuple[TextRows, list[str]]:
         how = "trade off: raise one, lower the other" if coupling > 0 else "go together: raise or lower both"
         lines.append(f"{first} and {second} {how} (coupling {coupling:+.2f}).")
     return rows, lines
-
-
-def comparison(summary: Any) -> tuple[TextRows, list[str]]:
-    """Return a comparison's summary as a table with its header, and the sentences that go under it."""
-    from sa_control.app.analysis.summary import FEWEST_SEEDS  # which loads SciPy's statistics
-
-    rows = []
-    lines = []
-    for each in summary.to_dict("records"):
-        row = {"method": each["algo"], "final return": number(each["return_iqm"])}
-        row["95% interval"] = f"{number(each['return_low'])} to {number(each['return_high'])}"
-        if "specs_met" in each:
-            row["specs met"] = "not known" if math.isnan(each["specs_met"]) else f"{each['specs_met']:.0%}"
-        if not math.isnan(each["solved"]):
-            row["solved"] = f"{each['solved']:.0%}"
-            row["steps to target"] = f"{each['steps_to_target']:,.0f}" if each["solved"] > 0.5 else "–"
-        rows.append(row | ({"NMSE": f"{each['nmse']:.2e}"} if "nmse" in each else {}))
-    for column, measure in (("return_verdict", "Final return"), ("steps_verdict", "Steps to target")):
-        named = {verdict: ", ".join(own["algo"]) for verdict, own in summary.groupby(column)}
-        if "best" in named and len(summary) > 1:
-            parts = [f"{named['best']} leads"]
-            parts += [f"the difference to {named[key]} is within the noise" for key in named.keys() & {"within noise"}]
-            parts += [f"clearly behind: {named[key]}" for key in named.keys() & {"worse"}]
-            lines.append(f"{measure}: {'; '.join(parts)}.")
-    if "specs_met" in summary and len(breakers := summary.loc[summary["specs_met"] < 1, "algo"]):
-        lines.insert(
-            0, f"Specs are NOT MET on some seeds by {', '.join(breakers)}. Such a run ranks last; runs.csv names it."
-        )
-    if summary["seeds"].max() < FEWEST_SEEDS:
-        lines.append(f"With fewer than {FEWEST_SEEDS} seeds no difference can be told from noise.")
-    return [list(rows[0]), *(list(row.values()) for row in rows)], lines

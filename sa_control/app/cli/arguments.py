@@ -17,7 +17,8 @@ _COMMANDS = {
     "tune": "Tune a policy or controller in an environment.",
     "fit": "Fit a model to a logged input and output, and write a job to tune.",
     "evaluate": "Score a saved policy, and watch it.",
-    "compare": "Run several methods over the same seeds and budget.",
+    "compare": "Run several methods in one or more environments, on the same seeds.",
+    "merge": "Join the shards of a comparison.",
     "report": "Write report.html for a run or a comparison.",
     "export": "Write a policy as plain Python, C or ONNX.",
     "reproduce": "Run the papers' tables, and print published beside measured.",
@@ -31,7 +32,7 @@ _HELP_COLUMN = 26  # at which a flag's help begins; it leaves room for the usual
 _USAGE = {
     "tune": "--env ID [flags]",
     "fit": "LOG --input COLUMN --output COLUMN [flags]",
-    "compare": "--env ID --algo A,B [flags]",
+    "compare": "--env ID,ID --algo A,B [flags]",
 }
 
 
@@ -115,8 +116,15 @@ def build_parser(shows_all: bool) -> tuple[argparse.ArgumentParser, dict[str, ar
 
     main = _add_settings(commands["compare"], (*NOT_IN_COMPARISONS, "algo"), shows_all)
     main.add_argument("--algo", metavar="A,B", help="the methods, with commas between them")
-    main.add_argument("--seeds", metavar="N", help="runs of each method (default 10)")
+    main.add_argument("--seeds", metavar="N", help="runs of each method (default 10), or a list: 3,4,5")
+    main.add_argument("--shard", metavar="I/N", help="make only share I of N of the runs, counted from 0")
+    main.add_argument("--stop-at-target", action=argparse.BooleanOptionalAction, help="end a run that has reached it")
+    main.add_argument("--normalise", metavar="JSON", help='the returns that score 0 and 1: {"ID": [0, 500]}, or none')
     _add_output(main)
+
+    commands["merge"].add_argument("folders", nargs="+", metavar="DIR", help="the folder of each shard")
+    commands["merge"].add_argument("--out", metavar="DIR", required=True, help="where to write the whole comparison")
+    _add_output(commands["merge"])
 
     _add_fit(commands["fit"])
 

@@ -22,12 +22,10 @@ def _typed(*words: object) -> str:
     return shlex.join(["sa-control", *map(str, words)])
 
 
-def _folder(arguments: dict[str, Any], prefix: str = "") -> Path:
+def _folder(arguments: dict[str, Any], config: dict[str, Any], prefix: str = "") -> Path:
     """Return the run's folder, and choose `out` where the user has not."""
-    from sa_control.core.settings.config import read_config
     from sa_control.core.storage.run_folder import new_folder_name
 
-    config = read_config(arguments["config"]).settings if arguments["config"] else {}
     if arguments["resume"] is None and arguments["out"] is None:
         arguments["out"] = config.get("out") or new_folder_name(prefix, arguments["env"] or config.get("env", "run"))
     return Path(arguments["resume"] or arguments["out"])
@@ -51,6 +49,7 @@ def tune(screen: Screen, ask: bool | None, **arguments: Any) -> None:
     from sa_control.app.result import as_json
     from sa_control.app.tuner import Tuner, run_of
     from sa_control.core.policies.names import names_module
+    from sa_control.core.settings.config import read_config
     from sa_control.core.tuning.part import Detail
 
     def after_update(_: Tuner) -> None:
@@ -62,7 +61,7 @@ def tune(screen: Screen, ask: bool | None, **arguments: Any) -> None:
         ask = consent.has_asked(arguments["resume"])
     if ask:
         consent.require_terminal()
-    folder = _folder(arguments)
+    folder = _folder(arguments, read_config(arguments["config"]).settings if arguments["config"] else {})
     asking = ["--ask"] if ask else []
     with _resumable(folder / CHECKPOINT, "tune", "--resume", folder, *asking):
         tuner = Tuner(callback=after_update, approve=consent.ask if ask else None, **arguments)
@@ -175,19 +174,45 @@ def evaluate(
 
 
 def compare(screen: Screen, **arguments: Any) -> None:
-    """Compare methods, and print their table."""
-    from sa_control.app.analysis import comparison
+    """Run a study, and print its tables."""
     from sa_control.app.display.progress_display import runs_shown
+    from sa_control.app.study.compare import compare
+    from sa_control.app.study.design import read_study_file
 
-    folder = _folder(arguments, "compare-")
+    folder = _folder(arguments, read_study_file(arguments["config"]).common.settings, "compare-")
     own = ["--policy", arguments["policy"]] if arguments["policy"] else []
+    own += ["--config", arguments["config"]] if arguments["config"] else []
     with _resumable(folder / COMPARISON, "compare", "--resume", folder, *own), runs_shown(screen) as show:
-        found = comparison.compare(progress=show, **arguments)
-    screen.answer = {"out": str(folder), "summary": found.summary.to_dict("records")}
-    rows, lines = wording.comparison(found.summary)
-    screen.line(f"{found.summary['seeds'].max()} seeds, {found.curves['steps'].max():,} steps each")
-    screen.table(rows)
-    screen.line("\n".join([*lines, f"\nThe tables are in {folder}. Next:\n  {_typed('report', folder)}"]))
+        study = compare(progress=show, **arguments)
+    _show_study(screen, study, folder)
+
+
+def merge(screen: Screen, folders: list[str], out: str) -> None:
+    """Join a study's shards, and print its tables."""
+    from sa_control.app.study.merge import merge
+
+    _show_study(screen, merge(folders, out), Path(out))
+
+
+def _show_study(screen: Screen, study: Any, folder: Path) -> None:
+    from sa_control.app.study import text
+
+    tables = {name: getattr(study, name).to_dict("records") for name in ("summary", "overall", "missing")}
+    screen.answer = {"out": str(folder), **tables}
+    if study.runs.empty:
+        screen.line("No run has fallen to this shard.")
+        return
+    has_several = len(study.ranges) > 1
+    if not has_several and len(study.curves):
+        screen.line(f"{study.summary['seeds'].max()} seeds, {study.curves['steps'].max():,} steps each")
+    for rows, lines in [text.summary(study), *([text.overall(study)] if has_several and study.missing.empty else [])]:
+        screen.table(rows)
+        screen.line("\n".join(lines))
+    if missing := len(study.missing):
+        screen.line(
+            f"\nThis is {len(study.runs):,} of {len(study.runs) + missing:,} runs. `sa-control merge` joins shards."
+        )
+    screen.line(f"\nThe tables are in {folder}. Next:\n  {_typed('report', folder)}")
 
 
 def report(screen: Screen, folder: str) -> None:

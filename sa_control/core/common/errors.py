@@ -14,6 +14,10 @@ class UsageError(ValueError):
     """A mistake in a setting, an argument or a file. The message names the cause and the remedy."""
 
 
+class SearchError(UsageError):
+    """The user's own search has raised an error."""
+
+
 class EpisodeError(RuntimeError):
     """An episode failed. The message names its seed and holds the environment's own traceback."""
 

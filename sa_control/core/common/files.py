@@ -120,11 +120,16 @@ def read_document(path: PathLike, kind: str, newest: int) -> dict[str, Any]:
     return document
 
 
-def write_document(path: PathLike, kind: str, version: int, body: Mapping[str, Any]) -> None:
-    """Write one of our JSON files, with one top-level key on each line."""
+def document_text(kind: str, version: int, body: Mapping[str, Any]) -> str:
+    """Return the content of one of our JSON files, with one top-level key on each line."""
     document = {"format": f"sa-control {kind}", "format_version": version, **body}
     lines = (f" {json.dumps(key)}: {json.dumps(value, allow_nan=False)}" for key, value in document.items())
-    content = "{\n" + ",\n".join(lines) + "\n}\n"
+    return "{\n" + ",\n".join(lines) + "\n}\n"
+
+
+def write_document(path: PathLike, kind: str, version: int, body: Mapping[str, Any]) -> None:
+    """Write one of our JSON files."""
+    content = document_text(kind, version, body)
     if len(content) > MAX_FILE_BYTES:
         raise UsageError(
             f"Cannot write {path}: it would be larger than the {MAX_FILE_BYTES // 2**20} MiB that can be read back. "

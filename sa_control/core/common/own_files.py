@@ -28,6 +28,8 @@ _FRAMES = {
     ".c": _C_COMMENT,
     ".h": _C_COMMENT,
     ".html": _XML_COMMENT,
+    ".md": _XML_COMMENT,
+    ".tex": (b"% ", b"\n"),
     ".svg": _XML_COMMENT,
     ".pdf": (b"% ", b"\n"),
     ".png": (b"", b""),  # whose readers stop at the picture's own end

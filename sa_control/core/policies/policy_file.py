@@ -10,7 +10,15 @@ import numpy as np
 
 from sa_control.core.common.errors import UsageError, unknown
 from sa_control.core.common.fields import choice, count, integer, keywords, parsed, positive, switch, text, texts
-from sa_control.core.common.files import PathLike, plain_keys, read_document, reading, strict_json, write_document
+from sa_control.core.common.files import (
+    PathLike,
+    document_text,
+    plain_keys,
+    read_document,
+    reading,
+    strict_json,
+    write_document,
+)
 from sa_control.core.common.values import from_plain, to_plain
 from sa_control.core.common.withholding import settings_without_secrets
 from sa_control.core.policies.parameterisation import Kind, PolicyParts
@@ -48,19 +56,27 @@ def policy_path(path: PathLike) -> Path:
 
 def write_policy(path: PathLike, parts: PolicyParts) -> None:
     """Store a policy and its origin."""
+    write_document(path, "policy", VERSIONS["policy"], _body(parts))
+
+
+def policy_text(parts: PolicyParts) -> str:
+    """Return the content of its file."""
+    return document_text("policy", VERSIONS["policy"], _body(parts))
+
+
+def _body(parts: PolicyParts) -> dict[str, Any]:
     parameterisation = parts.parameterisation
     spaces = {"observation_space": parameterisation.spaces.observation, "action_space": parameterisation.spaces.action}
     origin = to_plain(settings_without_secrets({key: parts.origin[key] for key in _ORIGIN if key in parts.origin}))
     fingerprint = {"fingerprint": origin.pop("fingerprint")} if "fingerprint" in origin else {}  # long, so last
     gains = {"gain_settings": to_plain(parameterisation.gain_settings)} if parameterisation.gain_settings else {}
-    body = {
+    return {
         "policy": parameterisation.name,
         **origin,
         **strict_json(spaces | parameterisation.stored(parts.candidate)),
         **gains,
         **fingerprint,
     }
-    write_document(path, "policy", VERSIONS["policy"], body)
 
 
 def read_policy(path: PathLike, controller: Any, kind_named: Callable[[str], Kind]) -> PolicyParts:

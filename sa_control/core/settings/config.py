@@ -8,6 +8,7 @@ import platform
 import tomllib
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import cache
 from importlib import metadata
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -53,29 +54,33 @@ def read_config(path: PathLike) -> Config:
     """Read the settings of a TOML file, or of a run's folder."""
     path = Path(path, SETTINGS) if Path(path).is_dir() else path
     with reading(path):
-        content = plain_keys(read_toml(path))
-        check_version(content.get("format_version", 1), VERSIONS["settings"])
-        values = {key: value for key, value in content.items() if key not in _ABOUT_THE_RUN}
-        if not values:
-            raise UsageError("it holds no settings. Is it cut off?")
-        check_out(values)
-        out = values.pop("out", "")
-        checked = Settings.of({key: _typed(key, value) for key, value in values.items()})
-        settings = {key: getattr(checked, key) for key in values} | ({"out": out} if out else {})
-        not_stored = [str(name) for name in content.get("not_stored", [])]
-        if "versions" in content and "policy" not in settings:  # a run leaves it out only for a Controller
-            not_stored.append("policy")
-        fingerprints = dict(content.get("fingerprint", {}))
-        if "versions" in content and content.get("format_version", 1) < 3 and checked.env:  # a release's run wrote it
-            settings["env"] = released_id(checked.env)
-            fingerprint = fingerprints.get(environment_key(checked))
-            if fingerprint:
-                fingerprints = {environment_key(replace(checked, env=settings["env"])): fingerprint}
-        is_stored = "versions" in content or (Path(path).name == SETTINGS and is_runs_folder(Path(path).parent))
-        return Config(settings, not_stored, fingerprints, Path(path), is_stored)
+        return config_of(plain_keys(read_toml(path)), path)
 
 
-def _typed(name: str, value: Any) -> Any:
+def config_of(content: dict[str, Any], path: PathLike) -> Config:
+    """Return what the content of that file says. Call it inside `reading`."""
+    check_version(content.get("format_version", 1), VERSIONS["settings"])
+    values = {key: value for key, value in content.items() if key not in _ABOUT_THE_RUN}
+    if not values:
+        raise UsageError("it holds no settings. Is it cut off?")
+    check_out(values)
+    out = values.pop("out", "")
+    checked = Settings.of({key: typed(key, value) for key, value in values.items()})
+    settings = {key: getattr(checked, key) for key in values} | ({"out": out} if out else {})
+    not_stored = [str(name) for name in content.get("not_stored", [])]
+    if "versions" in content and "policy" not in settings:  # a run leaves it out only for a Controller
+        not_stored.append("policy")
+    fingerprints = dict(content.get("fingerprint", {}))
+    if "versions" in content and content.get("format_version", 1) < 3 and checked.env:  # a release's run wrote it
+        settings["env"] = released_id(checked.env)
+        fingerprint = fingerprints.get(environment_key(checked))
+        if fingerprint:
+            fingerprints = {environment_key(replace(checked, env=settings["env"])): fingerprint}
+    is_stored = "versions" in content or (Path(path).name == SETTINGS and is_runs_folder(Path(path).parent))
+    return Config(settings, not_stored, fingerprints, Path(path), is_stored)
+
+
+def typed(name: str, value: Any) -> Any:
     """Return a setting with the types that `to_plain` has marked in it. A mapping may stand as JSON text."""
     return from_plain(parsed(label(name), value, keywords) if name in _MAPPINGS else value)
 
@@ -157,6 +162,7 @@ def _fits_toml(value: Any) -> bool:
     return value is not None and not (isinstance(value, int) and abs(value) > _LARGEST_TOML_INTEGER)
 
 
+@cache
 def versions(*more: str) -> dict[str, str]:
     """Return the versions of the libraries that decide a run's results, and of `more`."""
     found = {"sa-control": __version__, "python": platform.python_version()}

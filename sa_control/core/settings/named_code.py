@@ -15,7 +15,7 @@ from sa_control.core.common.errors import TuningWarning, UsageError
 from sa_control.core.common.fields import label
 from sa_control.core.common.withholding import named_values
 from sa_control.core.policies.names import names_module
-from sa_control.core.storage.layout import CHECKPOINT, COMPARISON, RESULT
+from sa_control.core.storage.layout import CELLS, CHECKPOINT, COMPARISON, RESULT
 
 _DATA = ".csv", ".tsv", ".txt", ".json", ".toml", ".yaml", ".yml", ".xml", ".log"  # endings of files that hold no code
 _CODE = tuple(importlib.machinery.all_suffixes())
@@ -36,6 +36,9 @@ def announce_imports(file: Path, values: Mapping[str, Any]) -> None:
 def vet_code(file: Path, values: Mapping[str, Any]) -> None:
     """Refuse code that a stored run names inside its own folder. Warn of any other code before it runs."""
     folder = file.parent.resolve()
+    folder = next(
+        (each.parent for each in folder.parents if each.name == CELLS and is_runs_folder(each.parent)), folder
+    )
     is_sent = is_runs_folder(folder) or not Path.cwd().is_relative_to(folder)  # else it is where the user works
     for name, module in _modules(values):
         if is_sent and _may_import_from(folder, module):

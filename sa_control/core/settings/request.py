@@ -32,19 +32,20 @@ class Request(NamedTuple):
     fingerprints: dict[str, str]  # from the config file
 
     @classmethod
-    def of(cls, keywords: Mapping[str, Any], config: PathLike | None, resume: PathLike | None) -> Request:
+    def of(cls, keywords: Mapping[str, Any], config: Config | PathLike | None, resume: PathLike | None) -> Request:
         """Sort out a caller's arguments. A keyword that is None counts as not given."""
         if isinstance(config, Mapping) or isinstance(keywords.get("env"), Mapping):
             raise UsageError("Give a mapping of settings as keywords: **settings. config is the name of a TOML file.")
-        file = Config({}, [], {}) if config is None else read_config(parsed("config", config, text))
+        file = config if isinstance(config, Config) else Config({}, [], {})
+        if not isinstance(config, Config | None):
+            file = read_config(parsed("config", config, text))
         given = {name: value for name, value in keywords.items() if value is not None}
         if file.is_stored:
             given = StoredRun(file.settings, file.not_stored, file.path).continued(_with_parsed_kwargs(given))
         elif file.path is not None:
             announce_imports(file.path, {name: value for name, value in file.settings.items() if name not in given})
             given = file.settings | given
-        live = [name for name in _MAY_BE_OBJECTS if not isinstance(given.get(name, ""), str | os.PathLike)]
-        objects = {name: given.pop(name) for name in live}
+        given, objects = split_objects(given)
         folder = Path(parsed("out", given.pop("out"), text)) if "out" in given else None
         if resume is not None:
             out = folder
@@ -87,6 +88,12 @@ class Request(NamedTuple):
                 )
                 raise UsageError(f"{label(name)} contradicts the run in {folder}, which {was}. Leave it out to resume.")
         return new
+
+
+def split_objects(values: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return the settings without an environment, policy or `init` that is a live object, and then those."""
+    live = [name for name in _MAY_BE_OBJECTS if not isinstance(values.get(name, ""), str | os.PathLike)]
+    return {name: value for name, value in values.items() if name not in live}, {name: values[name] for name in live}
 
 
 def _with_parsed_kwargs(given: Mapping[str, Any]) -> dict[str, Any]:

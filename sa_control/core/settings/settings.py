@@ -37,8 +37,8 @@ CHANGEABLE = (
 )
 DEFINE_ENVIRONMENT = ("env", "env_kwargs", "max_episode_steps", "reset_options", "variants")
 NOT_IN_COMPARISONS = (
-    *("seed", "max_episodes", "max_seconds", "stop_at_plateau", "cluster", "tensorboard"),
-    *("rig", "interlocks", "metrics", "progress"),
+    *("seed", "max_episodes", "max_seconds", "stop_at_plateau", "tensorboard"),
+    *("rig", "interlocks", "progress"),
 )
 
 

@@ -208,8 +208,28 @@ def _as_recording(reference: Plain) -> Plain:
 
 
 def _comparison_from_3(stored: Plain) -> Plain:
-    stored.pop("lost_types", None)
-    return stored
+    """Migrate a comparison. It had one environment, and its methods had no settings of their own."""
+    env = stored["name"].strip().rpartition(":")[2]
+    settings = {key: value for key, value in stored["settings"].items() if key != "algo"}
+    runs = []
+    for key, run in stored["runs"].items():
+        algo, seed = key.split()
+        fields = dict(zip(("curve", "steps_to_target", "nmse"), run, strict=False)) if isinstance(run, list) else run
+        runs.append({"job": [env, algo, int(seed)], "versions": stored["versions"], **fields})
+    algos = [*stored["algos"], *(run["job"][1] for run in runs)]
+    methods = {algo: {"settings": {"algo": algo}, "given_in_code": []} for algo in algos}
+    sameness = {key: stored[key] for key in ("identity", "fingerprints")}
+    environment = {
+        "layer": {"settings": settings, "given_in_code": stored["objects"]},
+        "target": stored["target"],
+        "cells": {algo: {"layer": layer, **sameness} for algo, layer in methods.items()},
+    }
+    common = {
+        "settings": {key: value for key, value in settings.items() if key != "env"},
+        "given_in_code": [name for name in stored["objects"] if name != "env"],
+    }
+    chosen = {"envs": [env], "algos": stored["algos"], "seeds": stored["seeds"]}
+    return {"common": common, "environments": {env: environment}, "methods": methods, **chosen, "earlier_runs": runs}
 
 
 _MIGRATIONS: dict[tuple[str, int], Callable[[Plain], Plain]] = {

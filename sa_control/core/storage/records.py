@@ -44,7 +44,7 @@ def encode(value: Any) -> Any:
     if isinstance(value, State) or _is_named_tuple(type(value)):
         kind: type = type(value)
         return {key: encode(getattr(value, name)) for key, name in _attributes(kind).items()}
-    if isinstance(value, dict):
+    if isinstance(value, Mapping):
         return {str(key): encode(each) for key, each in value.items()}
     if isinstance(value, list | tuple):
         return [encode(each) for each in value]

@@ -104,9 +104,13 @@ class EnvDescription:
         try:
             yield
         except BaseException:
-            if not self.sources[0].is_instance:
-                self.first_env.close()
+            self.close()
             raise
+
+    def close(self) -> None:
+        """Close the first copy, unless it is the user's own."""
+        if not self.sources[0].is_instance:
+            self.first_env.close()
 
     def full_episode(self, parameterisation: Parameterisation) -> tuple[int, bool]:
         """Return its length, and whether that is our own cap. Refuse a policy that cannot serve every variant."""

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sa_control.core.common.arrays import Array, finite_array, length
-from sa_control.core.common.errors import UsageError
+from sa_control.core.common.errors import SearchError, UsageError
 from sa_control.core.optim.options import Options
 from sa_control.core.optim.search import Plan, Problem, Search, SearchState, UpdateContext, check_probe_count
 
@@ -183,7 +183,7 @@ class Replayed(Search):
             own_frames = error.__traceback__ and error.__traceback__.tb_next
             report = "".join(traceback.format_exception(type(error), error, own_frames)).rstrip()
             update = self.state.updates + 1
-            raise UsageError(f"In update {update}, {self._name} failed when it was {when}:\n{report}") from error
+            raise SearchError(f"In update {update}, {self._name} failed when it was {when}:\n{report}") from error
 
 
 def _checksum(earlier: int, points: Array, x: Array) -> int:

@@ -46,13 +46,19 @@ class WorkerWatch:
         began = time.monotonic()
         while not _are_done(backend, futures):
             waited = time.monotonic() - began
-            is_empty = self._count(backend) == 0
-            if is_empty and waited > _STARTING_SECONDS:
-                self.warn("The cluster has no workers. The run waits for one, or until max_seconds.")
+            is_empty = self.look(backend, waited)
             if time.monotonic() >= self.deadline and (is_empty or waited > _OVERDUE * (1 + expected_seconds)):
                 raise WorkersOverdue
         if time.monotonic() > self._counted_at + _LOOK_SECONDS:
             self._count(backend)
+
+    def look(self, backend: Backend, waited: float) -> bool:
+        """Warn of workers that are lost, and return whether there are none."""
+        is_empty = self._count(backend) == 0
+        if is_empty and waited > _STARTING_SECONDS:
+            until = ", or until max_seconds" if self.deadline < math.inf else ""
+            self.warn(f"The cluster has no workers. The run waits for one{until}.")
+        return is_empty
 
     def _count(self, backend: Backend) -> int | None:
         """Return how many workers there are, and warn if there were more."""

@@ -1,0 +1,1 @@
+"""Many runs: over environments, methods and seeds."""

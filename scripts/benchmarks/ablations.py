@@ -18,7 +18,7 @@ from policies import FIRST_SEED, SEEDS, run_ours
 from sa_control.app.analysis.parallel import completed
 
 STACKED = Task("StackedCartPole-v0", 475, 200_000, 20)
-FOLLOWER = Task("Follower-v0", -0.03, 30_000, 200)
+FOLLOWER = Task("NoisyFollower-v0", -0.015, 20_000, 300)
 DOUBLE, REACHER = "InvertedDoublePendulum-v5", "Reacher-v5"
 
 
@@ -40,6 +40,14 @@ ABLATIONS = {
 }
 
 
+class NoisyFollower(Haystack):
+    """The least change of the action changes the reward's noise, so the probes of a seed do not share it."""
+
+    def step(self, action: Any) -> Any:
+        seen, reward, *others = super().step(action)
+        return seen, reward + 0.1 * np.sin(1e4 * action[0] + 1e3 * seen[0]), *others
+
+
 def stacked_cartpole() -> gym.Env[Any, Any]:
     """CartPole without its velocities, which must be read from the difference of two frames."""
     positions = gym.spaces.Box(-np.inf, np.inf, (2,))
@@ -50,11 +58,9 @@ def stacked_cartpole() -> gym.Env[Any, Any]:
 def one_run(without: str, env_id: str, seed: int) -> dict[str, Any]:
     warnings.simplefilter("ignore")
     gym.register(STACKED.env_id, stacked_cartpole, max_episode_steps=500)
-    gym.register(FOLLOWER.env_id, lambda: Haystack(features=8), max_episode_steps=1)
-    referee, ablation = (
-        Referee((TASKS | {each.env_id: each for each in (STACKED, FOLLOWER)})[env_id]),
-        ABLATIONS.get(without),
-    )
+    gym.register(FOLLOWER.env_id, lambda: NoisyFollower(features=4), max_episode_steps=1)
+    referee = Referee((TASKS | {each.env_id: each for each in (STACKED, FOLLOWER)})[env_id])
+    ablation = ABLATIONS.get(without)
     with patch(f"sa_control.{ablation.target}", ablation.replacement) if ablation else nullcontext():
         run_ours(referee, seed)
     row = {"without": without, "task": env_id, "seed": seed}

@@ -145,9 +145,21 @@ def print_against_peers(found: dict[str, dict[str, Runs]], ours: str, beside: st
     records.print_table(["Task", ours, beside, "ARS", "pycma", f"Better peer / {ours}"], rows)
 
 
+def print_worse_than_start(ours: dict[str, Runs]) -> None:
+    """A run counts if its last score is below the blank policy's by a tenth of the way to the target."""
+    worse = 0
+    for env_id, rows in ours.items():
+        task = TASKS[env_id]
+        with sa.Tuner(env_id, policy=task.policy, seed=0, workers=1) as blank:
+            start = sa.evaluate(blank.policy, episodes=task.scoring_episodes).mean_return
+        worse += sum(json.loads(row["curve"])[-1][1] < start - (task.target - start) / 10 for row in rows)
+    print(f"Clearly worse than the start: {worse} of {sum(map(len, ours.values()))} runs of auto.\n")
+
+
 def print_tables(folder: Path) -> None:
     found = {method: load(folder, method) for method in METHODS}
     print_against_peers(found, "auto", "paid")
+    print_worse_than_start(found["auto"])
     records.print_table(
         ["Task", "surrogate", "auto on the same seeds", "Surrogate / auto"],
         [

@@ -81,6 +81,15 @@ def test_noise_is_never_taken_for_a_result():
     assert abs(np.mean([result.mean_return for result in results])) < 3 * results[0].standard_error / np.sqrt(20)
 
 
+def test_a_few_lucky_episodes_that_hide_the_spread_confirm_no_target():
+    class Luck(Noise):
+        def step(self, action):
+            return np.zeros(1), np.random.default_rng(self.seed).normal(), True, False, {}
+
+    # On this seed a short confirmation leads by three of its own standard errors.
+    assert sa.tune(Luck, seed=150, max_episodes=300, target=0.3, workers=1).stop_reason == "max_episodes"
+
+
 def test_the_best_policy_is_handed_over_after_a_collapse():
     class Turncoat(Drift):
         """Late in the run it lies to the probes."""

@@ -6,6 +6,8 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from scipy import special
+
 from sa_control.core.common.paired import Scores
 from sa_control.core.common.seeds import Purpose, Stream
 from sa_control.core.common.state import State
@@ -84,7 +86,7 @@ class Confirmation(Part):
         margin = comparison.gain
         error = comparison.standard_error
         missing = self._enough_seeds(margin, return_of_a_fall) - played
-        if margin >= _CONFIRMING_ERRORS * error and missing <= 0:
+        if missing <= 0 and margin >= _errors_to_confirm(played) * error:
             state.candidate = None
             state.confirmed = target
             return candidate
@@ -111,3 +113,8 @@ class Confirmation(Part):
         loss_in_a_fall = max(float(returns.max() - returns.min()), float(returns.mean()) - return_of_a_fall)
         seeds_to_pay_for_it = max(_FEWEST_EPISODES, loss_in_a_fall / margin)
         return math.ceil(min(self._usual_seeds, seeds_to_pay_for_it))
+
+
+def _errors_to_confirm(seeds: int) -> float:
+    """Return the lead that is as sure as `_CONFIRMING_ERRORS`, by Student's t: few seeds can hide the spread."""
+    return float(special.stdtrit(seeds - 1, special.ndtr(_CONFIRMING_ERRORS)))

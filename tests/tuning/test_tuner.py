@@ -4,9 +4,11 @@ from pathlib import Path
 import gymnasium as gym
 import numpy as np
 import pytest
+from scipy import stats
 from support import Drift, assert_same_run, bench_of
 
 import sa_control as sa
+from sa_control.core.tuning.checks.confirmation import _errors_to_confirm
 
 RUN = {"seed": 0, "max_steps": 3000, "workers": 1}
 
@@ -88,6 +90,11 @@ def test_a_few_lucky_episodes_that_hide_the_spread_confirm_no_target():
 
     # On this seed a short confirmation leads by three of its own standard errors.
     assert sa.tune(Luck, seed=150, max_episodes=300, target=0.3, workers=1).stop_reason == "max_episodes"
+
+
+@pytest.mark.parametrize("seeds", [8, 16, 100, 400])
+def test_the_lead_that_confirms_is_students(seeds):
+    assert _errors_to_confirm(seeds) == pytest.approx(stats.t.isf(stats.norm.sf(3), seeds - 1), rel=0.01)
 
 
 def test_the_best_policy_is_handed_over_after_a_collapse():

@@ -6,8 +6,6 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from scipy import special
-
 from sa_control.core.common.paired import Scores
 from sa_control.core.common.seeds import Purpose, Stream
 from sa_control.core.common.state import State
@@ -117,4 +115,7 @@ class Confirmation(Part):
 
 def _errors_to_confirm(seeds: int) -> float:
     """Return the lead that is as sure as `_CONFIRMING_ERRORS`, by Student's t: few seeds can hide the spread."""
-    return float(special.stdtrit(seeds - 1, special.ndtr(_CONFIRMING_ERRORS)))
+    # Wallace's (1959) approximation, so that a plain run need not import SciPy.
+    freedom = seeds - 1
+    normal = _CONFIRMING_ERRORS * (8 * freedom + 3) / (8 * freedom + 1)
+    return math.sqrt(freedom * math.expm1(normal**2 / freedom))

@@ -19,7 +19,10 @@ from scipy import stats
 from support import COMMAND, ENVIRONMENT, ROOT, Point, command, wait_for
 
 import sa_control as sa
+from sa_control.app.evaluation import evaluation_seeds
+from sa_control.app.study import own_code
 from sa_control.app.study.folder import StudyFolder, read_study
+from sa_control.app.study.text import as_latex
 
 ENVS = {
     "bowl": {"env": "SA/Quadratic-v0", "env_kwargs": {"dim": 3}, "max_steps": 80, "target": 0.5},
@@ -315,3 +318,56 @@ def test_a_policy_of_a_study_cannot_smuggle_in_a_module():
     with pytest.raises(sa.UsageError, match="lies in its folder"):
         sa.evaluate(file)
     assert np.isfinite(runs["score"]).all()
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_steps_to_the_target_are_found_far_below_the_curves_first_point(seed):
+    job = {"env": "SA/Quadratic-v0", "algo": "auto", "env_kwargs": {"sigma": 0}, "workers": 1}
+    target = sa.compare(**job, seeds=[seed], max_steps=200).runs["final_return"][0]
+    with sa.Tuner(**job, seed=seed) as tuner:
+        while sa.evaluate(tuner.policy, episodes=1).mean_return < target - 0.5:
+            tuner.step()
+    study = sa.compare(**job, seeds=[seed], max_steps=100_000, target=target - 0.5, stop_at_target=True)
+    assert tuner.steps <= study.runs["steps_to_target"][0] <= 1.5 * tuner.steps < 1000
+
+
+class Lottery(gym.Env):
+    """Pays 10 on average, but the first five seeds that it is scored on are unlucky."""
+
+    observation_space = gym.spaces.Box(-1, 1, (1,))
+    action_space = gym.spaces.Box(-1, 1, (1,))
+    unlucky = dict(zip(evaluation_seeds(5, 0), [0.0, 9.0, 3.0, 12.0, 1.0], strict=True))
+
+    def reset(self, seed=None, options=None):
+        self.pay = self.unlucky.get(seed, 11.0)
+        return np.zeros(1, np.float32), {}
+
+    def step(self, action):
+        return np.zeros(1, np.float32), self.pay, True, False, {}
+
+
+def test_a_few_unlucky_episodes_do_not_hide_the_target():
+    study = sa.compare(Lottery, "1spsa", seeds=1, max_steps=20, target=9, workers=1)
+    assert study.runs["steps_to_target"].tolist() == [0]
+    assert study.times.columns.tolist() == ["env", "algo", "seed", "seconds", "cpu_seconds"]
+    assert 0 < study.times["cpu_seconds"][0] <= study.times["seconds"][0] + 0.01
+
+
+def test_runs_from_before_an_edit_of_the_users_code_are_named():
+    job = {"env": "SA/Quadratic-v0", "algo": "1spsa", "max_steps": 20, "workers": 1, "out": "study"}
+    sa.compare(**job, seeds=1, step_size=lambda k: 0.1 / k)
+    sa.compare(**job, seeds=2, step_size=lambda k: 0.1 / k)
+    with pytest.warns(sa.TuningWarning, match=r"edited since it made 2 runs: 1spsa in .* \(seed 0, 1\)"):
+        sa.compare(**job, seeds=3, step_size=lambda k: 0.2 / k)
+
+
+def test_a_search_is_known_by_its_methods_and_not_by_its_comments():
+    def checksum(body):
+        exec(f"class Search:\n  def ask(self):\n    {body}", names := {})
+        return own_code.checksum({"algo": names["Search"]})
+
+    assert checksum("return 1") == checksum("return 1  # one") != checksum("return 2")
+
+
+def test_latex_has_greek_letters_as_pdflatex_takes_them():
+    assert r"$\sigma$=1, $\Delta$$\leq$2" in as_latex([["method"], ["σ=1, Δ≤2"]])

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from sa_control.app.start import beginning
+from sa_control.app.study import own_code
 from sa_control.app.study.design import Entry, about
 from sa_control.app.study.record import CellRecord, EnvRecord, Layer, StudyRecord
 from sa_control.app.study.trial import Cell, calibrate, require_same
@@ -168,6 +169,8 @@ class Planner:
             if stored is None and fingerprint:
                 check_environment(run, fingerprint)
             cell = self._checked(run, name, method.layer, stored)
+            with run.computing():
+                code = own_code.checksum(arguments)
         usual = _STEPS_FOR_A_FUNCTION if run.task.horizon == 1 else _USUAL_STEPS
         arguments.setdefault("max_steps", stored.budget if stored else usual)
         values = replace(shared, max_steps=arguments["max_steps"]).given()
@@ -175,7 +178,7 @@ class Planner:
         target = stored.target if stored else run.task.aim(run.budget.state).target
         cells = {**(stored.cells if stored else {}), name: cell}
         self.record.environments[env] = EnvRecord(self._layer(values, objects), target, cells)
-        self.cells[env, name] = Cell(arguments, target, cell.fingerprints, variables, self.record.stops_at_target)
+        self.cells[env, name] = Cell(arguments, target, cell.fingerprints, variables, self.record.stops_at_target, code)
 
     def _checked(self, run: Run, name: str, layer: Layer, stored: EnvRecord | None) -> CellRecord:
         """Return a cell's record, and refuse an environment or a policy that is not the stored one."""

@@ -13,7 +13,7 @@ from sa_control.app.study import design
 from sa_control.app.study.cells import Planner
 from sa_control.app.study.folder import Runs, StudyFolder, has_its_files
 from sa_control.app.study.record import Job, Layer, RunRecord, StudyRecord
-from sa_control.app.study.remarks import about_runs
+from sa_control.app.study.remarks import about_edits, about_runs
 from sa_control.app.study.tables import Study, as_csv, study_of
 from sa_control.app.study.trial import Cell, Outcome, not_the_same, trial
 from sa_control.core.common.errors import EpisodeError, TuningWarning, UsageError
@@ -99,6 +99,8 @@ def compare(
             if not is_stored:
                 folder.create()
             folder.save(record)
+        for message in about_edits(runs, {key: cell.own_code for key, cell in planner.cells.items()}):
+            warnings.warn(message, TuningWarning, stacklevel=2)
         if progress is True:
             from sa_control.app.display.progress_display import runs_shown
 

@@ -57,6 +57,9 @@ class RunRecord(NamedTuple):
     metrics: Mapping[str, float] = MappingProxyType({})
     error: str | None = None
     has_files: bool = False  # its policy and its history are in the folder
+    seconds: float | None = None  # without the scoring; None if it has failed, or from a release that did not keep it
+    cpu_seconds: float | None = None
+    own_code: str | None = None  # a checksum of the user's search and gain functions
 
 
 class StudyRecord(NamedTuple):

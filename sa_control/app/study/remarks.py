@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 from sa_control.app.study.folder import Runs
+from sa_control.app.study.own_code import is_edited
 from sa_control.app.study.record import Job, StudyRecord
 from sa_control.core.common.errors import counted
 
@@ -28,6 +29,17 @@ def about_runs(record: StudyRecord, runs: Runs) -> list[str]:
     if len(releases := sorted({run.versions["sa-control"] for run in ended})) > 1:
         found.append(f"This comparison mixes runs of sa-control {' and '.join(releases)}, whose searches differ.")
     return found
+
+
+def about_edits(runs: Runs, checksums: Mapping[tuple[str, str], str | None]) -> list[str]:
+    """Return a warning if kept runs come from an earlier state of the user's code, whose checksums are by cell."""
+    stale = [job for job, run in runs.items() if not run.error and is_edited(run.own_code, checksums.get(job[:2]))]
+    if not stale:
+        return []
+    return [
+        f"Your search or gain function has been edited since it made {counted(len(stale), 'run')}: {_named(stale)}. "
+        "They are kept. To run the edited one, give it a new label."
+    ]
 
 
 def _named(jobs: Iterable[Job]) -> str:

@@ -22,6 +22,7 @@ _SUMMARY = (
     *("algo", "seeds", "return_iqm", "return_low", "return_high", "return_verdict"),
     *("solved", "steps_to_target", "steps_verdict"),
 )
+_TIMES = "seconds", "cpu_seconds"
 _OVERALL = "algo", "envs", "runs", "failed", "iqm", "iqm_low", "iqm_high", "improvement", "solved", "steps_to_target"
 
 
@@ -45,6 +46,7 @@ class Study(_Three):
         profiles: the share of each method's runs whose score is above each threshold.
         ranges: the returns that score 0 and 1, in each environment.
         missing: the runs that have not been made.
+        times: each run's seconds on the wall and on a processor, without its scoring.
     """
 
     overall: pd.DataFrame
@@ -52,6 +54,7 @@ class Study(_Three):
     profiles: pd.DataFrame
     ranges: pd.DataFrame
     missing: pd.DataFrame
+    times: pd.DataFrame
 
 
 class _Results:
@@ -154,6 +157,11 @@ def study_of(record: StudyRecord, runs: Runs) -> Study:
     ranges = [(env, each.low, each.high) for env, each in results.items()]
     study.ranges = pd.DataFrame(ranges, columns=["env", "low", "high"])
     study.missing = pd.DataFrame([job for job in record.jobs() if job not in runs], columns=list(Job._fields))
+    ran = [run for each in results.values() for own in each.runs.values() for run in own]
+    study.times = pd.DataFrame(
+        [(*run.job, run.seconds, run.cpu_seconds) for run in ran], columns=[*Job._fields, *_TIMES]
+    )
+    study.times = study.times.astype(dict.fromkeys(_TIMES, float))
     return study
 
 

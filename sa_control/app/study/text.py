@@ -11,7 +11,15 @@ from sa_control.app.analysis.wording import TextRows, number
 from sa_control.app.study import statistics
 from sa_control.app.study.tables import MISS_COSTS, Study
 
+_GREEK = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau phi chi psi omega"
+_SYMBOLS = {  # that are common in a method's label, and that pdfLaTeX refuses as they are
+    **dict(zip("αβγδεζηθικλμνξπρστφχψω", _GREEK.split(), strict=True)),
+    **dict(zip("ΓΔΘΛΠΣΦΨΩ", ["Gamma", "Delta", "Theta", "Lambda", "Pi", "Sigma", "Phi", "Psi", "Omega"], strict=True)),
+    **{"≤": "leq", "≥": "geq", "≈": "approx", "∞": "infty"},
+}
 _LATEX = {
+    **{symbol: f"$\\{name}$" for symbol, name in _SYMBOLS.items()},
+    "−": "$-$",
     **{each: f"\\{each}" for each in "&%$#_{}"},
     **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"},
     **{"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "–": "--", "\n": " "},

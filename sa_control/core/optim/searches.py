@@ -80,10 +80,17 @@ def name_of(algo: Algo) -> str:
 
 def kind_of(algo: Algo) -> SearchKind | None:
     """Return the row for a canonical `algo`, or None for a method of the papers."""
-    if isinstance(algo, str) and ":" not in algo:
-        return SEARCHES.get(algo)
-    make = _imported(algo) if isinstance(algo, str) else algo
+    make = own_search(algo)
+    if make is None:
+        return SEARCHES.get(str(algo))
     return SearchKind(lambda problem, options: Replayed(problem, options, make, name_of(algo)), _OWN_OPTIONS)
+
+
+def own_search(algo: Algo | None) -> Maker | None:
+    """Return the user's class or function, if that is what `algo` is or names."""
+    if isinstance(algo, str):
+        return _imported(algo) if ":" in algo else None
+    return algo
 
 
 def _imported(name: str) -> Maker:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import itertools
 import math
 import os
 import shutil
@@ -33,6 +34,7 @@ class CoSimulation:
         self._is_fmi_2 = description.fmiVersion.startswith("2")
         self._variables = {variable.name: variable for variable in description.modelVariables}
         self.inputs, self.outputs = self._signals("input", inputs), self._signals("output", outputs)
+        self._input_groups, self._output_groups = _by_type(self.inputs), _by_type(self.outputs)
         self.settable = {
             name for name, each in self._variables.items() if each.causality == "parameter" or each.initial == "exact"
         }
@@ -68,7 +70,7 @@ class CoSimulation:
         else:
             instance.enterInitializationMode(startTime=self._start_time)
         instance.exitInitializationMode()
-        self._done_steps, self._output_count = 0, sum(map(_size, self.outputs))
+        self._done_steps = 0
         return self._outputs_now()
 
     def step(self, inputs: list[float], dt: float) -> tuple[list[float], bool]:
@@ -76,8 +78,8 @@ class CoSimulation:
         from fmpy.fmi1 import FMICallException
 
         instance, time, has_stopped = self._instance, self._start_time + self._done_steps * dt, False
-        write = instance.setReal if self._is_fmi_2 else instance.setFloat64
-        write([each.valueReference for each in self.inputs], inputs)
+        for kind, references, entries in self._input_groups:
+            getattr(instance, f"set{kind}")(references, inputs[entries])
         self._done_steps += 1
         try:
             flags = instance.doStep(time, dt)
@@ -95,7 +97,7 @@ class CoSimulation:
 
     def _signals(self, role: str, names: str | Sequence[str] | None) -> list[Any]:
         """Return the variables behind some inputs or outputs. Any real variable can be measured."""
-        reals = {name: each for name, each in self._variables.items() if each.type in ("Real", "Float64")}
+        reals = {name: each for name, each in self._variables.items() if each.type in ("Real", "Float64", "Float32")}
         declared = [name for name, each in reals.items() if each.causality == role]
         chosen = declared if names is None else [names] if isinstance(names, str) else list(names)
         for name in chosen:
@@ -125,10 +127,11 @@ class CoSimulation:
         return self._instance
 
     def _outputs_now(self) -> list[float]:
-        references = [each.valueReference for each in self.outputs]
-        if self._is_fmi_2:
-            return self._instance.getReal(references)
-        return self._instance.getFloat64(references, self._output_count)
+        outputs = []
+        for kind, references, entries in self._output_groups:
+            count = [] if self._is_fmi_2 else [entries.stop - entries.start]
+            outputs += getattr(self._instance, f"get{kind}")(references, *count)
+        return outputs
 
     def _free(self) -> None:
         instance, self._instance = self._instance, None
@@ -152,6 +155,18 @@ def attribute(variables: Sequence[Any], name: str, default: float) -> list[float
         found = (getattr(each, name, None), getattr(each.declaredType, name, None), default)
         values += [float(next(value for value in found if value is not None))] * _size(each)
     return values
+
+
+def _by_type(variables: Sequence[Any]) -> list[tuple[str, list[int], slice]]:
+    """Return each run of variables of one type, which one call can pass: the type, their references, their entries."""
+    groups = []
+    first = 0
+    for kind, run in itertools.groupby(variables, lambda each: each.type):
+        own = list(run)
+        end = first + sum(map(_size, own))
+        groups.append((kind, [each.valueReference for each in own], slice(first, end)))
+        first = end
+    return groups
 
 
 def _size(variable: Any) -> int:

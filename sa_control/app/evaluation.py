@@ -10,9 +10,11 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Literal
 
+from sa_control.app.given_gains import from_config, policy_of_gains
 from sa_control.app.parts import Subject, goal_for
-from sa_control.app.policy_kinds import load_policy
+from sa_control.app.policy_kinds import about_the_period, load_policy
 from sa_control.app.result import spec_table
+from sa_control.control.controllers.responses import Response, responses_of
 from sa_control.control.margins.inspection import with_margins
 from sa_control.control.margins.margins import Margins, warnings_about
 from sa_control.control.margins.peak_limit import PeakLimit
@@ -58,7 +60,7 @@ _CAUSES = {INTERLOCK: "An interlock was broken", TRIPPED: "The device has trippe
 
 @dataclass(frozen=True)
 class Evaluation:
-    """What `evaluate` returns. `margins`, `specs_met`, `specs` and `variant_returns` are as in a `Result`."""
+    """What `evaluate` returns. The attributes that a `Result` has too mean the same."""
 
     mean_return: float
     standard_error: float
@@ -71,6 +73,7 @@ class Evaluation:
     stop_reason: str  # "max_episodes", or on a rig "unsafe"
     variant_returns: dict[str, float] = field(repr=False)
     margins: Margins | None = field(repr=False)
+    responses: list[Response] = field(repr=False)
     spec_rows: list[SpecRow] = field(repr=False)
 
     @property
@@ -82,7 +85,23 @@ class Evaluation:
 class Evaluator:
     """A policy with the environment that its file names, or the one given instead."""
 
-    def __init__(self, policy: Scorable, env: Any = None, controller: Controller | None = None, **given: Any) -> None:
+    def __init__(
+        self,
+        policy: Scorable,
+        env: Any = None,
+        controller: Controller | None = None,
+        policy_kwargs: Mapping[str, Any] | None = None,
+        config: PathLike | None = None,
+        **given: Any,
+    ) -> None:
+        self._has_given_gains = policy_kwargs is not None
+        job_kwargs: Mapping[str, Any] = {}
+        if config is not None:
+            env, given, job_kwargs = from_config(config, env, given)
+        if policy_kwargs is not None:
+            policy = policy_of_gains(policy, policy_kwargs, job_kwargs, env, Settings.of(given))
+        elif policy == "pid" and not os.path.exists("pid"):
+            raise UsageError("Give the PID's gains in policy_kwargs (--policy-kwargs): kp, ki, kd, or Kc, Ti, Td.")
         if not isinstance(policy, Policy | str | os.PathLike):
             policy = _as_policy(policy, env, Settings.of(given))
         if isinstance(policy, Policy) and controller is not None:
@@ -114,6 +133,8 @@ class Evaluator:
     def open(self) -> Iterator[tuple[EnvDescription, RolloutRunner]]:
         """Open the environment, checked against the policy's file."""
         description = EnvDescription(self._env, self.settings)
+        if description.dt and not self._fingerprint:  # in its own environment it runs as it did there
+            self._parameterisation = self._parameterisation.stepped_every(description.dt) or self._parameterisation
         runner = RolloutRunner(description.sources, self._parameterisation, description.first_env)
         with contextlib.closing(runner), one_thread(), importable(description.sources[0].folder):
             check_fit(self._parameterisation.spaces, description.spaces, self._name)
@@ -151,18 +172,23 @@ class Evaluator:
             budget = self._budget(description, runner)
             goal = budget.goal
             is_capped = description.full_episode(self._parameterisation)[1] and not is_rig
+            has_margins = self._parameterisation.has_margins
             by_variant = whole_episodes(budget, is_capped, "the evaluation", self._candidate, seeds)
             measured: Margins | None = None
-            if (
-                (margins or (goal.has_predictions and not is_rig))
-                and self._parameterisation.has_margins
-                and not log.unsafe
-            ):
+            firsts = [own[0] for own in by_variant]
+            is_pulsed = margins or ((goal.has_predictions or self._has_given_gains) and not is_rig)
+            if has_margins and is_pulsed and not log.unsafe:
                 baselines = whole_episodes(budget, is_capped, "the margins", self._candidate, seeds[:1], trace=True)
-                measured = Pulser(budget, description).margins(self._candidate, seeds[0], [own[0] for own in baselines])
+                firsts = [own[0] for own in baselines]
+                measured = Pulser(budget, description).margins(self._candidate, seeds[0], firsts)
+            responses = responses_of(self._parameterisation, self._candidate.theta, firsts, description)
             score = _verified(budget, self._candidate, by_variant, measured, may_play=not is_rig)
         played = [episode for own in by_variant for episode in own]
         _warn([*warnings_about(measured), *self._period_warnings(description.dt), *description.warnings])
+        if margins and not has_margins:
+            _warn([f"A {self._parameterisation.name} policy has no margins: only a controller with gains has."])
+        if self._has_given_gains and measured and measured.stable is False:
+            _warn(["If the plant is reverse-acting, so that more action raises the error, give error_sign = -1."])
         if is_capped and any(episode.ended == "cut" for episode in played):
             steps = max(len(episode.rewards) for episode in played)
             _warn([f"An episode has no end, so {steps:,} steps of it are scored. Set max_episode_steps to choose."])
@@ -172,7 +198,7 @@ class Evaluator:
         else:
             self._check_limits(goal, played, measured)
             _warn(goal.metrics.warnings(played))
-        return _evaluation(goal, score, seeds, steps_of(played), is_unsafe=log.unsafe is not None)
+        return _evaluation(goal, score, responses, seeds, steps_of(played), is_unsafe=log.unsafe is not None)
 
     def _budget(self, description: EnvDescription, runner: RolloutRunner) -> Budget:
         """Return what plays the episodes, under the limits and guards of the settings."""
@@ -193,11 +219,10 @@ class Evaluator:
             _warn([f"The limit on Ms is not verified. {measured.note if measured else 'A rig is not pulsed unasked.'}"])
 
     def _period_warnings(self, dt: float | None) -> list[str]:
-        """Return a warning if the policy is played at another period than its own, in another environment."""
-        own = self._parameterisation.period
-        if self._fingerprint or not (own and dt) or math.isclose(own, dt):
-            return []
-        return [f"The policy assumes dt = {own:g}, but the environment has {dt:g}. Convert it by tuning with init."]
+        """Return a warning if the policy's period is not the environment's, unless that was meant."""
+        is_meant = self._parameterisation.hold > 1 and (self._fingerprint or self._has_given_gains)
+        is_in_steps = self._fingerprint and self._parameterisation.period == 1  # as where no dt had been found
+        return [] if is_meant or is_in_steps else about_the_period(self._parameterisation, dt)
 
 
 def _verified(
@@ -211,7 +236,9 @@ def _verified(
     return budget.goal.verified(score, budget if may_play else None)
 
 
-def _evaluation(goal: Goal, score: FinalScore, seeds: list[int], steps: int, is_unsafe: bool) -> Evaluation:
+def _evaluation(
+    goal: Goal, score: FinalScore, responses: list[Response], seeds: list[int], steps: int, is_unsafe: bool
+) -> Evaluation:
     scores = score.verified
     assert scores is not None
     returns = goal.returns(scores).tolist()
@@ -227,6 +254,7 @@ def _evaluation(goal: Goal, score: FinalScore, seeds: list[int], steps: int, is_
         stop_reason="unsafe" if is_unsafe else "max_episodes",
         variant_returns=goal.variant_returns(scores),
         margins=score.findings.get("margins"),
+        responses=responses,
         spec_rows=goal.spec_rows(scores),
     )
 
@@ -283,6 +311,8 @@ def evaluate(
     env_kwargs: Mapping[str, Any] | None = None,
     max_episode_steps: int | None = None,
     controller: Controller | None = None,
+    policy_kwargs: Mapping[str, Any] | None = None,
+    config: PathLike | None = None,
     specs: Sequence[str] | None = None,
     variants: Mapping[str, Mapping[str, Any]] | None = None,
     aggregate: Literal["mean", "worst"] | None = None,
@@ -297,7 +327,7 @@ def evaluate(
     """Score a policy on seeds that no run tunes on. What is not given is as it was in tuning.
 
     Args:
-        policy: a policy, a policy file, a run folder, or any function of the observation.
+        policy: a policy, a policy file, a run folder, or any function of the observation. Or "pid".
         env: another environment with the same spaces: an id, a function or an instance.
         episodes: how many, in each variant; by default 20.
         seed: chooses the episodes. A list gives each episode's own seed.
@@ -305,6 +335,9 @@ def evaluate(
         env_kwargs: replace the stored arguments of the same name.
         max_episode_steps: the length of a whole episode.
         controller: your own controller, which a file never holds.
+        policy_kwargs: with "pid", the gains that run now, as kp, ki, kd or as Kc, Ti, Td, and any settings. Their
+            margins are measured unasked, except on a rig.
+        config: a job's TOML file, such as `fit` writes, for the environment and the limits.
         specs: limits to check, such as "overshoot <= 0.05". An empty list checks none.
         variants: named sets of environment arguments. An empty mapping plays none.
         aggregate: how the variants' returns are combined.
@@ -318,7 +351,7 @@ def evaluate(
 
     Returns:
         `mean_return`, `standard_error`, `episodes`, `steps`, `returns`, `seeds`, `metrics`, `specs_met`, `specs`,
-        `variant_returns`, `margins` and `stop_reason`.
+        `variant_returns`, `margins`, `stop_reason`, and with a PID's margins its `responses`.
 
     Raises:
         UsageError: if the file cannot be read, or the environment is not the one that it describes.
@@ -334,4 +367,6 @@ def evaluate(
     given |= {"max_sensitivity": max_sensitivity, "rig": rig, "interlocks": interlocks}
     given |= {"episode_timeout": episode_timeout, "metrics": metrics}
     seeds = evaluation_seeds(episodes, seed)
-    return Evaluator(policy, env, controller, **given).score(seeds, parsed("margins", margins, switch))
+    return Evaluator(policy, env, controller, policy_kwargs, config, **given).score(
+        seeds, parsed("margins", margins, switch)
+    )

@@ -32,6 +32,8 @@ def result_of(run: Run, handover: Handover, earlier_notes: list[str]) -> Result:
     result = Result(
         policy=run.policy(handover.chosen, fingerprint=fingerprint),
         margins=None,
+        responses=[],
+        before=None,
         start_return=goal.mean_return(handover.start.scores) if handover.start else None,
         steps=used.steps,
         episodes=used.episodes,

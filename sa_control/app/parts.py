@@ -137,7 +137,9 @@ def _in_a_simulator(task: Task, dispatcher: Dispatcher, circumstances: Circumsta
         bench, strategy, _inspections(bench, strategy)
     )
     stored = recipe(task, circumstances.planned_episodes)
-    return Run(task, budget, progress, strategy, referee, stored, others=[_SurrogateNotes(task, dispatcher)])
+    return Run(
+        task, budget, progress, strategy, referee, stored, others=[_SurrogateNotes(task, dispatcher), _NoMargins(task)]
+    )
 
 
 def _on_a_rig(task: Task, dispatcher: Dispatcher, circumstances: Circumstances) -> Run:
@@ -188,6 +190,24 @@ def _surrogate_obstacle(task: Task) -> str | None:
 
 def _has_surrogate(task: Task) -> bool:
     return bool(task.settings.surrogate) and _surrogate_obstacle(task) is None
+
+
+class _NoMargins(Part):
+    """Warns where an environment asks for a limit on Ms, and the policy has no margins to keep it by."""
+
+    def __init__(self, task: Task) -> None:
+        self._task = task
+
+    def warnings(self) -> list[str]:
+        task = self._task
+        limit = task.description.metadata.get("max_sensitivity", math.inf)
+        if task.parameterisation.has_margins or limit == math.inf or task.settings.max_sensitivity is not None:
+            return []
+        return [
+            f"A {task.parameterisation.name} policy has no margins, so the limit Ms <= {limit:g} is not kept, and its "
+            "loop may be fragile. For margins, give policy='pid' with the error_index of each loop, 'state-feedback' "
+            f"or your own Controller. With {label('max_sensitivity')} none, this is not said."
+        ]
 
 
 class _SurrogateNotes(Part):

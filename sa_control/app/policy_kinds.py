@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -94,6 +95,31 @@ def parameterise(
             policy, getattr(env, "unwrapped", env), dt, spaces, kwargs or {}, start, uses_masks, is_stochastic, rng
         )
     )
+
+
+def at_its_period(parameterisation: Parameterisation, dt: float | None) -> Parameterisation:
+    """Return a controller that runs at its own period in an environment with steps of `dt`, or refuse it."""
+    held = parameterisation if dt is None else parameterisation.stepped_every(dt)
+    if held is None:
+        raise UsageError(
+            f"The controller's dt is {parameterisation.period:g}, so it cannot run in an environment with steps of "
+            f"{dt:g}. Give all its loops the same multiple of that, or give the environment that period as its own dt."
+        )
+    return held
+
+
+def about_the_period(parameterisation: Parameterisation, dt: float | None) -> list[str]:
+    """Return a note if a controller's period is not the environment's."""
+    period = parameterisation.period
+    if not (period and dt) or math.isclose(period, dt, rel_tol=1e-3):
+        return []
+    if parameterisation.hold > 1:
+        steps = parameterisation.hold
+        return [f"The policy has dt = {period:g}, so each action is held for {steps:,} of the environment's steps."]
+    return [
+        f"The policy assumes dt = {period:g}, but the environment has {dt:g}, and its results hold only for that. "
+        "Convert it by tuning with init."
+    ]
 
 
 def _hint(policy: Any) -> str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, fields
 from functools import cached_property
@@ -18,6 +19,8 @@ from sa_control.core.tuning.goal import SpecRow
 if TYPE_CHECKING:
     import pandas as pd
 
+    from sa_control.control.controllers.responses import Response
+    from sa_control.control.margins.inspection import Before
     from sa_control.control.margins.margins import Margins
     from sa_control.control.rig.referee import RigSummary
     from sa_control.models.modelling import SurrogateSummary
@@ -30,6 +33,8 @@ class Result:
     Attributes:
         policy: what is handed over.
         margins: a controller's stability and margins, for its weakest loop and variant; None for a network.
+        responses: a PID's overshoot, settling time, load peak and actuator, for each variant and loop.
+        before: if a PID began with your own gains, their `parameters`, `margins` and `responses`; else None.
         specs_met: whether every spec was reported and held in every episode of the final score, Ms was measured within
             its limit, and the loop is not unstable; None without specs or a limit.
         mean_return: the final score, on seeds that did not serve to tune. On a rig, what tuning has measured.
@@ -63,6 +68,8 @@ class Result:
 
     policy: Policy
     margins: Margins | None
+    responses: list[Response] = field(repr=False)
+    before: Before | None = field(repr=False)
     specs_met: bool | None
     mean_return: float
     standard_error: float
@@ -122,11 +129,20 @@ def with_margins_in_place(answer: dict[str, Any], margins: Margins | None) -> di
     return entry | answer if margins and margins.stable is False else answer | entry
 
 
+def plain_responses(responses: Sequence[Response]) -> list[dict[str, Any]]:
+    """Return them for JSON, in which an infinite settling time is the text "inf"."""
+    return [{name: "inf" if value == math.inf else value for name, value in asdict(each).items()} for each in responses]
+
+
 def as_json(result: Result) -> dict[str, Any]:
     """Return what `--json` prints. An unstable loop comes first, and then whether the specs were met."""
     plain = {each.name: getattr(result, each.name) for each in fields(result)[1:] if not each.name.startswith("_")}
     plain |= {"out": result.out and str(result.out), "sensitivity": result.sensitivity and asdict(result.sensitivity)}
     plain = with_margins_in_place(plain, plain.pop("margins"))
+    plain["responses"] = plain_responses(result.responses)
+    if before := result.before:
+        found = {"margins": before.margins.plain(), "responses": plain_responses(before.responses)}
+        plain["before"] = {"parameters": before.parameters, **found}
     plain["surrogate"] = result.surrogate and asdict(result.surrogate)
     plain["rig"] = result.rig and asdict(result.rig)
     plain["specs"] = [row._asdict() for row in result._spec_rows]

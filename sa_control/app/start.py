@@ -10,11 +10,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from sa_control.app.mending import take_over
 from sa_control.app.migrations import add_stored_bounds
 from sa_control.app.parts import Circumstances, Subject, goal_for, run_for, settled
-from sa_control.app.policy_kinds import load_policy, parameterise
+from sa_control.app.policy_kinds import about_the_period, at_its_period, load_policy, parameterise
 from sa_control.core.common.errors import UsageError
 from sa_control.core.common.fields import label, parsed, text
 from sa_control.core.common.seeds import draw_seed
 from sa_control.core.policies.names import import_controller, names_module
+from sa_control.core.policies.parameterisation import Parameterisation
 from sa_control.core.policies.policy import Policy, act_alike, parts_of
 from sa_control.core.rollout.backends.table import requested_backend
 from sa_control.core.rollout.dispatch import Dispatcher
@@ -129,8 +130,8 @@ def _resumed(request: Request, folder: RunFolder, hooks: Hooks, undo: contextlib
     saved = None
     with contextlib.suppress(UsageError):  # the checkpoint does not need that file
         saved = load_policy(folder / layout.POLICY, None if isinstance(policy, str) else policy)
-    period = parts_of(saved).parameterisation.period if saved else None
-    run = _assembled(request, settings, policy, init, hooks, stored.planned_episodes, undo, period)
+    as_it_ran = parts_of(saved).parameterisation if saved else None
+    run = _assembled(request, settings, policy, init, hooks, stored.planned_episodes, undo, as_it_ran)
     check_identity(folder.path, stored.identity, run.task)
     folder.load_history(checkpoint, run.history)
     resume(run, checkpoint, folder)
@@ -168,9 +169,9 @@ def _assembled(
     hooks: Hooks,
     planned_episodes: int | None,
     undo: contextlib.ExitStack,
-    period: float | None = None,
+    as_it_ran: Parameterisation | None = None,
 ) -> Run:
-    """Put a run together. A resumed one keeps the `period` that its stored policy has."""
+    """Put a run together. A resumed one keeps the period of its stored policy, `as_it_ran`."""
     env = request.objects.get("env", settings.env)
     if env is None:
         raise UsageError("No environment is given. Name one, as in --env CartPole-v1.")
@@ -186,7 +187,12 @@ def _assembled(
                 "A vector environment plays its own batch in this process. Leave out workers, cluster, executor, "
                 "lockstep and episode_timeout."
             )
+        period = as_it_ran.period if as_it_ran else None
         parameterisation = parameterise(policy, description, period or description.dt, start, settings, seed)
+        if as_it_ran and period:
+            parameterisation = parameterisation.stepped_every(period / as_it_ran.hold) or parameterisation
+        else:
+            parameterisation = at_its_period(parameterisation, description.dt)
         named_policy = settings.policy or (None if parameterisation.is_users_code else parameterisation.name)
         settings = replace(settings, seed=seed, policy=named_policy)
         runner = RolloutRunner(description.sources, parameterisation, description.first_env)
@@ -197,6 +203,7 @@ def _assembled(
     if planned_episodes is None and task.horizon == 1 and not request.resumes:  # a step is then an episode
         planned_episodes = settings.max_steps
     run = run_for(task, dispatcher, Circumstances(planned_episodes, request.folder is not None, hooks.approve))
+    run.remarks += about_the_period(parameterisation, description.dt)
     if start and start.parameterisation.period not in (None, parameterisation.period):
         run.remarks.append(
             f"init had dt = {start.parameterisation.period:g}. Its gains now run at dt = {parameterisation.period:g}."

@@ -36,7 +36,7 @@ def may_begin_with_step_test(task: Task) -> bool:
     is_prescribed = task.has_init or settings.has_fixed_gains or settings.max_move
     if is_prescribed or not isinstance(pid, Pid):
         return False
-    return pid.has_positive_gains() and not pulse_obstacle(pid, task.horizon)
+    return pid.has_positive_gains() and pid.with_fixed_settings().size > 0 and not pulse_obstacle(pid, task.horizon)
 
 
 class StepTest(Strategy):
@@ -99,7 +99,11 @@ class StepTest(Strategy):
         limit = self._limit.limit / INSIDE_FACTOR**2 if self._limit.limit < math.inf else FRAGILE
         # The included plants charge for chatter in half of their steps.
         priced_steps = task.horizon / 2 * task.description.metadata.get("chatter_cost", _USUAL_CHATTER_COST)
-        return pid_design.design(self._pid(), plants, priced_steps, limit, task.goal.worst_case)
+        pid = self._pid()
+        gains = pid_design.design(
+            pid.with_fixed_settings(), plants, priced_steps / pid.hold, limit, task.goal.worst_case
+        )
+        return None if gains is None else np.append(gains, pid.start[len(gains) :])
 
     def _pid(self) -> Pid:
         assert isinstance(self._task.parameterisation, Pid)
@@ -112,7 +116,9 @@ class StepTest(Strategy):
         sizes = np.where(np.isfinite(high - low), _STEP_SIZE * (high - low), 1.0) * np.where(
             high - rest < rest - low, -1, 1
         )
-        at_rest, *stepped = (self._observations(variant, rest + step) for step in [0 * rest, *np.diag(sizes)])
+        at_rest, *stepped = (
+            self._observations(variant, rest + step)[:: self._pid().hold] for step in [0 * rest, *np.diag(sizes)]
+        )
         if (steps := min(map(len, [at_rest, *stepped]))) < FEWEST_STEPS:
             return None
         changes = np.stack([each[:steps] - at_rest[:steps] for each in stepped], axis=2) / sizes

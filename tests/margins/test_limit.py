@@ -48,7 +48,7 @@ def test_one_measurement_predicts_the_peak_of_other_gains(policy):
         run = run_of(tuner)
         (limit,) = run.task.goal.constraints
         limit.refresh(run.budget, run.task.start(), 0)
-        assert tuner.episodes == 2
+        assert tuner.episodes == 3  # one of which finds the other levels alike
         for theta in ([0.4, 0.3, 0.2], [1.5, 0.3, 2.0]) if policy == "pid" else ([0.3, 0.06], [1.2, 0.07]):
             loop = (law if policy == "pid" else own_law)(*theta) * sampled(**FOUR_LAGS)
             found = limit.peak(np.array(theta), 0) / INSIDE_FACTOR

@@ -41,7 +41,9 @@ def test_ten_episodes_tune_a_pid_and_every_one_is_counted():
             return super().reset(**how)
 
     result = sa.tune(lambda: Counted(gym.make("SA/Process-v0")), policy_kwargs=start, max_episodes=10, **RUN)
-    assert len(resets) == result.episodes + result.closing_episodes <= 10 + 4 + 2  # with the score and two pulses
+    assert (
+        len(resets) == result.episodes + result.closing_episodes <= 10 + 4 + 4
+    )  # with the scores, and two pulses each
     assert result.surrogate.imagined_episodes > 1000
     assert result.parameters == pytest.approx({"kp": 1.82, "ki": 0.35, "kd": 1.25}, rel=0.35)
     gains = np.log([list(start.values()), *result.history[list(start)].to_numpy()])

@@ -62,6 +62,9 @@ def _run(page: Page, folder: Path) -> None:
         earlier = f", and {layout.POLICY} is still that of its earlier stop" if checkpoint.verified else ""
         unfinished = [["State", f"not finished; this is its last checkpoint{earlier}"]]
         page.table(wording.outcome(result) + wording.bookkeeping(result) if result else unfinished)
+        if table := wording.before_and_after(result):
+            page.text("h2", "Before and after")
+            page.table(table, header=True)
         if table := wording.loops(result):
             page.text("h2", "Margins of each loop")
             page.table(table, header=True)

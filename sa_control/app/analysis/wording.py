@@ -22,6 +22,7 @@ STOPS = {
     "declined": "the next gains were declined",
     "unsafe": "the device could not be run safely, as the warnings say",
 }
+_STATES = {True: "stable", False: "UNSTABLE", None: "not known"}
 _MOST_PARAMETERS = 30  # rows of a summary, so that it fits one screen
 _MOST_ARRAY_ENTRIES = 40  # beyond which numpy abbreviates an array
 _MOST_TRADE_OFFS = 5  # the strongest, since weaker ones seldom matter
@@ -68,20 +69,89 @@ def verdict(found: Mapping[str, Any]) -> TextRows:
     from sa_control.control.margins.margins import FRAGILE, FROM_THE_MODEL
 
     peak, gain, phase, delay = _margin_cells(margins)
+    is_fragile = margins["max_sensitivity"] > FRAGILE or any("fragile" in each for each in margins.get("warnings", ()))
     stable = "stable in the model" if FROM_THE_MODEL in margins["note"] else "stable"
     return [
         *_specs(found),
-        ["Loop", f"{stable}, but FRAGILE" if margins["max_sensitivity"] > FRAGILE else stable],
+        ["Loop", f"{stable}, but FRAGILE" if is_fragile else stable],
         ["Margins", f"Ms {peak}, gain {gain}, phase {phase}, delay {delay}"],
+        *([["", _more_margins(margins)]] if "crossover" in margins else []),  # which earlier releases lack
         ["", margins["note"]],
     ]
+
+
+def _more_margins(margins: Mapping[str, Any]) -> str:
+    forms = {"crossover": "crossover {} rad per unit of time", "disk_margin": "disk margin {}"}
+    forms["dead_time"] = "dead time {}"
+    words = [form.format(_short(margins[name])) for name, form in forms.items() if margins[name] is not None]
+    if margins["lower_gain_margin"]:
+        words.append(
+            f"stable from gain ×{_short(margins['lower_gain_margin'])} to ×{_short(margins['upper_gain_margin'])}"
+        )
+    return ", ".join(words)
+
+
+def _short(value: Any) -> str:
+    return {None: "–", "inf": "∞"}.get(value) or number(float(f"{value:.3g}"))
+
+
+def responses(found: Mapping[str, Any]) -> TextRows:
+    """Return the rows on a PID's responses, for each loop the worst over the variants, and any advice."""
+    rows = []
+    by_loop = _worst_responses(found)
+    for action, cells in by_loop.items():
+        which = f"{action}: " if len(by_loop) > 1 else ""
+        for heading, names in (("Response", list(cells)[:3]), ("Actuator", list(cells)[3:])):
+            rows.append([heading, which + ", ".join(f"{name} {cells[name]}" for name in names)])
+    advice = dict.fromkeys(line for each in found.get("responses") or [] for line in each["advice"])
+    return rows + [["" if at else "Advice", line] for at, line in enumerate(advice)]
+
+
+def _worst_responses(found: Mapping[str, Any]) -> dict[str, dict[str, str]]:
+    """Return each loop's figures as text, by their names."""
+    worst = {}
+    for action in dict.fromkeys(each["action"] for each in found.get("responses") or []):
+        own = [each for each in found["responses"] if each["action"] == action]
+        overshoot, settling, load, noise = (
+            max((each[name] for each in own if each[name] is not None), key=float, default=None)
+            for name in ("overshoot", "settling_time", "load_peak", "actuator_noise")
+        )
+        drive = max(own, key=lambda each: abs(each["actuator_peak"] - each["actuator_steady"]))
+        worst[action] = {
+            "overshoot": "–" if overshoot is None else f"{overshoot:.0%}",
+            "settling time": "not reached" if settling == "inf" else _short(settling),
+            "load peak": _short(load),
+            "peak": f"{_short(drive['actuator_peak'])} (steady {_short(drive['actuator_steady'])})",
+            "noise": f"{_short(noise)} ({_short(drive['noise_gain'])} × the sensor's)",
+        }
+    return worst
+
+
+def before_and_after(result: Mapping[str, Any]) -> TextRows:
+    """Return a table of the user's own gains beside the tuned ones, with its header, or nothing."""
+    if not result.get("before"):
+        return []
+    columns = []
+    for found, mean_return in ((result["before"], result["start_return"]), (result, result["mean_return"])):
+        margins = found["margins"]
+        cells = {name: number(value) for name, value in found["parameters"].items()}
+        cells |= {"return": number(mean_return), "loop": _STATES[margins["stable"]]}
+        cells |= zip(("Ms", "gain margin", "phase margin", "delay margin"), _margin_cells(margins), strict=True)
+        by_loop = _worst_responses(found)
+        for action, own in by_loop.items():
+            names = [*list(own)[:3], "actuator's peak", "actuator's noise"]
+            cells |= zip(
+                (f"{name}, {action}" if len(by_loop) > 1 else name for name in names), own.values(), strict=True
+            )
+        columns.append(cells)
+    old, new = columns
+    return [["", "before", "after"], *([name, old.get(name, "–"), new[name]] for name in new)]
 
 
 def loops(found: Mapping[str, Any]) -> TextRows:
     """Return a table of each loop's margins, with its header, or nothing unless there are several."""
     loops = (found.get("margins") or {}).get("loops", [])
-    states = {True: "stable", False: "UNSTABLE", None: "not known"}
-    rows = [[each["variant"], each["action"], states[each["stable"]], *_margin_cells(each)] for each in loops]
+    rows = [[each["variant"], each["action"], _STATES[each["stable"]], *_margin_cells(each)] for each in loops]
     return [["variant", "action", "loop", "Ms", "gain", "phase", "delay"], *rows] if len(rows) > 1 else []
 
 
@@ -154,7 +224,8 @@ def rig_episodes(result: Mapping[str, Any]) -> TextRows:
 
 def outcome(result: Mapping[str, Any]) -> TextRows:
     """Return the summary of a result as its JSON holds it, from this release or an earlier one."""
-    rows = [*verdict(result), *(_returns_on_a_rig(result) if result.get("rig") else _returns(result))]
+    rows = [*verdict(result), *responses(result)]
+    rows += _returns_on_a_rig(result) if result.get("rig") else _returns(result)
     rows += metrics(result)
     rows.append(["Stopped", STOPS[result["stop_reason"]]])
     rows.append(

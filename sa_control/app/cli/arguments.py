@@ -16,7 +16,7 @@ from sa_control.core.settings.settings import GROUP_ORDER, MAIN, NOT_IN_COMPARIS
 _COMMANDS = {
     "tune": "Tune a policy or controller in an environment.",
     "fit": "Fit a model to a logged input and output, and write a job to tune.",
-    "evaluate": "Score a saved policy, and watch it.",
+    "evaluate": "Score a saved policy or a PID's gains, and watch it.",
     "compare": "Run several methods in one or more environments, on the same seeds.",
     "merge": "Join the shards of a comparison.",
     "report": "Write report.html for a run or a comparison.",
@@ -29,6 +29,11 @@ _EVERYDAY = (  # the settings that `--help` shows
     *("surrogate", "rig", "specs", "interlocks", "max_sensitivity", "variants", "workers"),
 )
 _HELP_COLUMN = 26  # at which a flag's help begins; it leaves room for the usual flags
+_MANGLED_JSON = r"(--[\w-]+=)?('\{|\{\s*\w+\s*:)"  # cmd.exe keeps single quotes, and it and PowerShell drop double ones
+_QUOTES_LOST = (
+    "{} is no JSON, whose names need double quotes. The shell may have dropped them: in cmd.exe, write "
+    '"{{\\"name\\": 1}}". In any shell, the settings can go into a TOML file, for --config.'
+)
 _USAGE = {
     "tune": "--env ID [flags]",
     "fit": "LOG --input COLUMN --output COLUMN [flags]",
@@ -129,7 +134,8 @@ def build_parser(shows_all: bool) -> tuple[argparse.ArgumentParser, dict[str, ar
     _add_fit(commands["fit"])
 
     add = commands["evaluate"].add_argument
-    add("source", metavar="POLICY_OR_RUN", help="a policy file or a run folder")
+    add("source", metavar="POLICY_OR_RUN", help="a policy file or a run folder; or pid, with --policy-kwargs")
+    add("--policy-kwargs", metavar="JSON", help='the gains that run now: {"Kc": 2, "Ti": 30, "Td": 4}, or kp, ki, kd')
     add("--episodes", metavar="N", help="how many (default 20, or 3 with --render)")
     add("--seed", metavar="N", default=0, help="chooses the episodes (default 0), or lists their seeds: 3,4,5")
     _add_repeatable(commands["evaluate"], "metrics", "a key of info to report, such as is_success; repeatable", "KEY")
@@ -139,6 +145,7 @@ def build_parser(shows_all: bool) -> tuple[argparse.ArgumentParser, dict[str, ar
     _add_output(commands["evaluate"])
     instead = commands["evaluate"].add_argument_group("instead of what the file says")
     add = instead.add_argument
+    add("--config", metavar="FILE", help="a job in TOML, such as fit writes, for the environment and the limits")
     add("--env", metavar="ID", help="another environment with the same spaces")
     add("--env-kwargs", metavar="JSON", help="arguments that replace the stored ones of the same name")
     add("--max-episode-steps", metavar="N", help="the length of a whole episode")
@@ -157,6 +164,7 @@ def build_parser(shows_all: bool) -> tuple[argparse.ArgumentParser, dict[str, ar
 
     commands["export"].add_argument("source", metavar="POLICY_OR_RUN", help="a policy file or a run folder")
     commands["export"].add_argument("--out", metavar="FILE", required=True, help="ends in .py, .c or .onnx")
+    commands["export"].add_argument("--precision", metavar="double|single", help="of C; single is for small boards")
 
     size = commands["reproduce"].add_mutually_exclusive_group()
     size.add_argument("--full", action="store_true", help="the papers' replications (hours) instead of a few")
@@ -177,6 +185,8 @@ def parse(words: Sequence[str]) -> dict[str, Any]:
     if words and words[0] in commands:
         flags = commands[words[0]]._option_string_actions
         for word in words[1:]:
+            if re.match(_MANGLED_JSON, word):
+                raise UsageError(_QUOTES_LOST.format(word))
             if word.startswith("--") and (flag := word.partition("=")[0]) not in (*flags, "--"):
                 close = nearest(flag.replace("_", "-"), flags)
                 advice = f"Did you mean {close}?" if close else f"See `sa-control {words[0]} --help-all`."

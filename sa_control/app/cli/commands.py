@@ -3,23 +3,19 @@
 from __future__ import annotations
 
 import contextlib
-import shlex
 import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from sa_control.app.analysis import wording
+from sa_control.app.cli.console import typed
 from sa_control.app.display.terminal import Screen
 from sa_control.core.common.errors import EpisodeError, UsageError, unknown
 from sa_control.core.common.fields import count, parsed
 from sa_control.core.storage.layout import CHECKPOINT, COMPARISON, POLICY
 
 _WATCHED_EPISODES = 3  # few, since each plays in real time
-
-
-def _typed(*words: object) -> str:
-    return shlex.join(["sa-control", *map(str, words)])
 
 
 def _folder(arguments: dict[str, Any], config: dict[str, Any], prefix: str = "") -> Path:
@@ -38,7 +34,7 @@ def _resumable(marker: Path, *command: object) -> Iterator[None]:
     except (KeyboardInterrupt, EpisodeError) as error:
         if marker.exists():
             skip = " (add --on-error worst to go past such episodes)" if getattr(error, "skippable", False) else ""
-            error.add_note(f"Resume with: {_typed(*command)}{skip}")
+            error.add_note(f"Resume with: {typed(*command)}{skip}")
         raise
 
 
@@ -86,15 +82,15 @@ def tune(screen: Screen, ask: bool | None, **arguments: Any) -> None:
     if arguments["resume"] and tuner.updates == updates and result.stop_reason not in ("declined", "unsafe"):
         remedy = "a higher --target, or --target none" if result.stop_reason == "target" else "a larger budget"
         screen.line(f"\nThis run had already finished. To go on, give {remedy}.")
-    commands = [_typed("report", folder)] if is_a_rig else [_typed("evaluate", folder, *own), _typed("report", folder)]
+    commands = [typed("report", folder)] if is_a_rig else [typed("evaluate", folder, *own), typed("report", folder)]
     if result.stop_reason == "declined":
-        commands.append(_typed("tune", "--resume", folder, *own, *asking))
+        commands.append(typed("tune", "--resume", folder, *own, *asking))
     screen.line("\n  ".join(["\nNext:", *commands]))
 
 
 def _show_tables(screen: Screen, found: dict[str, Any]) -> None:
     """Print the tables that go under a run's summary. The report has them all."""
-    for table in filter(None, [wording.rig_episodes(found), wording.loops(found)]):
+    for table in filter(None, [wording.rig_episodes(found), wording.before_and_after(found), wording.loops(found)]):
         screen.table(table)
     # The margins already show Ms, and a rig's episodes its specs.
     has_other_specs = not found["rig"] and any(not row["spec"].startswith("Ms <=") for row in found["specs"])
@@ -112,7 +108,7 @@ def fit(screen: Screen, **arguments: Any) -> None:
     from sa_control.app.cli import fit_command
 
     if job := fit_command.run(screen, arguments):
-        screen.line(f"\nNext:\n  {_typed('tune', '--config', job)}")
+        screen.line(f"\nNext:\n  {typed('tune', '--config', job)}")
 
 
 def evaluate(
@@ -129,7 +125,7 @@ def evaluate(
     """Score a policy, after showing or recording it."""
     from sa_control.app.analysis import viewing
     from sa_control.app.evaluation import Evaluator, evaluation_seeds
-    from sa_control.app.result import with_margins_in_place
+    from sa_control.app.result import plain_responses, with_margins_in_place
     from sa_control.core.policies.names import import_controller, names_module
 
     if policy is not None and not names_module(policy):
@@ -160,9 +156,10 @@ def evaluate(
     )
     answer = {name: getattr(found, name) for name in names}
     answer["specs"] = [row._asdict() for row in found.spec_rows]
+    answer["responses"] = plain_responses(found.responses)
     answer = with_margins_in_place(answer, found.margins)
     screen.answer = answer | {"stop_reason": found.stop_reason, "theta": evaluator.policy.theta}
-    rows = wording.verdict(answer)
+    rows = [*wording.verdict(answer), *wording.responses(answer)]
     if found.stop_reason == "unsafe":
         rows.append(["Stopped", wording.STOPS["unsafe"]])
     else:
@@ -212,7 +209,7 @@ def _show_study(screen: Screen, study: Any, folder: Path) -> None:
         screen.line(
             f"\nThis is {len(study.runs):,} of {len(study.runs) + missing:,} runs. `sa-control merge` joins shards."
         )
-    screen.line(f"\nThe tables are in {folder}. Next:\n  {_typed('report', folder)}")
+    screen.line(f"\nThe tables are in {folder}. Next:\n  {typed('report', folder)}")
 
 
 def report(screen: Screen, folder: str) -> None:
@@ -222,11 +219,11 @@ def report(screen: Screen, folder: str) -> None:
     screen.line(f"Wrote {report(folder)}")
 
 
-def export(screen: Screen, source: str, out: str) -> None:
+def export(screen: Screen, source: str, out: str, precision: Any) -> None:
     """Write a policy in another language."""
     from sa_control.app.exports.export import export
 
-    screen.line(f"Wrote {' and '.join(map(str, export(source, out)))}")
+    screen.line(f"Wrote {' and '.join(map(str, export(source, out, precision)))}")
 
 
 def reproduce(screen: Screen, full: bool, replications: Any, paper: str | None, workers: Any) -> None:

@@ -9,9 +9,11 @@ from collections.abc import Sequence
 from typing import Any
 
 from sa_control.app.cli.arguments import parse
+from sa_control.app.cli.console import spell_out_missing_characters
 from sa_control.core.common.errors import EpisodeError, UsageError, printable
 
-_STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+# Ctrl-C, kill, and on Windows Ctrl-Break
+_STOP_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGBREAK") if hasattr(signal, name)]
 
 
 def _interrupt(*_: Any) -> None:
@@ -30,8 +32,7 @@ def main(words: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit code."""
     handlers = {number: signal.signal(number, _interrupt) for number in _STOP_SIGNALS}
     try:
-        for stream in (sys.stdout, sys.stderr):
-            getattr(stream, "reconfigure", dict)(errors="replace")  # a terminal that knows no δ or ±
+        spell_out_missing_characters()
         arguments = parse(sys.argv[1:] if words is None else words)
         from sa_control.app.cli import commands
         from sa_control.app.display import terminal

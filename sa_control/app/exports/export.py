@@ -4,20 +4,25 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
+from typing import Literal
 
+from sa_control.app.exports.c_language import PRECISIONS
 from sa_control.app.exports.c_source import c_files
 from sa_control.app.exports.onnx_graph import onnx_files
 from sa_control.app.exports.python_source import python_files
 from sa_control.app.policy_kinds import load_policy
 from sa_control.core.common.errors import TuningWarning, UsageError
+from sa_control.core.common.fields import choice, parsed
 from sa_control.core.common.files import PathLike
 from sa_control.core.common.own_files import refuse_foreign, write_sealed
 from sa_control.core.policies.controllers.controller import ControllerNeeded
 from sa_control.core.policies.parameterisation import PolicyParts
 from sa_control.core.policies.policy import Policy, parts_of
 
-_FORMATS: dict[str, Callable[[PolicyParts, Path], dict[Path, bytes]]] = {
+_Writer = Callable[[PolicyParts, Path], dict[Path, bytes]]
+_FORMATS: dict[str, _Writer] = {
     ".py": python_files,
     ".onnx": onnx_files,
     ".c": c_files,
@@ -28,13 +33,16 @@ _UNSCORED = (
 )
 
 
-def export(policy: Policy | PathLike, out: PathLike) -> list[Path]:
+def export(
+    policy: Policy | PathLike, out: PathLike, precision: Literal["double", "single"] | None = None
+) -> list[Path]:
     """Write a policy as a file that runs without sa-control.
 
     Args:
         policy: a policy, a policy file or a run folder.
         out: its ending chooses the format. `.py` needs only numpy, and offers `act(observation)` and `reset()`.
             `.c` is C99, with a `.h` beside it. `.onnx` needs the `onnx` extra.
+        precision: of C. "single" has only floats, for a small board. By default it is "double".
 
     Returns:
         The files that were written.
@@ -48,15 +56,14 @@ def export(policy: Policy | PathLike, out: PathLike) -> list[Path]:
         ['loop.c', 'loop.h']
     """
     path = Path(out)
-    if path.suffix.lower() not in _FORMATS:
-        raise UsageError(f"Cannot export to {out}. Give a name that ends in one of {', '.join(_FORMATS)}.")
+    files_of = _writer(path, precision)
     try:
         parts = parts_of(policy if isinstance(policy, Policy) else load_policy(policy))
     except ControllerNeeded:
         raise UsageError(_OWN_CONTROLLER) from None
     if parts.parameterisation.is_users_code:
         raise UsageError(_OWN_CONTROLLER)
-    files = _FORMATS[path.suffix.lower()](parts, path)
+    files = files_of(parts, path)
     for file in files:
         if file.suffix.lower() != ".onnx":  # earlier releases left no mark in an ONNX file, so a copy is kept instead
             refuse_foreign(file, "exported by sa-control", "an export of sa-control's")
@@ -65,3 +72,14 @@ def export(policy: Policy | PathLike, out: PathLike) -> list[Path]:
     for file, content in files.items():
         write_sealed(file, content)
     return list(files)
+
+
+def _writer(path: Path, precision: str | None) -> _Writer:
+    writer = _FORMATS.get(path.suffix.lower())
+    if writer is None:
+        raise UsageError(f"Cannot export to {path}. Give a name that ends in one of {', '.join(_FORMATS)}.")
+    if precision is None:
+        return writer
+    if writer is not c_files:
+        raise UsageError("precision is for C. Leave it out, or give a name that ends in .c.")
+    return partial(c_files, precision=PRECISIONS[parsed("precision", precision, choice(*PRECISIONS))])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -60,14 +61,14 @@ class Signals(NamedTuple):
     differentiated: str
 
 
-def signals(loop: Loop, array: str) -> Signals:
+def signals(loop: Loop, array: str, number: Callable[[float], str] = repr) -> Signals:
     """Return a loop's inputs, from the flat observation called `array`."""
     set_point = f"{array}[{loop.set_point_index}]"
     error = f"{array}[{loop.error_index}]"
     if loop.measurement_index is not None:
         error = f"({set_point} - {array}[{loop.measurement_index}])"
     minus, plus = ("", "-") if loop.error_sign > 0 else ("-", "+")
-    weighted = f"(error {plus} {1 - loop.set_point_weight!r} * {set_point})"
+    weighted = f"(error {plus} {number(1 - loop.set_point_weight)} * {set_point})"
     return Signals(
         minus + error,
         "error" if loop.set_point_weight == 1 else weighted,

@@ -71,6 +71,8 @@ reset()
 _PID = """\
 import numpy as np
 
+DT = {dt!r}  # the period at which act must be called
+
 
 class Loop:
     def __init__(self, kp, ki, kd, dt, smoothing, low, high, bias, integral_low, integral_high):
@@ -173,7 +175,11 @@ def _pid(parameterisation: Pid, parts: PolicyParts) -> str:
     loops = []
     steps = ""
     for number, (gains, loop) in enumerate(
-        zip(parameterisation.gains_by_loop(parts.candidate.theta), parameterisation.loops, strict=True)
+        zip(
+            parameterisation.gains_by_loop(parts.candidate.theta),
+            parameterisation.loops_at(parts.candidate.theta),
+            strict=True,
+        )
     ):
         arguments = (f"{name}={_number(value)}" for name, value in constants(gains, loop).items())
         loops.append(f"Loop({', '.join(arguments)})")
@@ -183,4 +189,10 @@ def _pid(parameterisation: Pid, parts: PolicyParts) -> str:
     paths = ["".join(f"[{key!r}]" for key in leaf.path) for leaf in Flat(parameterisation.spaces.observation).leaves]
     arrays = ", ".join(f"np.ravel(observation{path})" for path in paths)
     seen = arrays if len(paths) == 1 else f"np.concatenate([{arrays}], dtype=float)"
-    return _PID.format(loops=",\n             ".join(loops), seen=seen, steps=steps, action=_into_space(parts))
+    return _PID.format(
+        dt=parameterisation.period,
+        loops=",\n             ".join(loops),
+        seen=seen,
+        steps=steps,
+        action=_into_space(parts),
+    )

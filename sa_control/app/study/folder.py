@@ -13,7 +13,7 @@ from pathlib import Path, PurePosixPath
 
 from sa_control.app.study.record import Job, Layer, RunRecord, StudyRecord
 from sa_control.core.common.errors import UsageError
-from sa_control.core.common.files import PathLike, reading, write_atomically, writing
+from sa_control.core.common.files import PathLike, reading, when_free, write_atomically, writing
 from sa_control.core.common.own_files import content_of, keep_copy
 from sa_control.core.common.withholding import settings_without_secrets
 from sa_control.core.storage.folder_lock import FolderLock
@@ -116,7 +116,7 @@ class StudyFolder:
                 path.parent.mkdir(parents=True, exist_ok=True)
                 path.write_bytes(content)
         line = json.dumps(encode(run), separators=(",", ":")).encode()
-        with writing(self._home / JOURNAL), open(self._home / JOURNAL, "ab") as file:
+        with writing(self._home / JOURNAL), when_free(open, self._home / JOURNAL, "ab") as file:
             file.write(b"\n" + _checksum(line) + b" " + line)
             if time.monotonic() > self._synced_at + _SYNC_SECONDS:
                 file.flush()

@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from sa_control.core.common.arrays import Array, Mask
-from sa_control.core.common.errors import UsageError, unknown
-from sa_control.core.common.fields import Parser, choice, finite, integer, non_negative, parsed, positive, real
 from sa_control.core.policies.codec import Levels
 from sa_control.core.policies.controllers.controller import Controller, ControllerParameterisation
 from sa_control.core.policies.controllers.parameter import Parameter
@@ -32,21 +31,9 @@ from sa_control.core.policies.spaces import Spaces
 
 FIRST_GAINS = {"kp": 1.0, "ki": 0.1, "kd": 0.1}  # a mild start, for a plant whose gain and time constant are near 1
 _ONE_SIDED_ERROR = 0.9  # the mean error over the mean of its size, above which a loop counts as running away
+_SAME_PERIOD = 1e-4  # the share by which two may differ, since a person rounds a period such as 1/60
 _NEGLIGIBLE_MEMORY = 1e-15  # the share of a past change below which the derivative's filter has forgotten it: rounding
-_INDICES = ("error_index", "set_point_index", "measurement_index")
-_NUMBERS: dict[str, Parser] = {
-    "error_sign": real("1 or -1", lambda value: abs(value) == 1),
-    "dt": positive,
-    "derivative_filter": non_negative,
-    "output_low": finite,
-    "output_high": finite,
-    "bias": finite,
-    "integral_low": finite,
-    "integral_high": finite,
-    "set_point_weight": non_negative,
-    "derivative_on": choice("error", "measurement"),
-}
-SETTINGS = (*_INDICES, *_NUMBERS)
+TUNABLE_SETTINGS = "derivative_filter", "set_point_weight"  # which follow the gains in θ, if they are tuned
 
 
 class Loop(NamedTuple):
@@ -134,7 +121,7 @@ def pid(kp: Any, ki: Any, kd: Any, loop: Loop, lesser: Any = min, greater: Any =
     return law
 
 
-def _holding(gains: tuple[float, float, float], loop: Loop) -> Law:
+def _skipping_bad_readings(gains: tuple[float, float, float], loop: Loop) -> Law:
     """Return a loop's law, which skips a reading that is not finite and holds its output meanwhile."""
     law = pid(*gains, loop)
     uses_set_point = loop.set_point_weight != 1 or loop.derivative_on != "error"
@@ -157,9 +144,29 @@ def _entries(observation: Any, flat: Flat) -> list[float]:
     return (observation.ravel() if type(observation) is np.ndarray else flat.pack(observation)).tolist()
 
 
-def _all_loops(loops: Sequence[Loop], flat: Flat, kp: Any, ki: Any, kd: Any) -> Law:
-    gains = (np.ravel(gain).tolist() for gain in (kp, ki, kd))
-    laws = [pid(*own) for own in zip(*gains, loops, strict=True)]
+def _with_settings(loops: Sequence[Loop], values: Mapping[str, Any]) -> list[Loop]:
+    """Return the loops with the values of their tuned settings."""
+    tuned = {key: np.ravel(values[key]).astype(float).tolist() for key in TUNABLE_SETTINGS if key in values}
+    return [loop._replace(**{key: own[number] for key, own in tuned.items()}) for number, loop in enumerate(loops)]
+
+
+def _held(law: Law, steps: int) -> Law:
+    """Return a law that runs only once in so many steps, and holds its output in between."""
+    counter = itertools.count()
+    output = None
+
+    def held_law(entries: Any) -> Any:
+        nonlocal output
+        if next(counter) % steps == 0:
+            output = law(entries)
+        return output
+
+    return law if steps == 1 else held_law
+
+
+def _all_loops(loops: Sequence[Loop], flat: Flat, hold: int, /, **values: Any) -> Law:
+    gains = (np.ravel(values[name]).tolist() for name in FIRST_GAINS)
+    laws = [_held(pid(*own), hold) for own in zip(*gains, _with_settings(loops, values), strict=True)]
 
     def law(observation: Any) -> list[float]:
         entries = _entries(observation, flat)
@@ -196,12 +203,35 @@ class Pid(ControllerParameterisation):
     is_users_code = False
 
     def __init__(
-        self, spaces: Spaces, loops: Sequence[Loop], gains: Mapping[str, Parameter], signs_are_given: bool
+        self,
+        spaces: Spaces,
+        loops: Sequence[Loop],
+        gains: Mapping[str, Parameter],
+        signs_are_given: bool,
+        hold: int = 1,
     ) -> None:
-        self.loops = list(loops)
+        """`gains` holds kp, ki and kd, and then any settings that are tuned."""
+        self.loops = _with_settings(loops, {key: each.value for key, each in gains.items()})  # as they start
         self.most_trials = 0 if signs_are_given else len(loops)
         self.period = self.loops[0].dt
-        super().__init__(Controller(partial(_all_loops, self.loops, Flat(spaces.observation)), **gains), spaces)
+        self.hold = hold
+        self._tunes_settings = len(gains) > len(FIRST_GAINS)
+        super().__init__(Controller(partial(_all_loops, self.loops, Flat(spaces.observation), hold), **gains), spaces)
+
+    def _like_this(self, **changes: Any) -> Pid:
+        own = {"loops": self.loops, "gains": self.controller.parameters, "signs_are_given": not self.most_trials}
+        other = Pid(self.spaces, **{**own, "hold": self.hold, **changes})
+        other.gain_settings = self.gain_settings
+        return other
+
+    def stepped_every(self, dt: float) -> Parameterisation | None:
+        hold = round(self.loops[0].dt / dt)
+        fits = all(math.isclose(loop.dt, hold * dt, rel_tol=_SAME_PERIOD) for loop in self.loops)
+        return self._like_this(hold=hold) if fits else None
+
+    def with_fixed_settings(self) -> Pid:
+        """Return the PID whose θ is the first part of this one's: the gains alone."""
+        return self._like_this(gains={name: self.controller.parameters[name] for name in FIRST_GAINS})
 
     def fit_to_plant(self, trace: Trace, play: Callable[[Parameterisation, bool], Trace | None]) -> Adjustment | None:
         """Try each loop that runs away with the other sign."""
@@ -229,9 +259,7 @@ class Pid(ControllerParameterisation):
 
     def adjusted(self, values: Array) -> Parameterisation:
         loops = [loop._replace(error_sign=sign) for loop, sign in zip(self.loops, values.tolist(), strict=True)]
-        adjusted = Pid(self.spaces, loops, self.controller.parameters, signs_are_given=True)
-        adjusted.gain_settings = self.gain_settings
-        return adjusted
+        return self._like_this(loops=loops, signs_are_given=True)
 
     def has_positive_gains(self) -> bool:
         """Return whether its gains start at zero or above and may rise, so that `error_sign` holds the whole sign."""
@@ -245,26 +273,34 @@ class Pid(ControllerParameterisation):
 
     def answers_to(self, thetas: Array, observations: Array, changes: Array) -> Array:
         """Without its limits the law is linear, so its answer is a sum of three terms, each times its gain."""
-        terms = []
-        steps = len(changes)
-        for loop in self.loops:
-            errors = loop.error(changes.swapaxes(0, 1))
-            fading = (1 - loop.smoothing) ** np.arange(steps)
-            kernel = np.convolve(loop.smoothing * fading[fading > _NEGLIGIBLE_MEMORY], [1, -1]) / loop.dt
-            rates = np.column_stack([np.convolve(each, kernel)[:steps] for each in errors.T])
-            terms.append([errors, loop.dt * np.cumsum(errors, axis=0), rates])
-        return np.einsum("nlg,lgtc->ntlc", [self.gains_by_loop(theta) for theta in thetas], terms)
+        gains = [self.gains_by_loop(theta) for theta in thetas]
+        if not self._tunes_settings:
+            return np.einsum("nlg,lgtc->ntlc", gains, [_terms_of_answer(loop, changes) for loop in self.loops])
+        terms = [[_terms_of_answer(loop, changes) for loop in self.loops_at(theta)] for theta in thetas]
+        return np.einsum("nlg,nlgtc->ntlc", gains, terms)
+
+    def loops_at(self, theta: Array) -> list[Loop]:
+        """Return the loops, with any tuned settings as θ has them."""
+        return _with_settings(self.loops, self.parameters(theta)) if self._tunes_settings else self.loops
+
+    def _gains_and_loops(self, theta: Array) -> Iterator[tuple[tuple[float, float, float], Loop]]:
+        return zip(self.gains_by_loop(theta), self.loops_at(theta), strict=True)
+
+    def scaled(self, theta: Array, factor: float) -> Array:
+        """Return θ with each gain multiplied by a factor."""
+        values = self.parameters(theta)
+        return self.theta_of(values | {name: factor * np.array(values[name]) for name in FIRST_GAINS})
 
     def gains_by_loop(self, theta: Array) -> list[tuple[float, float, float]]:
         """Return kp, ki and kd of each loop."""
-        if len(theta) == len(FIRST_GAINS) * len(self.loops):  # none is fixed; a model asks this for every probe
+        if len(theta) == len(FIRST_GAINS) * len(self.loops) and not self._tunes_settings:  # quicker, for a model
             return list(zip(*theta.reshape(len(FIRST_GAINS), -1).tolist(), strict=True))
         values = self.parameters(theta)
         return list(zip(*(np.ravel(values[name]).astype(float).tolist() for name in FIRST_GAINS), strict=True))
 
     def player(self, theta: Array, normaliser: Normaliser | None) -> Law:
         """A loop whose reading is not finite holds its output, as it does in the exports."""
-        laws = [_holding(gains, loop) for gains, loop in zip(self.gains_by_loop(theta), self.loops, strict=True)]
+        laws = [_held(_skipping_bad_readings(*each), self.hold) for each in self._gains_and_loops(theta)]
         flat = Flat(self.spaces.observation)
 
         def act(observation: Any) -> Any:
@@ -280,7 +316,7 @@ class Pid(ControllerParameterisation):
         levels = Levels(self.spaces.action)
         if levels.is_integer or "parts" in self.spaces.observation or len(levels.shape) != 1:
             return super().lockstep_policy(thetas, normaliser, noise)
-        laws = [pid(*gains, loop) for gains, loop in zip(self.gains_by_loop(theta), self.loops, strict=True)]
+        laws = [_held(pid(*gains, loop), self.hold) for gains, loop in self._gains_and_loops(theta)]
         return _LockstepPid(laws, levels.low.tolist(), levels.high.tolist(), levels.dtype)
 
     def batched_policy(
@@ -288,28 +324,45 @@ class Pid(ControllerParameterisation):
     ) -> BatchedPolicy:
         distinct, rows = np.unique(thetas, axis=0, return_inverse=True)
         gains = np.array([self.gains_by_loop(theta) for theta in distinct])[rows]
-        by_loop = zip(gains.transpose(1, 2, 0).copy(), self.loops, strict=True)
-        laws = [pid(kp, ki, kd, loop, np.minimum, np.maximum) for (kp, ki, kd), loop in by_loop]
+        loops = self.loops
+        if self._tunes_settings:
+            each = [self.loops_at(theta) for theta in distinct]
+            tuned = {key: np.array([[getattr(loop, key) for loop in own] for own in each]) for key in TUNABLE_SETTINGS}
+            loops = [loop._replace(**{key: tuned[key][rows, at] for key in tuned}) for at, loop in enumerate(loops)]
+        by_loop = zip(gains.transpose(1, 2, 0).copy(), loops, strict=True)
+        laws = [_held(pid(kp, ki, kd, loop, np.minimum, np.maximum), self.hold) for (kp, ki, kd), loop in by_loop]
         return lambda observations, _: self.decoder.flat(np.array([law(observations.T) for law in laws]).T)
 
     def other_forms(self, theta: Array) -> dict[str, Any]:
         """Return the standard form that PLCs take, with the derivative's filter Tf. The times are in dt's units."""
+        loops = self.loops_at(theta)
         kp, ki, kd = np.array(self.gains_by_loop(theta)).T
         with np.errstate(divide="ignore", invalid="ignore"):
             standard = {"Kc": kp, "Ti": kp / ki, "Td": kd / kp}
-        standard["Tf"], standard["period"] = np.array([(loop.derivative_filter, loop.dt) for loop in self.loops]).T
+        standard["Tf"], standard["period"] = np.array([(loop.derivative_filter, loop.dt) for loop in loops]).T
         forms = {name: values if len(values) > 1 else float(values[0]) for name, values in standard.items()}
-        return forms | {"form": "; ".join(dict.fromkeys(map(_standard_form, self.loops)))}
+        return forms | {"form": "; ".join(dict.fromkeys(map(_standard_form, loops)))}
 
     def stored(self, candidate: Candidate) -> dict[str, Any]:
-        columns = dict(zip(Loop._fields, zip(*self.loops, strict=True), strict=True))
+        columns = dict(zip(Loop._fields, zip(*self.loops_at(candidate.theta), strict=True), strict=True))
         settings = {key: list(values) if len(values) > 1 else values[0] for key, values in columns.items()}
+        settings |= {"hold": self.hold} if self.hold > 1 else {}
         return {"parameters": self.parameters(candidate.theta), "settings": settings}
+
+
+def _terms_of_answer(loop: Loop, changes: Array) -> list[Array]:
+    """Return what kp, ki and kd multiply, for some changes of the observations at the loop's own samples."""
+    steps = len(changes)
+    errors = loop.error(changes.swapaxes(0, 1))
+    fading = (1 - loop.smoothing) ** np.arange(steps)
+    kernel = np.convolve(loop.smoothing * fading[fading > _NEGLIGIBLE_MEMORY], [1, -1]) / loop.dt
+    rates = np.column_stack([np.convolve(each, kernel)[:steps] for each in errors.T])
+    return [errors, loop.dt * np.cumsum(errors, axis=0), rates]
 
 
 def _standard_form(loop: Loop) -> str:
     """Return the law as a formula in the error e and the set point r."""
-    proportional = "e" if loop.set_point_weight == 1 else f"e − {1 - loop.set_point_weight:g}·r"
+    proportional = "e" if loop.set_point_weight == 1 else f"e − {1 - loop.set_point_weight:.5g}·r"
     differentiated = "e" if loop.derivative_on == "error" else "(e − r)"
     bias = f"{loop.bias:g} " if loop.bias else ""
     plus = "+ " if loop.bias else ""
@@ -321,53 +374,3 @@ def sign_adjustment(signs: Array) -> Adjustment:
     """Return the adjustment that gives the loops these signs."""
     shown = signs.astype(int).tolist() if len(signs) > 1 else int(signs[0])
     return Adjustment(signs, f"The plant is reverse-acting, so error_sign is {shown}." if (signs < 0).any() else "")
-
-
-def loops_for(spaces: Spaces, given: Mapping[str, Any], env: Any) -> list[Loop]:
-    """Set up the loops from the user's settings, each one value or one for each loop, and what `env` says of itself."""
-    low, high = Flat(spaces.action).limits()
-    names = Flat(spaces.observation).names("observation", getattr(env, "metadata", {}).get("observation_names", []))
-    if not len(low):
-        raise UsageError("pid needs an action with at least one entry.")
-    for key, value in given.items():
-        if key in SETTINGS and np.ndim(value) and len(value) != len(low):
-            raise UsageError(f"{key} has {len(value)} values, but there is one loop for each of {len(low)} actions.")
-    loops = []
-    for number in range(len(low)):
-        own = {key: value[number] if np.ndim(value) else value for key, value in given.items() if key in SETTINGS}
-        settings: dict[str, Any] = {"error_index": number, "error_sign": 1.0, "dt": 1.0}
-        for key, limit in (("output_low", low[number]), ("output_high", high[number])):
-            settings[key] = float(limit) if np.isfinite(limit) else None
-        for key, value in own.items():
-            if value is not None:
-                settings[key] = _index(key, value, names) if key in _INDICES else parsed(key, value, _NUMBERS[key])
-        settings.setdefault("derivative_filter", settings["dt"])
-        set_point = "set point" if len(low) == 1 else f"set point {number}"
-        loops.append(_checked(Loop(**settings), names, names.index(set_point) if set_point in names else None))
-    return loops
-
-
-def _index(key: str, value: Any, names: list[str]) -> int:
-    if not isinstance(value, str) or value.strip().isdigit():
-        return parsed(key, value, integer(0))
-    if value not in names:
-        raise unknown(f"entry of the observation, in {key}:", value, names)
-    return names.index(value)
-
-
-def _checked(loop: Loop, names: list[str], usual_set_point: int | None) -> Loop:
-    uses_set_point = loop.set_point_weight != 1 or loop.derivative_on != "error" or loop.measurement_index is not None
-    if uses_set_point and loop.set_point_index is None:
-        if usual_set_point is None:
-            raise UsageError(
-                "set_point_weight, derivative_on and measurement_index need the set point. Give set_point_index."
-            )
-        loop = loop._replace(set_point_index=usual_set_point)
-    for key in _INDICES:
-        if (index := getattr(loop, key)) is not None and index >= len(names):
-            raise UsageError(f"{key} is {index}, but an observation has only {len(names)} entries.")
-    if loop.limits[0] >= loop.limits[1]:
-        raise UsageError("output_low must be below output_high.")
-    if loop.integral_limits[0] >= loop.integral_limits[1]:
-        raise UsageError("integral_low must be below integral_high.")
-    return loop

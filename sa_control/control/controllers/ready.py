@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sa_control.control.controllers import pid
+from sa_control.control.controllers import pid, pid_settings
 from sa_control.core.common.arrays import Array, finite_array
 from sa_control.core.common.errors import UsageError, unknown
-from sa_control.core.common.fields import keywords, parsed, plain_key
+from sa_control.core.common.fields import count, keywords, parsed, plain_key
 from sa_control.core.common.values import from_plain
 from sa_control.core.policies.codec import limits
 from sa_control.core.policies.controllers.controller import Controller, ControllerParameterisation
@@ -73,7 +73,7 @@ class Constant(ControllerParameterisation):
 
 
 def _pid(spaces: Spaces, given: Mapping[str, Any], env: Any) -> Parameterisation:
-    loops = pid.loops_for(spaces, given, env)
+    loops = pid_settings.loops_for(spaces, given, env)
     shape = () if len(loops) == 1 else (len(loops),)
     gains = {}
     for name, first in pid.FIRST_GAINS.items():
@@ -84,6 +84,10 @@ def _pid(spaces: Spaces, given: Mapping[str, Any], env: Any) -> Parameterisation
         by_factors = (value > 0).all() and low.dtype.kind in "iuf" and (low >= 0).all() and "scale" not in arguments
         arguments = {"log": bool(by_factors), **arguments, "value": np.full(shape, value) if not value.ndim else value}
         gains[name] = _gain(name, arguments, {}, shape)
+    for name in pid.TUNABLE_SETTINGS:
+        if pid_settings.is_tuned(name, setting := given.get(name)):
+            arguments = setting.arguments() if isinstance(setting, Parameter) else _arguments(name, setting)
+            gains[name] = _gain(name, pid_settings.tuned_setting(name, arguments, loops), {}, shape)
     return pid.Pid(spaces, loops, gains, signs_are_given=given.get("error_sign") is not None)
 
 
@@ -110,10 +114,11 @@ class _Ready(NamedTuple):
     make: Callable[[Spaces, Mapping[str, Any], Any], Parameterisation]
     gains: tuple[str, ...]
     settings: tuple[str, ...] = ()
+    other_form: tuple[str, ...] = ()
 
 
 _READY = {
-    "pid": _Ready(_pid, tuple(pid.FIRST_GAINS), pid.SETTINGS),
+    "pid": _Ready(_pid, tuple(pid.FIRST_GAINS), pid_settings.SETTINGS, pid_settings.STANDARD_FORM),
     "state-feedback": _Ready(_state_feedback, ("K",)),
     "constant": _Ready(_constant, ("theta",)),
 }
@@ -136,12 +141,12 @@ def _gain(name: str, given: Any, usual: Mapping[str, Any], shape: tuple[int, ...
 
 
 def _spelt(name: str, given: Mapping[str, Any]) -> dict[str, Any]:
-    known = [*_READY[name].gains, *_READY[name].settings]
+    known = [*_READY[name].gains, *_READY[name].settings, *_READY[name].other_form]
     spelling = {key.lower(): key for key in known}
     spelt = {spelling.get(plain_key(key), key): value for key, value in given.items()}
     for key in spelt.keys() - set(known):
         raise unknown(f"setting of {name}", key, known)
-    return spelt
+    return pid_settings.in_parallel_form(spelt) if name == "pid" else spelt
 
 
 def _parameterisation(name: str, spaces: Spaces, given: Mapping[str, Any], env: Any) -> Parameterisation:
@@ -158,10 +163,24 @@ def gain_settings(name: str, policy_kwargs: Mapping[str, Any]) -> dict[str, dict
     """Return what `policy_kwargs` says of each gain besides its value, such as its bounds or that it is fixed."""
     found = {}
     for key, gain in _spelt(name, policy_kwargs).items():
-        if key in _READY[name].gains:
+        if key in _READY[name].gains or pid_settings.is_tuned(key, gain):
             arguments = gain.arguments() if isinstance(gain, Parameter) else _arguments(key, gain)
             found[key] = {each: np.asarray(value).tolist() for each, value in arguments.items() if each != "value"}
     return {key: arguments for key, arguments in found.items() if arguments}
+
+
+def has_given_gains(policy_kwargs: Mapping[str, Any]) -> bool:
+    """Return whether a PID's settings hold a value of kp."""
+    given = _spelt("pid", policy_kwargs).get("kp")
+    return "value" in given if isinstance(given, Mapping) else given is not None
+
+
+def as_they_run(policy_kwargs: Mapping[str, Any], of_job: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a PID's settings for an evaluation, in which a gain that is not given is 0, and no start to tune from."""
+    given = _spelt("pid", policy_kwargs)
+    if not given.keys() & pid.FIRST_GAINS.keys():
+        raise UsageError("policy_kwargs has no gains. Give those that run now: kp, ki and kd, or Kc, Ti and Td.")
+    return _spelt("pid", of_job) | dict.fromkeys(pid.FIRST_GAINS, 0.0) | given
 
 
 def _make(request: PolicyRequest) -> Parameterisation:
@@ -172,10 +191,13 @@ def _make(request: PolicyRequest) -> Parameterisation:
     if request.start is not None:  # its settings, values and bounds fill in what is not given
         start = request.start.parameterisation
         saved = start.stored(request.start.candidate)
-        given = (saved["settings"] or {}) | given
         for key, value in saved["parameters"].items():
-            if not isinstance(given.get(key), Parameter):
+            is_now_plain = key in pid.TUNABLE_SETTINGS and key in given and not pid_settings.is_tuned(key, given[key])
+            if not (isinstance(given.get(key), Parameter) or is_now_plain):
                 given[key] = {**start.gain_settings.get(key, {}), "value": value, **_arguments(key, given.get(key))}
+        for key, value in (saved["settings"] or {}).items():
+            if isinstance(given.setdefault(key, value), Mapping):
+                given[key] = {"value": value, **given[key]}
     parameterisation = _parameterisation(request.policy, request.spaces, given, request.env)
     parameterisation.gain_settings = gain_settings(request.policy, given)
     return parameterisation
@@ -186,15 +208,19 @@ def _load(
 ) -> tuple[Parameterisation, Candidate]:
     ready = _READY[name]
     values = _spelt(name, document["parameters"])
-    settings = _spelt(name, document["settings"] or {})
+    stored_settings = dict(document["settings"] or {})
+    hold = parsed("hold", stored_settings.pop("hold", 1), count)
+    settings = _spelt(name, stored_settings)
     for key in ready.settings:
         if key not in settings or (settings[key] is None and key in ("error_index", "error_sign", "dt")):
             raise KeyError(key)
-    if values.keys() != set(ready.gains):
+    if values.keys() - (set(pid.TUNABLE_SETTINGS) & set(ready.settings)) != set(ready.gains):
         raise UsageError(f"it holds the gains {', '.join(values)}, but {name} takes {', '.join(ready.gains)}.")
-    parameterisation = _parameterisation(
-        name, spaces, settings | {key: finite_array(key, values[key]) for key in ready.gains}, None
-    )
+    given: dict[str, Any] = {key: finite_array(key, value) for key, value in values.items()}
+    given |= {key: {"value": given[key]} for key in given.keys() - set(ready.gains)}
+    parameterisation = _parameterisation(name, spaces, settings | given, None)
+    if parameterisation.period:
+        parameterisation = parameterisation.stepped_every(parameterisation.period / hold) or parameterisation
     stored = parsed("gain_settings", from_plain(document.get("gain_settings", {})), keywords)
     parameterisation.gain_settings = gain_settings(name, stored)
     return parameterisation, Candidate(parameterisation.theta(np.zeros(parameterisation.size)), None)

@@ -14,6 +14,7 @@ from sa_control.control.margins.margins import FROM_THE_MODEL, Margins, rounded_
 from sa_control.control.margins.prediction import UNSTABLE_PEAK, PlantResponse, is_smooth, peaks_of
 from sa_control.control.margins.pulse_test import FEWEST_STEPS, NotKnown, PulseTest, TooSlow, pulse_obstacle
 from sa_control.control.margins.pulsing import action_names
+from sa_control.control.margins.survey import together
 from sa_control.core.common.arrays import Array, usual_sizes
 from sa_control.core.policies.parameterisation import Trace
 from sa_control.core.rollout.episodes import Pulse
@@ -49,18 +50,20 @@ class ModelMargins:
         """Return the models' answers to a pulse where θ has brought them, or nothing if they cannot tell Ms."""
         if self._modelling.form == "regression" or pulse_obstacle(self._task.parameterisation, self._task.horizon):
             return []
+        hold = self._task.parameterisation.hold
         return [
-            _plant_response(plant, start, self._operating_point(plant, start, theta))
+            _plant_response(plant, start, self._operating_point(plant, start, theta)[::hold], hold)
             for plant, start in zip(self._modelling.plants(), self._modelling.longest_recordings(), strict=True)
         ]
 
     def alternatives(self, responses: Sequence[PlantResponse]) -> list[Alternative]:
         """Return other models that the recordings allow, at the operating points of the best models' `responses`."""
         found = []
+        hold = self._task.parameterisation.hold
         for rank in range(_ALTERNATIVES):
             if plants := self._modelling.alternatives(rank):
                 each_variant = zip(plants, self._modelling.longest_recordings(), responses, strict=False)
-                own = [_plant_response(plant, start, best.baseline) for plant, start, best in each_variant]
+                own = [_plant_response(plant, start, best.baseline, hold) for plant, start, best in each_variant]
                 found.append(Alternative(plants, own))
         return found
 
@@ -101,33 +104,38 @@ class ModelMargins:
             self._task.goal.variants, self._modelling.plants(), self._modelling.longest_recordings(), strict=True
         )
         loops = {
-            (variant, name): self._loop_margins(plant, start, theta, action)
+            (variant, name): margins
             for variant, plant, start in each_variant
-            for action, name in enumerate(names)
+            for name, margins in zip(names, self._loop_margins(plant, start, theta), strict=True)
         }
         found = weakest(loops)
         return replace(found, note=FROM_THE_MODEL if found.stable else f"{found.note} {FROM_THE_MODEL}")
 
-    def _loop_margins(self, plant: Model, start: Recording, theta: Array, action: int) -> Margins:
+    def _loop_margins(self, plant: Model, start: Recording, theta: Array) -> list[Margins]:
         parameterisation = self._task.parameterisation
         description = self._task.description
+        count = start.actions.shape[1]
         for lengths in _LENGTHS_FOR_MARGINS:
             steps = len(start.actions) + min(_MOST_QUIET_STEPS, lengths * len(start.actions))
             play = partial(_trace, ModelRollout(plant.without_endings(), parameterisation, [start], steps), theta)
             try:
                 test = PulseTest(parameterisation, play(None), play, description.dt, description.metadata)
-                found = test.margins(action)
+                found = together(test, [test.measure(action) for action in range(count)])
             except TooSlow:
                 continue
             except NotKnown as error:
-                return Margins(note=str(error))
-            return replace(found, note=FROM_THE_MODEL) if found.stable else found  # in place of the operating point
-        return Margins(note="the response to a pulse dies away too slowly, so the loop may be barely stable.")
+                return [Margins(note=str(error))] * count
+            # In place of the operating point
+            return [replace(each, note=FROM_THE_MODEL) if each.stable else each for each in found]
+        return [Margins(note="the response to a pulse dies away too slowly, so the loop may be barely stable.")] * count
 
 
-def _plant_response(plant: Model, start: Recording, baseline: Array) -> PlantResponse:
-    """Return a model's answer to a pulse, at an operating point."""
-    response = np.nan_to_num(plant.pulse_response(len(baseline) - len(start.actions)))
+def _plant_response(plant: Model, start: Recording, baseline: Array, hold: int) -> PlantResponse:
+    """Return a model's answer to a pulse that is held for so many steps, at the controller's samples in `baseline`."""
+    steps = len(baseline) * hold - len(start.actions)
+    response = np.nan_to_num(plant.pulse_response(steps))
+    if hold > 1:
+        response = np.diff(np.cumsum(response, axis=0)[::hold], axis=0, prepend=0.0)
     response = response[: max(FEWEST_STEPS, usable_steps(response))]
     return PlantResponse.in_open_loop(response, baseline, _PULSE * usual_sizes(start.actions))
 
@@ -140,7 +148,7 @@ def _with_doubt(margins: Margins, other_peaks: list[float]) -> Margins:
         return Margins(note=f"Some of the models that fit the episodes are unstable with these gains. {margins.note}")
     peaks = [*other_peaks, margins.max_sensitivity]
     doubt = f"Models that fit as well give an Ms of {min(peaks):.2f} to {rounded_up(max(peaks))}."
-    return replace(margins, note=f"{margins.note} {doubt}")
+    return replace(margins, note=f"{margins.note} {doubt}", max_sensitivity_range=(min(peaks), max(peaks)))
 
 
 def _trace(rollout: ModelRollout, theta: Array, pulse: Pulse | None) -> Trace:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -13,7 +14,7 @@ import numpy as np
 from sa_control.control.margins.margins import Margins, rounded_up, warnings_about
 from sa_control.control.margins.model_margins import ModelMargins
 from sa_control.control.margins.prediction import PlantResponse, peaks_of
-from sa_control.control.margins.pulse_test import NotKnown, pulse_obstacle
+from sa_control.control.margins.pulse_test import NotKnown, PulseTest, are_alike, pulse_obstacle
 from sa_control.control.margins.pulsing import Pulser
 from sa_control.core.common.arrays import Array
 from sa_control.core.common.fields import label
@@ -40,6 +41,7 @@ class PeakLimitState(State):
     """The plant's response in each variant, where it is known."""
 
     responses: dict[int, PlantResponse] = field(default_factory=dict)
+    elsewhere: dict[int, list[PlantResponse]] = field(default_factory=dict)  # at the levels where it is another
     next_update: int = 0  # before which it is measured again
 
 
@@ -71,14 +73,14 @@ class PeakLimit(Constraint):
         """Return the Ms that the search must reckon with. Until the plant is known, nothing breaks the limit."""
         if variant not in self.state.responses:
             return 1.0
-        peaks = peaks_of(self._runner.parameterisation, theta[None], [self.state.responses[variant]])
-        return INSIDE_FACTOR * float(peaks[0, 0])
+        responses = [self.state.responses[variant], *self.state.elsewhere.get(variant, [])]
+        return INSIDE_FACTOR * float(peaks_of(self._runner.parameterisation, theta[None], responses).max())
 
     def is_known(self) -> bool:
         return len(self.state.responses) == len(self._description.variant_names)
 
     def next_episodes(self, updates: int) -> int:
-        """One episode in each variant, and one more with a pulse on each action."""
+        """One episode in each variant, and one more with a pulse on each action. Further levels take what is left."""
         if updates < self.state.next_update:
             return 0
         return (1 + Flat(self._description.spaces.action).size) * len(self._description.variant_names)
@@ -87,9 +89,14 @@ class PeakLimit(Constraint):
         """Pulse the policy's loops. A variant in which that tells nothing keeps its earlier response."""
         pulser = Pulser(budget, self._description)
         responses = {}
+        tests = {}
         for variant, (baseline,) in enumerate(budget.episodes_of(_OCCASION, policy, [self._seed], trace=True)):
             with contextlib.suppress(NotKnown):
-                responses[variant] = pulser.test(policy, self._seed, variant, baseline).plant_response()
+                test = pulser.test(policy, self._seed, variant, baseline)
+                responses[variant] = test.plant_response()
+                tests[variant] = test
+        elsewhere = {variant: _at_other_levels(test, responses[variant], budget) for variant, test in tests.items()}
+        self.state.elsewhere = self.state.elsewhere | {variant: own for variant, own in elsewhere.items() if own}
         self.take(responses, updates)
 
     def take(self, responses: dict[int, PlantResponse], updates: int) -> None:
@@ -100,7 +107,7 @@ class PeakLimit(Constraint):
     def predictor(self, modelling: Modelling, theta: Array) -> Predictor:
         """The models' responses also serve for the real episodes from now on, but put off no measurement."""
         self.state.responses = self.state.responses | dict(enumerate(ModelMargins(modelling).responses(theta)))
-        responses = list(self.state.responses.values())
+        responses = [*self.state.responses.values(), *itertools.chain(*self.state.elsewhere.values())]
         return lambda thetas: self.excess(peaks_of(self._runner.parameterisation, thetas, responses))
 
     def excess(self, peaks: Array) -> Array:
@@ -146,3 +153,24 @@ class PeakLimit(Constraint):
 
     def for_report(self) -> dict[str, Any]:
         return {"max_sensitivity": self.limit}
+
+
+def _at_other_levels(test: PulseTest, usual: PlantResponse, budget: Budget) -> list[PlantResponse]:
+    """Return the plant's response at each level where it differs from the usual one, as far as the budget goes."""
+    actions = len(usual.sizes)
+
+    def has_room() -> bool:
+        left = budget.left()
+        return actions <= left.episodes and actions * budget.horizon <= left.steps
+
+    levels = test.other_levels()
+    if not (levels and has_room()):
+        return []
+    if all(test.repeats_at(levels, action, usual.actions[:, :, action]) for action in range(actions)):
+        return []
+    found = []
+    for level in levels:
+        with contextlib.suppress(NotKnown):
+            if has_room() and (other := test.at(level)):
+                found.append(other.plant_response())
+    return [each for each in found if not are_alike(each.actions, usual.actions)]

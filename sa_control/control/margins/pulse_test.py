@@ -6,27 +6,34 @@ response of the sensitivity S at the plant's input.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+import copy
+import itertools
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from sa_control.control.margins.decay import diverges, growing_entry, has_died_away
+from sa_control.control.margins.levels import Level, levels_of
 from sa_control.control.margins.margins import Margins, margins_of, peak
 from sa_control.control.margins.prediction import PlantResponse
-from sa_control.core.common.arrays import Array, usual_sizes
+from sa_control.core.common.arrays import Array, Mask, usual_sizes
 from sa_control.core.policies.flat import Flat
 from sa_control.core.policies.parameterisation import Parameterisation, Trace
 from sa_control.core.rollout.episodes import Pulse
 
-MOST_PULSES = 3  # for each loop: one, another of the opposite sign, and an earlier one if the first has not died away
+MOST_PULSES = (
+    3  # for each loop and level: one, another of the opposite sign, and an earlier one if the first has not died away
+)
 FEWEST_STEPS = 12  # of a response, for its quarters to be compared
 _PULSE_SIZE = 0.01  # of the mean action; small, so that a curved plant answers as at its operating point
 _PULSE_SIZE_IN_FLOAT32 = 0.1  # larger, so that rounding and a solver's errors do not drown it
 _CLEARANCE = 2.0  # pulse sizes, that an action must keep from its limits so that neither pulse is clipped
 _EARLIEST_PULSE = 2  # step; those before it show that the seed repeats
 _OPPOSITE_PULSES_TOLERANCE = 0.03  # of Ms; responses that differ by more are no linear loop's
+_SAME_RESPONSE = 0.003  # of Ms, by which those at two levels may differ and count as one
+_SAME_TAIL = 0.05  # of Ms, by which their ends may differ, for the longer one to complete the other
 _MOST_NAMED_ENTRIES = 4  # of the operating point, so that its note stays one line
 UNREPEATED = "a seed does not repeat an episode, so a pulse's effect cannot be told from the noise."
 
@@ -50,19 +57,28 @@ class _PulseEffect(NamedTuple):
     observations: Array
 
 
+class Measured(NamedTuple):
+    """One loop's margins at one level, with the response that they come from if it is stable."""
+
+    margins: Margins
+    effect: _PulseEffect | None = None  # the mean of both pulses'
+    first: _PulseEffect | None = None  # of the positive pulse
+    holds_everywhere: bool = False  # it is known to be the same at the other levels
+
+
 def pulse_obstacle(parameterisation: Parameterisation, horizon: int) -> str | None:
     """Return why no pulse test can be made, as far as can be told without playing."""
     if any(np.dtype(leaf.space["dtype"]).kind != "f" for leaf in Flat(parameterisation.spaces.action).leaves):
         return "the actions are whole numbers or choices, and such a law has no margins."
-    return (
-        f"an episode of fewer than {FEWEST_STEPS + _EARLIEST_PULSE} steps is too short."
-        if horizon < FEWEST_STEPS + _EARLIEST_PULSE
-        else None
-    )
+    fewest = (FEWEST_STEPS + _EARLIEST_PULSE) * parameterisation.hold
+    return f"an episode of fewer than {fewest} steps is too short." if horizon < fewest else None
 
 
 class PulseTest:
-    """Pulses one policy's episode, the `baseline`. `play` gives that episode again with a pulse."""
+    """Pulses one policy's episode, the `baseline`. `play` gives that episode again with a pulse.
+
+    A step here is one of the controller's own samples, which may be several of the environment's.
+    """
 
     def __init__(
         self,
@@ -72,9 +88,10 @@ class PulseTest:
         dt: float | None,
         metadata: Mapping[str, Any],
     ) -> None:
-        self._baseline = baseline
-        self._play = play
-        self._dt = dt
+        hold = parameterisation.hold
+        self.baseline = baseline = _at_samples(baseline, hold)
+        self._play = lambda pulse: _at_samples(play(_held(pulse, hold)), hold)
+        self._dt = dt and dt * hold
         seen, done = map(Flat, parameterisation.spaces)
         self._seen_names = seen.names("observation", metadata.get("observation_names", []))
         self._action_names = done.names("action", metadata.get("action_names", []))
@@ -85,17 +102,43 @@ class PulseTest:
             (_PULSE_SIZE_IN_FLOAT32 if is_rounded else _PULSE_SIZE) * usual, _PULSE_SIZE * (high - low)
         )
         clearance = _CLEARANCE * self._sizes
-        first, self._end = _longest_free_stretch(self._baseline, low + clearance, high - clearance)
+        self._is_limited = _is_limited(baseline, low + clearance, high - clearance)
+        first, self._end = max(_free_stretches(self._is_limited), key=lambda each: each[1] - each[0])
         self._earliest = max(first, _EARLIEST_PULSE)
-        self._is_hemmed_in = self._end - first < len(self._baseline.actions)
         if self._end - self._earliest < FEWEST_STEPS:
             raise NotKnown(
                 "the actuator is saturated, or the law is on-off, for most of the episode, which hides a pulse."
-                if self._is_hemmed_in
+                if self._is_limited.any()
                 else "the episode ends too early."
             )
         # By then the loop is near its operating point, and most of the time is still left.
         self._usual = max(self._earliest, min(first + (self._end - first) // 4, self._end - FEWEST_STEPS))
+
+    def other_levels(self) -> list[Level]:
+        """Return the episode's levels, but for the one that this test pulses."""
+        levels = levels_of(self.baseline, FEWEST_STEPS)
+        return [each for each in levels if not each.first <= self._usual < (each.first + 3 * each.end) // 4]
+
+    def at(self, level: Level) -> PulseTest | None:
+        """Return the test of another level, or None if the loop is open there, with an actuator at its limit."""
+        stretches = [
+            each for each in _free_stretches(self._is_limited) if each[0] < level.end and each[1] > level.first
+        ]
+        for first, end in stretches:
+            usual = max(first, level.first, _EARLIEST_PULSE)
+            if min(end, level.end) - usual >= max(FEWEST_STEPS, (level.end - level.first) // 2):
+                other = copy.copy(self)
+                other._usual = usual + level.is_at_rest * (min(end, level.end) - usual - FEWEST_STEPS) // 4
+                other._end = end
+                other._earliest = max(first, _EARLIEST_PULSE, (2 * level.since + level.first) // 3)
+                return other
+        if len(stretches) > 2 and not level.is_at_rest:
+            raise NotKnown(f"from {self.when(level.first)} on, the actuator keeps swinging into its limit.")
+        return None
+
+    def when(self, step: int) -> str:
+        """Return a step as the user counts time."""
+        return f"time {step * self._dt:.4g}" if self._dt else f"step {step}"
 
     def plant_response(self) -> PlantResponse:
         """Pulse each action once, and return what the plant did."""
@@ -106,38 +149,69 @@ class PulseTest:
         actions, observations = (
             np.stack([each[:steps] for each in own], axis=2) for own in zip(*differences, strict=True)
         )
-        return PlantResponse(actions, observations, self._baseline.observations[: self._usual + steps], self._sizes)
+        return PlantResponse(actions, observations, self.baseline.observations[: self._usual + steps], self._sizes)
 
-    def margins(self, action: int) -> Margins:
-        """Return the margins of one action's loop, with the other loops closed."""
+    def repeats_at(self, levels: Sequence[Level], action: int, response: Array) -> bool:
+        """Return whether one episode, with opposite pulses here and at these levels, gives only copies of `response`.
+
+        A linear plant's does, and then needs no test at each level.
+        """
+        try:
+            others = [other for level in levels if (other := self.at(level))]
+            if any(other._end != self._end for other in others):  # the actuator saturates between them
+                return False
+            first, *again = sorted({each._usual for each in (self, *others)})
+            found = self._pulsed(Pulse(first, action, -float(self._sizes[action]), again=tuple(again))).actions
+        except NotKnown:
+            return False
+        for step in (first, *again):
+            copied = found[step - first :][: len(response)]
+            copied -= response[: len(copied)]
+        return peak(found) <= _SAME_RESPONSE * peak(response)
+
+    def measure(self, action: int, levels: Sequence[Level] = (), elsewhere: Measured | None = None) -> Measured:
+        """Measure one action's loop, with the other loops closed.
+
+        The result may show that it holds at the other `levels` too. `elsewhere` is what another level has given, which
+        is returned if nothing here differs from it.
+        """
         pulse = Pulse(self._usual, action, float(self._sizes[action]))
+        known = elsewhere.first.actions if elsewhere and elsewhere.first else None
+        if elsewhere and known is not None and not _has_mostly_answered(known[:, action], self._end - self._usual):
+            return elsewhere  # the loop cannot have come to this level in so short a time
         first = self._pulsed(pulse)
+        if elsewhere and known is not None and are_alike(first.actions, known):
+            return elsewhere
         if unstable := self._instability(first, action):
-            return unstable
-        if not has_died_away(first.actions[:, action]) and self._earliest < self._usual:
+            return Measured(unstable)
+        if not has_died_away(_completed(first.actions, known)[:, action]) and self._earliest < self._usual:
             pulse = pulse._replace(step=self._earliest)
             first = self._pulsed(pulse)
             if unstable := self._instability(first, action):
-                return unstable
-        opposite = self._pulsed(pulse._replace(size=-pulse.size))
+                return Measured(unstable)
+        may_be_linear = bool(levels) and pulse.step == self._usual and has_died_away(first.actions[:, action])
+        is_linear = may_be_linear and self.repeats_at(levels, action, first.actions)
+        opposite = first if is_linear else self._pulsed(pulse._replace(size=-pulse.size))
         steps = min(len(first.actions), len(opposite.actions))
-        one, other = first.actions[:steps, action], opposite.actions[:steps, action]
-        response = (one + other) / 2
-        error = (one - other) / 2
-        if peak(error) > _OPPOSITE_PULSES_TOLERANCE * peak(response):
+        actions, observations = ((one[:steps] + other[:steps]) / 2 for one, other in zip(first, opposite, strict=True))
+        error = (first.actions[:steps, action] - opposite.actions[:steps, action]) / 2
+        if peak(error) > _OPPOSITE_PULSES_TOLERANCE * peak(actions[:, action]):
             raise NotKnown(
                 "opposite pulses disagree, so the law or the plant is not smooth, or its noise does not repeat."
             )
-        if not has_died_away(response, error):
-            until = "the actuator saturates" if self._end < len(self._baseline.actions) else "the episode ends"
-            raise TooSlow(
-                f"the response to a pulse has not died away when {until}, so the loop may be barely stable or "
-                "unstable. A longer episode would tell."
-            )
-        found = margins_of(response, self._dt or 1.0, self._operating_point(pulse))
+        if not has_died_away(actions[:, action], error):
+            actions = _completed(actions, known)
+            if len(actions) == steps or not has_died_away(actions[:, action]):
+                until = "the actuator saturates" if self._end < len(self.baseline.actions) else "the episode ends"
+                raise TooSlow(
+                    f"the response to a pulse has not died away when {until}, so the loop may be barely stable or "
+                    "unstable. A longer episode would tell."
+                )
+        found = margins_of(actions[:, action], self._dt or 1.0, self._operating_point(pulse))
         if growing := growing_entry(first.observations):
-            return replace(found, stable=None, note=f"{self._seen_names[growing[0]]} keeps growing after a pulse.")
-        return found
+            note = f"{self._seen_names[growing[0]]} keeps growing after a pulse."
+            return Measured(replace(found, stable=None, note=note))
+        return Measured(found, _PulseEffect(actions, observations), first, is_linear)
 
     def _instability(self, difference: _PulseEffect, action: int) -> Margins | None:
         """Return the verdict on a loop that is unstable. Raise NotKnown for one that has not answered at all."""
@@ -151,7 +225,7 @@ class PulseTest:
         return None
 
     def _pulsed(self, pulse: Pulse) -> _PulseEffect:
-        baseline = self._baseline
+        baseline = self.baseline
         pulsed = self._play(pulse)
         if not np.array_equal(pulsed.observations[: pulse.step + 1], baseline.observations[: pulse.step + 1]):
             raise NotKnown(UNREPEATED)
@@ -169,15 +243,44 @@ class PulseTest:
         return _PulseEffect(actions / size, observations / size)
 
     def _operating_point(self, pulse: Pulse) -> str:
-        values = {self._action_names[pulse.action]: self._baseline.actions[pulse.step, pulse.action]}
-        values |= zip(self._seen_names[:_MOST_NAMED_ENTRIES], self._baseline.observations[pulse.step], strict=False)
-        when = f"time {pulse.step * self._dt:.4g}" if self._dt else f"step {pulse.step}"
+        values = {self._action_names[pulse.action]: self.baseline.actions[pulse.step, pulse.action]}
+        values |= zip(self._seen_names[:_MOST_NAMED_ENTRIES], self.baseline.observations[pulse.step], strict=False)
         point = ", ".join(f"{name} = {value:.3g}" for name, value in values.items())
-        return f"measured at {when}, where {point}. A nonlinear plant has other margins at other operating points."
+        return f"measured at {self.when(pulse.step)}, where {point}."
 
 
-def _longest_free_stretch(trace: Trace, low: Array, high: Array) -> tuple[int, int]:
-    """Return the first step and the end of the longest stretch in which no action is at a limit."""
+def are_alike(one: Array, other: Array) -> bool:
+    """Return whether two responses of the actions are the same, for as long as both last."""
+    steps = min(len(one), len(other))
+    return peak(one[:steps] - other[:steps]) <= _SAME_RESPONSE * peak(other)
+
+
+def _has_mostly_answered(response: Array, steps: int) -> bool:
+    answer = np.abs(response[1:])
+    return bool(answer[:steps].sum() > answer.sum() / 2)
+
+
+def _completed(response: Array, longer: Array | None) -> Array:
+    """Return a response that the episode has cut short with the tail of a longer one, if they have come together."""
+    if longer is None or len(longer) <= len(response):
+        return response
+    last_quarter = slice(3 * len(response) // 4, len(response))
+    if peak(response[last_quarter] - longer[last_quarter]) > _SAME_TAIL * peak(response):
+        return response
+    return np.concatenate([response, longer[len(response) :]])
+
+
+def _held(pulse: Pulse, hold: int) -> Pulse:
+    return pulse._replace(step=pulse.step * hold, length=hold, again=tuple(step * hold for step in pulse.again))
+
+
+def _at_samples(trace: Trace, hold: int) -> Trace:
+    steps = len(trace.actions) // hold * hold
+    return Trace(trace.observations[: steps + 1 : hold], trace.actions[:steps:hold])
+
+
+def _is_limited(trace: Trace, low: Array, high: Array) -> Mask:
+    """Return the steps at which an action is at a limit."""
     actions = trace.actions
     observations = trace.observations[:-1]
     is_limited = np.asarray(((actions < low) | (actions > high)).any(axis=1))
@@ -188,6 +291,10 @@ def _longest_free_stretch(trace: Trace, low: Array, high: Array) -> tuple[int, i
     ).all(axis=1)
     stays = is_extreme[1:] & (actions[1:] == actions[:-1]) & (np.ptp(actions, axis=0) > 0)
     is_limited[1:] |= stays.any(axis=1) & moves
-    edges = np.flatnonzero([True, *is_limited, True]) - 1
-    longest = int(np.diff(edges).argmax())
-    return int(edges[longest]) + 1, int(edges[longest + 1])
+    return is_limited
+
+
+def _free_stretches(is_limited: Mask) -> list[tuple[int, int]]:
+    """Return the first step and the end of each stretch in which no action is at a limit, or one that is empty."""
+    edges = (np.flatnonzero([True, *is_limited, True]) - 1).tolist()
+    return [(before + 1, end) for before, end in itertools.pairwise(edges) if end > before + 1] or [(0, 0)]

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 from sa_control.control.margins.margins import Margins, weakest
 from sa_control.control.margins.pulse_test import Diverged, NotKnown, PulseTest, pulse_obstacle
+from sa_control.control.margins.survey import survey, unmeasured
 from sa_control.core.policies.flat import Flat
 from sa_control.core.policies.parameterisation import Candidate, Parameterisation, Trace
 from sa_control.core.rollout.episodes import Episode, Pulse
@@ -49,14 +50,15 @@ class Pulser:
         if reason := pulse_obstacle(self._runner.parameterisation, self._budget.horizon):
             return not_known(reason)
         names = action_names(self._runner.parameterisation, self._description)
-        loops = {}
+        loops: dict[tuple[str, str], Margins] = {}
         for variant, baseline in enumerate(baselines):
-            for action, name in enumerate(names):
-                try:
-                    found = self.test(policy, seed, variant, baseline).margins(action)
-                except NotKnown as error:
-                    found = Margins(stable=False if isinstance(error, Diverged) else None, note=str(error))
-                loops[self._budget.goal.variants[variant], name] = found
+            try:
+                found = survey(self.test(policy, seed, variant, baseline))
+            except NotKnown as error:
+                found = [unmeasured(error)] * len(names)
+            loops |= {
+                (self._budget.goal.variants[variant], name): each for name, each in zip(names, found, strict=True)
+            }
         return weakest(loops) if loops else not_known("there is no action.")
 
 

@@ -99,7 +99,9 @@ class Planner:
             return self._unpredicted(self.x)
         if state.best is None and isinstance(parameterisation, Pid) and unsafe <= _MOST_RETREATS:
             # An episode that was cut short is too little to go by, but a PID's gains can all be turned down.
-            lowered = parameterisation.coordinates(_RETREAT_FACTOR**unsafe * parameterisation.theta(self.x))
+            lowered = parameterisation.coordinates(
+                parameterisation.scaled(parameterisation.theta(self.x), _RETREAT_FACTOR**unsafe)
+            )
             if (x := np.clip(lowered, *parameterisation.bounds())).any():
                 return self._unpredicted(x)
         is_blind = state.best is None and any(each.ended == TRIPPED for each in state.trials)  # to the trip's cause

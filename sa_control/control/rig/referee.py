@@ -9,7 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from sa_control.control.margins.inspection import with_margins
+from sa_control.control.controllers.pid import Pid
+from sa_control.control.controllers.responses import Response, responses_of
+from sa_control.control.margins.inspection import before, with_margins
 from sa_control.control.margins.margins import Margins
 from sa_control.control.margins.model_margins import ModelMargins
 from sa_control.control.margins.peak_limit import PeakLimit
@@ -95,10 +97,13 @@ class RigReferee(Referee):
         best = self._played(self._planner.x, (COMPLETED, INTERLOCK, TRIPPED))
         start = self._played(np.zeros(self._task.parameterisation.size))
         seeds = {trial.seed for trials in best.by_variant for trial in trials} if best else set()
-        margins = self._margins()
+        margins = self._margins(self.best().theta)
         predicted = self._planner.predicted_return() if self._modelling.has_models else math.nan
         fields: dict[str, Any] = {"margins": margins, "score_episodes": 0, "score_steps": 0, "closing_episodes": 0}
         fields["rig"] = RigSummary([self._row(each) for each in log.trials], len(seeds), predicted)
+        fields["responses"] = self._responses(best)
+        if start and self._modelling.has_models and isinstance(self._task.parameterisation, Pid):
+            fields |= before(self._task, self._margins(self._task.start().theta), self._responses(start))
         if log.best is None:  # an episode that was ended early has no return
             fields["mean_return"] = math.nan
             fields["specs_met"] = False if self._goal.specs and log.trials else None
@@ -132,16 +137,21 @@ class RigReferee(Referee):
         best = None if self._log.best is None else self._played(self._log.best)
         if best is None or self._goal.compare_with_target(best.scores(self._goal), target).gain < 0:
             return False
-        score = self._verified(best, self._margins())
+        score = self._verified(best, self._margins(self.best().theta))
         assert score.verified is not None
         return not score.is_unfit and self._goal.specs_met(score.verified) is not False
 
     def _played(self, x: Array, endings: Sequence[str] = (COMPLETED,)) -> Played | None:
         return played(self._log.trials, x, len(self._goal.variants), endings)
 
-    def _margins(self) -> Margins:
-        """Return those of the best gains, in the model."""
-        theta = self.best().theta
+    def _responses(self, gains: Played | None) -> list[Response]:
+        if gains is None:
+            return []
+        candidate, _, episodes, *_ = self._measured(gains)
+        return responses_of(self._task.parameterisation, candidate.theta, episodes, self._task.description)
+
+    def _margins(self, theta: Array) -> Margins:
+        """Return those of gains that have been played, in the model."""
         obstacle = self._modelling.has_models and pulse_obstacle(self._task.parameterisation, self._task.horizon)
         reason = obstacle or "on a rig they come from a model, and no episode has given one."
         return self._in_models.margins(theta, played=theta) or not_known(reason)

@@ -6,7 +6,9 @@ import contextlib
 import json
 import math
 import os
-from collections.abc import Iterator, Mapping
+import sys
+import time
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +18,7 @@ from sa_control.core.common.limits import MAX_FILE_BYTES, MAX_NESTING
 
 PathLike = str | os.PathLike[str]
 NOT_UNICODE = "not UTF-8 or UTF-16 text. Save it as UTF-8."
+_PAUSES = 0.01, 0.03, 0.1, 0.3, 0.6, 1.0  # seconds; a longer lock is a person's, who must be told
 # How such files begin
 _ZIP = b"PK\x03\x04"
 _PICKLE = b"\x80"
@@ -50,12 +53,24 @@ def writing(path: PathLike) -> Iterator[None]:
         ) from error
 
 
+def when_free(action: Callable[..., Any], *arguments: Any, **keywords: Any) -> Any:
+    """Act on a file. Windows refuses that while another program, such as a virus scanner, has it open for a moment."""
+    for pause in _PAUSES:
+        try:
+            return action(*arguments, **keywords)
+        except PermissionError as error:
+            if not (sys.platform == "win32" or hasattr(error, "winerror")):
+                raise
+        time.sleep(pause)
+    return action(*arguments, **keywords)
+
+
 def read_text(path: PathLike, limit: int = MAX_FILE_BYTES, strict: bool = True) -> str:
     """Read UTF-8, -16 or -32, with or without a byte-order mark, and with any line ending.
 
     Unless `strict`, a byte that is not UTF-8 comes back as a lone surrogate, for the caller to judge.
     """
-    with open(path, "rb") as file:
+    with when_free(open, path, "rb") as file:
         size = os.fstat(file.fileno()).st_size
         data = b"" if size > limit else file.read(size or limit + 1)  # a pipe has no size
     if max(size, len(data)) > limit:
@@ -151,7 +166,7 @@ def write_atomically(path: PathLike, content: str | bytes) -> None:
                 file.write(content.encode() if isinstance(content, str) else content)
                 file.flush()
                 os.fsync(file.fileno())
-            os.replace(draft, target)
+            when_free(os.replace, draft, target)
         finally:
             with contextlib.suppress(OSError):
                 draft.unlink()

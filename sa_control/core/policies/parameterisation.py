@@ -113,6 +113,7 @@ class Parameterisation:
     has_memory = False  # of a network: its actions depend on earlier observations too
     gain_settings: Mapping[str, Any] = {}  # of a ready controller: bounds and the like, which `init` hands on
     period: float | None = None  # the `dt` that it assumes
+    hold = 1  # steps of the environment in that period, for which each action is held
     has_margins = False  # it is a feedback law with gains, whose loops can be pulsed
     most_trials = 0  # episodes that `fit_to_plant` may play
     acts_theta = False  # the action is θ itself, as on a test function
@@ -151,6 +152,10 @@ class Parameterisation:
         `play(parameterisation, explore)` gives that episode again under another one, or None if it fails.
         """
         return None
+
+    def stepped_every(self, dt: float) -> Parameterisation | None:
+        """Return it for an environment with steps of `dt`, or None if its `period` is no whole number of those."""
+        return self
 
     def adjusted(self, values: Array) -> Parameterisation:
         """Return a copy with an `Adjustment`'s values."""

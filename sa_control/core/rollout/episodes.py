@@ -26,15 +26,21 @@ _OUR_CODE = (OUR_FOLDER, threading.__file__)
 
 
 class Pulse(NamedTuple):
-    """An amount that is added to one entry of the flat action, at one step."""
+    """An amount that is added to one entry of the flat action, for `length` steps from `step` on."""
 
     step: int
     action: int
     size: float
+    length: int = 1
+    again: tuple[int, ...] = ()  # later steps at which it begins once more
+
+    def is_on(self, step: int) -> bool:
+        """Return whether it acts at a step."""
+        return any(first <= step < first + self.length for first in (self.step, *self.again))
 
     def added_to(self, actions: Array, step: int) -> Array:
         """Return a flat action, or rows of them, as they are applied at a step."""
-        return actions + self.size * (np.arange(actions.shape[-1]) == self.action) if step == self.step else actions
+        return actions + self.size * (np.arange(actions.shape[-1]) == self.action) if self.is_on(step) else actions
 
 
 @dataclass(frozen=True)

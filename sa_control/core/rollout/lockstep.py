@@ -199,8 +199,8 @@ def _step_until_done(
         actions = policy.act(masks)
         rewards = [0.0] * len(copies)
         has_ended = False
-        if pulse is not None and pulse.step == len(recorder.rewards):
-            actions = [done_flat.unpack(pulse.added_to(done_flat.pack(each), pulse.step)) for each in actions]
+        if pulse is not None and pulse.is_on(step := len(recorder.rewards)):
+            actions = [done_flat.unpack(pulse.added_to(done_flat.pack(each), step)) for each in actions]
         recorder.rewards.append(rewards)  # a step that raises is still a step
         if traces:
             recorder.actions.append({row: done_flat.pack(actions[row]) for row in running})

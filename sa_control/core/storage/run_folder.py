@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 from sa_control.core.common.arrays import Array
 from sa_control.core.common.errors import UsageError
-from sa_control.core.common.files import PathLike, reading, write_atomically, writing
+from sa_control.core.common.files import PathLike, reading, when_free, write_atomically, writing
 from sa_control.core.common.own_files import content_of, keep_copy
 from sa_control.core.common.state import stored_as
 from sa_control.core.storage import layout
@@ -137,7 +137,7 @@ class RunFolder:
                 furnish(draft)
                 write_record(draft / CHECKPOINT, "checkpoint", checkpoint)
                 try:
-                    draft.rename(self._home)
+                    when_free(draft.rename, self._home)
                 except OSError:
                     self.check_unused()  # another process was quicker
                     raise
@@ -174,7 +174,7 @@ class RunFolder:
         """Append the new rows, and then replace the checkpoint that counts them."""
         fresh = history.stored_rows(self._rows).tobytes()
         with self._lock.rewriting():
-            with writing(self / ROWS), open(self / ROWS, "ab") as file:
+            with writing(self / ROWS), when_free(open, self / ROWS, "ab") as file:
                 file.truncate(self._bytes)  # rows from after the last checkpoint
                 file.write(fresh)
                 file.flush()

@@ -34,6 +34,10 @@ class Inspection(Part):
         """Return the score with its findings added."""
         raise NotImplementedError
 
+    def of_start(self, start: FinalScore) -> dict[str, Any]:
+        """Return what it finds of the policy that the run began with, to set beside the result."""
+        return {}
+
     def most_episodes(self) -> int:
         """Return the most episodes that one policy takes."""
         raise NotImplementedError

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import math
+import os
 import time
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
@@ -13,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from sa_control.core.common.errors import UsageError
-from sa_control.core.common.files import read_document, reading, write_atomically, write_document, writing
+from sa_control.core.common.files import read_document, reading, when_free, write_atomically, write_document, writing
 from sa_control.core.common.imports import import_extra
 from sa_control.core.common.own_files import content_of, keep_copy, write_sealed
 from sa_control.core.policies.policy import Policy, parts_of
@@ -57,7 +58,7 @@ class RunWriter:
         self.folder.save(checkpoint, self._history)
         if result.exists():
             with writing(result):
-                result.replace(self.folder / layout.EARLIER_RESULT)
+                when_free(os.replace, result, self.folder / layout.EARLIER_RESULT)
         if policy is not None:
             self.save_policy(policy)
         if self._settings.tensorboard:
@@ -88,7 +89,7 @@ class RunWriter:
         self.save_policy(policy)
         write_document(self.folder / layout.RESULT, "result", layout.VERSIONS["result"], result)
         with writing(self.folder.path):
-            (self.folder / layout.EARLIER_RESULT).unlink(missing_ok=True)
+            when_free((self.folder / layout.EARLIER_RESULT).unlink, missing_ok=True)
 
     def mend(self, fingerprint: str | None) -> None:
         """Write the history and the settings again if they are lost or cut off, and drop a result that is."""

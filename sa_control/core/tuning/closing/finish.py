@@ -45,6 +45,7 @@ class Finish:
         """Return the policy with its score. If it `may_check`, what is left of the budget goes to a last check."""
         budget = self._budget
         score = start = None
+        findings: dict[str, Any] = {}
         with self._undone():
             budget.state.restore(stop.used)
             chosen, rivals = self._choose(stop.reason, may_check)
@@ -55,10 +56,10 @@ class Finish:
                     candidates = [chosen] if stop.reason == "target" else self._with_fallbacks(chosen)
                     score, start = self._score(scorer, candidates, rivals, earlier)
                     chosen = score.candidate
+                    findings = self._of_start(start, score)
                 ranges = sensitivity(self._bench, scorer, chosen, score)
             other_episodes = budget.seen().resets - budget.state.episodes
 
-        findings: dict[str, Any] = {}
         warnings: list[str] = []
         for inspection in self._inspections:
             findings |= score.findings if score else inspection.findings_without_score()
@@ -97,7 +98,7 @@ class Finish:
         if self._goal.specs:
             seeds = _MOST_CANDIDATES * (FEWEST_CHECK_SEEDS + seeds_each) + 1  # one seed tests the specs' keys
         seeds += _MORE_SCORES * seeds_each
-        inspected = _MOST_CANDIDATES + 1 if self._goal.has_predictions else 1
+        inspected = 1 + (_MOST_CANDIDATES + 1 if self._goal.has_predictions else 1)  # with the start
         inspecting = inspected * sum(each.most_episodes() for each in self._inspections)
         return seeds * len(self._goal.variants) + inspecting + most_checking_episodes(self._bench, tuning_episodes)
 
@@ -167,6 +168,12 @@ class Finish:
         known = [each for each in (*scored, *losers) if _are_alike(each.candidate, start)]
         of_start = scorer.extended(known[0], seeds) if known else scorer.score(start, seeds)
         return self._verified(of_start if beats(self._goal, of_start, best) else best), of_start if is_shown else None
+
+    def _of_start(self, start: FinalScore | None, score: FinalScore) -> dict[str, Any]:
+        if start is None:
+            return {}
+        start = score if _are_alike(start.candidate, score.candidate) else start  # which has been inspected already
+        return {name: value for each in self._inspections for name, value in each.of_start(start).items()}
 
     def _start(self) -> Candidate:
         """Return the start. A blank network takes the normaliser that has been learnt, for a later `init`."""

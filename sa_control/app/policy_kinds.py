@@ -115,7 +115,7 @@ def about_the_period(parameterisation: Parameterisation, dt: float | None) -> li
         return []
     if parameterisation.hold > 1:
         steps = parameterisation.hold
-        return [f"The policy has dt = {period:g}, so each action is held for {steps:,} of the environment's steps."]
+        return [f"The policy assumes dt = {period:g}, so each action is held for {steps:,} of the environment's steps."]
     return [
         f"The policy assumes dt = {period:g}, but the environment has {dt:g}, and its results hold only for that. "
         "Convert it by tuning with init."

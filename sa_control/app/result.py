@@ -68,8 +68,6 @@ class Result:
 
     policy: Policy
     margins: Margins | None
-    responses: list[Response] = field(repr=False)
-    before: Before | None = field(repr=False)
     specs_met: bool | None
     mean_return: float
     standard_error: float
@@ -89,6 +87,8 @@ class Result:
     nmse: float | None
     out: Path | None
     notes: list[str] = field(repr=False)
+    responses: list[Response] = field(repr=False)
+    before: Before | None = field(repr=False)
     sensitivity: Sensitivity | None = field(repr=False)
     surrogate: SurrogateSummary | None = field(repr=False)
     rig: RigSummary | None = field(repr=False)

@@ -7,6 +7,7 @@ noise and feedback do not bias it, and each structure is one linear least-square
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
@@ -27,6 +28,7 @@ _LONG_DELAY = 8  # steps, from which a load could pass for the dead time, so a s
 _FEW_EPISODES = 3  # in fewer, a free first state can pass for the response itself, so its unknowns count double
 _MOST_LOADS = 4  # steps of a load in one episode
 _CLEAR_LOAD = 12.0  # by which one must improve the score, which noise does at no time
+_WHITENING_LAGS = 3  # of the errors, which take up a noise that the filters do not quite fit
 _PAIR_WEIGHT = 10.0  # of a difference of two episodes on one seed, which is free of their noise
 _RIDGE = 1e-7  # of each regressor's own size; under one law, the actions all but repeat the signals
 # Standard errors by which an alternative's weights differ; over 1, since errors are never quite white.
@@ -61,6 +63,8 @@ class TransferFunction(NamedTuple):
     structure: ModelOrder
     on_signals: Array  # a row for each filter, and a column for each signal
     on_actions: Array
+    ringing_pole: complex = 0j  # of a resonance, if it has one
+    on_ringing: Array = np.zeros((0, 1))  # a row for its real and its imaginary part, and a column for each action
 
     @property
     def pole(self) -> float:
@@ -69,10 +73,20 @@ class TransferFunction(NamedTuple):
 
     def changes(self, signals: Array, actions: Array) -> Array:
         """Predict the change after each of an episode's rows of signals and actions."""
-        memory, order, delays = self.structure[:3]
+        memory, order = self.structure[:2]
         changes = np.einsum("tks,ks->t", filtered(signals, memory, signals[0])[:, :order], self.on_signals)
-        effects = np.einsum("tka,ka->at", filtered(actions, memory, 0.0)[:, :order], self.on_actions)
-        return changes + sum(_delayed(effect, delay) for effect, delay in zip(effects, delays, strict=True))
+        return changes + sum(self.effect_of(action, own[:, None])[:, 0] for action, own in enumerate(actions.T))
+
+    def effect_of(self, action: int, values: Array) -> Array:
+        """Return what one action adds to each change, for some courses of it, in a column each."""
+        memory, order, delays = self.structure[:3]
+        if not values.any():
+            return np.zeros(values.shape)
+        effects = np.einsum("tkc,k->tc", filtered(values, memory, 0.0)[:, :order], self.on_actions[:, action])
+        if self.ringing_pole:
+            parts = ringing(values, self.ringing_pole).reshape(len(values), 2, -1)
+            effects = effects + np.einsum("tkc,k->tc", parts, self.on_ringing[:, action])
+        return _delayed(effects, delays[action])
 
     def response(self, actions: Array) -> Array:
         """Return a lone signal after each step of these actions, from rest. The first axis counts steps."""
@@ -124,6 +138,12 @@ def _delayed(values: Array, delay: int) -> Array:
     return np.concatenate([np.zeros_like(values[:delay]), values[: max(0, len(values) - delay)]])
 
 
+def ringing(actions: Array, pole: complex) -> Array:
+    """Return how a resonance answers the actions' moves: the real part for each action, and then the imaginary."""
+    answer = scipy.signal.lfilter([1, -1], [1, -pole], actions, axis=0)
+    return np.hstack([answer.real, answer.imag])
+
+
 def filtered(values: Array, memory: int, before: Array | float) -> Array:
     """Return the values after 0, 1, 2, … filters, along a new second axis. Until the first, they stood at `before`."""
     pole = 1 - 1 / _MEMORIES[memory]
@@ -142,8 +162,8 @@ class Identification:
 
     def __init__(self, episodes: Sequence[Series], output: int, shared: int, first_step: int = 0) -> None:
         """Steps before `first_step` are not predicted."""
-        self._episodes = episodes
-        self._output = output
+        self.output = output
+        self._pole = 0j
         self._signals = episodes[0].signals.shape[1]
         self._helpers = [each for each in range(shared) if each != output]
         lengths = [len(each.actions) for each in episodes]
@@ -152,22 +172,81 @@ class Identification:
         self._is_real = ~np.array([each.is_difference for each in episodes])[self._owners]
         self._row_weights = np.where(self._is_real, 1.0, _PAIR_WEIGHT) * (self._times >= first_step)
         self._longest_delay = int(LONGEST_DELAY * max(lengths))
+        self._take(episodes)
+        self._identify()
+
+    def _take(self, episodes: Sequence[Series]) -> None:
+        self.episodes = episodes
         self._series = {False: [each.signals for each in episodes]}
         self._series[True] = [without_jumps(each) for each in self._series[False]]
         self._changes = {
-            key: np.concatenate([np.diff(each[:, output]) for each in own]) * self._row_weights
+            key: np.concatenate([np.diff(each[:, self.output]) for each in own]) * self._row_weights
             for key, own in self._series.items()
         }
         self._jumps = int((~np.isclose(self._changes[False], self._changes[True])).sum())
         self._least_variance = max(
             _NEGLIGIBLE_STEP_ERROR**2 * float(np.mean(self._changes[True] ** 2)), np.finfo(float).tiny
         )
+        self._delayed_actions: dict[tuple[int, ...], list[Array]] = {}
         self._memories: dict[tuple[int, bool], tuple[Array, Array, Array]] = {}
+
+    def _identify(self) -> None:
         found = [self._identified(self._longest_delay)]
         # A load step looks like the first action's late effect, so a long delay must also beat a short one with loads.
         if (delay := max(found[0][1].delays)) >= _LONG_DELAY:
             found.append(self._identified(delay // 2))
-        _, self._best, self._loads, self._fits = min(found, key=lambda each: each[0])
+        _, self._best, self._loads, self._fits = min(found, key=self._further_ahead) if len(found) > 1 else found[0]
+
+    def _further_ahead(self, found: tuple[float, ModelOrder, list[Indices], dict[ModelOrder, _LeastSquares]]) -> float:
+        """Add its score with longer filters, which looks further ahead. One step ahead, a wrong delay hardly shows."""
+        score, best, self._loads, self._fits = found
+        longer = best._replace(memory=min(len(_MEMORIES) - 1, max(best.memory + 2, _SCANNED_MEMORIES[-1] + 2)))
+        return score + min(self._score(longer._replace(shapes_loads=each)) for each in (False, True))
+
+    def refitted(
+        self, episodes: Sequence[Series] | None = None, pole: complex | None = None, weights: Array | None = None
+    ) -> Identification:
+        """Return the same structure's fit to other values of these episodes, or with a resonance at `pole`."""
+        other = copy.copy(self)
+        other._fits = {}
+        other._pole = self._pole if pole is None else pole
+        other._row_weights = self._row_weights if weights is None else weights
+        if episodes is not None:
+            other._take(episodes)
+        return other
+
+    def searched_anew(self) -> Identification:
+        """Return the fit whose structure is best for what it has been `refitted` to."""
+        other = copy.copy(self)
+        other._identify()
+        return other
+
+    def residuals(self) -> Array:
+        """Return its errors, for all the episodes in a row."""
+        return self._residuals(self._best)
+
+    def unexplained(self, columns: Array) -> Array:
+        """Return what its regressors cannot make of some further ones."""
+        table = self._table(self._best)
+        return columns - table @ np.linalg.solve(self._fit(self._best).gram, table.T @ columns)
+
+    def whitened(self, columns: Array) -> Array:
+        """Return that, also without what its latest errors explain. Feedback repeats those in the actions."""
+        residuals = self.residuals()
+        lagged = [np.roll(residuals, lag) * (self._times >= lag) for lag in range(1, 1 + _WHITENING_LAGS)]
+        both = self.unexplained(np.column_stack([*lagged, columns]))
+        earlier, columns = both[:, :_WHITENING_LAGS], both[:, _WHITENING_LAGS:]
+        return columns - earlier @ (np.linalg.pinv(earlier) @ columns)
+
+    def rung(self, pole: complex, structure: ModelOrder | None = None) -> Array:
+        """Return the regressors of a resonance: how the actions make it ring, and then each load."""
+        if (delays := (structure or self._best).delays) not in self._delayed_actions:
+            delayed = [np.column_stack(list(map(_delayed, each.actions.T, delays))) for each in self.episodes]
+            self._delayed_actions[delays] = delayed
+        powers = np.append(pole ** np.arange(self._times.max() + 1), 0.0)  # the last serves the age of −1
+        by_loads = [part for ages in self._loads for part in (powers[ages].real, powers[ages].imag)]
+        by_actions = np.concatenate([ringing(each, pole) for each in self._delayed_actions[delays]])
+        return np.column_stack([by_actions, *by_loads]) * self._row_weights[:, None]
 
     def _identified(
         self, longest_delay: int
@@ -175,7 +254,7 @@ class Identification:
         """Search from the beginning. Return the best score and structure, with the loads and every fit under them."""
         self._loads = []
         self._fits = {}
-        first = ModelOrder(_SCANNED_MEMORIES[0], _SCANNED_ORDER, (0,) * self._episodes[0].actions.shape[1])
+        first = ModelOrder(_SCANNED_MEMORIES[0], _SCANNED_ORDER, (0,) * self.episodes[0].actions.shape[1])
         self._best = self._searched(first, longest_delay)
         while len(self._loads) < _MOST_LOADS and self._add_load():
             pass
@@ -200,7 +279,7 @@ class Identification:
 
         Its order fits nearly as well, and its weights are drawn at random.
         """
-        worst = self._fit(self._best).score + _ALTERNATIVE_SPREAD**2 * math.log(len(self._times))
+        worst = self.score() + _ALTERNATIVE_SPREAD**2 * math.log(len(self._times))
         allowed = sorted((each for each, fit in self._fits.items() if fit.score <= worst), key=self._score)
         structure = allowed[rank % len(allowed)]
         fit = self._fit(structure)
@@ -230,7 +309,7 @@ class Identification:
 
         A coarse scan would miss them for a quick plant.
         """
-        moves = np.concatenate([np.diff(each.actions[:, action], prepend=0.0) for each in self._episodes])
+        moves = np.concatenate([np.diff(each.actions[:, action], prepend=0.0) for each in self.episodes])
         found = []
         for changes in self._changes.values():
             correlations = scipy.signal.correlate(np.diff(changes, prepend=0.0), moves)[len(moves) - 1 :]
@@ -306,7 +385,7 @@ class Identification:
             rows = len(changes)
             unknowns = len(weights) + structure.removes_jumps * self._jumps
             variance = max(self._least_variance, np.square(changes - table @ weights).sum() / max(1, rows - unknowns))
-            if not structure.starts_at_rest and sum(not each.is_difference for each in self._episodes) < _FEW_EPISODES:
+            if not structure.starts_at_rest and sum(not each.is_difference for each in self.episodes) < _FEW_EPISODES:
                 unknowns += len(weights) - len(self._fit(structure._replace(starts_at_rest=True)).weights)
             score = rows * math.log(variance) + unknowns * math.log(rows)
             self._fits[structure] = _LeastSquares(score, weights, gram, variance)
@@ -316,7 +395,7 @@ class Identification:
         return self._changes[structure.removes_jumps] - self._table(structure) @ self._fit(structure).weights
 
     def _used_signals(self, structure: ModelOrder) -> list[int]:
-        return [self._output, *(self._helpers if structure.is_coupled else [])]
+        return [self.output, *(self._helpers if structure.is_coupled else [])]
 
     def _table(self, structure: ModelOrder) -> Array:
         """Return the regressors: the signals, the actions, and then those that only take up disturbances."""
@@ -325,6 +404,8 @@ class Identification:
         parts: list[Any] = [signals[each, :order] for each in self._used_signals(structure)]
         for own, delay in zip(actions, structure.delays, strict=True):
             parts.append(np.roll(own[:order], delay, axis=1) * (self._row_weights * (self._times >= delay)))
+        if self._pole:
+            parts.append(self.rung(self._pole, structure).T)
         parts.append([self._is_real * self._row_weights])
         for ages in self._loads:
             shapes = [ages >= 0, *(fading[1:order, ages] * (ages >= 0) if structure.shapes_loads else ())]
@@ -339,7 +420,7 @@ class Identification:
         """Return the filtered signals and actions, and how the filters forget a first state. Steps come last."""
         if (key := (memory, removes_jumps)) not in self._memories:
             signals = np.concatenate([filtered(each[:-1], memory, each[0]) for each in self._series[removes_jumps]])
-            actions = np.concatenate([filtered(each.actions, memory, 0.0) for each in self._episodes])
+            actions = np.concatenate([filtered(each.actions, memory, 0.0) for each in self.episodes])
             fading = filtered(np.zeros(self._times.max() + 1), memory, 1.0)
             self._memories[key] = signals.T.copy() * self._row_weights, actions.T.copy(), fading.T.copy()
         return self._memories[key]
@@ -350,7 +431,9 @@ class Identification:
         columns = weights[: (len(used) + len(structure.delays)) * order].reshape(-1, order).T
         on_signals = np.zeros((order, self._signals))
         on_signals[:, used] = columns[:, : len(used)]
-        return TransferFunction(structure, on_signals, columns[:, len(used) :])
+        actions = len(structure.delays)
+        on_ringing = weights[columns.size :][: 2 * actions * bool(self._pole)].reshape(-1, actions)
+        return TransferFunction(structure, on_signals, columns[:, len(used) :], self._pole, on_ringing)
 
 
 def _with_delay(structure: ModelOrder, action: int, delay: int) -> ModelOrder:

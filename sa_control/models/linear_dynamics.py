@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
 from sa_control.core.common.arrays import Array
 from sa_control.models.dynamics import paired_episodes
+from sa_control.models.held_readings import sensor_period, without_stairs
 from sa_control.models.identification import Identification, Series, TransferFunction, without_jumps, without_spikes
 from sa_control.models.recordings import Recording
+from sa_control.models.scrutiny import Cause, Scrutiny
 
 _MOST_FITTED_EPISODES = 6  # since more add little
 _NEWEST_EPISODES = 3  # which are always among them, since they are nearest to the current gains
@@ -72,6 +75,9 @@ class LinearFit:
     def __init__(self, recordings: Sequence[Recording], rest: Array) -> None:
         """`rest` is the action that is taken to have acted before each reset."""
         recordings = most_telling(recordings)
+        self._sensor_period = period = sensor_period([each.observations for each in recordings])
+        if period > 1:
+            recordings = [without_stairs(each, period, rest) for each in recordings]
         self.entries, self._mixing = _independent_entries(recordings)
         self._rest = rest
         count = len(self.entries)
@@ -99,6 +105,27 @@ class LinearFit:
         functions = [each.alternative(rank, rng) for each in self._outputs]
         return LinearDynamics(functions, self.entries, self._mixing, self._rest)
 
+    def at_rest(self) -> LinearDynamics:
+        """Return the dynamics where the loop rests."""
+        return LinearDynamics([each.best() for each in self._scrutinised], self.entries, self._mixing, self._rest)
+
+    def alternative_at_rest(self, rank: int, rng: np.random.Generator) -> LinearDynamics:
+        """Return other such dynamics that the recordings allow."""
+        functions = [each.alternative(rank, rng) for each in self._scrutinised]
+        return LinearDynamics(functions, self.entries, self._mixing, self._rest)
+
+    def causes(self) -> list[Cause]:
+        """Return what the recordings show that a linear model does not describe."""
+        if self._sensor_period > 1:
+            return [Cause("held reading", self._sensor_period)]
+        return [cause for each in self._scrutinised if isinstance(each, Scrutiny) for cause in each.causes]
+
+    @cached_property
+    def _scrutinised(self) -> Sequence[Scrutiny | Identification]:
+        """Where seeds repeat, the real loops are pulsed. Held readings leave errors that would pass for anything."""
+        has_pairs = any(each.is_difference for output in self._outputs for each in output.episodes)
+        return self._outputs if has_pairs or self._sensor_period > 1 else [Scrutiny(each) for each in self._outputs]
+
 
 class LinearDynamics:
     """Steps the transfer functions together, as one state-space system whose states are their filters."""
@@ -119,7 +146,10 @@ class LinearDynamics:
                 if weights.any():
                     chains.append((column, function.pole, np.outer(weights, outputs)))
         inputs = seen + len(self._delayed)
-        states = sum(len(weights) - 1 for *_, weights in chains)
+        rung = [
+            (function, outputs) for function, outputs in zip(functions, mixing, strict=True) if function.ringing_pole
+        ]
+        states = sum(len(weights) - 1 for *_, weights in chains) + 2 * len(rest) * len(rung)
         self._matrix = np.zeros((inputs + states, seen + states))  # from inputs and state, to changes and next state
         self._first = np.zeros((seen, states))
         state = 0
@@ -130,6 +160,20 @@ class LinearDynamics:
                 self._matrix[[feeding, own], seen + state] = 1 - pole, pole
                 self._first[:, state] = np.arange(seen) == column
                 state += 1
+        for function, outputs in rung:
+            for pair, weights in zip(enumerate(function.structure.delays), function.on_ringing.T, strict=True):
+                self._add_resonance(seen + self._delayed.index(pair), state, function.ringing_pole, weights, outputs)
+                state += 2
+
+    def _add_resonance(self, column: int, state: int, pole: complex, weights: Array, outputs: Array) -> None:
+        """Its state is s ← pole·s + u, and `ringing` is then u + (pole − 1)·s."""
+        seen = len(outputs)
+        rows = seen + len(self._delayed) + state + np.arange(2)
+        turn = np.array([[pole.real, pole.imag], [-pole.imag, pole.real]])
+        self._matrix[rows, seen + state : seen + state + 2] = turn
+        self._matrix[column, seen + state] = 1.0
+        self._matrix[column, :seen] += weights[0] * outputs
+        self._matrix[rows, :seen] += np.outer((turn - np.eye(2)) @ weights, outputs)
 
     def first_state(self, observations: Array) -> Array:
         return observations @ self._first

@@ -12,6 +12,7 @@ from sa_control.core.policies.flat import Flat
 from sa_control.core.policies.spaces import Spaces
 from sa_control.models.dynamics import Dynamics
 from sa_control.models.recordings import Recording
+from sa_control.models.scrutiny import Cause
 from sa_control.models.spec_model import SpecModel
 
 # Of the dynamics. "either" is a transfer function, unless the plant is clearly curved.
@@ -66,6 +67,18 @@ class Model:
     def alternative(self, rank: int, rng: np.random.Generator) -> Model | None:
         """Return another model that the recordings allow, or None if it knows of none."""
         return None
+
+    def at_rest(self) -> Model:
+        """Return the model to take margins from, which need hold only where the loop rests."""
+        return self
+
+    def alternative_at_rest(self, rank: int, rng: np.random.Generator) -> Model | None:
+        """Return another such model that the recordings allow, or None if it knows of none."""
+        return self.alternative(rank, rng)
+
+    def causes(self) -> list[Cause]:
+        """Return the reasons that the recordings give to doubt those margins."""
+        return []
 
     def pulse_response(self, steps: int) -> Array:
         """Return how the observations change after a pulse of size 1, from where the latest recording ended.

@@ -146,9 +146,10 @@ class Modelling(Part):
     def _fit(self, kind: type[Model], recordings: Sequence[Recording]) -> Model:
         return kind(self.task.parameterisation.spaces, recordings, self._stream.generator(_FIRST_SEED), self.form)
 
-    def alternatives(self, rank: int) -> list[Model]:
+    def alternatives(self, rank: int, at_rest: bool = False) -> list[Model]:
         """Return other models that the recordings allow, or none unless every variant has one."""
-        found = [each.alternative(rank, self._stream.generator(_FIRST_SEED + 1 + rank)) for each in self.plants()]
+        draws = [each.alternative_at_rest if at_rest else each.alternative for each in self.plants()]
+        found = [draw(rank, self._stream.generator(_FIRST_SEED + 1 + rank)) for draw in draws]
         return [each for each in found if each is not None] if None not in found else []
 
     def predictors(self, constraints: Sequence[Constraint], theta: Array) -> list[Predictor]:

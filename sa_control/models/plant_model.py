@@ -18,6 +18,7 @@ from sa_control.models.features import Basis, Inputs
 from sa_control.models.linear_dynamics import LinearDynamics, LinearFit
 from sa_control.models.model import DynamicsForm, Model
 from sa_control.models.recordings import Recording
+from sa_control.models.scrutiny import Cause
 
 _LAGS = (1, 2, 4, 8, 14, 22, 36, 56)  # tried for a linear model, which must remember a dead time
 _STEPS_PER_WEIGHT = 2  # of the data, for a number of lags to be tried, so that it cannot fit them exactly
@@ -108,9 +109,22 @@ class PlantModel(Model):
     def alternative(self, rank: int, rng: np.random.Generator) -> Model | None:
         if self.linear is None:
             return None
-        other = copy.copy(self)
-        other.dynamics = self.linear.alternative(rank, rng)
+        other = self._with(self.linear.alternative(rank, rng))
         other.spec_forms = [each.alternative(rank, rng) for each in self.spec_models]
+        return other
+
+    def at_rest(self) -> Model:
+        return self if self.linear is None else self._with(self.linear.at_rest())
+
+    def alternative_at_rest(self, rank: int, rng: np.random.Generator) -> Model | None:
+        return None if self.linear is None else self._with(self.linear.alternative_at_rest(rank, rng))
+
+    def causes(self) -> list[Cause]:
+        return [] if self.linear is None else self.linear.causes()
+
+    def _with(self, dynamics: Dynamics) -> PlantModel:
+        other = copy.copy(self)
+        other.dynamics = dynamics
         return other
 
     def pulse_response(self, steps: int) -> Array:

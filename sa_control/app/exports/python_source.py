@@ -71,8 +71,6 @@ reset()
 _PID = """\
 import numpy as np
 
-DT = {dt!r}  # the period at which act must be called
-
 
 class Loop:
     def __init__(self, kp, ki, kd, dt, smoothing, low, high, bias, integral_low, integral_high):
@@ -100,7 +98,7 @@ def reset():
     loops = [{loops}]
 
 
-def act(observation):
+def act(observation):  # call it with a period of {dt!r}
     seen, action = {seen}.tolist(), []
 {steps}    return {action}
 

@@ -41,17 +41,23 @@ def is_tuned(key: str, value: Any) -> bool:
 def tuned_setting(key: str, arguments: Mapping[str, Any], loops: list[Loop]) -> Parameter:
     """Return the filter or the weight as a parameter. Unless it is given a start, that is its usual value."""
     shape = () if len(loops) == 1 else (len(loops),)
-    low = finite_array(f"The low of {key}", arguments.get("low") or 0.0)
-    if (low < 0).any():
-        raise UsageError(f"{key} cannot be negative, so its low must be 0 or more.")
     usual = np.reshape([getattr(loop, key) for loop in loops], shape)
-    value = finite_array(key, arguments.get("value", np.clip(usual, low, arguments.get("high"))))
+    given = {name: value for name, value in arguments.items() if value is not None}
+    try:
+        start = np.clip(usual, given.get("low", 0.0), given.get("high", np.inf))
+    except (TypeError, ValueError):
+        raise UsageError(f"The low and the high of {key} must each be a number, or one for each loop.") from None
+    value = finite_array(key, given.get("value", start))
     value = np.full(shape, value) if not value.ndim else value
     if key == "set_point_weight":
-        defaults: dict[str, Any] = {"high": np.maximum(1.0, value)}
-    else:
-        defaults = {"log": bool((value > 0).all()) and arguments.get("scale") is None}
-    return Parameter(**{**defaults, **arguments, "value": value, "low": low})
+        defaults: dict[str, Any] = {"low": 0.0, "high": np.maximum(1.0, value)}
+    else:  # without noise a search would take the filter away, which only makes the actuator kick harder
+        by_factors = bool((value > 0).all()) and "scale" not in given
+        defaults = {"low": np.minimum(usual.min(), value), "log": by_factors}
+    parameter = Parameter(**{**defaults, **given, "value": value})
+    if (parameter.low < 0).any():
+        raise UsageError(f"{key} cannot be negative, so give it a low of 0 or more.")
+    return parameter
 
 
 def in_parallel_form(given: Mapping[str, Any]) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sa_control.control.controllers.pid import Loop, Pid
-from sa_control.core.common.arrays import Array
+from sa_control.core.common.arrays import Array, white_noise
 from sa_control.core.policies.flat import Flat
 from sa_control.core.policies.parameterisation import Parameterisation
 from sa_control.core.rollout.episodes import Episode
@@ -99,8 +99,7 @@ class _Errors:
     """A loop's error, cut into its responses. A step of the set point shows as a jump, or as an error at the reset."""
 
     def __init__(self, errors: Array, load_step: int | None) -> None:
-        # A second difference leaves little but the white noise, with six times its variance.
-        noise = float(np.median(np.abs(np.diff(errors, 2)))) / (0.6745 * math.sqrt(6))
+        noise = float(white_noise(errors))
         turns = np.diff(np.sign(np.diff(errors, 2))) != 0
         self.noise = noise if turns.mean() > 0.5 and noise > 1e-9 * np.abs(errors).max() else 0.0
         self.overshoot: float | None = None
@@ -156,7 +155,7 @@ def _advice(response: Response, loop: Loop, lasting: float, has_derivative: bool
     found = []
     if (response.overshoot or 0.0) > _HIGH_OVERSHOOT:
         spec = ' the spec "overshoot <= 0.05" and' if has_specs else ""
-        weight = '{"low": 0, "high": 1}' if has_specs else "0.5"
+        weight = "{}, which frees it," if has_specs else "0.5"
         found.append(f"For less overshoot, tune with{spec} set_point_weight = {weight} in policy_kwargs.")
     if response.settling_time == math.inf:
         found.append("The response has not settled. Give it a longer episode, or more integral action.")
@@ -167,6 +166,6 @@ def _advice(response: Response, loop: Loop, lasting: float, has_derivative: bool
         found.append(f"For a lower peak, tune with {kick}the actuator's limits as output_low and output_high.")
     span = loop.limits[1] - loop.limits[0]
     if response.actuator_noise > _HIGH_NOISE * (span if span < math.inf else lasting):
-        cure = 'derivative_filter = {"low": 0}, which frees it' if has_derivative else "a high on kp"
+        cure = "derivative_filter = {}, which frees it" if has_derivative else "a high on kp"
         found.append(f"For a calmer actuator, charge more for its moves, and tune with {cure}.")
     return tuple(found)

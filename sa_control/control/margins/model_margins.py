@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from sa_control.control.margins.contour import usable_steps
-from sa_control.control.margins.margins import FROM_THE_MODEL, Margins, rounded_up, weakest
+from sa_control.control.margins.doubt import with_doubt
+from sa_control.control.margins.margins import FROM_THE_MODEL, Margins, weakest
 from sa_control.control.margins.prediction import UNSTABLE_PEAK, PlantResponse, is_smooth, peaks_of
 from sa_control.control.margins.pulse_test import FEWEST_STEPS, NotKnown, PulseTest, TooSlow, pulse_obstacle
 from sa_control.control.margins.pulsing import action_names
@@ -22,6 +23,7 @@ from sa_control.models.model import Model
 from sa_control.models.model_rollout import ModelRollout
 from sa_control.models.modelling import Modelling
 from sa_control.models.recordings import Recording
+from sa_control.models.scrutiny import Cause
 
 # The model goes on after an episode's end, without noise, for this many times its length.
 _LENGTHS_FOR_A_PEAK = 2
@@ -53,7 +55,7 @@ class ModelMargins:
         hold = self._task.parameterisation.hold
         return [
             _plant_response(plant, start, self._operating_point(plant, start, theta)[::hold], hold)
-            for plant, start in zip(self._modelling.plants(), self._modelling.longest_recordings(), strict=True)
+            for plant, start in zip(self._plants(), self._modelling.longest_recordings(), strict=True)
         ]
 
     def alternatives(self, responses: Sequence[PlantResponse]) -> list[Alternative]:
@@ -62,7 +64,8 @@ class ModelMargins:
         hold = self._task.parameterisation.hold
         for rank in range(_ALTERNATIVES):
             if plants := self._modelling.alternatives(rank):
-                each_variant = zip(plants, self._modelling.longest_recordings(), responses, strict=False)
+                at_rest = self._modelling.alternatives(rank, at_rest=True)
+                each_variant = zip(at_rest, self._modelling.longest_recordings(), responses, strict=False)
                 own = [_plant_response(plant, start, best.baseline, hold) for plant, start, best in each_variant]
                 found.append(Alternative(plants, own))
         return found
@@ -83,7 +86,17 @@ class ModelMargins:
         if found.stable is None and diverges and is_smooth(self._task.parameterisation, theta, responses):
             return Margins(stable=False, note=f"By Nyquist's criterion. {FROM_THE_MODEL}")
         standing = [each for each in self.alternatives(responses) if not self.is_refuted(each, played, responses)]
-        return _with_doubt(found, [self._peak(theta, each.responses) for each in standing])
+        return with_doubt(
+            found, [self._peak(theta, each.responses) for each in standing], self.causes(), self._task.description.dt
+        )
+
+    def causes(self) -> list[Cause]:
+        """Return the reasons to doubt the models, one of each kind."""
+        plants = self._modelling.plants() if self._modelling.has_models else []
+        return list({cause.kind: cause for plant in plants for cause in sorted(plant.causes())}.values())
+
+    def _plants(self) -> list[Model]:
+        return [each.at_rest() for each in self._modelling.plants()]
 
     def _peak(self, theta: Array, responses: Sequence[PlantResponse]) -> float:
         return float(peaks_of(self._task.parameterisation, theta[None], responses).max(initial=0.0))
@@ -100,9 +113,7 @@ class ModelMargins:
     def _pulsed(self, theta: Array) -> Margins:
         """Return the margins of θ, by the pulse test of each loop in each variant's model."""
         names = action_names(self._task.parameterisation, self._task.description)
-        each_variant = zip(
-            self._task.goal.variants, self._modelling.plants(), self._modelling.longest_recordings(), strict=True
-        )
+        each_variant = zip(self._task.goal.variants, self._plants(), self._modelling.longest_recordings(), strict=True)
         loops = {
             (variant, name): margins
             for variant, plant, start in each_variant
@@ -138,17 +149,6 @@ def _plant_response(plant: Model, start: Recording, baseline: Array, hold: int) 
         response = np.diff(np.cumsum(response, axis=0)[::hold], axis=0, prepend=0.0)
     response = response[: max(FEWEST_STEPS, usable_steps(response))]
     return PlantResponse.in_open_loop(response, baseline, _PULSE * usual_sizes(start.actions))
-
-
-def _with_doubt(margins: Margins, other_peaks: list[float]) -> Margins:
-    """Add the range of Ms in the alternative models. Stability is not known if one of them is unstable."""
-    if not (margins.stable and margins.max_sensitivity and other_peaks):
-        return margins
-    if max(other_peaks) >= UNSTABLE_PEAK:
-        return Margins(note=f"Some of the models that fit the episodes are unstable with these gains. {margins.note}")
-    peaks = [*other_peaks, margins.max_sensitivity]
-    doubt = f"Models that fit as well give an Ms of {min(peaks):.2f} to {rounded_up(max(peaks))}."
-    return replace(margins, note=f"{margins.note} {doubt}", max_sensitivity_range=(min(peaks), max(peaks)))
 
 
 def _trace(rollout: ModelRollout, theta: Array, pulse: Pulse | None) -> Trace:

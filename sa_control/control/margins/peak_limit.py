@@ -33,6 +33,7 @@ from sa_control.models.modelling import Modelling
 
 INSIDE_FACTOR = 1.003  # by which the search stays inside the limit, since a measurement differs a little
 _MEASUREMENT_SPACING = 3  # the updates grow by this factor between two measurements, as the gains move less and less
+_TOLERATED_DOUBT = 1.25  # times the limit, up to which a model's range may reach; from 1.6 that is the usual 2
 _OCCASION = "a measurement of the plant's response"
 
 
@@ -116,13 +117,18 @@ class PeakLimit(Constraint):
 
     def verify(self, score: FinalScore, budget: Budget | None) -> Array:
         margins: Margins | None = score.findings.get("margins")
-        loops = margins.loops if margins else {}
+        loops = margins.loops if margins and not self._is_in_doubt(margins) else {}
         return np.array(
             [
                 self._violation([each for (variant, _), each in loops.items() if variant == name])
                 for name in self._description.variant_names
             ]
         )
+
+    def _is_in_doubt(self, margins: Margins) -> bool:
+        """Return whether a model's Ms keeps the limit, while its range reaches far beyond."""
+        _, highest = margins.max_sensitivity_range or (0.0, 0.0)
+        return (margins.max_sensitivity or 0.0) <= self.limit < highest / _TOLERATED_DOUBT
 
     def _violation(self, loops: list[Margins]) -> float:
         if any(each.stable is False for each in loops):
@@ -135,7 +141,7 @@ class PeakLimit(Constraint):
         """Return the warnings about a loop that is unstable or fragile, or that does not keep the limit."""
         if margins is None or self.limit == math.inf or margins.stable is False:
             return warnings_about(margins)
-        if margins.stable is None or margins.max_sensitivity is None:
+        if margins.stable is None or margins.max_sensitivity is None or self._is_in_doubt(margins):
             kept = "The search kept to it by prediction" if was_predicted else "The search could not keep to it"
             return [f"The limit on Ms is not verified. {margins.note} {kept}.", *warnings_about(margins)]
         if margins.max_sensitivity > self.limit:

@@ -17,7 +17,7 @@ from sa_control.control.controllers.pid import FIRST_GAINS, Pid
 from sa_control.control.margins.contour import Contour
 from sa_control.control.margins.margins import spectrum
 from sa_control.control.margins.prediction import UNSTABLE_PEAK, PlantResponse
-from sa_control.core.common.arrays import Array, usual_sizes
+from sa_control.core.common.arrays import Array, usual_sizes, white_noise
 
 CROSSOVER_LAG = 0.75 * math.pi  # the plant's phase lag at about the crossover of a good PID
 FASTEST_CROSSOVER = 0.25  # radians for each step; a robust loop is no faster, however quick its plant
@@ -70,8 +70,7 @@ class _PlantUnderDesign:
         self._disturbances = (
             np.stack([np.broadcast_to(set_points, loads.shape), loads], axis=2) * self._step[:, None, None]
         )
-        # A second difference leaves little but the white noise, with six times its variance. The median ignores steps.
-        self._noise = np.median(np.abs(np.diff(errors, 2)), axis=1) / (0.6745 * math.sqrt(6))
+        self._noise = white_noise(errors.T)
         self._terms = np.stack([loop.terms(contour.delay) for loop in pid.loops], axis=1)
         self._bands = np.unique(np.geomspace(1, len(spectrum(response)), _BANDS + 1).astype(int))[:-1] - 1
 

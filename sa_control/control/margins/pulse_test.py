@@ -15,13 +15,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sa_control.control.margins.decay import diverges, growing_entry, has_died_away
-from sa_control.control.margins.levels import Level, levels_of
 from sa_control.control.margins.margins import Margins, margins_of, peak
 from sa_control.control.margins.prediction import PlantResponse
 from sa_control.core.common.arrays import Array, Mask, usual_sizes
 from sa_control.core.policies.flat import Flat
 from sa_control.core.policies.parameterisation import Parameterisation, Trace
 from sa_control.core.rollout.episodes import Pulse
+from sa_control.models.levels import Level, levels_of
 
 MOST_PULSES = (
     3  # for each loop and level: one, another of the opposite sign, and an earlier one if the first has not died away
@@ -157,17 +157,17 @@ class PulseTest:
         A linear plant's does, and then needs no test at each level.
         """
         try:
-            others = [other for level in levels if (other := self.at(level))]
-            if any(other._end != self._end for other in others):  # the actuator saturates between them
-                return False
-            first, *again = sorted({each._usual for each in (self, *others)})
-            found = self._pulsed(Pulse(first, action, -float(self._sizes[action]), again=tuple(again))).actions
+            ends = {each._usual: each._end for each in (self, *filter(None, map(self.at, levels)))}
+            first, *again = sorted(ends)
+            pulse = Pulse(first, action, -float(self._sizes[action]), again=tuple(again))
+            found = self._pulsed(pulse, max(ends.values())).actions
         except NotKnown:
             return False
-        for step in (first, *again):
-            copied = found[step - first :][: len(response)]
-            copied -= response[: len(copied)]
-        return peak(found) <= _SAME_RESPONSE * peak(response)
+        for end in set(ends.values()):  # the actuator saturates between them
+            own = sorted(step for step in ends if ends[step] == end)
+            if not _are_copies(found[own[0] - first : end - first], response, [step - own[0] for step in own]):
+                return False
+        return True
 
     def measure(self, action: int, levels: Sequence[Level] = (), elsewhere: Measured | None = None) -> Measured:
         """Measure one action's loop, with the other loops closed.
@@ -224,12 +224,12 @@ class PulseTest:
             raise NotKnown("the law does not answer a small pulse, as with no feedback, a dead band or an on-off law.")
         return None
 
-    def _pulsed(self, pulse: Pulse) -> _PulseEffect:
+    def _pulsed(self, pulse: Pulse, end: int | None = None) -> _PulseEffect:
         baseline = self.baseline
         pulsed = self._play(pulse)
         if not np.array_equal(pulsed.observations[: pulse.step + 1], baseline.observations[: pulse.step + 1]):
             raise NotKnown(UNREPEATED)
-        span = slice(pulse.step, min(self._end, len(pulsed.actions)))
+        span = slice(pulse.step, min(end or self._end, len(pulsed.actions)))
         if span.stop - span.start < FEWEST_STEPS:
             raise NotKnown("a small pulse ends the episode.")
         actions = pulsed.actions[span] - baseline.actions[span]
@@ -253,6 +253,19 @@ def are_alike(one: Array, other: Array) -> bool:
     """Return whether two responses of the actions are the same, for as long as both last."""
     steps = min(len(one), len(other))
     return peak(one[:steps] - other[:steps]) <= _SAME_RESPONSE * peak(other)
+
+
+def _are_copies(found: Array, response: Array, steps: Sequence[int]) -> bool:
+    """Return whether `found` is the sum of `response` from each of these steps on."""
+    left = found.copy()
+    for step in steps:
+        copied = left[step:][: len(response)]
+        copied -= response[: len(copied)]
+    tolerance = _SAME_RESPONSE * peak(response)
+    # The first copy may go on where `response` ends, by no more than the end of that.
+    beyond = left[len(response) :]
+    is_only_a_tail = not len(beyond) or peak(beyond) <= tolerance + peak(response[-len(beyond) :])
+    return len(left) >= FEWEST_STEPS and is_only_a_tail and peak(left[: len(response)]) <= tolerance
 
 
 def _has_mostly_answered(response: Array, steps: int) -> bool:

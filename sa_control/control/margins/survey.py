@@ -8,10 +8,10 @@ from dataclasses import replace
 import numpy as np
 
 from sa_control.control.margins import several_loops
-from sa_control.control.margins.levels import MOST_LEVELS, Level
 from sa_control.control.margins.margins import Margins, worst_of
 from sa_control.control.margins.pulse_test import MOST_PULSES, Diverged, Measured, NotKnown, PulseTest, TooSlow
 from sa_control.core.common.arrays import Array
+from sa_control.models.levels import MOST_LEVELS, Level
 
 MOST_EPISODES = 1 + MOST_PULSES * (1 + MOST_LEVELS)  # for each loop, with the one that pulses at all levels
 _ONE_AT_A_TIME = "The disk margin is for all the loops at once, and the others are for one at a time."

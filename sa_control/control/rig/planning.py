@@ -10,12 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from sa_control.control.controllers.pid import Pid
+from sa_control.control.margins.model_margins import ModelMargins
 from sa_control.control.margins.peak_limit import PeakLimit
 from sa_control.control.rig.cautious_cost import CautiousCost, TrackRecord
 from sa_control.control.rig.correction import Correction
 from sa_control.control.rig.trials import COMPLETED, INTERLOCK, TRIPPED, Played, Trial, sound_gains
 from sa_control.control.rig.vetting import Vetting
-from sa_control.core.common.arrays import Array
+from sa_control.core.common.arrays import Array, Mask
 from sa_control.core.common.paired import Scores
 from sa_control.core.policies.parameterisation import Candidate
 from sa_control.models.forecast import Forecaster
@@ -35,6 +36,7 @@ _BEYOND_RECORDED = 20  # times the longest recording, for which episodes are ima
 _WEIGHT_OF_MEASURED = 0.2  # return, beside the model's; small, since the model takes each episode's noise out
 _PROMISE_TOLERANCE = 0.5  # a promise is kept if the real gain is within this share of it
 _INVISIBLE_GAIN = 0.03  # or within this share of the return, which one episode cannot show
+_CLEARLY_LESS = 0.25  # of the best gains' return, far beyond the scatter between episodes
 _WORTHWHILE_GAIN = 0.005  # of the return: a smaller promise is no progress
 
 
@@ -114,6 +116,8 @@ class Planner:
     def _from_the_model(self) -> PlannedGains | None:
         """Return the best gains that are safe to try, which may have been played before."""
         state = self._state
+        if ModelMargins(self._modelling).causes():  # a model in doubt does not earn longer steps
+            state.radius = min(state.radius, FIRST_RADIUS)
         cost = self._cost()
         x = self.x
         new = x + _STEP_SHARES[:, None] * (self._modelling.suggest(cost, x, state.radius).x - x)
@@ -122,8 +126,9 @@ class Planner:
         thetas = self._task.parameterisation.theta(points)
         judged = cost(thetas)
         is_old = np.arange(len(points)) > len(new)
-        is_safe_again = is_old & cost.allows_again(judged)
-        is_new = ~is_old & (thetas != thetas[0]).any(axis=1) & cost.allows(thetas, judged)
+        is_worth_a_try = ~self._has_measured_worse(points)
+        is_safe_again = is_old & cost.allows_again(judged) & is_worth_a_try
+        is_new = ~is_old & (thetas != thetas[0]).any(axis=1) & cost.allows(thetas, judged) & is_worth_a_try
         vetting = Vetting(self._modelling, cost, thetas[0], self._forecaster)
         ranked = [each for each in np.argsort(judged.costs, kind="stable") if is_safe_again[each] or is_new[each]]
         best = next((each for each in ranked if is_old[each] or vetting.passes(thetas[each])), None)
@@ -134,6 +139,17 @@ class Planner:
         state.idle_rounds = state.idle_rounds + 1 if is_idle else 0
         gain = float(judged.returns[best] - judged.returns[0])
         return PlannedGains(points[best], judged.forecast.returns[best], judged.forecast.violations[best], gain)
+
+    def _has_measured_worse(self, points: Array) -> Mask:
+        """Return which points are all but gains that have twice earned clearly less than the best."""
+        sound = sound_gains(self._state.trials, self._variants)
+        returns = {each.x.tobytes(): self._goal.returns(each.scores(self._goal)) for each in sound}
+        best = returns.get(self.x.tobytes(), np.full(1, -np.inf)).mean()
+        worse = [
+            each.x for each in sound for own in returns[each.x.tobytes()] if own < best - _CLEARLY_LESS * abs(best)
+        ]
+        distances = np.abs(points[:, None] - np.reshape(worse, (-1, points.shape[1]))).max(axis=2)
+        return np.asarray((distances <= _SMALLEST_RADIUS).sum(axis=1) >= 2)
 
     def review(self) -> None:
         """Once a plan has been played, choose the best gains anew, and add to the model's record."""

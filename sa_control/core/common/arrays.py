@@ -65,3 +65,11 @@ def usual_sizes(rows: Array) -> Array:
     """Return the mean size of each column, or 1 for one that is always 0."""
     sizes = np.abs(rows).mean(axis=0)
     return np.where(sizes > 0, sizes, 1.0)
+
+
+def white_noise(signals: Array) -> Array:
+    """Return the standard deviation of the white noise on some signals, whose first axis counts steps.
+
+    A second difference leaves little but that noise, with six times its variance. The median ignores steps.
+    """
+    return np.median(np.abs(np.diff(signals, 2, axis=0)), axis=0) / (0.6745 * math.sqrt(6))

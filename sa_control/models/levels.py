@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sa_control.core.common.arrays import Array
+from sa_control.core.common.arrays import Array, white_noise
 from sa_control.core.policies.parameterisation import Trace
 from sa_control.models.identification import without_jumps
 
@@ -35,8 +35,7 @@ def levels_of(trace: Trace, fewest_steps: int) -> list[Level]:
     shortest = max(fewest_steps, _SHORTEST_REST * block)
     if len(signals) < 2 * shortest:
         return []
-    # A second difference leaves little but the white noise, with six times its variance.
-    noise = np.median(np.abs(np.diff(signals, 2, axis=0)), axis=0) / (0.6745 * np.sqrt(6))
+    noise = white_noise(signals)
     band = _BAND * np.ptp(_block_means(signals, block), axis=0) + _NOISE_BAND * noise / np.sqrt(block)
     is_jump = ~np.isclose(np.diff(without_jumps(observations), axis=0), np.diff(observations, axis=0)).all(axis=1)
     edges = [0, *(np.flatnonzero(is_jump) + 1).tolist(), len(signals)]  # as where a set point steps

@@ -1,6 +1,7 @@
 """FMUs by the standard. Each is built from a small model, and its description is then edited."""
 
 import os
+import re
 import subprocess
 import sys
 import zipfile
@@ -159,3 +160,19 @@ def test_a_run_goes_on_from_another_folder_if_it_is_the_same_model(fmi_2, monkey
         sa.tune(resume=".", env_kwargs={"path": fmi_2, **SHORT, "trip": 2})
     resumed = sa.tune(resume=".", env_kwargs={"path": fmi_2, **SHORT}, max_episodes=30)
     assert resumed.history.iloc[:1].equals(first.history.iloc[:1]) and resumed.episodes > first.episodes
+
+
+def test_single_precision_ports_go_through_their_own_calls(fmi_3, monkeypatch):
+    """The tool that builds these FMUs has no Float32, so the calls are passed on to its Float64 ones."""
+    from fmpy.fmi3 import FMU3Slave
+
+    def single(name, text):
+        return re.sub(rb'<Float64( name="[uy]".*?)</Float64>', rb"<Float32\1</Float32>", text, flags=re.S)
+
+    calls = set()
+    for verb in ("get", "set"):
+        double = getattr(FMU3Slave, f"{verb}Float64")
+        monkeypatch.setattr(FMU3Slave, f"{verb}Float32", lambda *each, f=double: calls.add(f.__name__) or f(*each))
+    path = edited(fmi_3, lambda name, text: single(name, text) if name.endswith(".xml") else text)
+    observation, _, _ = under(gym.make("SA/FMU-v0", path=path, k=[2.0, 3.0], **SHORT), [1.0, 10.0])
+    assert observation[2:4].tolist() == [2, 30] and len(calls) == 2

@@ -16,7 +16,7 @@ from sa_control.control.rig.cautious_cost import CautiousCost, TrackRecord
 from sa_control.control.rig.correction import Correction
 from sa_control.control.rig.trials import COMPLETED, INTERLOCK, TRIPPED, Played, Trial, sound_gains
 from sa_control.control.rig.vetting import Vetting
-from sa_control.core.common.arrays import Array, Mask
+from sa_control.core.common.arrays import Array
 from sa_control.core.common.paired import Scores
 from sa_control.core.policies.parameterisation import Candidate
 from sa_control.models.forecast import Forecaster
@@ -36,7 +36,9 @@ _BEYOND_RECORDED = 20  # times the longest recording, for which episodes are ima
 _WEIGHT_OF_MEASURED = 0.2  # return, beside the model's; small, since the model takes each episode's noise out
 _PROMISE_TOLERANCE = 0.5  # a promise is kept if the real gain is within this share of it
 _INVISIBLE_GAIN = 0.03  # or within this share of the return, which one episode cannot show
-_CLEARLY_LESS = 0.25  # of the best gains' return, far beyond the scatter between episodes
+_CLEARLY_LESS = 0.25  # of the best measured return; a model that still prefers such gains is wrong
+_NEAR = 1 / 3  # of the way from such gains to the best, within which others count as the same
+_SCATTERS = 3.0  # times the range of their own returns, by which they must fall further short
 _WORTHWHILE_GAIN = 0.005  # of the return: a smaller promise is no progress
 
 
@@ -58,6 +60,7 @@ class RigState(ModellingState):
     plan: PlannedGains | None = None
     next_variant: int = 0  # of the plan; 0 once it has been played or given up
     best: Array | None = None  # of the gains that were played; None until some have proved sound
+    ruled_out: list[Array] = field(default_factory=list)  # by their measured returns, whatever the model says
     kept_promises: int = 0  # in a row
     broken_promises: int = 0  # likewise
     idle_rounds: int = 0  # in a row, in which the model promised hardly any gain
@@ -126,7 +129,7 @@ class Planner:
         thetas = self._task.parameterisation.theta(points)
         judged = cost(thetas)
         is_old = np.arange(len(points)) > len(new)
-        is_worth_a_try = ~self._has_measured_worse(points)
+        is_worth_a_try = np.array([not any(_is_near(point, each, x) for each in state.ruled_out) for point in points])
         is_safe_again = is_old & cost.allows_again(judged) & is_worth_a_try
         is_new = ~is_old & (thetas != thetas[0]).any(axis=1) & cost.allows(thetas, judged) & is_worth_a_try
         vetting = Vetting(self._modelling, cost, thetas[0], self._forecaster)
@@ -140,16 +143,21 @@ class Planner:
         gain = float(judged.returns[best] - judged.returns[0])
         return PlannedGains(points[best], judged.forecast.returns[best], judged.forecast.violations[best], gain)
 
-    def _has_measured_worse(self, points: Array) -> Mask:
-        """Return which points are all but gains that have twice earned clearly less than the best."""
-        sound = sound_gains(self._state.trials, self._variants)
-        returns = {each.x.tobytes(): self._goal.returns(each.scores(self._goal)) for each in sound}
-        best = returns.get(self.x.tobytes(), np.full(1, -np.inf)).mean()
-        worse = [
-            each.x for each in sound for own in returns[each.x.tobytes()] if own < best - _CLEARLY_LESS * abs(best)
-        ]
-        distances = np.abs(points[:, None] - np.reshape(worse, (-1, points.shape[1]))).max(axis=2)
-        return np.asarray((distances <= _SMALLEST_RADIUS).sum(axis=1) >= 2)
+    def _measured_worse(self, sound: list[Played], scores: list[Scores]) -> list[Array]:
+        """Return the gains that have twice earned clearly less than others which keep the limits."""
+        returns = [self._goal.returns(each.scores(self._goal)) for each in sound]
+        kept = [at for at, each in enumerate(scores) if not self._goal.violation(each)]
+        if not kept:
+            return []
+        best = max(kept, key=lambda at: returns[at].mean())
+        bar = returns[best].mean() - _CLEARLY_LESS * abs(returns[best].mean())
+        worse = []
+        for gains in sound:
+            nearest = np.argsort([np.abs(each.x - gains.x).max() for each in sound], kind="stable")
+            two = np.concatenate([returns[at] for at in nearest if _is_near(sound[at].x, gains.x, sound[best].x)])[:2]
+            if len(two) == 2 and two.max() + _SCATTERS * np.ptp(two) < bar:
+                worse.append(gains.x)
+        return worse
 
     def review(self) -> None:
         """Once a plan has been played, choose the best gains anew, and add to the model's record."""
@@ -165,7 +173,9 @@ class Planner:
         state.best = sound[0].x if sound else None
         if len(sound) > 1:
             scores, size = self._estimated(sound)
-            state.best = sound[self._goal.best_of(scores)].x
+            state.ruled_out = self._measured_worse(sound, scores)
+            left = [at for at, each in enumerate(sound) if not any(each.x is other for other in state.ruled_out)]
+            state.best = sound[left[self._goal.best_of([scores[at] for at in left])]].x
             estimates = {each.x.tobytes(): self._goal.mean_return(own) for each, own in zip(sound, scores, strict=True)}
         self._note_surprises(state.plan, latest)
         if np.isnan(state.plan.returns).any() or not (step := float(np.abs(state.plan.x - before).max())):
@@ -248,6 +258,11 @@ class Planner:
             first = next(each for each in self._state.recordings if each.variant == variant)
             own[:] = [first, *(each for each in own if each is not first)]
         return self._modelling.forecaster(policy, starts, horizon, plants)
+
+
+def _is_near(point: Array, gains: Array, best: Array) -> bool:
+    """Return whether a point is all but these gains, seen from the best ones."""
+    return bool(np.abs(point - gains).max() <= _NEAR * np.abs(best - gains).max())
 
 
 def _starts(recordings: list[Recording]) -> list[Recording]:

@@ -114,4 +114,6 @@ def test_the_logs_page_runs_and_quotes_its_job():
 
 
 def test_the_manual_quotes_its_job_file():
-    assert blocks(ROOT / "docs/controllers.md", "toml") == [(ROOT / "docs/examples/jobs/lags.toml").read_text("utf-8")]
+    assert blocks(ROOT / "docs/controllers.md", "toml") == [
+        (ROOT / f"docs/examples/jobs/{name}.toml").read_text("utf-8") for name in ("pid", "lags")
+    ]

@@ -5,38 +5,34 @@ from __future__ import annotations
 import argparse
 import warnings
 from contextlib import nullcontext
+from pathlib import Path
 from typing import Any, NamedTuple
 from unittest.mock import patch
 
 import gymnasium as gym
 import numpy as np
+import pandas as pd
 import records
-from harness import TASKS, Referee, Task
 from mean_tasks import Haystack
-from policies import FIRST_SEED, SEEDS, run_ours
+from policy_results import STUDY, TASKS, log_steps
 
+import sa_control as sa
 from sa_control.app.analysis.parallel import completed
-
-STACKED = Task("StackedCartPole-v0", 475, 200_000, 20)
-FOLLOWER = Task("NoisyFollower-v0", -0.015, 20_000, 300)
-DOUBLE, REACHER = "InvertedDoublePendulum-v5", "Reacher-v5"
 
 
 class Ablation(NamedTuple):
     target: str  # in sa_control
     replacement: Any
-    tasks: tuple[str, ...]
+    task: str
 
 
 ABLATIONS = {
     "whitened directions": Ablation(
-        "core.optim.weights.metric.Metric.whitened", lambda _, rows: rows, (STACKED.env_id,)
+        "core.optim.weights.metric.Metric.whitened", lambda _, rows: rows, "StackedCartPole"
     ),
-    "local steps": Ablation("core.optim.weights.metric.Metric.localised", lambda _, step, latest: step, (REACHER,)),
-    "weight decay": Ablation("core.policies.network._WEIGHT_DECAY", 0.0, (DOUBLE,)),
-    "answers to a stall": Ablation(
-        "core.optim.weights.stalls.Stalls.points_to_compare", lambda _: [], (FOLLOWER.env_id,)
-    ),
+    "local steps": Ablation("core.optim.weights.metric.Metric.localised", lambda _, step, latest: step, "Reacher-v5"),
+    "weight decay": Ablation("core.policies.network._WEIGHT_DECAY", 0.0, "InvertedDoublePendulum-v5"),
+    "answers to a stall": Ablation("core.optim.weights.stalls.Stalls.points_to_compare", lambda _: [], "NoisyFollower"),
 }
 
 
@@ -55,46 +51,39 @@ def stacked_cartpole() -> gym.Env[Any, Any]:
     return gym.wrappers.FrameStackObservation(env, 2)
 
 
-def one_run(without: str, env_id: str, seed: int) -> dict[str, Any]:
+def noisy_follower() -> gym.Env[Any, Any]:
+    return gym.wrappers.TimeLimit(NoisyFollower(features=4), 1)
+
+
+ENVS = TASKS | {
+    "StackedCartPole": {"env": stacked_cartpole, "target": 475, "max_steps": 200_000, "score_episodes": 20},
+    "NoisyFollower": {"env": noisy_follower, "target": -0.015, "max_steps": 20_000, "score_episodes": 300},
+}
+
+
+def one_side(rule: str, side: str, out: Path) -> pd.DataFrame:
+    """A study in this process, where the rule can be taken out."""
     warnings.simplefilter("ignore")
-    gym.register(STACKED.env_id, stacked_cartpole, max_episode_steps=500)
-    gym.register(FOLLOWER.env_id, lambda: NoisyFollower(features=4), max_episode_steps=1)
-    referee = Referee((TASKS | {each.env_id: each for each in (STACKED, FOLLOWER)})[env_id])
-    ablation = ABLATIONS.get(without)
-    with patch(f"sa_control.{ablation.target}", ablation.replacement) if ablation else nullcontext():
-        run_ours(referee, seed)
-    row = {"without": without, "task": env_id, "seed": seed}
-    return row | {"steps": referee.steps if referee.solved else 2 * referee.task.cap, "solved": int(referee.solved)}
-
-
-def jobs_of(name: str, without: str) -> list[list[tuple[str, str, int]]]:
-    """One side of an ablation: the runs of each of its tasks."""
-    seeds = range(FIRST_SEED, FIRST_SEED + SEEDS)
-    return [[(without, task, seed) for seed in seeds] for task in ABLATIONS[name].tasks]
+    target, replacement, task = ABLATIONS[rule]
+    with patch(f"sa_control.{target}", replacement) if side == "without" else nullcontext():
+        folder = out / f"{side} {rule}"
+        return sa.compare({task: ENVS[task]}, "auto", STUDY["seeds"], stop_at_target=True, workers=1, out=folder).runs
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    records.add_flags(parser)
-    arguments = parser.parse_args()
-    path = arguments.results / "ablations.csv"
-
-    def kept() -> dict[tuple[str, str, int], dict[str, str]]:
-        return {(row["without"], row["task"], int(row["seed"])): row for row in records.read(path)}
-
-    jobs = [job for name in ABLATIONS for side in (name, "nothing") for own in jobs_of(name, side) for job in own]
-    jobs = list(dict.fromkeys(jobs))
-    jobs = jobs if arguments.rerun else [job for job in jobs if job not in kept()]
-    with completed(one_run, jobs, arguments.workers) as results:
-        for _, row in results:
-            records.append(path, row)
-    found, rows = kept(), []
-    for name, (_, _, tasks) in ABLATIONS.items():
-        sides = [[[found[job] for job in own] for own in jobs_of(name, side)] for side in (name, "nothing")]
-        logs = [[np.log([int(row["steps"]) for row in runs]) for runs in side] for side in sides]
-        solved = [f"{sum(int(row['solved']) for runs in side for row in runs)}/{SEEDS * len(tasks)}" for side in sides]
-        rows.append([name, ", ".join(tasks), records.ratio(list(zip(*logs, strict=True))), *solved])
-    records.print_table(["Rule", "Tasks", "Steps without it / with it", "Solved without", "Solved with"], rows)
+    parser.add_argument("--out", type=Path, default="runs/ablations", help="the studies' folder, from which they go on")
+    out = parser.parse_args().out
+    with completed(
+        one_side, [(rule, side, out) for rule in ABLATIONS for side in ("without", "with")], None
+    ) as results:
+        found = {job[:2]: runs for job, runs in results}
+    rows = []
+    for rule, ablation in ABLATIONS.items():
+        without, kept = found[rule, "without"], found[rule, "with"]
+        solved = [f"{runs['steps_to_target'].count()}/{len(runs)}" for runs in (without, kept)]
+        rows.append([rule, ablation.task, records.ratio([(log_steps(without, ENVS), log_steps(kept, ENVS))]), *solved])
+    records.print_table(["Rule", "Task", "Steps without it / with it", "Solved without", "Solved with"], rows)
 
 
 if __name__ == "__main__":

@@ -5,7 +5,6 @@ from __future__ import annotations
 import time
 import warnings
 from collections.abc import Callable
-from dataclasses import replace
 from statistics import median
 from typing import Any
 
@@ -13,7 +12,7 @@ import envpool
 import gymnasium as gym
 import numpy as np
 import records
-from harness import TASKS, Referee
+from policy_results import TASKS
 
 import sa_control as sa
 
@@ -58,20 +57,16 @@ def throughput() -> None:
 
 
 def pendulum() -> None:
-    """The referee always scores in plain Gymnasium."""
+    envs = {
+        "plain Gymnasium": {"env": "Pendulum-v1"},
+        "envpool": {"env": lambda: pool("Pendulum-v1"), "max_steps": 10_000_000},
+    }
+    study = sa.compare(envs, "auto", SEEDS, stop_at_target=True, workers=1, **TASKS["Pendulum-v1"])
     rows = []
-    for name in ("plain Gymnasium", "envpool"):
-        runs = []
-        for seed in SEEDS:
-            referee = Referee(replace(TASKS["Pendulum-v1"], cap=1_000_000 if name != "envpool" else 10_000_000))
-            env = pool("Pendulum-v1", seed) if name == "envpool" else "Pendulum-v1"
-            with sa.Tuner(env, policy="mlp:16", seed=seed, workers=1) as tuner:
-                while not referee.finished(lambda: tuner.policy):
-                    tuner.step()
-                    referee.steps = tuner.steps
-            runs.append((referee.seconds, referee.steps, referee.solved))
-        seconds, steps, solved = zip(*runs, strict=True)
-        rows.append([name, f"{median(seconds):.2f}", f"{median(steps):,.0f}", f"{sum(solved)}/{len(solved)}"])
+    for name, runs in study.runs.merge(study.times).groupby("env", sort=False):
+        steps = runs["steps_to_target"]
+        seconds = runs["cpu_seconds"].median()
+        rows.append([name, f"{seconds:.2f}", f"{steps.fillna(np.inf).median():,.0f}", f"{steps.count()}/{len(steps)}"])
     records.print_table(["Pendulum-v1, mlp:16", "Median seconds of one core", "Median steps", "Reached −250"], rows)
 
 

@@ -13,6 +13,7 @@ import records
 from margins import sampled
 
 import sa_control as sa
+from sa_control.core.policies.policy import parts_of
 
 SEEDS, DT = range(100, 105), 0.5
 LAGS = {"num": [2], "den": [30, 13, 1], "dead_time": 2}
@@ -28,8 +29,8 @@ PLANT = sampled(LAGS, DT)(Z)
 Loops = Iterator[tuple[Any, Any]]  # the margins that were reported, and L at the frequencies
 
 
-def pid(kp: float, ki: float, kd: float) -> Any:
-    return kp + ki * DT * Z / (Z - 1) + kd * (Z - 1) / (2 * DT * (Z - 0.5))
+def pid(kp: float, ki: float, kd: float, z: Any = Z) -> Any:
+    return kp + ki * DT * z / (z - 1) + kd * (z - 1) / (2 * DT * (z - 0.5))
 
 
 def tuned(seed: int, plant: dict[str, Any], **settings: Any) -> sa.Result:
@@ -81,6 +82,26 @@ def square_valve(seed: int) -> Loops:
     yield result.margins, 4 * pid(**result.parameters) * PLANT
 
 
+TWO_LOOPS = {
+    "Wood–Berry": COLUMN,
+    "two tanks": {"num": [[[2.6], [1.5]], [[1.4], [2.8]]], "den": [[[62, 1], [1426, 85, 1]], [[2700, 120, 1], [90, 1]]]}
+    | {"dead_time": [[1, 1], [1, 1]]},
+    "one-way coupling": {"num": [[[1], [20]], [[0.01], [0.5]]], "den": [[[5, 1], [8, 1]], [[9, 1], [24, 10, 1]]]}
+    | {"dead_time": [[1, 2], [2, 0.5]]},
+}
+
+
+def disk_margins(plant: dict[str, Any]) -> tuple[float, float]:
+    """Ours and python-control's, which needs slycot."""
+    result = tuned(SEEDS[0], plant)
+    signs = [loop.error_sign for loop in parts_of(result.policy).parameterisation.loops]
+    z = control.tf([1, 0], [1], DT)
+    laws = [sign * pid(*gains, z) for sign, *gains in zip(signs, *result.parameters.values(), strict=True)]
+    entries = [[sampled({key: each[i][j] for key, each in plant.items()}, DT) for j in range(2)] for i in range(2)]
+    loop = control.combine_tf([[law * each for each in row] for law, row in zip(laws, entries, strict=True)])
+    return result.margins.disk_margin, control.disk_margins(loop, FREQUENCIES)[0]
+
+
 def errors(margins: Any, loop: Any) -> Any:
     """Return the relative errors of Ms and the gain, phase and delay margins; NaN for one that is not known."""
     gain, phase, distance, _, crossover, _ = control.stability_margins(control.frd(loop, FREQUENCIES))
@@ -98,6 +119,11 @@ def main() -> None:
         known = ~np.isnan(found).any(axis=1)
         rows.append([name, f"{known.sum()}/{len(known)}", *(f"{each:.2%}" for each in found[known].max(0, initial=0))])
     records.print_table(["Loop", "Known", "Ms", "Gain", "Phase", "Delay"], rows)
+    found = {name: disk_margins(plant) for name, plant in TWO_LOOPS.items()}
+    rows = [
+        [name, f"{own:.4f}", f"{theirs:.4f}", f"{abs(own / theirs - 1):.2%}"] for name, (own, theirs) in found.items()
+    ]
+    records.print_table(["Two loops", "Disk margin", "python-control's", "Error"], rows)
 
 
 if __name__ == "__main__":

@@ -17,11 +17,14 @@ import records
 from function_suites import Case
 from functions import pycma
 from mean_tasks import AWKWARD, RARE_LOSSES, RiskyEnv, RiskyFunction
-from peer_cma import policies_of_cma
 from scipy import optimize
 
 import sa_control as sa
 from sa_control.app.analysis.parallel import completed
+from sa_control.app.study.trial import calibrate
+from sa_control.app.tuner import run_of
+from sa_control.core.common.seeds import Purpose, Stream
+from sa_control.core.policies.parameterisation import Candidate
 
 SEEDS = 10
 CLOSED = 0.9  # of the gap between the best median's policy and the best mean's
@@ -36,11 +39,27 @@ def tuned(method: str, make: Callable[[], Any], seed: int, **budget: int) -> tup
     if not method.startswith("pycma"):
         result = sa.tune(make, method, seed=seed, workers=1, target="none", **budget)
         return result.policy, result.mean_return, result.standard_error
-    ((name, limit),) = budget.items()
-    for tuner, policy in policies_of_cma(make, "linear", seed, float(method.split()[1])):
-        if (tuner.steps if name == "max_steps" else tuner.episodes) >= limit:
-            return policy(), math.nan, math.nan
-    raise AssertionError("The search has no end.")
+    return plain_pycma(make, seed, float(method.split()[1]), **budget), math.nan, math.nan
+
+
+def plain_pycma(
+    make: Callable[[], Any], seed: int, sigma: float, max_steps: float = math.inf, max_episodes: float = math.inf
+) -> Any:
+    """With our policy, normaliser and shared seeds. `algo="cma"` would add our checks, which are what is compared."""
+    import cma
+
+    with sa.Tuner(make, policy="linear", seed=seed, workers=1, max_steps=10**9) as tuner:
+        run, seeds = run_of(tuner), Stream(seed, Purpose.PROBES)
+        training = run.referee.bench.training
+        calibrate(run)
+        search = cma.CMAEvolutionStrategy(training.current().theta, sigma, {"seed": seed + 1, "verbose": -9})
+        while tuner.steps < max_steps and tuner.episodes < max_episodes:
+            thetas = search.ask()
+            shared = [seeds.seed(search.countiter)] * len(thetas)
+            episodes = run.budget.play("pycma", run.budget.batch(np.array(thetas), shared, training.normaliser()))
+            search.tell(thetas, (-training.truncation.returns(episodes)).tolist())
+            training.observe(episodes)
+        return run.policy(Candidate(np.array(search.mean), training.normaliser()))
 
 
 def on_function(method: str, task: RiskyFunction, seed: int) -> Row:

@@ -12,16 +12,14 @@ import time
 import tracemalloc
 from concurrent.futures import Executor, ProcessPoolExecutor
 from contextlib import ExitStack
-from dataclasses import replace
-from functools import cache, partial
+from functools import cache
 from statistics import median
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 import records
-from harness import TASKS, Referee
-from peer_ars import run_ars
-from policies import load
+from policy_results import TASKS, kept, log_steps
 
 import sa_control as sa
 from sa_control.app.tuner import run_of
@@ -88,30 +86,27 @@ def throughput() -> None:
     records.print_table(["Task", "Bare steps/s", *ratios], rows)
 
 
-def ours(referee: Referee, seed: int) -> None:
-    with sa.Tuner(referee.make_env, seed=seed, workers=1) as tuner:
-        while not referee.finished(lambda: tuner.policy):
-            tuner.step()
-
-
 def wall_time() -> None:
-    """One process each, without the referee's own time.
+    """One process each, without the scoring.
 
     ARS needs minutes for each HalfCheetah run, so there both are timed over 100,000 steps, and that rate is applied
-    to the control benchmark's mean steps.
+    to the policy benchmark's median steps.
     """
-    import sb3_contrib  # noqa: F401  (so that its import is not timed)
+    import sb3
 
-    cartpole, cheetah = [], []
-    for method, run in (("auto", ours), ("ars", partial(run_ars, hurry=False))):
-        seconds = []
-        for seed in range(100, 110):
-            run(referee := Referee(TASKS["CartPole-v1"]), seed)
-            seconds.append(referee.seconds)
-        cartpole.append(median(seconds))
-        run(referee := Referee(replace(TASKS["HalfCheetah-v5"], cap=100_000, scoring_episodes=1)), 100)
-        steps = median(int(row["steps"]) for row in load(records.RESULTS, method)["HalfCheetah-v5"])
-        cheetah.append(referee.seconds / referee.steps * steps)
+    def ours(env_id: str, seeds: range, **changes: Any) -> float:
+        study = sa.compare(env_id, "auto", seeds, stop_at_target=True, workers=1, **TASKS[env_id] | changes)
+        return float(study.times["cpu_seconds"].median())
+
+    def theirs(env_id: str, seeds: range, **changes: Any) -> float:
+        return median(sb3.one_run("sb3-ars", env_id, seed, hurry=False, **changes)["cpu_seconds"] for seed in seeds)
+
+    cartpole, cheetah, timed_steps = [], [], 100_000
+    for algo, seconds in (("auto", ours), ("sb3-ars", theirs)):
+        cartpole.append(seconds("CartPole-v1", range(100, 110)))
+        steps = median(np.exp(log_steps(kept(algo)["HalfCheetah-v5"])))
+        short = seconds("HalfCheetah-v5", range(100, 101), max_steps=timed_steps, score_episodes=2)
+        cheetah.append(short / timed_steps * steps)
     rows = [
         [name, f"{own:.3g}", f"{ars:.3g}", f"{ars / own:.1f}"]
         for name, (own, ars) in zip(STEPS, (cartpole, cheetah), strict=True)

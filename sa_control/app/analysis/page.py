@@ -21,7 +21,7 @@ body { font: 15px/1.5 system-ui, sans-serif; color: #222; background: #fff; max-
 h1 { font-size: 1.5rem; overflow-wrap: anywhere } h2 { font-size: 1.1rem; margin-top: 2rem } img { width: 100% }
 table { border-collapse: collapse } th { text-align: left }
 td, th { padding: .2rem 1.5rem .2rem 0; border-bottom: 1px solid #e4e4e4; white-space: pre-wrap;
-         overflow-wrap: anywhere; vertical-align: top }
+         overflow-wrap: anywhere; vertical-align: top } td:first-child { overflow-wrap: break-word }
 """
 
 

@@ -158,7 +158,7 @@ def _advice(response: Response, loop: Loop, lasting: float, has_derivative: bool
         weight = "{}, which frees it," if has_specs else "0.5"
         found.append(f"For less overshoot, tune with{spec} set_point_weight = {weight} in policy_kwargs.")
     if response.settling_time == math.inf:
-        found.append("The response has not settled. Give it a longer episode, or more integral action.")
+        found.append("The response has not settled. If it creeps, raise ki; if it rings, lower the gains.")
     move = abs(response.actuator_peak - loop.bias)
     is_unlimited = loop.limits[0] < response.actuator_peak < loop.limits[1]
     if is_unlimited and move > _HIGH_PEAK * lasting:

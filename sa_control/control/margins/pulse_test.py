@@ -133,7 +133,7 @@ class PulseTest:
                 other._earliest = max(first, _EARLIEST_PULSE, (2 * level.since + level.first) // 3)
                 return other
         if len(stretches) > 2 and not level.is_at_rest:
-            raise NotKnown(f"from {self.when(level.first)} on, the actuator keeps swinging into its limit.")
+            raise NotKnown("the actuator keeps swinging into its limit.")
         return None
 
     def when(self, step: int) -> str:

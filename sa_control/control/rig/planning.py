@@ -38,7 +38,7 @@ _PROMISE_TOLERANCE = 0.5  # a promise is kept if the real gain is within this sh
 _INVISIBLE_GAIN = 0.03  # or within this share of the return, which one episode cannot show
 _CLEARLY_LESS = 0.25  # of the best measured return; a model that still prefers such gains is wrong
 _NEAR = 1 / 3  # of the way from such gains to the best, within which others count as the same
-_SCATTERS = 3.0  # times the range of their own returns, by which they must fall further short
+_SCATTERS = 3.0  # times the range of repeated episodes' returns, by which they must fall further short
 _WORTHWHILE_GAIN = 0.005  # of the return: a smaller promise is no progress
 
 
@@ -144,18 +144,22 @@ class Planner:
         return PlannedGains(points[best], judged.forecast.returns[best], judged.forecast.violations[best], gain)
 
     def _measured_worse(self, sound: list[Played], scores: list[Scores]) -> list[Array]:
-        """Return the gains that have twice earned clearly less than others which keep the limits."""
+        """Return the gains that have earned clearly less than others which keep the limits."""
         returns = [self._goal.returns(each.scores(self._goal)) for each in sound]
         kept = [at for at, each in enumerate(scores) if not self._goal.violation(each)]
         if not kept:
             return []
         best = max(kept, key=lambda at: returns[at].mean())
         bar = returns[best].mean() - _CLEARLY_LESS * abs(returns[best].mean())
+        repeats = [float(np.ptp(own)) for own in returns if len(own) > 1]
         worse = []
-        for gains in sound:
-            nearest = np.argsort([np.abs(each.x - gains.x).max() for each in sound], kind="stable")
-            two = np.concatenate([returns[at] for at in nearest if _is_near(sound[at].x, gains.x, sound[best].x)])[:2]
-            if len(two) == 2 and two.max() + _SCATTERS * np.ptp(two) < bar:
+        for gains, own in zip(sound, returns, strict=True):
+            near = np.concatenate(
+                [returns[at] for at, each in enumerate(sound) if _is_near(each.x, gains.x, sound[best].x)]
+            )
+            # Until some gains have been played twice, only neighbours show how episodes scatter.
+            scatter = max(repeats, default=np.ptp(near) if len(near) > 1 else math.inf)
+            if own.max() + _SCATTERS * scatter < bar:
                 worse.append(gains.x)
         return worse
 

@@ -31,6 +31,8 @@ from scipy.signal import lfilter
 
 import sa_control as sa
 from sa_control.app.analysis.parallel import completed
+from sa_control.control.logs.notes import Notes
+from sa_control.control.logs.reading import ColumnChoice, read_log
 
 FIRST_SEED = 3000  # no rule was chosen on these logs
 OURS, TEXTBOOK = "`fit` and `tune`", "two-point fit and SIMC"
@@ -122,7 +124,26 @@ def print_long_logs() -> None:
         for count, has_dates in ((10**5, False), (10**6, False), (10**5, True), (10**6, True)):
             pool.apply(write_long_log, (path := Path(folder, "log.csv"), count, has_dates))
             rows.append([f"{count:,}", "dates" if has_dates else "numbers", *pool.apply(cost_of_fitting, (path,))])
+        pool.apply(write_tags, (path,))
+        costs = {name: pool.apply(cost_of_reading, (path, name == "ours")) for name in ("ours", "pandas.read_csv")}
+    tags = [[name, f"{seconds:.2f}", f"{memory / 1000:.0f}"] for name, (seconds, memory) in costs.items()]
+    records.print_table(["A million rows of 50 tags", "Seconds", "MB beyond the imports"], tags)
     records.print_table(["Rows", "Times", "Seconds", "MB beyond the imports", "Gain, lag, dead time (2, 30, 5)"], rows)
+
+
+def write_tags(path: Path) -> None:
+    """A million rows of 50 tags, of which two are the loop's."""
+    write_long_log(path, 20_000, has_dates=True)
+    others = {f"tag {number}": np.random.default_rng(number).normal(50, 5, 20_000).round(2) for number in range(48)}
+    rows = pd.read_csv(path).assign(**others).melt("time", var_name="tag").sort_values("time", kind="stable")
+    rows.to_csv(path, index=False)
+
+
+def cost_of_reading(path: Path, is_ours: bool) -> tuple[float, float]:
+    before = resource.getrusage(resource.RUSAGE_SELF)
+    read_log(path, ColumnChoice("u", "y"), Notes()) if is_ours else pd.read_csv(path)
+    after = resource.getrusage(resource.RUSAGE_SELF)
+    return after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime, after.ru_maxrss - before.ru_maxrss
 
 
 def print_own_logs(logs: list[list[str]]) -> None:

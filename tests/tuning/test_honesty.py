@@ -154,12 +154,11 @@ def test_a_spreadsheet_costs_no_rows(monkeypatch):
     assert len(pd.read_csv("run/history.csv")) == 8
 
 
-def test_an_old_code_page_is_read_only_in_comments():
+def test_a_config_may_be_in_windows_1252():
     Path("config.toml").write_bytes("# Größe in µm\nseed = 3".encode("cp1252"))
     assert read_config("config.toml").settings == {"seed": 3}
     Path("config.toml").write_bytes('env = "Größe-v0"\n'.encode("cp1252"))
-    with pytest.raises(sa.UsageError, match="Save it as UTF-8"):
-        read_config("config.toml")
+    assert read_config("config.toml").settings == {"env": "Größe-v0"}
 
 
 def test_slow_saves_do_not_put_off_the_next_without_limit(monkeypatch):

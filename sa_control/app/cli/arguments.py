@@ -91,11 +91,13 @@ def _add_output(group: Any) -> None:
 def _add_fit(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("log", nargs="?", metavar="LOG", help="a CSV file, or other text with columns")
-    add("--input", metavar="COLUMN", help="what drives the plant: a name, or a number from 0")
-    add("--output", metavar="COLUMN", help="what is measured")
+    add("--input", metavar="COLUMN", help="what drives the plant: a name, a tag, or a number from 0")
+    add("--output", metavar="COLUMN", help="what is measured; without either, the signals are listed")
     add("--time", metavar="COLUMN", help="the time (default: found by its name or its cells)")
     add("--dt", metavar="S", help="seconds between two rows, if no time or no unit is given")
     add("--input-before", metavar="U", help="the input before the log (default: its first value)")
+    add("--start", metavar="WHEN", help="of the stretch to fit: seconds from the first row, or a date")
+    add("--end", metavar="WHEN", help="likewise")
     add("--check", metavar="LOG", help="a second log to score the model on")
     add("--limits", nargs="+", metavar="U", help="the actuator's lowest and highest value, as in 0 100")
     add("--out", metavar="DIR", help="where to write job.toml and the plot (default: nowhere)")

@@ -21,9 +21,8 @@ _KEYS = [*inspect.signature(fit_plant).parameters, "out"]
 def run(screen: Screen, flags: dict[str, Any]) -> Path | None:
     """Fit and print. Return the job's path, if one was asked for."""
     arguments = _read_config(flags.pop("config")) | {key: value for key, value in flags.items() if value is not None}
-    for name, flag in (("log", "the log's file"), ("input", "--input COLUMN"), ("output", "--output COLUMN")):
-        if name not in arguments:
-            raise UsageError(f"Give {flag}, as in: sa-control fit step.csv --input Q1 --output T1 --out heater")
+    if "log" not in arguments:
+        raise UsageError("Give the log's file, as in: sa-control fit step.csv --input Q1 --output T1 --out heater")
     out = arguments.pop("out", None)
     if out is not None and Path(out).is_file():
         raise UsageError(f"--out names a folder, but {out} is a file. Choose another name.")

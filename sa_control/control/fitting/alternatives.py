@@ -65,6 +65,23 @@ def alternatives_of(estimate: LogEstimate) -> Alternatives:
     return Alternatives(models, spread, (min(gains), max(gains)))
 
 
+def widened(
+    best: ProcessModel, models: dict[str, ProcessModel], unresolved: float, factors: tuple[float, float] | None
+) -> dict[str, ProcessModel]:
+    """Add the models for what no fit can show: a dead time that the log does not resolve, and other levels."""
+    models = dict(models)
+    latest = models.get("later", best)
+    if unresolved and sensitivity_peak(best.rescaled(1 / unresolved)) > _NEGLIGIBLE_SHIFT:  # the phase that it adds
+        for name in ("later", *({"stronger"} & models.keys())):
+            model = models.get(name, best)
+            models[name] = model._replace(shape=np.append(model.dead_time + unresolved, model.shape[1:]))
+        latest = models["later"]
+    if factors:
+        models["flatter"] = best._replace(num=factors[0] * best.num)
+        models["steeper"] = latest._replace(num=factors[1] * latest.num)
+    return models
+
+
 def _fit_alike(estimate: LogEstimate) -> Iterator[ProcessModel]:
     """Yield the best of each structure, unless both its whitened and its plain errors rule it out.
 

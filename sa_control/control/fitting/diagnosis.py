@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from sa_control.control.fitting.findings import Findings, Simulation
@@ -19,12 +21,25 @@ _LEAST_STEP = 0.1  # of the input's range, for a move to count as a step
 _FEW_STEPS = 8  # a log with more is no step test, and shows its gain without settling
 
 
-def diagnose(findings: Findings, notes: Notes) -> None:
-    """Note what puts the model in doubt, and what the fit has assumed."""
+def diagnose(findings: Findings, suspects: Sequence[str], notes: Notes) -> None:
+    """Note what puts the model in doubt, and what the fit has assumed. `suspects` are the faults of the file."""
     simulation = findings.simulation
     log = findings.simulation.log
+    if suspects and (simulation.fit < _POOR_FIT or not findings.estimate.sign_is_known):
+        notes.warn(f"The likeliest cause of this poor result is the file itself. {suspects[0]}")
     if not findings.estimate.sign_is_known:
         notes.warn(no_sign(findings))
+    if factors := findings.gain_factors:
+        notes.warn(
+            f"The gain changes with the level of {log.input_name!r}, from {factors[0]:.2g} to {factors[1]:.2g} times "
+            "the model's. The job's variants cover that, so its gains are slow where the plant is flat."
+        )
+    if findings.is_read_late:
+        notes.say("Each output has already answered the input of its own row, so it is taken as read a period later.")
+    if log.unresolved:
+        notes.say(
+            f"The input may have moved {in_words(log.unresolved)} sooner than is stored. The variants cover that."
+        )
     if simulation.fit < _POOR_FIT:
         notes.warn(_poor_fit(simulation))
     if findings.estimate.sign_is_known:
@@ -44,7 +59,7 @@ def diagnose(findings: Findings, notes: Notes) -> None:
     if simulation.assumptions.drifts:
         notes.say(f"The output drifts by {rounded(simulation.drift):g} over the log. The fit includes that drift.")
     if (excerpt := findings.excerpt).log is not log:
-        start, end = excerpt.first * log.dt, excerpt.first * log.dt + len(excerpt.log.inputs) * excerpt.log.dt
+        start, end = (first := log.begins + excerpt.first * log.dt), first + len(excerpt.log.inputs) * excerpt.log.dt
         means = f", as means of {excerpt.block:,} rows" if excerpt.block > 1 else ""
         notes.say(
             f"The log is long, so the model is found on the stretch from {in_words(start)} to {in_words(end)}{means}. "
@@ -90,7 +105,9 @@ def _look_at_the_settling(findings: Findings, notes: Notes) -> None:
     holds = _holds(findings.simulation.log)
     needed = in_words(model.settling_time)
     remedy = f"Hold a step of the input until the output has settled, for at least {needed}."
-    if holds.sum() < model.settling_time or most > _VAGUE_GAIN * least:
+    if np.isfinite(findings.simulation.log.output_limits).any():
+        notes.say("Beyond the sensor's limit the response is not seen, so the steady gain may be extrapolated.")
+    elif holds.sum() < model.settling_time or most > _VAGUE_GAIN * least:
         notes.warn(f"The response never settled in the log, so the steady gain is uncertain. {remedy}")
     elif len(holds) <= _FEW_STEPS and holds.max() < model.settling_time:
         notes.say(f"No step's response has settled in the log, so the steady gain is extrapolated. {remedy}")

@@ -6,12 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sa_control.control.fitting.alternatives import Alternatives, alternatives_of
+from sa_control.control.fitting.alternatives import Alternatives, alternatives_of, widened
 from sa_control.control.fitting.assumptions import objective_for
 from sa_control.control.fitting.criterion import Assumptions, FitCriterion, fit_percent
+from sa_control.control.fitting.curvature import gain_factors
 from sa_control.control.fitting.estimation import LogEstimate, estimate
 from sa_control.control.fitting.excerpt import Excerpt, excerpt_of
 from sa_control.control.fitting.models import ProcessModel
+from sa_control.control.fitting.same_row import answers_in_its_row, shifted
 from sa_control.control.logs.log import Log
 from sa_control.core.common.arrays import Array
 from sa_control.core.common.errors import UsageError
@@ -53,10 +55,13 @@ class Findings(NamedTuple):
     simulation: Simulation  # of the whole log
     excerpt: Excerpt
     estimate: LogEstimate  # on the excerpt, and in its periods
+    is_read_late: bool  # each output was read a period after its row's input was set
+    gain_factors: tuple[float, float] | None  # on the model's gain, if that changes with the level
 
     def checked_on(self, log: Log) -> Simulation:
         """Simulate the model on another log."""
         _require_an_answer(log)
+        log = shifted(log) if self.is_read_late else log
         model = self.model.rescaled(1 / log.dt)
         found = self.simulation.assumptions._replace(drifts=False)
         if not log.shows_a_change:  # so only the way in which the plant comes to rest can be compared
@@ -74,6 +79,8 @@ def findings_of(log: Log) -> Findings:
         )
     if (log.inputs[: int(log.times[-_FEWEST_ANSWERS])] == log.input_before).all():
         raise UsageError(f"{log.input_name!r} changes only as the log ends. Log on until the output has answered.")
+    is_read_late = answers_in_its_row(log)
+    log = shifted(log) if is_read_late else log
     excerpt = excerpt_of(log)
     found = estimate(excerpt.log)
     alternatives = alternatives_of(found)
@@ -82,8 +89,11 @@ def findings_of(log: Log) -> Findings:
     if excerpt.log is not log:
         objective = objective_for(log, model, Assumptions(True, True, True))
     dt = excerpt.log.dt
-    alternatives = alternatives._replace(models={name: each.rescaled(dt) for name, each in alternatives.models.items()})
-    return Findings(found.model.rescaled(dt), alternatives, Simulation.of(objective, model), excerpt, found)
+    best = found.model.rescaled(dt)
+    models = {name: each.rescaled(dt) for name, each in alternatives.models.items()}
+    factors = gain_factors(found.objective.unwhitened(), found.model) if found.sign_is_known else None
+    alternatives = alternatives._replace(models=widened(best, models, log.unresolved, factors))
+    return Findings(best, alternatives, Simulation.of(objective, model), excerpt, found, is_read_late, factors)
 
 
 def _require_an_answer(log: Log) -> None:

@@ -16,6 +16,7 @@ from sa_control.control.fitting.job import ActuatorLimits, job_text
 from sa_control.control.logs.log import Log
 from sa_control.control.logs.notes import Notes
 from sa_control.control.logs.reading import ColumnChoice, name_of, read_log
+from sa_control.control.logs.stretch import Moment
 from sa_control.core.common.errors import TuningWarning, UsageError
 from sa_control.core.common.fields import Expected, label, parsed, real
 from sa_control.core.common.files import PathLike, write_atomically
@@ -107,26 +108,30 @@ def remarks_of(plant: FittedPlant) -> list[str]:
 
 def fit_plant(
     log: PathLike | pd.DataFrame,
-    input: str | int,
-    output: str | int,
+    input: str | int | None = None,
+    output: str | int | None = None,
     *,
     time: str | int | None = None,
     dt: float | None = None,
     input_before: float | None = None,
     check: PathLike | pd.DataFrame | None = None,
     limits: tuple[float, float] | None = None,
+    start: Moment | None = None,
+    end: Moment | None = None,
 ) -> FittedPlant:
     """Fit a process model to a logged input and output: a gain, lags, dead time, an integrator, a resonance or a zero.
 
     Args:
         log: a text file with columns, such as a CSV, or a DataFrame.
-        input: the column that drives the plant, by its name or its number from 0.
-        output: the column that is measured.
+        input: the signal that drives the plant: a column's name or its number from 0, or a tag.
+        output: the signal that is measured. Without either, the error lists the log's signals.
         time: the column of the time. By default it is found by its name or its cells.
         dt: the seconds between two rows, if the log has no time, or its time has no unit.
         input_before: the input before the log began. By default it is the first row's.
         check: a second log with the same columns, on which the model is scored.
         limits: the actuator's lowest and highest value, for the job.
+        start: of the stretch to fit, in seconds from the first row or as a date. It does not apply to `check`.
+        end: likewise.
 
     Returns:
         The plant, whose `save` writes a job. Each of its warnings is also given as a `TuningWarning`.
@@ -149,12 +154,12 @@ def fit_plant(
     notes = Notes()
     of_reading = Notes()
     of_check = Notes()
-    first = read_log(log, request, of_reading)
+    first = read_log(log, request._replace(start=start, end=end), of_reading)
     second = None if check is None else read_log(check, request, of_check)
     if limits:
         _check_limits(first, limits)
     findings = findings_of(first)
-    diagnosis.diagnose(findings, notes)
+    diagnosis.diagnose(findings, of_reading.suspects, notes)
     if checked := second and findings.checked_on(second):
         diagnosis.diagnose_check(findings, checked, notes)
     notes.add(of_reading)

@@ -22,6 +22,7 @@ _MOST_RADIANS = 50.0  # likewise, at most; the plant alone need not settle if it
 _MOST_EPISODE_STEPS = 4000  # more would only slow the tuning
 _MOST_KICK = 3.0  # times the actuator's room, that the step asks for at first; brief saturation is harmless
 _MOST_STEADY_MOVE = 0.5  # of that room in the end, so that the set point can be reached
+_MOST_OF_RANGE = 0.7  # of the way to the end of the sensor's range, that the set point steps
 _EPISODES_PER_MODEL = 80  # the step test does most of the work, and more seldom gain a percent
 _CHATTER_COST = 0.5  # the plant's own 2 would take a third more error, at a noise of only 1%
 _WRITTEN_DIGITS = 5  # of a number in the job; no log tells a model more exactly
@@ -33,8 +34,9 @@ def job_text(findings: Findings, limits: ActuatorLimits | None, source: str, war
     alternatives = findings.alternatives.models
     dt, duration = _timing(findings)
     operating_input, operating_output = _operating_point(findings, limits)
-    step = _set_point_step(findings, dt, operating_input, limits)
-    slower = f"; the log's {in_words(log.dt)} would only slow the tuning" if dt > 1.5 * log.dt else ", as in the log"
+    step = _within_range(_set_point_step(findings, dt, operating_input, limits), operating_output, log)
+    period = _period(log)
+    slower = f"; the log's {in_words(period)} would only slow the tuning" if dt > 1.5 * period else ", as in the log"
     plant: dict[str, tuple[Any, str]] = {name: (value, "") for name, value in _arguments(findings.model).items()}
     plant |= {
         "dt": (dt, f"the controller's period in seconds{slower}"),
@@ -69,9 +71,20 @@ def job_text(findings: Findings, limits: ActuatorLimits | None, source: str, war
     return "\n".join(lines) + "\n"
 
 
+def _period(log: Log) -> float:
+    """Return how often the output was measured."""
+    return max(log.dt, log.sensor_period)
+
+
+def _within_range(step: float, output: float, log: Log) -> float:
+    """Return a step that leaves the set point, and some overshoot, within the sensor's range."""
+    low, high = (_MOST_OF_RANGE * (limit - output) for limit in log.output_limits)
+    return float(np.clip(step, low, high))
+
+
 def _timing(findings: Findings) -> tuple[float, float]:
     """Return the job's period, which is the log's unless that makes the episodes too long, and their duration."""
-    dt = rounded(findings.simulation.log.dt)
+    dt = rounded(_period(findings.simulation.log))
     while True:
         models = [each.rescaled(1 / dt) for each in (findings.model, *findings.alternatives.models.values())]
         radian = max(1 / crossover(each) for each in models)

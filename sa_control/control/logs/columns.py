@@ -43,7 +43,8 @@ def unit_of(name: str) -> str:
     return "".join(match.groups("")).strip() if match else ""
 
 
-def _words(name: str) -> list[str]:
+def words_of(name: str) -> list[str]:
+    """Return a name's words in lower case, also from camel case."""
     return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
 
 
@@ -51,12 +52,12 @@ def seconds_in_unit(name: str) -> float | None:
     """Return the seconds in the unit that a time column's name states, as "time_ms" and "Time (min)" do."""
     if re.search(r"\d", unit_of(name)):  # as in "Time (0.1 s)"
         return None
-    return next((SECONDS_IN[word] for word in reversed(_words(name)) if word in SECONDS_IN), None)
+    return next((SECONDS_IN[word] for word in reversed(words_of(name)) if word in SECONDS_IN), None)
 
 
 def is_time_name(name: str) -> bool:
     """Return whether a name says that its column is the time. A capital T alone is usually a temperature."""
-    words = _words(without_unit(name))
+    words = words_of(without_unit(name))
     bare = without_unit(name)
     is_t = words[:1] == ["t"] and (bare == "t" or seconds_in_unit(name) is not None) and "°" not in name
     return is_t or bool(_TIME_WORDS & set(words)) or (bare.lower() in SECONDS_IN and len(bare) > 1)
@@ -74,13 +75,22 @@ def places_of(name: str, names: Sequence[str]) -> list[int]:
     return []
 
 
-def find(role: str, column: Column, names: Sequence[str]) -> int:
+def _places(column: Column | None, names: Sequence[str]) -> list[int]:
+    places = places_of(column, names) if isinstance(column, str) else []
+    is_number = re.fullmatch(r"[0-9]{1,9}", str(column).strip()) and int(column or 0) < len(names)
+    return places or ([int(column or 0)] if is_number else [])
+
+
+def is_in(column: Column | None, names: Sequence[str]) -> bool:
+    """Return whether a name or a number means a column."""
+    return bool(_places(column, names))
+
+
+def find(role: str, column: Column | None, names: Sequence[str]) -> int:
     """Return the number of the column that the argument `role` asks for."""
     if isinstance(column, bool) or not isinstance(column, str | Integral):
         raise UsageError(f"{label(role)} must be a column's name, or its number from 0, not {column!r}.")
-    places = places_of(column, names) if isinstance(column, str) else []
-    if not places and re.fullmatch(r"[0-9]{1,9}", str(column).strip()) and int(column) < len(names):
-        places = [int(column)]
+    places = _places(column, names)
     if len(places) > 1:
         raise UsageError(
             f"{column!r} could be any of the columns {places}. Give {label(role)} as one of those numbers."

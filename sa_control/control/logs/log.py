@@ -7,11 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sa_control.control.logs import outliers
+from sa_control.control.logs.measured import measured
 from sa_control.control.logs.notes import Notes, in_words
-from sa_control.control.logs.ordering import usual_step
+from sa_control.control.logs.series import LeftOut, Signal, usual_step
 from sa_control.core.common.arrays import Array
 from sa_control.core.common.errors import UsageError, counted
+from sa_control.core.common.fields import label
 from sa_control.core.common.spikes import spikes
 
 FEWEST_ROWS = 20  # a few for each unknown of a model
@@ -21,6 +22,11 @@ _UNEVEN = 0.1  # of the period, by which a tenth of the steps may differ from it
 _HIDDEN_MOVE = 0.2  # of the input's range; a larger change within a gap matters to the fit
 _MOST_PERIODS_IN_A_ROW = 10  # times as many periods as rows; an emptier grid means a wrong time column
 _ALWAYS_FEW_PERIODS = 10**6  # a grid this short is allowed however empty it is
+_UNSEEN_MOVE = 0.02  # of the input's range, by which it must differ after a frozen stretch to have moved within it
+_UNSEEN_CHANGES = 1.0  # or so many of its usual changes would have fallen into that stretch
+_WORTH_OF_THE_START = 4.0  # beside a later part as long, whose first state is unknown
+_ON_THE_LINES = 0.1  # of that distance for true steps, within which an input counts as interpolated too
+_ON_THE_SAME_ROWS = 0.9  # of the input's changes, that must come with the output's for it to have been filled in too
 
 
 class Log(NamedTuple):
@@ -33,6 +39,11 @@ class Log(NamedTuple):
     input_before: float
     input_name: str = "input"
     output_name: str = "output"
+    sensor_period: float = 0.0  # in seconds, if the output was measured less often than it was logged
+    unresolved: float = 0.0  # seconds by which the input may have moved sooner than it seems to
+    output_limits: tuple[float, float] = (-math.inf, math.inf)  # of the sensor's range, where it has shown them
+    left_out: tuple[LeftOut, ...] = ()  # with times in seconds, as `begins` has them
+    begins: float = 0.0  # seconds after the file's first row
 
     @property
     def input_is_constant(self) -> bool:
@@ -50,51 +61,133 @@ class Log(NamedTuple):
         return min(float(self.inputs.min()), self.input_before), max(float(self.inputs.max()), self.input_before)
 
 
-def on_a_grid(rows: Array, input_before: float | None, names: list[str], notes: Notes) -> Log:
-    """Return the log of rows of the time, the input and the output. An input holds until the next."""
-    dt = usual_step(rows[:, 0])
-    moves, inputs = rows[np.isfinite(rows[:, 1]), :2].T
-    if input_before is not None and moves[0] > rows[0, 0]:  # as where the input is logged only when it changes
-        moves = np.append(rows[0, 0], moves)
-        inputs = np.append(input_before, inputs)
-    first = moves[0]
-    times, outputs = rows[np.isfinite(rows[:, 2]) & (rows[:, 0] >= first)][:, [0, 2]].T
-    if len(outputs) < FEWEST_ROWS:
-        raise UsageError(f"only {len(outputs)} of its rows can be used, and a fit needs {FEWEST_ROWS}. Log for longer.")
-    if (is_spike := spikes(outputs)).any():
-        notes.say(f"Skipped {counted(int(is_spike.sum()), 'lone spike')} of {names[1]!r}.")
-    if (limit := outliers.clipped_at(outputs)) is not None:
-        notes.warn(
-            f"{names[1]!r} stands at exactly {limit:g} for long, as a sensor does at the end of its range. The gain is "
-            "then too small. Repeat the test with a smaller step."
+def within(inputs: Signal, outputs: Signal, start: float, end: float, reason: str) -> tuple[Signal, Signal]:
+    """Return both signals from `start` to `end`. The input begins with the value that it has then."""
+    earlier = inputs.values[inputs.times <= start][-1:]
+    inside = inputs.only((inputs.times > start) & (inputs.times <= end))
+    inside = inside._replace(
+        times=np.append([start] * len(earlier), inside.times), values=np.append(earlier, inside.values)
+    )
+    return inside, outputs.only((outputs.times >= start) & (outputs.times <= end), reason)
+
+
+def on_a_grid(inputs: Signal, logged: Signal, input_before: float | None, notes: Notes) -> Log:
+    """Return the log of two signals. An input holds until the next."""
+    _require_enough(inputs, logged)
+    dt = usual_step(logged.times)
+    if input_before is not None and inputs.times[0] > logged.times[0]:  # as where it is logged only when it changes
+        inputs = Signal(inputs.name, np.append(logged.times[0], inputs.times), np.append(input_before, inputs.values))
+    logged = logged.only(logged.times >= inputs.times[0], "before the input is known")
+    _require_enough(inputs, logged)
+    _look_at_the_gaps(inputs, logged, dt, notes)
+    outputs, was_filled_in, frozen, limits = measured(logged, int(np.count_nonzero(np.diff(inputs.values))), notes)
+    unresolved = _unresolved(inputs, outputs, dt) if was_filled_in else 0.0
+    if part := _unbroken_part(inputs, frozen, logged.times[-1], notes):
+        input_before = input_before if part[0] == inputs.times[0] else None
+        inputs, outputs = within(inputs, outputs, *part, "cut off by the frozen stretch")
+    _require_enough(inputs, outputs)
+    # Among sparse points, a real peak would pass for a spike.
+    is_dense = outputs.period or np.diff(outputs.times).max() <= _LONG_GAP * dt
+    if is_dense and (is_spike := spikes(outputs.values)).any():
+        notes.say(f"Skipped {counted(int(is_spike.sum()), 'lone spike')} of {outputs.name!r}.")
+        outputs = outputs.only(~is_spike, "spike")
+    first = float(inputs.times[0])
+    times = np.round((outputs.times - first) / dt, 6)
+    before = float(inputs.values[0]) if input_before is None else input_before
+    means = _means(np.round((inputs.times - first) / dt, 6), inputs.values, math.ceil(times[-1]) + 1)
+    sensor_period = (outputs.period or 0.0) if was_filled_in else 0.0
+    names = inputs.name, outputs.name
+    return Log(
+        dt, means, times, outputs.values, before, *names, sensor_period, unresolved, limits, outputs.left_out, first
+    )
+
+
+def _require_enough(inputs: Signal, outputs: Signal) -> None:
+    if not len(inputs.values):
+        raise UsageError(f"{inputs.name!r} has no value in the stretch that is fitted.")
+    if len(outputs.values) < FEWEST_ROWS:
+        reasons = " and ".join(dict.fromkeys(each.reason for each in outputs.left_out))
+        cause = f" The others are {reasons}." if reasons else ""
+        raise UsageError(
+            f"only {len(outputs.values)} of its rows can be used, and a fit needs {FEWEST_ROWS}.{cause} Log for "
+            "longer, or store more of the readings."
         )
-    _look_at_the_gaps(rows, dt, names[0], notes)
-    times = np.round((times[~is_spike] - first) / dt, 6)
-    moves = np.round((moves - first) / dt, 6)
-    edges = np.arange(math.ceil(times[-1]) + 2)
-    # The mean over each period, from the integral of the held input. Differences from the first keep a constant exact.
-    knots = np.append(moves, max(edges[-1], moves[-1] + 1))
-    changes = inputs - inputs[0]
+
+
+def _means(moves: Array, inputs: Array, periods: int) -> Array:
+    """Return the mean over each period, from the integral of the held input."""
+    knots = np.append(moves, max(periods, moves[-1] + 1))
+    changes = inputs - inputs[0]  # which keeps a constant exact
     integral = np.append(0.0, np.cumsum(changes * np.diff(knots)))
-    means = inputs[0] + np.diff(np.interp(edges, knots, integral))
-    before = float(inputs[0]) if input_before is None else input_before
-    return Log(dt, np.clip(means, inputs.min(), inputs.max()), times, outputs[~is_spike], before, *names)
+    means = inputs[0] + np.diff(np.interp(np.arange(periods + 1), knots, integral))
+    return np.clip(means, inputs.min(), inputs.max())
 
 
-def _look_at_the_gaps(rows: Array, dt: float, input_name: str, notes: Notes) -> None:
-    steps = np.diff(rows[:, 0])
-    longest = f"{in_words(steps.max())} after row {steps.argmax() + 1:,}"
-    if steps.sum() / dt > max(_MOST_PERIODS_IN_A_ROW * len(rows), _ALWAYS_FEW_PERIODS):
+def _unresolved(inputs: Signal, outputs: Signal, dt: float) -> float:
+    """Return by how many seconds the input may have moved sooner, if it was filled in as the output was."""
+    changes = np.diff(inputs.values)
+    if not (changes.any() and outputs.period):
+        return 0.0
+    moves = inputs.times[1:][changes != 0]
+    after = np.minimum(np.searchsorted(outputs.times, moves - dt / 2), len(outputs.times) - 1)
+    if (np.abs(outputs.times[after] - moves) <= dt / 2).mean() >= _ON_THE_SAME_ROWS:  # it was held
+        return outputs.period
+    lines = np.interp(inputs.times, outputs.times, np.interp(outputs.times, inputs.times, inputs.values))
+    of_steps = np.abs(changes).sum() * outputs.period / dt / 4  # how far from such lines true steps would be, at least
+    return outputs.period / 2 if np.abs(lines - inputs.values).sum() < _ON_THE_LINES * of_steps else 0.0
+
+
+def _unbroken_part(
+    inputs: Signal, frozen: list[tuple[float, float]], last: float, notes: Notes
+) -> tuple[float, float] | None:
+    """Return the best part between frozen stretches, if the input has moved unseen in any."""
+    edges = [float(inputs.times[0])]
+    for first, end in frozen:
+        during = inputs.values[(inputs.times >= first) & (inputs.times <= end)]
+        after = inputs.values[inputs.times > end][:1]
+        has_jumped = (np.abs(after - during[:1].sum()) > _UNSEEN_MOVE * np.ptp(inputs.values)).any()
+        would_have_moved = np.count_nonzero(np.diff(inputs.values)) * (end - first) > _UNSEEN_CHANGES * last
+        if len(during) > 1 and not np.ptp(during) and (has_jumped or would_have_moved):
+            edges += [first, float(inputs.times[inputs.times > end][:1].min(initial=last))]
+    if len(edges) == 1:
+        return None
+
+    def worth(part: tuple[float, float]) -> float:
+        own = inputs.values[(inputs.times >= part[0]) & (inputs.times <= part[1])]
+        return float(np.std(own) * len(own)) * (_WORTH_OF_THE_START if part[0] == edges[0] else 1)
+
+    best = max(zip(edges[::2], [*edges[1::2], float(last)], strict=True), key=worth)
+    if worth(best) <= 1e-9 * np.ptp(inputs.values) * len(inputs.values):
+        raise UsageError(
+            f"{inputs.name!r} changes only while the log is frozen, from {in_words(edges[1])} on, so the dead time "
+            "cannot be told. Repeat the test."
+        )
+    notes.say(
+        f"{inputs.name!r} may have changed while the log was frozen, so only the part from {in_words(best[0])} to "
+        f"{in_words(best[1])} is fitted. For another, give {label('start')} and {label('end')}."
+    )
+    return best
+
+
+def _look_at_the_gaps(inputs: Signal, outputs: Signal, dt: float, notes: Notes) -> None:
+    times = outputs.times if inputs.period is None else np.union1d(outputs.times, inputs.times)
+    steps = np.diff(times)
+    longest = f"{in_words(steps.max())} after row {np.searchsorted(outputs.times, times[steps.argmax()]) + 1:,}"
+    if np.ptp([*outputs.times[[0, -1]], inputs.times[0]]) / dt > max(
+        _MOST_PERIODS_IN_A_ROW * len(times), _ALWAYS_FEW_PERIODS
+    ):
         raise UsageError(f"it is mostly gaps, of which the longest is {longest}. Keep one part, or correct that time.")
-    if gaps := int((steps > _GAP * dt).sum()):
+    if outputs.period and (gaps := int((steps > _GAP * dt).sum())):
         notes.say(f"The log has {counted(gaps, 'gap')}, in which the input is held. The longest is {longest}.")
-    if np.quantile(np.abs(steps / dt - 1), 0.9) > _UNEVEN:
+    if np.quantile(np.abs(np.diff(outputs.times) / dt - 1), 0.9) > _UNEVEN:
         notes.say(f"The rows are uneven in time, and usually {in_words(dt)} apart. Each is used at its own time.")
-    moves, inputs = rows[np.isfinite(rows[:, 1]), :2].T
-    is_hidden = (np.diff(moves) > _LONG_GAP * dt) & (np.abs(np.diff(inputs)) > _HIDDEN_MOVE * np.ptp(inputs))
+    changes = np.abs(np.diff(inputs.values))
+    if inputs.period is None or (changes > 0).all() and len(changes) < FEWEST_ROWS:  # it is stored when it changes
+        return
+    is_hidden = (np.diff(inputs.times) > _LONG_GAP * inputs.period) & (changes > _HIDDEN_MOVE * np.ptp(inputs.values))
     if is_hidden.any():
         notes.warn(
-            f"{input_name!r} changes within a gap, {in_words(moves[1:][is_hidden][0] - rows[0, 0])} into the log. It "
-            "is taken to change at the gap's end; if it changed sooner, the dead time is too short. Use a log without "
+            f"{inputs.name!r} changes within a gap, {in_words(inputs.times[1:][is_hidden][0])} into the log. It is "
+            "taken to change at the gap's end; if it changed sooner, the dead time is too short. Use a log without "
             "that gap."
         )

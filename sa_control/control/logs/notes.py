@@ -11,6 +11,7 @@ class Notes:
 
     warnings: list[str] = field(default_factory=list)
     remarks: list[str] = field(default_factory=list)
+    suspects: list[str] = field(default_factory=list)  # faults of the file, which are the likeliest cause of a poor fit
 
     def warn(self, text: str) -> None:
         """Add a warning, unless it is there."""
@@ -21,6 +22,11 @@ class Notes:
         """Add a remark, unless it is there."""
         if text not in self.remarks:
             self.remarks.append(text)
+
+    def suspect(self, text: str, warns: bool = False) -> None:
+        """Add a remark or a warning about a fault of the file."""
+        (self.warn if warns else self.say)(text)
+        self.suspects.append(text)
 
     def add(self, others: Notes, prefix: str = "") -> None:
         """Add those of the other notes that are new."""

@@ -2,21 +2,20 @@
 
 from __future__ import annotations
 
-import codecs
 import csv
 import itertools
-import json
 import os
+import warnings
 from collections.abc import Iterator, Sequence
 from typing import Protocol
 
 import pandas as pd
 
-from sa_control.control.logs import cells
-from sa_control.control.logs.layout import layout_of
+from sa_control.control.logs import cells, serial
+from sa_control.control.logs.layout import Layout, layout_of
 from sa_control.control.logs.notes import Notes
 from sa_control.core.common.errors import UsageError, counted
-from sa_control.core.common.files import PathLike
+from sa_control.core.common.files import PathLike, encoding_of
 from sa_control.core.common.limits import MAX_LOG_BYTES, MAX_LOG_ROWS
 
 _FIRST_ROWS = 600  # from which the layout and the kind of each column are told
@@ -25,7 +24,7 @@ _LONGEST_LINE = 2**16  # bytes; a file with longer lines is no table
 _CELLS_AT_ONCE = 10**6  # so that a wide file's other columns never fill the memory
 _SPARE_COLUMNS = 4  # which show a row that has too many cells
 _MOST_RAGGED = 0.1  # the share of rows that may have another number of cells; with more, the separator is wrong
-_SPREADSHEETS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # how .xlsx, .ods and .xls begin
+_LOST_POWER = bytes(16)  # a logger that loses power may leave zeros at the end
 _TOO_LARGE = (
     f"too large: the limit is {MAX_LOG_ROWS:,} rows and {MAX_LOG_BYTES // 2**30} GiB. Export a shorter stretch, or "
     "fewer columns."
@@ -64,35 +63,44 @@ class FrameTable:
         yield self._frame
 
 
-class FileTable:
-    """A text file. Its header is the line that holds the `wanted` names."""
+def table_of(source: PathLike | pd.DataFrame, wanted: Sequence[str], notes: Notes) -> Table:
+    """Return the table of a DataFrame or a text file. Its header is the line that holds the `wanted` names."""
+    if isinstance(source, pd.DataFrame):
+        return FrameTable(source)
+    encoding = _checked_encoding(source)
+    with open(source, encoding=encoding, errors="replace") as file:
+        lines = list(itertools.islice(iter(lambda: file.readline(_LONGEST_LINE), ""), _FIRST_ROWS))
+        if serial.is_serial(lines):
+            return FrameTable(serial.table_of(itertools.chain(lines, file)))
+    lines[0] = lines[0].lstrip("\ufeff")
+    return FileTable(source, encoding, layout_of(lines, wanted), notes)
 
-    def __init__(self, path: PathLike, wanted: Sequence[str], notes: Notes) -> None:
+
+class FileTable:
+    """A text file with columns."""
+
+    def __init__(self, path: PathLike, encoding: str, layout: Layout, notes: Notes) -> None:
         self._path = path
         self._notes = notes
-        self._encoding = _checked_encoding(path)
-        if self._encoding == "cp1252":
-            notes.say("The file is not UTF-8, and is read as Windows-1252.")
-        with open(path, encoding=self._encoding, errors="replace") as file:
-            lines = list(itertools.islice(iter(lambda: file.readline(_LONGEST_LINE), ""), _FIRST_ROWS))
-        self._layout = layout = layout_of(lines, wanted)
+        self._encoding = encoding
+        self._layout = layout
         self.names = layout.names
         self.decimal = layout.decimal
         if layout.title_lines:
             notes.say(f"Skipped {counted(layout.title_lines, 'line')} above the table.")
-        self.first_rows = next(self._read(_FIRST_ROWS))
+        self.first_rows, _ = next(self._read(_FIRST_ROWS))
 
     def chunks(self) -> Iterator[pd.DataFrame]:
         """Yield all the rows. One with the wrong number of cells is emptied, since its columns may have shifted."""
         width = len(self.names)
         rows = 0
         ragged = 0
-        for chunk in self._read(1 + _CELLS_AT_ONCE // width):
+        for chunk, too_long in self._read(1 + _CELLS_AT_ONCE // width):
             is_ragged = chunk.iloc[:, width:].notna().any(axis=1)
             if self._layout.separator is None:  # between blanks, an empty cell leaves no trace
                 is_ragged |= chunk[width - 1].isna()
-            rows = rows + len(chunk)
-            ragged = ragged + int(is_ragged.sum())
+            rows = rows + len(chunk) + too_long
+            ragged = ragged + int(is_ragged.sum()) + too_long
             if rows > MAX_LOG_ROWS:
                 raise UsageError(_TOO_LARGE)
             yield chunk.mask(is_ragged, axis=0) if is_ragged.any() else chunk
@@ -104,13 +112,14 @@ class FileTable:
         if ragged:
             self._notes.say(f"Skipped {counted(ragged, 'row')} with the wrong number of cells.")
 
-    def _read(self, rows_at_once: int) -> Iterator[pd.DataFrame]:
+    def _read(self, rows_at_once: int) -> Iterator[tuple[pd.DataFrame, int]]:
+        """Yield some rows at a time, with the number of lines that were too long even for the spare columns."""
         layout = self._layout
         with open(self._path, encoding=self._encoding, errors="replace") as file:
             for _ in range(layout.first_line):
                 file.readline(_LONGEST_LINE)
             try:
-                yield from pd.read_csv(
+                reader = pd.read_csv(
                     file,
                     sep=layout.separator or r"\s+",
                     decimal=layout.decimal,
@@ -120,7 +129,16 @@ class FileTable:
                     skipinitialspace=True,
                     low_memory=False,
                     chunksize=rows_at_once,
+                    on_bad_lines="warn",
                 )
+                while True:
+                    with warnings.catch_warnings(
+                        record=True, action="always", category=pd.errors.ParserWarning
+                    ) as said:
+                        chunk = next(reader, None)
+                    if chunk is None:
+                        return
+                    yield chunk, sum(str(each.message).count("Skipping line") for each in said or ())
             except (pd.errors.ParserError, csv.Error) as error:
                 cause = str(error).strip().rpartition("error: ")[2]
                 raise UsageError(f"a row does not fit the table ({cause}). Correct or remove it.") from None
@@ -142,15 +160,6 @@ def _checked_encoding(path: PathLike) -> str:
         raise UsageError("it is empty. Export the log again.")
     if not size:
         raise UsageError("a pipe cannot be read twice. Save the log to a file.")
-    if first.startswith(_SPREADSHEETS):
-        raise UsageError("a spreadsheet or an archive, not text. Save it as CSV, or pass a DataFrame to sa.fit_plant.")
-    encoding = json.detect_encoding(first)
-    if not encoding.startswith("utf-8"):
-        return encoding
-    if b"\0" in first.rstrip(b"\0"):  # a logger that loses power may leave zeros at the end
-        raise UsageError("binary data, not text. Export the log as CSV.")
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(first)
-    except UnicodeDecodeError:
-        return "cp1252"
-    return "utf-8-sig"
+    if (encoding := encoding_of(first.partition(_LOST_POWER)[0] or first)) is None:
+        raise UsageError("binary data, such as a spreadsheet. Save it as CSV, or pass a DataFrame to sa.fit_plant.")
+    return encoding

@@ -35,12 +35,20 @@ def with_its_partner(table: Table, place: int) -> list[int]:
     return [place]
 
 
+def all_clocks(table: Table, signals: Sequence[int]) -> list[list[int]]:
+    """Return the columns of each time that the table has by its name or its cells."""
+    others = [place for place in range(len(table.names)) if place not in signals]
+    found = [
+        each for each in others if holds_moments(table.first_rows[each]) or columns.is_time_name(table.names[each])
+    ]
+    return [list(each) for each in dict.fromkeys(tuple(with_its_partner(table, place)) for place in found)]
+
+
 def time_columns(table: Table, signals: Sequence[int], has_dt: bool) -> list[int]:
     """Return the columns that hold the time, or none if the log has no time."""
     rows = table.first_rows
     others = [place for place in range(len(table.names)) if place not in signals]
-    found = [place for place in others if holds_moments(rows[place]) or columns.is_time_name(table.names[place])]
-    clocks = [list(each) for each in dict.fromkeys(tuple(with_its_partner(table, place)) for place in found)]
+    clocks = all_clocks(table, signals)
     if len(clocks) > 1:
         clocks = _agreeing(table, clocks)
     if clocks:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import io
 import json
 import math
 import os
@@ -17,11 +18,8 @@ from sa_control.core.common.fields import plain_key
 from sa_control.core.common.limits import MAX_FILE_BYTES, MAX_NESTING
 
 PathLike = str | os.PathLike[str]
-NOT_UNICODE = "not UTF-8 or UTF-16 text. Save it as UTF-8."
+_ENCODINGS = "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-le", "utf-32-be", "cp1252"
 _PAUSES = 0.01, 0.03, 0.1, 0.3, 0.6, 1.0  # seconds; a longer lock is a person's, who must be told
-# How such files begin
-_ZIP = b"PK\x03\x04"
-_PICKLE = b"\x80"
 _LONGEST_CAUSE = 200  # characters of a library's own message, which may quote a whole file
 
 
@@ -65,29 +63,26 @@ def when_free(action: Callable[..., Any], *arguments: Any, **keywords: Any) -> A
     return action(*arguments, **keywords)
 
 
-def read_text(path: PathLike, limit: int = MAX_FILE_BYTES, strict: bool = True) -> str:
-    """Read UTF-8, -16 or -32, with or without a byte-order mark, and with any line ending.
+def encoding_of(data: bytes) -> str | None:
+    """Return which of the encodings that we read some bytes are in, or None if they are no text."""
+    import chardet
 
-    Unless `strict`, a byte that is not UTF-8 comes back as a lone surrogate, for the caller to judge.
-    """
+    return chardet.detect(data, include_encodings=_ENCODINGS)["encoding"]
+
+
+def read_text(path: PathLike, limit: int = MAX_FILE_BYTES) -> str:
+    """Read a text file, with any line ending."""
     with when_free(open, path, "rb") as file:
         size = os.fstat(file.fileno()).st_size
         data = b"" if size > limit else file.read(size or limit + 1)  # a pipe has no size
     if max(size, len(data)) > limit:
         raise UsageError(f"too large: the limit is {limit // 2**20} MiB.")
-    encoding = json.detect_encoding(data)
-    if data.startswith(_ZIP):
+    if (encoding := encoding_of(data)) is None:
         raise UsageError(
-            "a zip archive, not an sa-control file. Load a Stable-Baselines3 model or a torch module yourself, "
-            "and pass it to sa.fine_tune or sa.torch_controller."
+            "binary data, not an sa-control file. Give the JSON or TOML file that sa-control reads. Load a "
+            "Stable-Baselines3 model or a torch module yourself, and pass it to sa.fine_tune or sa.torch_controller."
         )
-    if data.startswith(_PICKLE) or (encoding.startswith("utf-8") and b"\0" in data):
-        raise UsageError("binary data, not an sa-control file. Give the JSON or TOML file that sa-control reads.")
-    try:
-        content = data.decode(encoding, "strict" if strict else "surrogateescape")
-    except UnicodeDecodeError as error:
-        raise UsageError("cut off. Restore it from a copy." if error.end == len(data) else NOT_UNICODE) from None
-    return content.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+    return io.TextIOWrapper(io.BytesIO(data), encoding).read().lstrip("\ufeff")
 
 
 def check_nesting(value: Any) -> None:

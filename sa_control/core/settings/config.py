@@ -18,7 +18,6 @@ import tomli_w
 from sa_control.core.common.errors import UsageError
 from sa_control.core.common.fields import keywords, label, parsed
 from sa_control.core.common.files import (
-    NOT_UNICODE,
     PathLike,
     check_nesting,
     check_version,
@@ -94,16 +93,12 @@ def check_out(values: dict[str, Any]) -> None:
 def read_toml(path: PathLike) -> dict[str, Any]:
     """Read a TOML file as people save it. Call it inside `reading`."""
     try:
-        content = tomllib.loads(read_text(path, MAX_CONFIG_BYTES, strict=False))
+        content = tomllib.loads(read_text(path, MAX_CONFIG_BYTES))
     except tomllib.TOMLDecodeError as error:
         raise UsageError(
             f'cut off, or not valid TOML: {error}. Text needs quotes, as in env = "CartPole-v1" or "500k".'
         ) from None
     check_nesting(content)
-    try:  # bytes of an old code page do no harm in a comment, but in a value they could mean anything
-        json.dumps(content, ensure_ascii=False, default=str).encode()
-    except UnicodeEncodeError:
-        raise UsageError(NOT_UNICODE) from None
     return content
 
 

@@ -204,7 +204,9 @@ def true_peak(rig: Any, gains: dict[str, Any]) -> float:
         sensitivity = control.feedback(control.ss([], [], [], np.eye(len(laws)), loop.dt), loop)
         if np.abs(sensitivity.poles()).max() >= 1:
             return math.inf
-        peaks.append(np.abs(np.einsum("iif->if", sensitivity(Z, squeeze=False))).max())
+        # Solved directly: python-control's faster way loses all digits on the servo's badly scaled states.
+        states = np.linalg.solve(Z[:, None, None] * np.eye(loop.nstates) - sensitivity.A, sensitivity.B[None])
+        peaks.append(np.abs(np.einsum("fii->fi", sensitivity.C @ states + sensitivity.D)).max())
     return float(max(peaks))
 
 

@@ -42,7 +42,7 @@ class Scrutiny:
     """Takes one signal's fit, and adds in turn whichever departure explains its errors best."""
 
     def __init__(self, fit: Identification) -> None:
-        self._plain = self._fit = fit
+        self._fit = fit
         self._episodes = list(fit.episodes)
         if fit.best().structure.removes_jumps:  # a curve is one of the measurement, which has no jumps
             self._episodes = [each._replace(signals=without_jumps(each.signals)) for each in self._episodes]

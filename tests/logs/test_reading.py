@@ -179,6 +179,7 @@ REFUSED = {
     "only a header": ("Time,Q1,T1\n", {}, "no table of numbers"),
     "prose": ("Dear colleague,\nhere is the log.\n", {}, "no table of numbers"),
     "empty": ("", {}, "empty"),
+    "only a byte-order mark": ("\ufeff", {}, "empty"),
     "a spreadsheet": (b"PK\x03\x04" + bytes(100), {}, "Save it as CSV"),
     "binary": (bytes(range(1, 256)) + bytes(range(256)), {}, "binary"),
     "an open quote": (with_row(30, '60,40,"1040'), {}, "does not fit the table"),

@@ -230,3 +230,9 @@ def test_a_poor_fit_names_the_files_fault_before_the_test():
         warnings.simplefilter("always")
         sa.fit_plant(pd.DataFrame({"time": T, "u": cells, "y": Y}), "u", "y")
     assert "the file itself" in str(said[0].message) and "'12 34'" in str(said[0].message)
+
+
+def test_a_lost_reading_of_a_tag_is_said():
+    rows = pd.concat(pd.DataFrame({"tag": tag, "time (s)": T, "value": own}) for tag, own in {"u": U, "y": Y}.items())
+    rows.iloc[100, 2] = np.nan
+    assert any("Skipped 1 cell of 'u'" in each for each in sa.fit_plant(rows, "u", "y").notes)

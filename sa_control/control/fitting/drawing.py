@@ -66,7 +66,8 @@ def _mark(axes: Any, left_out: Sequence[LeftOut], fitted_times: Array) -> None:
 
 def _thinned(times: Array, values: Array) -> tuple[Array, Array]:
     if len(times) <= _MOST_POINTS:
-        gaps = np.flatnonzero(np.diff(times) > _GAP * np.quantile(np.diff(times), 0.95)) + 1 if len(times) > 1 else []
+        steps = np.diff(times, prepend=times[0])
+        gaps = np.flatnonzero(steps > _GAP * np.quantile(steps, 0.95))
         return np.insert(times, gaps, np.nan), np.insert(values, gaps, np.nan)  # so that no line crosses one
     firsts = np.linspace(0, len(times), _MOST_POINTS, endpoint=False).astype(int)
     extremes = np.column_stack([np.minimum.reduceat(values, firsts), np.maximum.reduceat(values, firsts)])

@@ -22,7 +22,7 @@ from sa_control.control.logs.series import Signal, usual_step
 from sa_control.control.logs.sources import Cells
 from sa_control.control.logs.stretch import Moment, seconds_at
 from sa_control.control.logs.tables import Table, table_of
-from sa_control.core.common.arrays import Array
+from sa_control.core.common.arrays import Array, Mask
 from sa_control.core.common.errors import UsageError, counted, nearest
 from sa_control.core.common.fields import label
 from sa_control.core.common.files import reading
@@ -130,11 +130,13 @@ def _log_of(table: Table, both: list[Cells], request: ColumnChoice, notes: Notes
     clocks = _clocks(table, both[1:] if has_same_rows else both, request.dt, notes)
     has_input = np.isfinite(values[0])
     if has_same_rows and np.isfinite(values[1][has_input]).mean() > 0.5:
-        _count_skipped(both, values, notes)
+        _count_skipped(both, [np.isnan(each) for each in values], notes)
         rows, stepped_from = in_order(clocks[0], np.column_stack(values), request.dt, notes)
         series = [rows[:, [0, 1]], rows[:, [0, 2]]]
     else:
-        pairs = zip(clocks * 2, values, strict=False)
+        pairs = list(zip(clocks * 2, values, strict=False))
+        if not has_same_rows:  # where two signals take turns in the rows, an empty cell is no loss
+            _count_skipped(both, [np.isnan(each) & np.isfinite(own.seconds) for own, each in pairs], notes)
         ordered = [
             in_order(own.only(np.isfinite(each)), each[np.isfinite(each), None], request.dt, notes)
             for own, each in pairs
@@ -197,9 +199,9 @@ def _values(signal: Cells, decimal: str, notes: Notes) -> Array:
     return values
 
 
-def _count_skipped(both: Sequence[Cells], values: Sequence[Array], notes: Notes) -> None:
-    for signal, own in zip(both, values, strict=True):
-        if missing := int(np.isnan(own).sum()):
+def _count_skipped(both: Sequence[Cells], are_lost: Sequence[Mask], notes: Notes) -> None:
+    for signal, is_lost in zip(both, are_lost, strict=True):
+        if missing := int(is_lost.sum()):
             notes.say(
                 f"Skipped {counted(missing, 'cell')} of {signal.name!r}: empty, bad, or a logger's code for a fault."
             )

@@ -25,6 +25,7 @@ _CELLS_AT_ONCE = 10**6  # so that a wide file's other columns never fill the mem
 _SPARE_COLUMNS = 4  # which show a row that has too many cells
 _MOST_RAGGED = 0.1  # the share of rows that may have another number of cells; with more, the separator is wrong
 _LOST_POWER = bytes(16)  # a logger that loses power may leave zeros at the end
+_NO_CONTENT = b" \t\r\n\xef\xbb\xbf\xfe\xff"  # blanks, and the bytes of a byte-order mark
 _TOO_LARGE = (
     f"too large: the limit is {MAX_LOG_ROWS:,} rows and {MAX_LOG_BYTES // 2**30} GiB. Export a shorter stretch, or "
     "fewer columns."
@@ -156,7 +157,7 @@ def _checked_encoding(path: PathLike) -> str:
             lines = sum(block.count(b"\n") for block in iter(lambda: file.read(_FIRST_BYTES), b""))
             if lines + first.count(b"\n") > MAX_LOG_ROWS + _FIRST_ROWS:
                 raise UsageError(_TOO_LARGE)
-    if not first.strip():
+    if not first.strip(_NO_CONTENT):
         raise UsageError("it is empty. Export the log again.")
     if not size:
         raise UsageError("a pipe cannot be read twice. Save the log to a file.")

@@ -23,9 +23,8 @@ from sa_control.core.policies.parameterisation import Parameterisation, Trace
 from sa_control.core.rollout.episodes import Pulse
 from sa_control.models.levels import Level, levels_of
 
-MOST_PULSES = (
-    3  # for each loop and level: one, another of the opposite sign, and an earlier one if the first has not died away
-)
+# For each loop and level: one, another of the opposite sign, and an earlier one if the first has not died away
+MOST_PULSES = 3
 FEWEST_STEPS = 12  # of a response, for its quarters to be compared
 _PULSE_SIZE = 0.01  # of the mean action; small, so that a curved plant answers as at its operating point
 _PULSE_SIZE_IN_FLOAT32 = 0.1  # larger, so that rounding and a solver's errors do not drown it

@@ -10,7 +10,6 @@ import warnings
 from typing import Any
 
 import gymnasium as gym
-import numpy as np
 import pandas as pd
 import records
 from margins import SEED
@@ -52,7 +51,7 @@ def main() -> None:
     arguments = parser.parse_args()
     path = arguments.results / "calm_gains.csv"
     done = set() if arguments.rerun else {(row["plant"], row["form"]) for row in records.read(path)}
-    jobs = [(name, form) for name in BATCH for form in FORMS if (name, form) not in done]
+    jobs = [(name, form) for form in FORMS for name in BATCH if (name, form) not in done]
     with completed(one_run, jobs, arguments.workers) as results:
         for _, row in results:
             records.append(path, row)
@@ -61,7 +60,7 @@ def main() -> None:
     for form in FORMS:
         own = runs.loc[form]
         shares = (own / runs.loc["default"])[["load_error", "load_peak", "peak"]]
-        cells = [f"{np.median(each):.2f}, {each.max():.2f}" for _, each in shares.items()]
+        cells = [f"{each.median():.2f}, {each.max():.2f}" for _, each in shares.items()]
         overshoot = f"{own['overshoot'].median():.0%}, {own['overshoot'].max():.0%}"
         rows.append([form, f"{own['met'].sum()}/{len(own)}", overshoot, *cells])
     records.print_table(["Form", "Specs met", "Overshoot", "Load's error", "Load's peak", "Actuator's peak"], rows)

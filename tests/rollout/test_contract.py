@@ -65,7 +65,7 @@ def test_advice_appears_only_where_it_helps(capsys, monkeypatch):
             sa.tune(env)
         assert "extra" not in str(caught.value) and "Install it" not in str(caught.value)
     Path("model.zip").write_bytes(b"PK\x03\x04" + bytes(range(256)))
-    with pytest.raises(sa.UsageError, match="zip archive.*fine_tune"):
+    with pytest.raises(sa.UsageError, match="binary data.*fine_tune"):
         sa.tune("Point-v0", init="model.zip")
 
 

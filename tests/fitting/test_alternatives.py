@@ -77,3 +77,9 @@ def test_a_guess_about_the_first_state_is_no_evidence_against_a_alternative(monk
     spread = alternatives.alternatives_of(estimate).spread
     monkeypatch.setattr(FitCriterion, "with_a_free_start", lambda self: self)
     assert spread > alternatives.alternatives_of(estimate).spread + 0.05
+
+
+def test_a_lag_that_a_sine_cannot_tell_from_dead_time_is_not_relied_on():
+    clean, other = (estimate_of(logged(*each, noise=1e-3)) for each in (([1], [3, 1], 38), ([1], [0.5, 1], 40.5)))
+    found = alternatives.alternatives_of(clean._replace(doubts=[other.model]))
+    assert found.models == {"quicker": other.model} and found.spread < 0.07

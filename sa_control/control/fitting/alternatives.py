@@ -19,8 +19,8 @@ from sa_control.core.common.arrays import Array
 _RULED_OUT = 2.5**2  # χ² of one quantity, which chance exceeds about once in a hundred
 _PLAINLY_RULED_OUT = 4.0**2  # likewise by the plain errors, whose number of independent ones is only a rough guess
 _NEGLIGIBLE_SHIFT = 0.07  # in the logarithm of the gain, or in radians; it moves an Ms of 1.6 by about 0.1
+_FILTERED = 1.0  # radians in a period, from where the filter keeps a derivative's gain from rising
 _MOST_DOUBLINGS = 5  # of that shift, beyond which a model is pushed no further
-_FIRST_MOVES = 4  # rows; a step within them, at an uneven time, changes two
 # Standard errors; a pushed model pays this for missing its goal by a negligible shift, so it keeps to it.
 _STIFFNESS = 30.0
 
@@ -31,7 +31,7 @@ class Alternatives(NamedTuple):
     """What else the plant may be."""
 
     models: dict[str, ProcessModel]  # by how they differ from the best
-    spread: float  # the largest of those differences
+    spread: float  # the largest of those differences, at the loop's own speed
     gains: tuple[float, float]  # the range of the steady gain's size; infinite where an integrator fits too
 
 
@@ -40,16 +40,20 @@ def alternatives_of(estimate: LogEstimate) -> Alternatives:
     best = estimate.model
     objective = estimate.objective
     low, high = crossover(best), sensitivity_peak(best)
-    measures: dict[str, Measure] = {
+    near_the_loop: dict[str, Measure] = {
         "later": lambda model: -model.log_response(high).imag,
         "stronger": lambda model: model.log_response(high).real,
         "slower": lambda model: -model.log_response(low).imag,
         "weaker": lambda model: -model.log_response(low).real,
     }
+    # A derivative that cancels a lag which is not there makes the loop's gain rise again, far above the peak.
+    measures = near_the_loop | {
+        "quicker": lambda model: max(model.log_response(each).real + math.log(each) for each in (high, _FILTERED))
+    }
     pool = [best, *_fit_alike(estimate), *estimate.doubts]
     starts = _starts(estimate) if estimate.sign_is_known else []
     # An assumption about the log's start is no evidence about the plant, least of all if the input was already moving.
-    if not objective.assumptions.began_at_rest or np.diff(objective.inputs[:_FIRST_MOVES]).all():
+    if not objective.assumptions.began_at_rest or objective.log.input_begins_moving:
         objective = objective.with_a_free_start()
         starts = [objective.fitted(each.model.structure, each.model.shape) for each in starts]
     for start in starts:
@@ -60,7 +64,7 @@ def alternatives_of(estimate: LogEstimate) -> Alternatives:
         extreme = max(pool, key=measure)
         if measure(extreme) > max(map(measure, [best, *models.values()])) + _NEGLIGIBLE_SHIFT:
             models[name] = extreme
-    spread = max(measure(each) - measure(best) for measure in measures.values() for each in pool)
+    spread = max(measure(each) - measure(best) for measure in near_the_loop.values() for each in pool)
     gains = [math.inf if each.structure.integrates else abs(each.gain) for each in pool]
     return Alternatives(models, spread, (min(gains), max(gains)))
 

@@ -14,6 +14,7 @@ from sa_control.control.logs.log import Log
 
 _ALIKE_DISTANCE = 0.3  # between two models that are nearly the same
 _RELATED_DISTANCE = 1.0  # between two that may still describe one plant
+_LITTLE_ERROR = 0.1  # of the output's spread; a slow load leaves as much, and the modes of any model can mimic that
 _IMPLIED = "was_stepped", "began_moving"  # the first by the second
 
 
@@ -56,12 +57,13 @@ def _is_needed(freer: ModelFit, fits: Sequence[ModelFit], objective: FitCriterio
     """Return whether to grant a fit its further freedom.
 
     One step cannot tell a first state or a drift from the response, so a little less error may come with a very wrong
-    model. The error must fall by much, unless the model stays as it was.
+    model. The error must fall by much, unless the model stays as it was. A close fit from rest keeps its sign.
     """
-    if not _is_significant(freer, fits, objective):
+    held, log = simplest(fits, objective.rows), objective.log
+    keeps_its_sign = not log.input_begins_moving and math.sqrt(held.variance) < _LITTLE_ERROR * log.outputs.std()
+    if not _is_significant(freer, fits, objective) or (keeps_its_sign and freer.model.gain * held.model.gain < 0):
         return False
-    is_harmless = _distance(freer.model, simplest(fits, objective.rows).model) < _ALIKE_DISTANCE
-    return pays(likeliest(fits), freer, objective.log, is_harmless)
+    return pays(likeliest(fits), freer, log, _distance(freer.model, held.model) < _ALIKE_DISTANCE)
 
 
 def _distance(model: ProcessModel, other: ProcessModel) -> float:

@@ -9,6 +9,7 @@ import numpy as np
 from sa_control.control.fitting.findings import Findings, Simulation
 from sa_control.control.logs.log import Log
 from sa_control.control.logs.notes import Notes, in_words, rounded
+from sa_control.control.logs.sines import sine_frequency
 from sa_control.core.common.fields import label
 
 _POOR_FIT = 70.0  # percent; the errors are then nearly a third of the output's own spread
@@ -28,7 +29,7 @@ def diagnose(findings: Findings, suspects: Sequence[str], notes: Notes) -> None:
     if suspects and (simulation.fit < _POOR_FIT or not findings.estimate.sign_is_known):
         notes.warn(f"The likeliest cause of this poor result is the file itself. {suspects[0]}")
     if not findings.estimate.sign_is_known:
-        notes.warn(no_sign(findings))
+        notes.warn(_no_sign(findings))
     if factors := findings.gain_factors:
         notes.warn(
             f"The gain changes with the level of {log.input_name!r}, from {factors[0]:.2g} to {factors[1]:.2g} times "
@@ -67,14 +68,19 @@ def diagnose(findings: Findings, suspects: Sequence[str], notes: Notes) -> None:
         )
 
 
-def no_sign(findings: Findings) -> str:
+def _no_sign(findings: Findings) -> str:
     """Return the warning for a log that does not even show which way the output moves."""
     log = findings.simulation.log
-    remedy = (
-        "Under feedback only a change of the set point shows the plant, so step that, or step the input in manual."
-        if findings.estimate.is_under_feedback
-        else "Check both columns. Then step the input from rest, far enough to move the output by ten times its noise."
-    )
+    if findings.estimate.is_under_feedback:
+        remedy = (
+            "Under feedback only a change of the set point shows the plant, so step that, or step the input in manual."
+        )
+    elif sine_frequency(log.inputs):
+        remedy = "A sine without its start shows only one frequency. Log it from rest, or step the input."
+    else:
+        remedy = (
+            "Check both columns. Then step the input from rest, far enough to move the output by ten times its noise."
+        )
     if not findings.simulation.assumptions.began_at_rest:
         remedy += f" If the input stepped as the log began, give its earlier value as {label('input_before')}."
     return (

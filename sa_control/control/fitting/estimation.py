@@ -11,6 +11,9 @@ from sa_control.control.fitting.models import ProcessModel
 from sa_control.control.fitting.selection import NOTICEABLE_FIT, likeliest, simplest, without_false_zeros
 from sa_control.control.fitting.whitening import independent_errors
 from sa_control.control.logs.log import Log
+from sa_control.control.logs.sines import beside_a_sine, sine_frequency
+
+_MORE_THAN_A_LOAD = 10.0  # points of fit; a transient that adds less may be a slow load
 
 
 class LogEstimate(NamedTuple):
@@ -47,4 +50,14 @@ def estimate(log: Log) -> LogEstimate:
     # loads, by chance.
     is_consistent = model.gain * chosen.model.gain > 0 and model.gain * feedback_sign <= 0
     sign_is_known = is_consistent and sign_is_clear(plain, fits[:1] if is_under_feedback else fits)
+    sign_is_known = sign_is_known and not _shows_one_frequency(plain, model)
     return LogEstimate(model, objective, fits, plain_fits, doubts, sign_is_known, is_under_feedback)
+
+
+def _shows_one_frequency(plain: FitCriterion, model: ProcessModel) -> bool:
+    """Return whether both signals are a sine that began before the log. Any model with that one response fits it."""
+    log = plain.log
+    if plain.assumptions.began_at_rest or (frequency := sine_frequency(log.inputs)) is None:
+        return False
+    of_the_sine = fit_percent(beside_a_sine(log.times, log.outputs, frequency), log.outputs)
+    return of_the_sine > fit_percent(plain.errors(model), log.outputs) - _MORE_THAN_A_LOAD

@@ -70,7 +70,7 @@ class FittedPlant:
     def save(self, path: PathLike) -> None:
         """Write a job for `sa.tune(config=path)`. It is refused if the log does not show the sign of the gain."""
         if not self._findings.estimate.sign_is_known:
-            raise UsageError(f"No job is written. {diagnosis.no_sign(self._findings)}")
+            raise UsageError(f"No job is written. {' '.join(self._notes.warnings)}")
         job = job_text(self._findings, self._limits, self._names[0], self._notes.warnings)
         if content_of(Path(path)) not in (b"", job.encode()):  # a job is there to be edited
             keep_copy(Path(path))

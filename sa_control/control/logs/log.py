@@ -10,6 +10,7 @@ import numpy as np
 from sa_control.control.logs.measured import measured
 from sa_control.control.logs.notes import Notes, in_words
 from sa_control.control.logs.series import LeftOut, Signal, usual_step
+from sa_control.control.logs.sines import sine_frequency
 from sa_control.core.common.arrays import Array
 from sa_control.core.common.errors import UsageError, counted
 from sa_control.core.common.fields import label
@@ -24,9 +25,15 @@ _MOST_PERIODS_IN_A_ROW = 10  # times as many periods as rows; an emptier grid me
 _ALWAYS_FEW_PERIODS = 10**6  # a grid this short is allowed however empty it is
 _UNSEEN_MOVE = 0.02  # of the input's range, by which it must differ after a frozen stretch to have moved within it
 _UNSEEN_CHANGES = 1.0  # or so many of its usual changes would have fallen into that stretch
+_REPEATS_BY_CHANCE = 6  # rows at either end of a frozen stretch, in which a coarse sensor may just have read the same
 _WORTH_OF_THE_START = 4.0  # beside a later part as long, whose first state is unknown
+_WORTH_OF_A_SINE = 1e-4  # a later part with one frequency is the last resort
 _ON_THE_LINES = 0.1  # of that distance for true steps, within which an input counts as interpolated too
 _ON_THE_SAME_ROWS = 0.9  # of the input's changes, that must come with the output's for it to have been filled in too
+_FIRST_MOVES = 4  # rows; a step within them, at an uneven time, changes two
+_WIDEST_BAND = 0.15  # of the input's range; a larger change is a step, which shows the dead time
+_NEAR_THE_BAND = 2.0  # times the least change, within which a dead band keeps most of them
+_UNEQUAL = 0.001  # the share by which changes differ, beyond the rounding of equal steps
 
 
 class Log(NamedTuple):
@@ -49,6 +56,11 @@ class Log(NamedTuple):
     def input_is_constant(self) -> bool:
         """Return whether the input never changes within the log."""
         return not np.ptp(self.inputs)
+
+    @property
+    def input_begins_moving(self) -> bool:
+        """Return whether the input changes in each of the first rows, as it then did before the log."""
+        return bool(np.diff(self.inputs[:_FIRST_MOVES]).all())
 
     @property
     def shows_a_change(self) -> bool:
@@ -81,7 +93,7 @@ def on_a_grid(inputs: Signal, logged: Signal, input_before: float | None, notes:
     _require_enough(inputs, logged)
     _look_at_the_gaps(inputs, logged, dt, notes)
     outputs, was_filled_in, frozen, limits = measured(logged, int(np.count_nonzero(np.diff(inputs.values))), notes)
-    unresolved = _unresolved(inputs, outputs, dt) if was_filled_in else 0.0
+    unresolved = max(_unresolved(inputs, outputs, dt) if was_filled_in else 0.0, _delay_of_a_dead_band(inputs))
     if part := _unbroken_part(inputs, frozen, logged.times[-1], notes):
         input_before = input_before if part[0] == inputs.times[0] else None
         inputs, outputs = within(inputs, outputs, *part, "cut off by the frozen stretch")
@@ -137,24 +149,33 @@ def _unresolved(inputs: Signal, outputs: Signal, dt: float) -> float:
     return outputs.period / 2 if np.abs(lines - inputs.values).sum() < _ON_THE_LINES * of_steps else 0.0
 
 
+def _delay_of_a_dead_band(inputs: Signal) -> float:
+    """Return by how many seconds a stored input trails one that has crept from each stored value to the next.
+
+    Its changes are then all small and nearly of one size. Those of a staircase are exactly of one size.
+    """
+    changes = np.abs(np.diff(inputs.values))
+    sizes, moves = changes[changes > 0], inputs.times[1:][changes > 0]
+    if len(sizes) < FEWEST_ROWS or sizes.max() > _WIDEST_BAND * np.ptp(inputs.values):
+        return 0.0
+    has_crept = sizes.max() / sizes.min() > 1 + _UNEQUAL and np.median(sizes) < _NEAR_THE_BAND * sizes.min()
+    return float(np.median(np.diff(moves))) / 2 if has_crept else 0.0
+
+
 def _unbroken_part(
     inputs: Signal, frozen: list[tuple[float, float]], last: float, notes: Notes
 ) -> tuple[float, float] | None:
     """Return the best part between frozen stretches, if the input has moved unseen in any."""
     edges = [float(inputs.times[0])]
     for first, end in frozen:
-        during = inputs.values[(inputs.times >= first) & (inputs.times <= end)]
-        after = inputs.values[inputs.times > end][:1]
-        has_jumped = (np.abs(after - during[:1].sum()) > _UNSEEN_MOVE * np.ptp(inputs.values)).any()
-        would_have_moved = np.count_nonzero(np.diff(inputs.values)) * (end - first) > _UNSEEN_CHANGES * last
-        if len(during) > 1 and not np.ptp(during) and (has_jumped or would_have_moved):
-            edges += [first, float(inputs.times[inputs.times > end][:1].min(initial=last))]
+        edges += _unseen_move(inputs, first, end, last)
     if len(edges) == 1:
         return None
 
     def worth(part: tuple[float, float]) -> float:
         own = inputs.values[(inputs.times >= part[0]) & (inputs.times <= part[1])]
-        return float(np.std(own) * len(own)) * (_WORTH_OF_THE_START if part[0] == edges[0] else 1)
+        factor = _WORTH_OF_THE_START if part[0] == edges[0] else _WORTH_OF_A_SINE if sine_frequency(own) else 1.0
+        return float(np.std(own) * len(own)) * factor
 
     best = max(zip(edges[::2], [*edges[1::2], float(last)], strict=True), key=worth)
     if worth(best) <= 1e-9 * np.ptp(inputs.values) * len(inputs.values):
@@ -167,6 +188,22 @@ def _unbroken_part(
         f"{in_words(best[1])} is fitted. For another, give {label('start')} and {label('end')}."
     )
     return best
+
+
+def _unseen_move(inputs: Signal, first: float, end: float, last: float) -> list[float]:
+    """Return the edges of the output's frozen stretch, if the input was frozen too and has probably moved in it."""
+    rows = np.flatnonzero((inputs.times >= first) & (inputs.times <= end))
+    edge = min(_REPEATS_BY_CHANCE, len(rows) // 4)
+    inner = inputs.values[rows[edge : len(rows) - edge]]
+    if len(inner) < 2 or np.ptp(inner):
+        return []
+    after = min(rows[-1] + 1, len(inputs.values) - 1)
+    has_jumped = np.abs(inputs.values[rows[-1 - edge] : after + 1] - inner[0]).max() > _UNSEEN_MOVE * np.ptp(
+        inputs.values
+    )
+    would_have_moved = np.count_nonzero(np.diff(inputs.values)) * (end - first) > _UNSEEN_CHANGES * last
+    resumes = float(inputs.times[after]) if after > rows[-1] else last
+    return [first, resumes] if has_jumped or would_have_moved else []
 
 
 def _look_at_the_gaps(inputs: Signal, outputs: Signal, dt: float, notes: Notes) -> None:

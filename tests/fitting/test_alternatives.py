@@ -83,3 +83,10 @@ def test_a_lag_that_a_sine_cannot_tell_from_dead_time_is_not_relied_on():
     clean, other = (estimate_of(logged(*each, noise=1e-3)) for each in (([1], [3, 1], 38), ([1], [0.5, 1], 40.5)))
     found = alternatives.alternatives_of(clean._replace(doubts=[other.model]))
     assert found.models == {"quicker": other.model} and found.spread < 0.07
+
+
+def test_a_model_that_swings_where_nothing_was_stored_is_no_alternative():
+    log = logged([1], [12, 1], 30, noise=0.02)
+    is_stored = log.iloc[:, 2].diff().abs().gt(0.15) | (log.index == 0)
+    log.iloc[:, 2] = log.iloc[:, 2].where(is_stored)
+    assert all(each.zero_time > -30 for each in alternatives.alternatives_of(estimate_of(log)).models.values())

@@ -13,8 +13,10 @@ from logged import logged
 
 import sa_control as sa
 from sa_control.app.cli.main import main
+from sa_control.control.logs.measured import measured
 from sa_control.control.logs.notes import Notes
 from sa_control.control.logs.reading import ColumnChoice, read_log
+from sa_control.control.logs.series import Signal
 
 pytestmark = pytest.mark.filterwarnings("ignore::sa_control.TuningWarning")
 DT = 10.0
@@ -168,6 +170,12 @@ def test_a_frozen_stretch_is_left_out_and_so_is_what_follows_a_step_that_it_hide
     assert_is_the_plant(plant)
     plant.plot("fit.svg")
     assert words in said and "left out: frozen" in Path("fit.svg").read_text("utf-8")
+
+
+def test_a_frozen_stretch_is_found_where_the_noise_is_about_one_count():
+    y = np.round(Y.mean() + np.random.default_rng(0).normal(0, 0.8, len(T)))
+    y[100:160] = y[100]
+    assert [reason for reason, _, _ in measured(Signal("y", T, y), 3, Notes()).signal.left_out] == ["frozen"]
 
 
 def test_a_sensor_at_its_limit_is_left_out_and_the_set_point_stays_below_it():

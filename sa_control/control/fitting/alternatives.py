@@ -11,7 +11,7 @@ import numpy as np
 from sa_control.control.fitting.criterion import FitCriterion, ModelFit
 from sa_control.control.fitting.estimation import LogEstimate
 from sa_control.control.fitting.frequencies import crossover, sensitivity_peak
-from sa_control.control.fitting.models import ProcessModel
+from sa_control.control.fitting.models import ProcessModel, responses
 from sa_control.control.fitting.selection import likeliest, pays
 from sa_control.control.fitting.whitening import independent_errors
 from sa_control.core.common.arrays import Array
@@ -20,6 +20,7 @@ _RULED_OUT = 2.5**2  # χ² of one quantity, which chance exceeds about once in 
 _PLAINLY_RULED_OUT = 4.0**2  # likewise by the plain errors, whose number of independent ones is only a rough guess
 _NEGLIGIBLE_SHIFT = 0.07  # in the logarithm of the gain, or in radians; it moves an Ms of 1.6 by about 0.1
 _FILTERED = 1.0  # radians in a period, from where the filter keeps a derivative's gain from rising
+_HIDDEN_SWING = 0.25  # of the output's range; far more than any dead band hides
 _MOST_DOUBLINGS = 5  # of that shift, beyond which a model is pushed no further
 # Standard errors; a pushed model pays this for missing its goal by a negligible shift, so it keeps to it.
 _STIFFNESS = 30.0
@@ -58,7 +59,9 @@ def alternatives_of(estimate: LogEstimate) -> Alternatives:
         starts = [objective.fitted(each.model.structure, each.model.shape) for each in starts]
     for start in starts:
         pool += [_pushed(objective, start, starts[0], measure) for measure in measures.values()]
-    pool = [each for each in pool if each.gain * best.gain > 0] or [best]
+    most_hidden = _hidden_swing(best, objective) + _HIDDEN_SWING * np.ptp(objective.log.outputs)
+    pool = [each for each in pool if each.gain * best.gain > 0 and _hidden_swing(each, objective) <= most_hidden]
+    pool = pool or [best]
     models: dict[str, ProcessModel] = {}
     for name, measure in measures.items():
         extreme = max(pool, key=measure)
@@ -84,6 +87,13 @@ def widened(
         models["flatter"] = best._replace(num=factors[0] * best.num)
         models["steeper"] = latest._replace(num=factors[1] * latest.num)
     return models
+
+
+def _hidden_swing(model: ProcessModel, objective: FitCriterion) -> float:
+    """Return how far a model moves between two measurements. A historian would have stored such a move."""
+    response = model.num @ responses(model.structure, model.shape, objective.inputs)
+    rows, times = np.arange(len(response)), objective.log.times
+    return float(np.abs(response - np.interp(rows, times, np.interp(times, rows, response)))[: int(times[-1])].max())
 
 
 def _fit_alike(estimate: LogEstimate) -> Iterator[ProcessModel]:

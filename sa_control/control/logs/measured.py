@@ -16,6 +16,7 @@ _FEWEST_POINTS = 40  # that a fit gets of a compressed signal, which between its
 _FEWEST_CHANGES = 8  # to tell how a signal was stored
 _SHARP = 4.0  # roundings, by which a stored point stands off its neighbours' line; a smooth curve's stay within that
 _ROUGH = 0.3  # the share of a noisy signal's bends that turn the other way than the one before
+_TURNS_BACK = 0.1  # the share of moves by several counts that are at once reversed; noise of one count gives 0.2
 _LEAST_ROUNDING = 1e-9  # of a signal's size, where it has not been rounded at all
 _LARGE_JUMP = 2.5  # times the resolution; a coarse sensor that is read in every row moves by one count at a time
 _IN_RHYTHM = 0.9  # of the gaps between changes, that must be multiples of a period
@@ -172,10 +173,20 @@ def _standstills(signal: Signal) -> list[_Standstill]:
         repeats = ((moves == 0).sum() + 1) / (len(moves) + 2)
         if repeats > _MOST_REPEATS or len(values) * repeats ** (end - first - 1) > _BY_CHANCE:
             continue
-        bends = np.concatenate([np.diff(np.sign(np.diff(each))) != 0 for each in sides])
-        # A coarse sensor that flickers between two counts also stands still, once it is well within one.
-        is_noisy = bends.size >= _NEIGHBOURS // 2 and bends.mean() >= _ROUGH and (moves > coarse).mean() >= _ROUGH
         jumps = end < len(values) and abs(values[end] - values[first]) > _LARGE_JUMP * max(coarse, moves.max())
-        if is_noisy or (jumps and end - first > 2 * usual_rest):
+        if _is_noisy(sides, coarse) or (jumps and end - first > 2 * usual_rest):
             found.append(_Standstill(first, end, jumps))
     return found
+
+
+def _is_noisy(sides: list[Array], coarse: float) -> bool:
+    """Return whether some stretches' moves are noise of more than one count, on a slope or on a level.
+
+    A coarse sensor that flickers between two counts also stands still, once it is well within one.
+    """
+    bends = np.concatenate([np.diff(np.sign(np.diff(each))) != 0 for each in sides])
+    if bends.size < _NEIGHBOURS // 2:
+        return False
+    is_large = np.abs(np.concatenate(sides)) > coarse
+    turns_back = np.concatenate([(np.abs(each[:-1]) > coarse) & (each[:-1] * each[1:] < 0) for each in sides])
+    return bool(min(bends.mean(), is_large.mean()) >= _ROUGH or turns_back.mean() >= _TURNS_BACK)

@@ -122,7 +122,8 @@ def _log_of(table: Table, both: list[Cells], request: ColumnChoice, notes: Notes
     values = [_values(each, table.decimal, notes) for each in both]
     if len(values[1]) < FEWEST_ROWS:
         raise UsageError(
-            f"it has only {counted(len(values[1]), 'row')}, and a fit needs {FEWEST_ROWS}. Log for longer."
+            f"it has only {counted(len(values[1]), 'row')}, and a fit needs {FEWEST_ROWS}. Log for longer, or store "
+            "more of the readings."
         )
     if table.decimal == ",":
         notes.say("Commas are read as decimal marks.")

@@ -102,7 +102,7 @@ def _new(request: Request, folder: RunFolder | None, hooks: Hooks, undo: context
     run = _assembled(request, settings, policy, init, hooks, settings.max_episodes, undo)
     if inherited := [name for name in settings.given() if name not in given.given()]:
         run.remarks.append(f"These are as in the run that init comes from: {', '.join(inherited)}.")
-    run.referee.check_budget()
+    run.check_budget()
     if fingerprint:
         check_environment(run, fingerprint)
     run.budget.dispatcher.connect()

@@ -18,6 +18,7 @@ MOST_RECORDED_STEPS = 8_000  # of one variant
 _MOST_STORED_VALUES = 400_000  # likewise, of observations and actions
 LONGEST_RECORDING = 10_000  # steps that are kept of one episode
 _ALWAYS_KEPT = 2  # episodes that are kept however many steps they have, since their difference shows the plant
+_RUNAWAY = 100.0  # times a calm episode's largest value; no stable loop that is worth modelling overshoots so far
 _BLOWN_UP_VALUE = 1e30  # a value beyond this comes from a loop that has blown up
 
 
@@ -43,6 +44,7 @@ class Recording(NamedTuple):
         observations, actions = episode.trace
         sane = np.abs(np.column_stack([observations[1:], actions, episode.rewards])).max(axis=1) < _BLOWN_UP_VALUE
         steps = min(LONGEST_RECORDING, len(sane) if sane.all() else int(sane.argmin()))
+        steps = _before_running_away(_sizes(observations[: steps + 1]))
         ending = episode.ended if steps == len(sane) else "cut"
         reported = np.column_stack(episode.reported)[:steps] if episode.reported else None
         if not steps:
@@ -74,6 +76,12 @@ class Recording(NamedTuple):
             variant=self.variant,
         )
 
+    def first(self, steps: int) -> Recording:
+        """Return it as if it had been cut after that many steps."""
+        reported = None if self.reported is None else self.reported[:steps]
+        signals = self.observations[: steps + 1], self.actions[:steps], self.rewards[:steps]
+        return Recording(*signals, False, False, reported, self.seed, self.variant, self.total, self.violations)
+
     def noise_key(self) -> tuple[int | None, bytes]:
         """Return what two episodes have in common if they share their noise."""
         return self.seed, self.observations[0].tobytes()
@@ -83,9 +91,38 @@ class Recording(NamedTuple):
         return self._replace(rewards=np.append(self.rewards[:-1], self.rewards[max(0, len(self.rewards) - 2)]))
 
 
+def _before_running_away(sizes: Array) -> int:
+    """Return how many steps to keep, so that the size does not grow a hundredfold in each of their last quarters."""
+    peaks, steps = np.maximum.accumulate(sizes), len(sizes) - 1
+    while peaks[steps] > _RUNAWAY * peaks[3 * steps // 4] > _RUNAWAY**2 * peaks[steps // 2] > 0:
+        steps = 3 * steps // 4
+    return steps
+
+
 def with_more(recordings: Sequence[Recording], episodes: Sequence[Episode]) -> list[Recording]:
     """Add episodes to the recordings, and return the newest that fit the caps."""
-    return newest([*recordings, *filter(None, map(Recording.of, episodes))], MOST_RECORDED_STEPS)
+    return newest(_tamed([*recordings, *filter(None, map(Recording.of, episodes))]), MOST_RECORDED_STEPS)
+
+
+def _tamed(recordings: Sequence[Recording]) -> list[Recording]:
+    """Cut each recording where it runs away from all that a far better one, at least as long, has shown.
+
+    A model's least error there would outweigh the whole of a working loop's episode.
+    """
+    peaks = np.array([_sizes(each.observations).max() or np.inf for each in recordings])
+    facts = [(len(each.rewards), each.variant, each.total) for each in recordings]
+    lengths, variants, totals = np.reshape(facts, (-1, 3)).T
+    tamed = []
+    for each in recordings:
+        is_alike = (lengths >= len(each.rewards)) & (variants == each.variant)
+        calmest = peaks[is_alike & (np.abs(totals) < -each.total / _RUNAWAY)].min(initial=np.inf)
+        steps = int(np.argmax(_sizes(each.observations) / _RUNAWAY > calmest)) - 1
+        tamed.append(each.first(steps) if steps > 0 else each)
+    return tamed
+
+
+def _sizes(observations: Array) -> Array:
+    return np.abs(observations).max(axis=1, initial=0.0)
 
 
 def newest(recordings: Sequence[Recording], most_steps: float) -> list[Recording]:

@@ -289,6 +289,7 @@ class Rounds(Strategy):
         lead = goal.compare(scores, current).gain  # infinite where a constraint decides
         self._note(plant, episodes, goal.mean_return(current) + promised, on_new_seed=False)
 
+        size = min(size, abs(goal.mean_return(current)))  # or a model that promises nonsense would always be right
         tolerance = max(_PROMISE_TOLERANCE * abs(promised), _VISIBLE_GAIN / 2 * size)
         state.was_right = abs(gain - promised) < tolerance and gain != 0
         if lead > 0 or (state.was_right and lead > -math.inf):

@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+from sa_control.core.common.errors import UsageError
 from sa_control.core.common.imports import importable
 from sa_control.core.policies.normaliser import Normaliser
 from sa_control.core.policies.parameterisation import Candidate, PolicyParts
@@ -46,6 +47,7 @@ class Run:
         self.referee = referee
         self.recipe = recipe
         self.parts = all_parts([budget, *task.goal.constraints, strategy, referee, progress, *others])
+        self._others = others
         self.state = RunState(self.parts)
         self.remarks: list[str] = []  # made while it was set up
         self.writer: RunWriter | None = None
@@ -72,8 +74,16 @@ class Run:
                     return Stop("callback", self.budget.state.snapshot())
         except Stopped as stopped:
             if isinstance(stopped, BudgetSpent) and stopped.reason == "max_episodes":
-                self.referee.check_budget(stopped)
+                self.check_budget(stopped)
             return Stop(stopped.reason, stopped.used)
+
+    def check_budget(self, spent: BudgetSpent | None = None) -> None:
+        """Refuse a budget that holds no update. What the run had to go without may be why, so that is said too."""
+        try:
+            self.referee.check_budget(spent)
+        except UsageError as error:
+            notes = [note for part in self._others for note in part.notes()]
+            raise UsageError(" ".join([str(error), *notes])) from None
 
     def finish(self, stop: Stop) -> Handover:
         """Let the referee choose and score the policy to hand over."""

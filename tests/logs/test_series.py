@@ -154,6 +154,12 @@ def test_an_interpolated_export_is_fitted_at_its_points_and_its_variants_cover_t
     assert max(each.get("dead_time", 0) for each in job["variants"].values()) >= 30
 
 
+def test_interpolation_is_found_where_larger_values_have_fewer_decimals():
+    lines = np.interp(T, T[::7], Y[::7] + 35)
+    y = np.array([float(f"{each:.6g}") for each in lines])
+    assert y.min() < 100 < y.max() and measured(Signal("y", T, y), 3, Notes()).signal.period == pytest.approx(70)
+
+
 def test_a_held_reading_gives_its_own_period_and_noise():
     plant, said, job = fitted(y=Y[np.arange(len(T)) // 3 * 3])
     assert_is_the_plant(plant)

@@ -11,6 +11,7 @@ from sa_control.control.fitting.frequencies import crossover
 from sa_control.control.fitting.models import ProcessModel
 from sa_control.control.fitting.selection import PRICE_OF_AN_UNKNOWN, likeliest, pays, simplest
 from sa_control.control.logs.log import Log
+from sa_control.control.logs.sines import sine_frequency
 
 _ALIKE_DISTANCE = 0.3  # between two models that are nearly the same
 _RELATED_DISTANCE = 1.0  # between two that may still describe one plant
@@ -43,9 +44,11 @@ def with_needed_assumptions(log: Log) -> tuple[FitCriterion, list[ModelFit], lis
         if "was_stepped" in needed:  # a free first state can mimic much, so it must also beat that
             needed = [each for each in needed if each != "began_moving"]
         question = min(needed, key=lambda each: likeliest(trials[each][1]).variance)
-        open_questions = [each for each in open_questions if each != question and (each, question) != _IMPLIED]
-        objective = trials[question][0]
-        fits = search.all_fits(*trials[question])
+        open_questions.remove(question)
+        freer = search.all_fits(*trials[question])
+        if not _overturns_a_close_fit(freer, fits, objective):
+            open_questions = [each for each in open_questions if (each, question) != _IMPLIED]
+            objective, fits = trials[question][0], freer
     return objective, fits, []
 
 
@@ -57,13 +60,23 @@ def _is_needed(freer: ModelFit, fits: Sequence[ModelFit], objective: FitCriterio
     """Return whether to grant a fit its further freedom.
 
     One step cannot tell a first state or a drift from the response, so a little less error may come with a very wrong
-    model. The error must fall by much, unless the model stays as it was. A close fit from rest keeps its sign.
+    model. The error must fall by much, unless the model stays as it was.
     """
-    held, log = simplest(fits, objective.rows), objective.log
-    keeps_its_sign = not log.input_begins_moving and math.sqrt(held.variance) < _LITTLE_ERROR * log.outputs.std()
-    if not _is_significant(freer, fits, objective) or (keeps_its_sign and freer.model.gain * held.model.gain < 0):
+    if not _is_significant(freer, fits, objective):
         return False
-    return pays(likeliest(fits), freer, log, _distance(freer.model, held.model) < _ALIKE_DISTANCE)
+    is_harmless = _distance(freer.model, simplest(fits, objective.rows).model) < _ALIKE_DISTANCE
+    return pays(likeliest(fits), freer, objective.log, is_harmless)
+
+
+def _overturns_a_close_fit(freer: Sequence[ModelFit], fits: Sequence[ModelFit], objective: FitCriterion) -> bool:
+    """Return whether the freer fits have the other sign than one that follows the log well from rest.
+
+    If the input is one sine throughout, a wrong model may follow it well too.
+    """
+    log = objective.log
+    held, other = (simplest(each, objective.rows) for each in (fits, freer))
+    is_close = math.sqrt(held.variance) < _LITTLE_ERROR * log.outputs.std()
+    return is_close and other.model.gain * held.model.gain < 0 and sine_frequency(log.inputs) is None
 
 
 def _distance(model: ProcessModel, other: ProcessModel) -> float:

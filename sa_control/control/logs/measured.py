@@ -119,6 +119,9 @@ def _rounding(values: Array) -> float:
     """Return the last digit that the values were written with, or that single precision leaves them."""
     size = float(np.abs(values).max()) or 1.0
     sample = values[:: 1 + len(values) // 2000]
+    # With a fixed number of significant digits, the largest values have the fewest decimals.
+    largest = np.unique(sample[np.abs(sample) >= 10.0 ** math.floor(math.log10(size))])
+    sample = largest if len(largest) >= _FEWEST_CHANGES else sample
     for digits in range(math.ceil(-math.log10(size)), math.ceil(-math.log10(_LEAST_ROUNDING * size))):
         if np.allclose(sample, sample.round(digits), rtol=1e-13, atol=0):
             return 10.0**-digits

@@ -184,6 +184,13 @@ def test_a_frozen_stretch_is_found_where_the_noise_is_about_one_count():
     assert [reason for reason, _, _ in measured(Signal("y", T, y), 3, Notes()).signal.left_out] == ["frozen"]
 
 
+def test_a_frozen_stretch_of_a_coarse_sensor_is_found_by_the_only_jump():
+    times = np.arange(3000.0)
+    y = np.round(30 * np.sin(times / 150) + np.random.default_rng(0).normal(0, 0.1, len(times)))
+    y[900:950] = y[900]
+    assert measured(Signal("y", times, y), 1, Notes()).frozen == [(pytest.approx(900, abs=6), 949)]
+
+
 def test_a_sensor_at_its_limit_is_left_out_and_the_set_point_stays_below_it():
     plant, said, job = fitted(y=np.minimum(Y, 78))
     assert_is_the_plant(plant)

@@ -189,14 +189,11 @@ def test_the_evidence_is_shown(capfd):
 
 
 @pytest.mark.filterwarnings("ignore::sa_control.TuningWarning")
-@pytest.mark.parametrize("gain", [200, 1000])
-def test_a_pid_whose_start_is_unstable_ends_as_well_as_from_a_stable_one(gain):
-    def tuned(gain):
-        plant = {"num": [gain], "den": [30, 13, 1], "dead_time": 2}
-        return sa.tune("SA/Plant-v1", env_kwargs=plant, max_episodes=10, **RUN)
-
-    result = tuned(gain)
-    assert result.specs_met and result.mean_return == pytest.approx(tuned(2).mean_return, rel=0.03)
+def test_a_pid_whose_start_is_unstable_ends_as_well_as_from_a_stable_one():
+    plants = ({"num": [gain], "den": [30, 13, 1], "dead_time": 2} for gain in (2, 200, 1000))
+    stable, *others = (sa.tune("SA/Plant-v1", env_kwargs=each, max_episodes=10, **RUN) for each in plants)
+    for result in others:
+        assert result.specs_met and result.mean_return == pytest.approx(stable.mean_return, rel=0.03)
 
 
 def test_a_refused_budget_says_that_the_surrogate_was_dropped():

@@ -26,7 +26,8 @@ def diagnose(findings: Findings, suspects: Sequence[str], notes: Notes) -> None:
     """Note what puts the model in doubt, and what the fit has assumed. `suspects` are the faults of the file."""
     simulation = findings.simulation
     log = findings.simulation.log
-    if suspects and (simulation.fit < _POOR_FIT or not findings.estimate.sign_is_known):
+    # A fault that was mended and has cost no readings does not hide the sign.
+    if suspects and (simulation.fit < _POOR_FIT or (log.left_out and not findings.estimate.sign_is_known)):
         notes.warn(f"The likeliest cause of this poor result is the file itself. {suspects[0]}")
     if not findings.estimate.sign_is_known:
         notes.warn(_no_sign(findings))

@@ -167,10 +167,14 @@ def _standstills(signal: Signal) -> list[_Standstill]:
     edges = np.r_[0, np.flatnonzero(np.diff(values)) + 1, len(values)]
     coarse = 1.5 * signal.resolution
     usual_rest = np.sort(np.diff(edges))[-_FEW_STANDSTILLS:][0]  # a quick plant under a relay rests and jumps too
+    only_jump = _only_jump(signal)
     found = []
     # Not the first, since a plant that is off may well read exactly 0.
     for at in np.flatnonzero(np.diff(edges)[1:] >= _SHORTEST_STANDSTILL) + 1:
         first, end = edges[at : at + 2].tolist()
+        if end == only_jump:
+            found.append(_Standstill(first, end, True))
+            continue
         sides = [np.diff(values[max(0, first - _NEIGHBOURS) : first + 1]), np.diff(values[end:][:_NEIGHBOURS])]
         moves = np.abs(np.concatenate(sides))
         repeats = ((moves == 0).sum() + 1) / (len(moves) + 2)
@@ -180,6 +184,16 @@ def _standstills(signal: Signal) -> list[_Standstill]:
         if _is_noisy(sides, coarse) or (jumps and end - first > 2 * usual_rest):
             found.append(_Standstill(first, end, jumps))
     return found
+
+
+def _only_jump(signal: Signal) -> int | None:
+    """Return the row of the one jump in a signal that otherwise moves by small steps. No plant's response has that."""
+    moves = np.abs(np.diff(signal.values))
+    if len(moves) < _FEWEST_CHANGES:
+        return None
+    usual, largest = np.partition(moves, -2)[-2:]
+    is_gradual = np.ptp(signal.values) - largest > _FEWEST_CHANGES * usual
+    return int(moves.argmax()) + 1 if is_gradual and largest > _LARGE_JUMP * usual else None
 
 
 def _is_noisy(sides: list[Array], coarse: float) -> bool:

@@ -1,6 +1,6 @@
 """The logs of logs.py as historians and dashboards save them, through `fit` and `tune`. Needs the `bench` extra.
 
-A whole pass takes hours, and `--every 7` takes a seventh of the plants. Each finished log is added to
+A whole pass takes over an hour, and `--every 7` takes a seventh of the plants. Each finished log is added to
 results/saved_logs.csv, and is not run again unless --rerun is given.
 """
 
@@ -144,8 +144,9 @@ def main() -> None:
     for way, own in [*runs.groupby("way", sort=False), ("**All**", runs)]:
         tuned = own.dropna(subset="stable")
         counts = int(tuned["stable"].sum()), int(((tuned["stable"] == 1) & (tuned["Ms"] <= 2)).sum())
-        rows.append([way, len(own), len(own) - len(tuned), *(f"{each}/{len(tuned)}" for each in counts)])
-    records.print_table(["Saved with", "Logs", "Refused", "Stable", "And Ms ≤ 2"], rows)
+        shares = [f"{each}/{len(tuned)}" for each in counts]
+        rows.append([way, len(own), len(own) - len(tuned), *shares, f"{tuned['Ms'].max():.2f}"])
+    records.print_table(["Saved with", "Logs", "Refused", "Stable", "And Ms ≤ 2", "Worst Ms"], rows)
     for row in runs[(runs["stable"] != 1) | (runs["Ms"] > 2)].fillna({"refusal": ""}).itertuples(index=False):
         print(*row)
 

@@ -198,9 +198,8 @@ def _unseen_move(inputs: Signal, first: float, end: float, last: float) -> list[
     if len(inner) < 2 or np.ptp(inner):
         return []
     after = min(rows[-1] + 1, len(inputs.values) - 1)
-    has_jumped = np.abs(inputs.values[rows[-1 - edge] : after + 1] - inner[0]).max() > _UNSEEN_MOVE * np.ptp(
-        inputs.values
-    )
+    jump = np.abs(inputs.values[rows[-1 - edge] : after + 1] - inner[0]).max()
+    has_jumped = jump > _UNSEEN_MOVE * np.ptp(inputs.values)
     would_have_moved = np.count_nonzero(np.diff(inputs.values)) * (end - first) > _UNSEEN_CHANGES * last
     resumes = float(inputs.times[after]) if after > rows[-1] else last
     return [first, resumes] if has_jumped or would_have_moved else []

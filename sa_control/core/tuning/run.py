@@ -83,7 +83,7 @@ class Run:
             self.referee.check_budget(spent)
         except UsageError as error:
             notes = [note for part in self._others for note in part.notes()]
-            raise UsageError(" ".join([str(error), *notes])) from None
+            raise type(error)(" ".join([str(error), *notes])) from None
 
     def finish(self, stop: Stop) -> Handover:
         """Let the referee choose and score the policy to hand over."""

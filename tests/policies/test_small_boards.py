@@ -72,6 +72,14 @@ def test_the_change_to_automatic_is_an_ordinary_step(precision, more):
     assert board.call("act", readings[-1]) - 60 == pytest.approx(ordinary, abs=1e-4)
 
 
+def test_in_single_precision_the_change_to_automatic_is_rounded_only_once():
+    board = Board(policy_of(env_kwargs=PLANT, policy_kwargs={"kp": 0.5, "ki": 1e-5, "kd": 0}), "single")
+    for error in np.random.default_rng(0).uniform(-20, 20, 50).astype(np.float32).tolist():
+        board.call("track", [error, 0, error], 40.0)
+        move = board.call("act", [error, 0, error]) - 40
+        assert move == pytest.approx(1e-5 * error * PLANT["dt"], abs=0.65 * np.spacing(np.float32(40)))
+
+
 def test_a_bad_reading_in_manual_leaves_no_bump():
     board = Board(policy_of(env_kwargs=PLANT, policy_kwargs={"kp": 3, "ki": 0.05, "kd": 4}), "single")
     board.call("track", [2, 0, 2], 20.0)

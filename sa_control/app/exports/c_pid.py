@@ -50,7 +50,7 @@ static $real pid(${prefix}_state *state, int i, $real error, $real proportional,
     /* In 32 bits a slow integral would stall, so what rounding drops is kept (Kahan). Do not use -ffast-math. */
     state->remainder[i] = sizeof integral < 8 && integral == before + increase ? increase - (integral - before) : 0;
     state->integral[i] = integral;
-    state->output[i] = clip(direct + integral, g->low, g->high);
+    state->output[i] = clip(direct + state->remainder[i] + integral, g->low, g->high);
     return state->output[i];
 }
 
@@ -58,13 +58,15 @@ static $real pid(${prefix}_state *state, int i, $real error, $real proportional,
 static void track(${prefix}_state *state, int i, $real error, $real proportional, $real differentiated, $real output)
 {
     const struct gains *g = &loops[i];
+    $real direct;
 
     output = isfinite(output) ? clip(output, g->low, g->high) : state->output[i];
     if (observe(state, i, error, proportional, differentiated))
-        state->integral[i] = output - (g->kp * proportional + g->kd * state->rate[i] + g->bias);
+        direct = g->kp * proportional + g->kd * state->rate[i] + g->bias;
     else
-        state->integral[i] += output - state->output[i];
-    state->remainder[i] = 0;
+        direct = state->output[i] - state->integral[i];
+    state->integral[i] = output - direct;
+    state->remainder[i] = sizeof output < 8 ? output - state->integral[i] - direct : 0;
     state->output[i] = output;
     state->has_tracked = 1;
 }

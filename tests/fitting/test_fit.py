@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import control
 import numpy as np
 import pandas as pd
@@ -9,6 +11,7 @@ from scipy.signal import lfilter
 
 import sa_control as sa
 from sa_control.control.fitting import models
+from sa_control.control.fitting.disturbances import feedback_sign_of
 from sa_control.control.fitting.whitening import independent_errors, whitening_for
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -118,6 +121,15 @@ def test_under_feedback_with_a_wandering_load_the_sign_and_the_speed_are_right()
 
 def test_under_feedback_the_model_is_the_plants_and_not_the_loops():
     assert_is(fitted(logged(*HEATER, noise=0.1, law=pi_law(1.5, 0.05))), *HEATER)
+
+
+def test_a_relay_that_takes_its_answer_back_is_never_read_as_positive_feedback():
+    def sign(noise):
+        log, inputs = SimpleNamespace(times=np.arange(len(noise))), np.sign(noise[0]) - np.sign(noise)
+        return feedback_sign_of(SimpleNamespace(errors=lambda _: noise, inputs=inputs, log=log), None)
+
+    noises = np.random.default_rng(0).standard_normal((10, 120))
+    assert {sign(each[:rows]) for each in noises for rows in range(40, 120)} == {0, -1}
 
 
 def test_a_plant_that_was_not_at_rest_is_told_from_one_that_was():

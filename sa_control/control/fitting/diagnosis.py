@@ -76,6 +76,8 @@ def _no_sign(findings: Findings) -> str:
         remedy = (
             "Under feedback only a change of the set point shows the plant, so step that, or step the input in manual."
         )
+    elif findings.estimate.model.gain * findings.estimate.fits[0].model.gain < 0:
+        remedy = "Its slow and its quick moves disagree on that, as they do under feedback. Step the input in manual."
     elif sine_frequency(log.inputs):
         remedy = "A sine without its start shows only one frequency. Log it from rest, or step the input."
     else:

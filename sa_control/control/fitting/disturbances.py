@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -72,8 +71,10 @@ def feedback_sign_of(objective: FitCriterion, model: ProcessModel) -> int:
     places = np.rint(objective.log.times[:-2]).astype(int)
     moves = np.diff(objective.inputs, prepend=0.0)
     directions = np.sign(np.round(moves / np.abs(moves).max(), 6))  # so that a few large moves do not decide
-    for lag in (0, 1):  # a controller answers in the same row or the next
-        agreements = np.sign(surprises) * directions[places + lag]
-        if abs(agreements.sum()) > _CLEAR_FEEDBACK * math.sqrt(np.abs(agreements).sum()):
-            return int(np.sign(agreements.sum()))
-    return 0
+    # A controller answers in the same row or the next.
+    agreements = np.sign(surprises) * directions[np.array([places, places + 1])]
+    same_row, next_row = agreements.sum(axis=1) / np.sqrt(np.maximum(1, np.abs(agreements).sum(axis=1)))
+    if max(abs(same_row), abs(next_row)) <= _CLEAR_FEEDBACK:
+        return 0
+    # It takes its answer to noise back a row later, so the first answer has the sign, even if it shows less clearly.
+    return int(np.sign(same_row if abs(same_row) > _CLEAR_FEEDBACK / 2 else next_row))

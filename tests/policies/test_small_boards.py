@@ -77,7 +77,7 @@ def test_in_single_precision_the_change_to_automatic_is_rounded_only_once():
     for error in np.random.default_rng(0).uniform(-20, 20, 50).astype(np.float32).tolist():
         board.call("track", [error, 0, error], 40.0)
         move = board.call("act", [error, 0, error]) - 40
-        assert move == pytest.approx(1e-5 * error * PLANT["dt"], abs=0.65 * np.spacing(np.float32(40)))
+        assert move == pytest.approx(1e-5 * error * PLANT["dt"], abs=0.65 * 2.0**-18)  # of a count at 40
 
 
 def test_a_bad_reading_in_manual_leaves_no_bump():

@@ -149,7 +149,7 @@ class LinearSteps:
 class LinearQuadratic(Model):
     """Linear steps, and a reward that is a weighted sum of squares."""
 
-    def __init__(self, spaces, recordings, rng, form):
+    def __init__(self, spaces, recordings, rng, form, learnt):
         super().__init__(spaces, recordings, rng, form)
         self.dynamics = LinearSteps(recordings)
         squares = np.vstack([self._squares(each.observations, each.actions) for each in recordings])

@@ -18,7 +18,7 @@ from sa_control.app.cli.main import main
 from sa_control.app.tuner import run_of
 from sa_control.core.optim.searches import SEARCHES
 from sa_control.core.tuning.probes.probing import Probing
-from sa_control.models import rounds, selection
+from sa_control.models import controller_rounds, selection
 from sa_control.models.plant_model import PlantModel
 
 LAGS = {"num": [2], "den": [30, 13, 1], "dt": 1, "duration": 120}
@@ -115,7 +115,7 @@ def test_a_new_constraint_holds_in_a_model_and_on_a_rig(monkeypatch):
 
 def test_a_new_model_is_searched_and_resumes(monkeypatch):
     usual = sa.tune(**REGULATOR, max_episodes=8)
-    monkeypatch.setattr(rounds, "MODELS", [small_parts.LinearQuadratic])
+    monkeypatch.setattr(controller_rounds, "MODELS", [small_parts.LinearQuadratic])
     result = resumed_as_if_unbroken(3, **REGULATOR, max_episodes=8)
     assert result.surrogate.imagined_steps and not np.array_equal(result.theta, usual.theta)
     assert result.mean_return - result.start_return > 0.9 * (usual.mean_return - usual.start_return) > 0
@@ -123,19 +123,19 @@ def test_a_new_model_is_searched_and_resumes(monkeypatch):
 
 @pytest.mark.parametrize("order", [1, -1])
 def test_the_model_that_predicts_best_serves_wherever_it_stands_in_the_table(order, monkeypatch):
-    monkeypatch.setattr(rounds, "MODELS", [*selection.MODELS, small_parts.LinearQuadratic][::order])
+    monkeypatch.setattr(controller_rounds, "MODELS", [*selection.MODELS, small_parts.LinearQuadratic][::order])
     with sa.Tuner(**PLANT, surrogate=True) as tuner:  # whose two lags and absolute error the small model cannot hold
         tuner.step()
-        (model,) = run_of(tuner).strategy.modelling.plants()
+        (model,) = run_of(tuner).strategy.rounds.modelling.plants()
     assert isinstance(model, PlantModel)
 
 
 def test_any_model_has_a_pulse_response(monkeypatch):
-    monkeypatch.setattr(rounds, "MODELS", [small_parts.LinearQuadratic])
+    monkeypatch.setattr(controller_rounds, "MODELS", [small_parts.LinearQuadratic])
     with sa.Tuner(**REGULATOR) as tuner:
         for _ in range(3):
             tuner.step()
-        (model,) = run_of(tuner).strategy.modelling.plants()
+        (model,) = run_of(tuner).strategy.rounds.modelling.plants()
     weights = model.dynamics._weights
     states = weights.shape[1]
     a, b = np.eye(states) + weights[:states].T, weights[states:].T

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from sa_control.core.common.errors import UsageError
 from sa_control.core.common.fields import label
+from sa_control.core.policies.network import Network
 from sa_control.core.rollout.dispatch import Dispatcher
 from sa_control.core.rollout.runner import RolloutRunner
 from sa_control.core.settings.settings import Settings
@@ -74,9 +75,12 @@ def _limit_on_peak(subject: Subject) -> list[Constraint]:
 def _with_rounds(bench: Workbench, strategy: Strategy) -> Strategy:
     if not _has_surrogate(bench.task):
         return strategy
-    from sa_control.models.rounds import Rounds
+    from sa_control.models.controller_rounds import ControllerRounds
+    from sa_control.models.network_rounds import NetworkRounds
+    from sa_control.models.turns import Turns
 
-    return Rounds(bench)
+    is_a_network = isinstance(bench.task.parameterisation, Network)
+    return Turns(bench, NetworkRounds(bench) if is_a_network else ControllerRounds(bench))
 
 
 def _with_step_test(bench: Workbench, strategy: Strategy) -> Strategy:

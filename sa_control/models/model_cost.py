@@ -14,7 +14,7 @@ from sa_control.core.tuning.task import Task
 from sa_control.models.forecast import Forecast, Forecaster
 
 # Of breaking a limit by a share of it, in shares of the return; more than such a share can gain.
-_PRICE_OF_BREAKING = 5.0
+PRICE_OF_BREAKING = 5.0
 _NEAR_A_LIMIT = 0.5  # of a limit; within this it may stop a search, if other probes break it
 INSIDE_SHARE = 0.01  # of each limit, by which the search stays inside it, since the model errs a little
 _SCATTER_MARGIN = 2.5  # standard deviations between starts, by which it stays inside a spec
@@ -57,7 +57,7 @@ class ModelCost:
         forecast = self._forecast(thetas, is_rough)
         returns = self._goal.over_variants(forecast.returns)
         excess = self._excess(thetas, forecast)
-        shares = _PRICE_OF_BREAKING * np.log1p(np.maximum(0.0, excess)).sum(axis=1) + self.surcharge(thetas, forecast)
+        shares = PRICE_OF_BREAKING * np.log1p(np.maximum(0.0, excess)).sum(axis=1) + self.surcharge(thetas, forecast)
         costs = self.size * shares - returns if shares.any() else -returns
         nearest = excess[:, excess.max(axis=0) > 0].max(axis=1, initial=-np.inf)
         return Judged(costs, nearest > -_NEAR_A_LIMIT, returns, forecast)

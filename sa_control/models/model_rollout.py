@@ -13,7 +13,7 @@ from sa_control.core.common.arrays import Array
 from sa_control.core.policies.controllers.controller import ControllerParameterisation
 from sa_control.core.policies.flat import Flat
 from sa_control.core.policies.normaliser import Normaliser
-from sa_control.core.policies.parameterisation import ActionNoise, BatchedPolicy, Fail, Parameterisation
+from sa_control.core.policies.parameterisation import BatchedPolicy, Fail, Parameterisation
 from sa_control.core.rollout.episodes import Failure, Pulse
 from sa_control.core.rollout.recorder import EpisodeRecorder
 from sa_control.models import own_laws
@@ -59,21 +59,14 @@ class ModelRollout:
             if len(each.rewards):
                 errors = plant.unexplained_rewards(each)[:horizon]
                 self._reward_residuals[: len(errors), index] = errors
-        leaves = Flat(parameterisation.spaces.observation).leaves
-        places = [leaf.place for leaf in leaves if np.dtype(leaf.space["dtype"]).kind != "f"]
-        self._integer_columns = [column for place in places for column in range(place.start, place.stop)]
+        self._integer_columns = Flat(parameterisation.spaces.observation).integer_columns()
         self.episodes = self.steps = 0
         self.law_error: Failure | None = None  # the latest that the user's own law has raised
-
-    def returns(self, thetas: Array, normaliser: Normaliser | None, noise: ActionNoise | None = None) -> Array:
-        """Return a row for each θ and a column for each start, with −inf where a controller has failed."""
-        return self.play(thetas, normaliser, noise).returns
 
     def play(
         self,
         thetas: Array,
         normaliser: Normaliser | None = None,
-        noise: ActionNoise | None = None,
         pulse: Pulse | None = None,
         on_columns: bool = False,
     ) -> Imagined:
@@ -87,7 +80,7 @@ class ModelRollout:
                 partial(own_laws.batched_policy, ControllerParameterisation.raw_policy, own), thetas, pulse
             )
         batched = self.parameterisation.batched_policy
-        return self._play(lambda rows, fail: batched(rows, normaliser, fail, noise), thetas, pulse)
+        return self._play(lambda rows, fail: batched(rows, normaliser, fail, None), thetas, pulse)
 
     def _play(self, make_policy: _MakePolicy, thetas: Array, pulse: Pulse | None) -> Imagined:
         rows = np.repeat(thetas, len(self._first), axis=0)

@@ -51,7 +51,7 @@ def model_search(
     """
     x = problem.start
     problem = _in_trust_region(problem, radius)
-    search = build(algo, problem, replace(options, max_move=None, warmup=0 if options.warmup else None))
+    search = build(algo, problem, options_in_a_model(options))
     if is_batched:
         search.expect_batch(_BATCH)
     if problem.is_network:
@@ -62,11 +62,20 @@ def model_search(
     else:
         best = _best_gains(search, judge, is_batched)
         found = [x, search.answer, best]
-    points = problem.box.clip(np.array(found))
-    if options.max_move:
-        shares = [min(1.0, options.max_move / (length(each - x) or 1.0)) for each in points]
-        points = x + (points - x) * np.array(shares)[:, None]
-    return points
+    return within_max_move(x, problem.box.clip(np.array(found)), options)
+
+
+def options_in_a_model(options: Options) -> Options:
+    """Return the options without those that only spare real episodes."""
+    return replace(options, max_move=None, warmup=0 if options.warmup else None)
+
+
+def within_max_move(x: Array, points: Array, options: Options) -> Array:
+    """Return the points, each drawn towards x as far as `max_move` needs."""
+    if not options.max_move:
+        return points
+    shares = [min(1.0, options.max_move / (length(each - x) or 1.0)) for each in points]
+    return x + (points - x) * np.array(shares)[:, None]
 
 
 def _in_trust_region(problem: Problem, radius: float) -> Problem:

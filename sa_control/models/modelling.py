@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,19 +15,20 @@ from sa_control.core.common.errors import EpisodeError
 from sa_control.core.common.seeds import Purpose, Stream
 from sa_control.core.common.state import State
 from sa_control.core.policies.parameterisation import Candidate
+from sa_control.core.rollout.episodes import Episode
 from sa_control.core.storage.layout import RECORDED_STEPS
-from sa_control.core.tuning.closing.trajectories import named_signals
+from sa_control.core.tuning.closing.trajectories import named_signals, signal_names
 from sa_control.core.tuning.constraint import Constraint, Predictor
 from sa_control.core.tuning.part import Part
 from sa_control.core.tuning.problem import problem_for
 from sa_control.core.tuning.task import Task
 from sa_control.models.dynamics import predicted_observations
 from sa_control.models.forecast import Forecaster
-from sa_control.models.model import DynamicsForm, Model
+from sa_control.models.model import Accuracy, DynamicsForm, Model
 from sa_control.models.model_cost import ModelCost
 from sa_control.models.model_rollout import ModelRollout
 from sa_control.models.model_search import model_search
-from sa_control.models.recordings import MOST_RECORDED_STEPS, Recording, as_arrays, newest, real_length
+from sa_control.models.recordings import MOST_RECORDED_STEPS, Recording, as_arrays, newest, real_length, with_more
 from sa_control.models.selection import best_model
 
 _FIRST_SEED = 2**27  # far beyond the probes' own
@@ -71,6 +73,8 @@ class ModellingState(State):
     imagined_steps: int = 0
     promises: list[Promise] = field(default_factory=list)
     prediction: Prediction | None = None
+    accuracy: list[Accuracy] = field(default_factory=list)  # of the model that has made that prediction
+    learnt: list[Array | None] = field(default_factory=list)  # by each variant's model, in an earlier fit
 
 
 @dataclass(frozen=True)
@@ -89,14 +93,22 @@ class SurrogateSummary:
 class Modelling(Part):
     """Fits a model for each variant, and searches in them. The strategy that it serves stores its state."""
 
-    def __init__(self, task: Task, state: ModellingState, form: DynamicsForm, kinds: Sequence[type[Model]]) -> None:
+    def __init__(
+        self,
+        task: Task,
+        state: ModellingState,
+        form: DynamicsForm,
+        kinds: Sequence[type[Model]],
+        most_steps: int = MOST_RECORDED_STEPS,
+    ) -> None:
+        self._most_steps = most_steps
         self.task = task
         self._settings = task.settings
         self._state = state
         self.form = form
         self._kinds = kinds
         self._stream = Stream(task.seed, Purpose.PROBES)
-        self._fits: dict[int, tuple[list[Recording], Model]] = {}
+        self._fits: dict[int, tuple[list[object], Model]] = {}
 
     def notes(self) -> list[str]:
         return ["It searches in a model, which it fits to the real episodes."]
@@ -113,7 +125,9 @@ class Modelling(Part):
             label: {"stride": 1, "dt": dt, "signals": named_signals(self.task, "observation", observations)}
             for label, observations in self._state.prediction._asdict().items()
         }
-        return {"prediction": prediction}
+        names = [*signal_names(self.task, "observation"), "reward"]
+        accuracy = zip(names, self._state.accuracy, strict=False)
+        return {"prediction": prediction, "accuracy": [{"name": name, **each._asdict()} for name, each in accuracy]}
 
     def array_files(self) -> dict[str, Mapping[str, Array]]:
         return {RECORDED_STEPS: as_arrays(self._state.recordings)} if self._state.recordings else {}
@@ -131,20 +145,35 @@ class Modelling(Part):
 
     def recordings(self) -> list[list[Recording]]:
         """Return the recordings that the models are fitted to."""
-        kept = newest(self._state.recordings, MOST_RECORDED_STEPS)
+        kept = newest(self._state.recordings, self._most_steps)
         return [[each for each in kept if each.variant == variant] for variant in range(len(self.task.goal.variants))]
 
+    def record(self, episodes: Sequence[Episode]) -> None:
+        """Add those of the episodes that have kept their steps."""
+        self._state.recordings = with_more(self._state.recordings, episodes, self._most_steps)
+
     def plants(self) -> list[Model]:
-        """Return the models. Each is fitted anew only if its recordings have changed."""
+        """Return the models. Each is fitted anew only if what it is made from has changed."""
         for variant, own in enumerate(self.recordings()):
-            if variant not in self._fits or list(map(id, self._fits[variant][0])) != list(map(id, own)):
+            learnt = self._state.learnt[variant] if self._state.learnt else None
+            sources: list[object] = [learnt, *own]
+            if variant not in self._fits or list(map(id, self._fits[variant][0])) != list(map(id, sources)):
                 limit = real_length(own, math.inf)
                 fitted = [each._replace(terminated=each.terminated and len(each.rewards) < limit) for each in own]
-                self._fits[variant] = own, best_model(self._kinds, self._fit, fitted)
+                self._fits[variant] = sources, best_model(self._kinds, partial(self._fit, learnt=learnt), fitted)
         return [plant for _, plant in self._fits.values()]
 
-    def _fit(self, kind: type[Model], recordings: Sequence[Recording]) -> Model:
-        return kind(self.task.parameterisation.spaces, recordings, self._stream.generator(_FIRST_SEED), self.form)
+    def keep_learnt(self) -> None:
+        """Let the next fit go on from these models."""
+        self._state.learnt = [each.learnt for each in self.plants()]
+
+    def _fit(self, kind: type[Model], recordings: Sequence[Recording], learnt: Array | None) -> Model:
+        spaces = self.task.parameterisation.spaces
+        return kind(spaces, recordings, self._stream.generator(_FIRST_SEED), self.form, learnt)
+
+    def round_seed(self) -> int:
+        """Return the seed of this round's search."""
+        return self._stream.seed(_FIRST_SEED - 1 - self._state.rounds)
 
     def alternatives(self, rank: int, at_rest: bool = False) -> list[Model]:
         """Return other models that the recordings allow, or none unless every variant has one."""
@@ -170,10 +199,9 @@ class Modelling(Part):
 
     def suggest(self, cost: ModelCost, x: Array, radius: float) -> Suggestion:
         """Search the models from x, and return the best point within the radius."""
-        state = self._state
         settings = self._settings
         parameterisation = self.task.parameterisation
-        problem = replace(problem_for(self.task), start=x, seed=self._stream.seed(_FIRST_SEED - 1 - state.rounds))
+        problem = replace(problem_for(self.task), start=x, seed=self.round_seed())
         is_batched = not parameterisation.is_users_code or cost.forecaster.works_on_columns
 
         def judge(points: Array) -> tuple[Array, Mask]:
@@ -214,6 +242,7 @@ class Modelling(Part):
             predicted = plant.within_reason(predicted_observations(plant.dynamics, real, _STEPS_AHEAD))
         self._state.promises = [*self._state.promises, latest][-_ROUNDS_KEPT:]
         self._state.prediction = Prediction(real.observations, predicted)
+        self._state.accuracy = plant.accuracy()
 
     def longest_recordings(self) -> list[Recording]:
         """Return the longest recording, and of equals the latest."""

@@ -9,14 +9,13 @@ import numpy as np
 import scipy
 
 from sa_control.core.common.arrays import Array, Indices
-from sa_control.core.policies.flat import Flat
 from sa_control.core.policies.spaces import Spaces
 from sa_control.models import features, regression
 from sa_control.models.costs import FinalCost, StepCosts, has_final_cost
 from sa_control.models.dynamics import Dynamics, RegressionDynamics, paired_episodes
 from sa_control.models.features import Basis, Inputs
 from sa_control.models.linear_dynamics import LinearDynamics, LinearFit
-from sa_control.models.model import DynamicsForm, Model
+from sa_control.models.model import DynamicsForm, Model, believable_range, range_of
 from sa_control.models.recordings import Recording
 from sa_control.models.scrutiny import Cause
 
@@ -46,6 +45,7 @@ class PlantModel(Model):
         recordings: Sequence[Recording],
         rng: np.random.Generator,
         form: DynamicsForm = "regression",
+        learnt: Array | None = None,
     ) -> None:
         super().__init__(spaces, recordings, rng, form)
         self.inputs = Inputs(spaces, recordings)
@@ -62,7 +62,7 @@ class PlantModel(Model):
 
         extrapolates = form == "linear" or (self.dynamics.is_linear and isinstance(self._step_rewards, StepCosts))
         beyond = _BEYOND_LINEAR_RANGE if extrapolates else _BEYOND_RANGE
-        self._low, self._high = _believable_range(spaces, recordings, beyond)
+        self._low, self._high = believable_range(spaces, recordings, beyond)
         self._ending = self._fit_endings(recordings)
 
     def _weigh_steps(self, recordings: Sequence[Recording]) -> None:
@@ -124,6 +124,7 @@ class PlantModel(Model):
 
     def _with(self, dynamics: Dynamics) -> PlantModel:
         other = copy.copy(self)
+        other.spec_forms = self.spec_forms  # which are then fitted only once
         other.dynamics = dynamics
         return other
 
@@ -151,7 +152,7 @@ class PlantModel(Model):
     def _fit_step_rewards(self, recordings: Sequence[Recording], bases: Sequence[Basis], is_loop: bool) -> _Rewards:
         """Return a sum of costs, unless a regression on one of the bases is clearly better."""
         rewards = np.concatenate([each.rewards for each in recordings])
-        low, high = _range_of(rewards, _BEYOND_RANGE / 3)
+        low, high = range_of(rewards, _BEYOND_RANGE / 3)
         summed = None
         if features.chargeable(recordings[0].observations, recordings[0].actions).shape[1] <= _MOST_CHARGED:
             summed = StepCosts(recordings, self._counted, high, is_timed=False)
@@ -226,18 +227,3 @@ def _paired_rows(recordings: Sequence[Recording]) -> tuple[Indices, Indices]:
     ]
     own, earlier = np.reshape(pairs, (-1, 2)).astype(int).T
     return own, earlier
-
-
-def _believable_range(spaces: Spaces, recordings: Sequence[Recording], beyond: float) -> tuple[Array, Array]:
-    """Return the range of the observations, widened by a share of itself as far as their space allows."""
-    seen = np.concatenate([each.observations for each in recordings])
-    low, high = _range_of(seen, beyond)
-    declared_low, declared_high = Flat(spaces.observation).limits()
-    low = np.minimum(np.maximum(low, declared_low), seen.min(axis=0))
-    high = np.maximum(np.minimum(high, declared_high), seen.max(axis=0))
-    return low, high
-
-
-def _range_of(values: Array, beyond: float) -> tuple[Array, Array]:
-    low, high = values.min(axis=0), values.max(axis=0)
-    return low - beyond * (high - low), high + beyond * (high - low)

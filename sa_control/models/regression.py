@@ -19,6 +19,7 @@ _CAUCHY_SCALE = 4.0  # a step whose error is that many times the median one coun
 _ERROR_FLOOR = 1e-3  # of a target's own size; a smaller error is as good as none
 LEAST_ERROR = math.log(_ERROR_FLOOR)
 _LOGISTIC_RIDGE = 0.03  # keeps the weights finite where the endings are separable
+_ROUNDING_OF_LOSS = 1e-6  # of that fit
 _NEWTON_STEPS = 12  # of that logistic fit, which converges quadratically
 
 
@@ -106,12 +107,20 @@ def sum_of_costs(costs: Array, rewards: Array, rows: StepWeights) -> Fitted:
     return Fitted(np.append(-found[:-2], found[-2] - found[-1]), float(error))
 
 
-def logistic(features: Array, happened: Array) -> Array:
+def logistic(features: Array, happened: Mask) -> Array:
     """Fit weights whose product with the features is the log-odds."""
     weights = np.zeros(features.shape[1])
     penalty = _LOGISTIC_RIDGE * np.eye(features.shape[1])
+
+    def loss(weights: Array) -> float:
+        return float(np.logaddexp(0, (1 - 2 * happened) * (features @ weights)).sum() + weights @ penalty @ weights / 2)
+
     for _ in range(_NEWTON_STEPS):
         chances = scipy.special.expit(features @ weights)
         curvature = (features.T * (chances * (1 - chances))) @ features + penalty
-        weights = weights + np.linalg.solve(curvature, features.T @ (happened - chances) - penalty @ weights)
+        step = np.linalg.solve(curvature, features.T @ (happened - chances) - penalty @ weights)
+        before = loss(weights)
+        # Where the endings are nearly separable, a whole step can overshoot without bound.
+        trials = (weights + step / 2**halvings for halvings in range(_NEWTON_STEPS))
+        weights = next((each for each in trials if loss(each) <= before + _ROUNDING_OF_LOSS), weights)
     return weights

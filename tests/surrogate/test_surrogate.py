@@ -7,7 +7,7 @@ from support import LAGS, AnySpaces, Point, assert_same_run, bench_of
 import sa_control as sa
 from sa_control.app.cli.main import main
 from sa_control.app.tuner import run_of
-from sa_control.models import recordings, rounds
+from sa_control.models import controller_rounds
 from sa_control.models.model_rollout import ModelRollout
 from sa_control.models.plant_model import PlantModel
 from sa_envs.lqr import LQR
@@ -21,10 +21,10 @@ def test_a_model_repeats_what_was_played_and_predicts_other_gains(form):
         for _ in range(3):
             tuner.step()
         run = run_of(tuner)
-        state, model = run.strategy.state, run.task.parameterisation
+        state, model = run.strategy.rounds.state, run.task.parameterisation
         plant = PlantModel(model.spaces, state.recordings, np.random.default_rng(0), form)
         thetas = tuner.policy.theta * np.array([[1, 1, 1], [0.5, 1.3, 0.4]])
-        imagined = ModelRollout(plant, model, [state.references[0]], 100).returns(thetas, None)[:, 0]
+        imagined = ModelRollout(plant, model, [state.references[0]], 100).play(thetas).returns[:, 0]
         real = [
             each.total for each in run.budget.play("", run.budget.batch(thetas, [state.references[0].seed] * 2, None))
         ]
@@ -75,7 +75,8 @@ def test_a_plant_that_shows_only_noise_is_still_tuned(policy):
             return super().reward() if self.t == 19 else 0.0  # at the last step it would be modelled
 
     result = sa.tune(Blind, policy=policy, env_kwargs={"goal": (3, 3)}, max_episode_steps=20, max_episodes=500, **RUN)
-    assert result.mean_return > -2.5 and result.surrogate.probe_share > 0.5
+    assert result.mean_return > -2.5
+    assert policy == "linear" or result.surrogate.probe_share > 0.5  # a network's model learns what its actions earn
 
 
 @pytest.mark.parametrize("settings", [{"env": "Point-v0"}, {"env": "SA/Plant-v0", "env_kwargs": LAGS}])
@@ -112,10 +113,12 @@ def test_any_space_of_fixed_size_is_taken_and_others_are_said():
 
 
 def test_the_recorded_steps_are_capped(monkeypatch):
-    monkeypatch.setattr(recordings, "MOST_RECORDED_STEPS", 250)
+    monkeypatch.setattr(controller_rounds, "MOST_RECORDED_STEPS", 250)
     with sa.Tuner("SA/Plant-v0", env_kwargs=LAGS, **RUN) as tuner:
         tuner.step(), tuner.step()
-        assert tuner.steps >= 300 and [len(each.rewards) for each in run_of(tuner).strategy.state.recordings] == [
+        assert tuner.steps >= 300 and [
+            len(each.rewards) for each in run_of(tuner).strategy.rounds.state.recordings
+        ] == [
             100,
             100,
         ]
@@ -130,7 +133,7 @@ def test_specs_and_the_limit_on_ms_hold_in_every_variant():
     assert result.specs.query("variant == 'high'")["value"].tolist() == pytest.approx([0.03, 1.5], rel=0.2)
 
 
-def test_a_model_that_cannot_rank_real_probes_gets_no_more_rounds():
+def test_a_model_that_is_of_no_use_leaves_nearly_all_the_steps_to_real_probes():
     class Blind(Point):
         def observe(self):
             return self.np_random.normal(size=2)
@@ -141,40 +144,6 @@ def test_a_model_that_cannot_rank_real_probes_gets_no_more_rounds():
     law = sa.Controller(lambda a, b: lambda _: [a, b], a=sa.Parameter(0.1), b=sa.Parameter(0.1))
     result = sa.tune(Blind, policy=law, env_kwargs={"goal": (3, 3)}, max_episode_steps=20, max_episodes=200, **RUN)
     assert result.surrogate.probe_share > 0.9 and result.mean_return > -2.5
-
-
-@pytest.mark.parametrize("restarts", [True, False])
-def test_the_weights_that_a_useless_model_has_led_to_are_given_up(monkeypatch, restarts):
-    monkeypatch.setattr(rounds.Rounds, "_can_rank", lambda *_: False)
-    monkeypatch.setattr(rounds, "_PATIENCE", 0.0)
-    with sa.Tuner("Pendulum-v1", max_episode_steps=30, restarts=restarts, **RUN) as tuner:
-        search = bench_of(tuner).training.search
-        tuner.step()
-        search.move_to(np.full_like(search.answer, 3.0))
-        tuner.step()
-        assert search.answer.any() != restarts
-        assert not restarts or bench_of(tuner).best.state.policy.theta.any()
-        tuner.step()
-        assert np.array_equal(tuner.policy.theta, bench_of(tuner).training.current().theta)
-        assert search.answer.any() and search.state.restarts == restarts
-        assert any("no use" in each for each in tuner.notes) == restarts
-
-
-def test_once_the_model_is_given_up_the_run_is_the_plain_one_also_after_a_resume(monkeypatch):
-    monkeypatch.setattr(rounds.Rounds, "_can_rank", lambda *_: False)
-    monkeypatch.setattr(rounds, "_PATIENCE", 0.0)
-    monkeypatch.setattr(rounds, "_ASTRAY", 0.0)
-    with sa.Tuner("Pendulum-v1", out="run", **RUN) as tuner:
-        tuner.step()
-        run_of(tuner).referee.calibrate()
-    for updates in (2, 2):  # the first of them gives the model up
-        with sa.Tuner(resume="run") as tuner:
-            for _ in range(updates):
-                tuner.step()
-    with sa.Tuner("Pendulum-v1", **RUN | {"surrogate": False}) as plain:
-        for _ in range(3):
-            plain.step()
-    assert np.array_equal(bench_of(tuner).training.current().theta, bench_of(plain).training.current().theta)
 
 
 def test_the_evidence_is_shown(capfd):

@@ -191,6 +191,19 @@ def test_a_stored_rig_goes_on(version):
     assert [each["steps"] for each in result.rig.episodes] == [20] * 3 and result.mean_return > result.start_return
 
 
+@pytest.mark.parametrize("version", [3, 4])
+def test_a_network_that_was_exploring_goes_on_from_its_policy(version):
+    shutil.copytree(SAMPLES.with_name(f"version-{version}") / "explored", "run")
+    stored = sa.load_policy("run")
+    with sa.Tuner(resume="run") as tuner:
+        assert any("goes on from its θ" in note for note in tuner.notes) == (version < 4)
+        assert stored.theta.any() and np.array_equal(tuner.policy.theta, stored.theta)
+        assert np.array_equal(tuner.policy(np.full(2, 0.1)), stored(np.full(2, 0.1)))
+        for _ in range(2):
+            tuner.step()
+        assert len(tuner.history) == 4
+
+
 def test_a_version_1_optimizer_takes_the_probes_that_it_had_asked_for_at_a_bound():
     folder = SAMPLES.with_name("version-1-bounded")
     expected, optimizer = (
@@ -211,7 +224,7 @@ def keys_in(stored, path=""):
     return {key for name, each in stored.items() for key in {f"{path}/{name}", *keys_in(each, f"{path}/{name}")}}
 
 
-@pytest.mark.parametrize("name", ["limit", "network", "newton", "pid", "rig", "surrogate"])
+@pytest.mark.parametrize("name", ["limit", "network", "newton", "pid", "rig", "surrogate", "explored"])
 def test_a_checkpoint_is_written_with_the_keys_of_the_newest_sample(name):
     """A field that is added or renamed changes the format, and so needs `stored_as` or a new version."""
     sample = SAMPLES.with_name(f"version-{VERSIONS['checkpoint']}") / name

@@ -92,6 +92,10 @@ def _run(page: Page, folder: Path) -> None:
     if result.get("prediction"):
         heading = "The model over a real episode that it was not fitted to, up to ten steps ahead"
         page.figure("prediction", heading, plots.trajectories(result["prediction"], []))
+    if result.get("accuracy"):
+        page.text("h2", "Where the model is right and wrong")
+        page.table(wording.accuracy_rows(result["accuracy"]), header=True)
+        page.text("p", "On steps that it was not trained on. Noise counts as missed, since no model can know it.")
     page.figure("sizes", "Probes and steps", plots.sizes(history))
     if names:
         page.figure("parameters", "Parameters", plots.parameters(history, names))

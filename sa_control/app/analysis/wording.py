@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -279,3 +279,10 @@ def sensitivity(found: Mapping[str, Any]) -> tuple[TextRows, list[str]]:
         how = "trade off: raise one, lower the other" if coupling > 0 else "go together: raise or lower both"
         lines.append(f"{first} and {second} {how} (coupling {coupling:+.2f}).")
     return rows, lines
+
+
+def accuracy_rows(accuracy: Sequence[Mapping[str, Any]]) -> list[list[str]]:
+    """Return a table of what a surrogate misses of each observation's change and of the reward, the worst first."""
+    worst = sorted(accuracy, key=lambda each: -each["missed"])[:_MOST_PARAMETERS]
+    rows = [[each["name"], f"{each['missed']:.1%}", "neural" if each["is_neural"] else "linear"] for each in worst]
+    return [["Of", "Missed in one step", "Model"], *rows]

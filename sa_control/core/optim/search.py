@@ -168,6 +168,9 @@ class Search:
     def adopt_lengths(self, probe: float, step_factor: float) -> None:
         """Take a calibrated length for the probes' offsets, and lengthen the steps by a factor."""
 
+    def resize_probes(self, size: float) -> None:
+        """Take the δ that the caller knows to suit, unless the user has given one or it follows a schedule."""
+
     def move_to(self, x: Array) -> None:
         """Go on from a better point that the caller has found."""
         self.state.x = x

@@ -44,6 +44,11 @@ class Flat:
             low[leaf.place], high[leaf.place] = limits(leaf.space)
         return low, high
 
+    def integer_columns(self) -> list[int]:
+        """Return the entries that hold categories or whole numbers."""
+        places = [leaf.place for leaf in self.leaves if np.dtype(leaf.space["dtype"]).kind != "f"]
+        return [column for place in places for column in range(place.start, place.stop)]
+
     def names(self, role: str, given: Sequence[str] = ()) -> list[str]:
         """Return a name for each entry, such as "observation 2" or "tank.level[1]". The first ones may be `given`."""
         names = []

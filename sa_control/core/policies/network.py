@@ -341,6 +341,24 @@ class Network(Parameterisation):
 
         return act
 
+    def grouped_policy(self, thetas: Array, normaliser: Normaliser | None) -> Callable[[Array], Array]:
+        """Return a quick policy for a model, in single precision. Each θ takes as many rows, one θ after another."""
+        centre, gain = normaliser or self.normaliser(None)
+        layers = [
+            (np.ascontiguousarray(weights.swapaxes(1, 2), np.float32), bias[:, None].astype(np.float32))
+            for weights, bias in self.stacked(thetas, None)
+        ]
+
+        def act(observations: Array) -> Array:
+            features = ((self.encoder.of_rows(observations) - centre) * gain).astype(np.float32)
+            values = features.reshape(len(thetas), len(observations) // len(thetas), -1)
+            for depth, (weights, bias) in enumerate(layers):
+                values = (np.tanh(values) if depth else values) @ weights
+                values += bias
+            return self.decoder.flat(values.reshape(len(observations), -1))
+
+        return act
+
 
 class _LockstepNetwork(LockstepPolicy):
     """Features go into a buffer, whose statistics are taken only when it is full or an episode ends."""

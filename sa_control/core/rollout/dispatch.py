@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from dataclasses import replace
 from functools import partial
+from itertools import zip_longest
+from typing import TypeVar
 
 from sa_control.core.rollout.backends import worker
 from sa_control.core.rollout.backends.backend import Backend
@@ -19,6 +22,7 @@ from sa_control.core.rollout.fingerprint import TESTED_STEPS, fingerprints_of
 from sa_control.core.rollout.runner import ReproducibilityCheck, RolloutRunner
 from sa_control.core.rollout.variables import Variables, first_difference
 
+Answer = TypeVar("Answer")
 _WORTH_SHARING = 0.04  # seconds in a batch, against a few milliseconds for the round trip
 _WORTH_STARTING = 1.0  # seconds spent on such batches, against the workers' start-up
 _SLOW_STEP = 1e-3  # seconds; beside this a policy call is free, and more copies of the simulator buy nothing
@@ -85,6 +89,22 @@ class Dispatcher:
             self._shareable_seconds += seconds
             self.has_been_slow |= self._seconds_per_step > _SLOW_STEP and self._shareable_seconds > _WORTH_STARTING
         return episodes
+
+    def computed(self, jobs: Sequence[Callable[[], Answer]]) -> list[Answer]:
+        """Return the answers of some jobs that need no environment. All but the first go to local workers, if any.
+
+        A job that fails there is done here, where any error is its own.
+        """
+        backend = self._backend
+        if not isinstance(backend, Processes) or self._starting:  # another machine might round otherwise
+            return [job() for job in jobs]
+        futures = []
+        with contextlib.suppress(Exception):  # the pool is broken, and the next batch will repair it
+            futures = [backend.executor.submit(job) for job in jobs[1:]]
+        answers = [jobs[0]()]
+        for job, future in zip_longest(jobs[1:], futures):
+            answers.append(job() if future is None or future.exception() else future.result())
+        return answers
 
     def collect_tallies(self) -> None:
         """Add what the workers that have finished starting have played to the runner's tally."""

@@ -192,7 +192,7 @@ def _checkpoint_from_3(stored: Plain) -> Plain:
     if stored["recipe"]["settings"].get("rig"):
         return stored | {"run": _take(run, "meter progress signal") | {"rig": rounds}}
     if rounds:
-        run["rounds"] = rounds | {"references": [_as_recording(each) for each in rounds["references"]]}
+        _with_turns(stored, rounds)
     if peak_limit.get("responses"):  # without any, the limit on Ms is as new, or the run had none
         run["robustness"] = peak_limit
     calibration = run["calibration"]
@@ -200,6 +200,18 @@ def _checkpoint_from_3(stored: Plain) -> Plain:
     calibration["notes"] = [note for note in notes if not note.startswith("The plant is reverse-acting")]
     calibration["adjustment_note"] = "".join(note for note in notes if note not in calibration["notes"])
     return stored
+
+
+def _with_turns(stored: Plain, rounds: Plain) -> None:
+    """A share of the steps stands where a model was doubted or given up. A network goes on in the shared search."""
+    keys = "doubt", "was_right", "best_explored", "exploring_steps", "debt", "first_moments"
+    old = {key: rounds.pop(key, None) for key in keys}
+    rounds["references"] = [_as_recording(each) for each in rounds["references"]]
+    if len(stored["recipe"]["identity"]["policy"]) > 1:  # a controller's names its gains too
+        rounds |= {"was_right": bool(old["was_right"]), "is_doubted": bool(old["doubt"])}
+    turns = {"odds": 1.0} if rounds.get("probe_steps") else {}  # a model in doubt gets half the steps
+    stored["run"] |= {"rounds": rounds, "turns": turns}
+    stored["notes"] = stored.get("notes") or [_SEARCH_HAS_CHANGED]
 
 
 def _as_recording(reference: Plain) -> Plain:

@@ -6,6 +6,7 @@ import contextlib
 import math
 from collections.abc import Callable, Iterator, Sequence
 
+from sa_control.core.policies.parameterisation import Candidate
 from sa_control.core.rollout.episodes import Episode
 from sa_control.core.storage.history import History
 from sa_control.core.tuning.part import Part
@@ -47,6 +48,10 @@ class Strategy(Part):
     def has_checked_its_moves(self) -> bool:
         """Return whether each move so far was tested for real, so that a last check would add nothing."""
         return False
+
+    def played_apart(self) -> Candidate | None:
+        """Return the policy that the latest update speaks for, unless that is the shared search's."""
+        return None
 
     def advice(self) -> list[str]:
         """Return the warnings that come before any episode."""

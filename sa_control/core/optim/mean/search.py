@@ -173,6 +173,9 @@ class TrueToMean(Search):
     def adopt_lengths(self, probe: float, step_factor: float) -> None:
         self.usual.adopt_lengths(probe, step_factor)
 
+    def resize_probes(self, size: float) -> None:
+        self.usual.resize_probes(size)
+
     def move_to(self, x: Array) -> None:
         super().move_to(x)
         self.usual.move_to(x)

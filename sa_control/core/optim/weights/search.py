@@ -192,6 +192,10 @@ class WeightSearch(Search):
     def gains(self) -> dict[str, float]:
         return {"probe_size": self.state.delta, "step_share": self._step_share()}
 
+    def resize_probes(self, size: float) -> None:
+        if self.options.probe_size is None:
+            self.state.delta = size
+
     def expect_batch(self, points: int) -> None:
         self.state.batch = points
 

@@ -84,7 +84,8 @@ class CheckingReferee(Referee):
             return "target"
         self.check_budget()
         if self._progress.state.promised_return >= aim.target:
-            self._confirmation.consider(self._training.current(), self._training.state.steps)
+            candidate = self._strategy.played_apart() or self._training.current()
+            self._confirmation.consider(candidate, self._training.state.steps)
         if aim.stops_at_plateau and self._has_plateaued():
             return "plateau"
         left = self._budget.left()

@@ -72,11 +72,15 @@ def _response(task: Task, trace: Trace, span: slice) -> dict[str, Any]:
     }
 
 
+def signal_names(task: Task, role: str) -> list[str]:
+    """Return a name for each entry of the observation or the action."""
+    given = task.description.metadata.get(f"{role}_names", [])
+    return Flat(getattr(task.parameterisation.spaces, role)).names(role, given)
+
+
 def named_signals(task: Task, role: str, rows: Array) -> dict[str, Array]:
     """Return the first columns of some observations or actions, by name."""
-    given = task.description.metadata.get(f"{role}_names", [])
-    names = Flat(getattr(task.parameterisation.spaces, role)).names(role, given)
-    return dict(zip(names[:_PLOTTED_SIGNALS], rows.T, strict=False))
+    return dict(zip(signal_names(task, role)[:_PLOTTED_SIGNALS], rows.T, strict=False))
 
 
 def _plain(task: Task, episode: Episode) -> dict[str, Any]:

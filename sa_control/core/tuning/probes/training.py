@@ -74,7 +74,6 @@ class Training(Part):
         self.state = TrainingState(search.state, self.truncation.state, self.penalty.state)
         self.played: list[Episode] = []  # in the latest update
         self.fill_batch(shares_seeds=True)
-        self._first_state = self.state.snapshot()
 
     def current(self) -> Candidate:
         """Return the search's answer as a policy."""
@@ -115,16 +114,6 @@ class Training(Part):
         """Return the most episodes that the search's next update with probes can take."""
         points = len(self.search.plan().points) + self.search.most_trials()
         return points * self.state.replicas * len(self.penalty.variants_to_play())
-
-    def start_again(self, moments: Moments | None, shares_seeds: bool) -> None:
-        """Put the search, the cut of the episodes and the normaliser back to where they began, and count a restart."""
-        restarts = self.search.state.restarts
-        self.state.search.restore(self._first_state.search)
-        self.state.truncation.restore(self._first_state.truncation)
-        self.search.move_to(self.search.problem.start)
-        self.state.moments = moments
-        self.state.search.restarts = restarts + 1
-        self.fill_batch(shares_seeds)
 
     def end_update(self, episodes: list[Episode], length: int, before: BudgetState, **columns: float) -> None:
         """Count an update of any strategy, and add its row to the history, as `Progress.record` describes."""

@@ -1,0 +1,363 @@
+"""Rounds for a network. It explores on its own at first, and later offers its points to the search with real probes."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from functools import partial
+from typing import cast
+
+import numpy as np
+
+from sa_control.core.common.arrays import Array, length
+from sa_control.core.policies.network import Network
+from sa_control.core.policies.normaliser import Moments
+from sa_control.core.policies.parameterisation import Candidate
+from sa_control.core.rollout.episodes import Episode, steps_of
+from sa_control.core.tuning.probes.training import with_observations
+from sa_control.core.tuning.progress import mean
+from sa_control.core.tuning.workbench import Workbench
+from sa_control.models.imagination import Imagination
+from sa_control.models.imagined_cost import ImaginedCost
+from sa_control.models.modelling import Modelling, Promise
+from sa_control.models.network_search import Costs, Found, NetworkSearch, NetworkSearchState
+from sa_control.models.neural.model import NeuralModel
+from sa_control.models.recordings import Recording, real_length
+from sa_control.models.rounds import Rounds, RoundsState
+
+_MOST_RECORDED_STEPS = 20_000  # of a variant; networks so small learn little from more
+_RANDOM_STEPS = 100  # the first steps, whose actions are random; enough for a first linear model
+_DATA_GROWTH = 0.2  # a round adds that share of the rounds' steps so far, so fits get rarer as they get dearer
+_FEWEST_STEPS = 100  # that it adds; fewer would not be worth a fit
+_MOST_STEPS = 4_000  # that it adds, so that it never replaces much of what is recorded
+_MOST_EPISODES = 48  # that it adds, however short they are
+_SHORT_EPISODE = 200  # steps, at which the first episodes are cut, so that a fit follows soon
+_IMAGINED_STEPS = 150  # of an episode in the model; a longer one would mostly add up its errors
+# Of random actions' size, in turns: much to show what actions do, and little to show how the policy fares.
+_ACTION_NOISES = (0.3, 0.1, 0.2, 0.03)
+_GENTLER_WITH_INIT = 4  # a policy that already works is disturbed that much less
+_TELLING_STEPS = 2_000  # of a round, from which its test counts in full
+_MERIT_OF_A_GAIN, _MERIT_OF_NONE = 0.3, -0.9  # so a model that gains only by chance loses its share
+_MOST_TESTING_SEEDS = 8
+
+
+@dataclass
+class NetworkRoundsState(RoundsState):
+    """The model's own network, until it joins the real probes' search."""
+
+    search: NetworkSearchState = field(default_factory=NetworkSearchState)
+    x: Array | None = None  # None before the first round, and once it has joined
+    moments: Moments | None = None  # of its observations
+    first_moments: Moments | None = None  # of calibration's, from which the probes start as a plain run does
+    is_scouting: bool = False  # the wide search's network plays in its place
+    is_latest: bool = False  # a round has made the latest update
+    steps: int = 0  # of the rounds
+    episode_length: float = 0.0  # in the latest one
+    best_return: float = -math.inf  # of a round's new episodes, over their first steps
+    reference_noise: float = 0.0
+
+
+class NetworkRounds(Rounds):
+    """A blank network has nothing to lose, so the model's suggestions are taken untested while it is on its own.
+
+    Real probes begin as a plain run does. Once they have had as many steps, the better of the two goes on.
+    """
+
+    state: NetworkRoundsState
+
+    def __init__(self, bench: Workbench) -> None:
+        super().__init__(bench)
+        self._best = bench.best
+        self.state = NetworkRoundsState(math.inf)
+        self.modelling = Modelling(bench.task, self.state, "regression", [NeuralModel], _MOST_RECORDED_STEPS)
+        self._search = NetworkSearch(bench.task, bench.budget.dispatcher, self.state.search)
+
+    def play(self) -> float:
+        state = self.state
+        training = self._training
+        before = self._budget.state.snapshot()
+        if not state.rounds and self._task.defaults.explores:
+            state.x = training.search.answer
+        x = training.search.answer if state.x is None else state.x
+        horizon = int(self.next_length())
+        if not self.modelling.has_models and state.x is None:
+            played, merit = self._first_episodes(), 0.0
+            self.modelling.record(played)
+            training.observe(played)
+        elif state.x is None or self.cannot_wait():
+            played, merit = self._offer(horizon)
+        else:
+            played, merit = self._explore(horizon)
+            merit *= self._weight_of_a_test(steps_of(played) / len(self._variants))
+        state.rounds += 1
+        state.is_latest = True
+        state.steps += steps_of(played)
+        state.episode_length = steps_of(played) / len(played)
+        step_length = length((training.search.answer if state.x is None else state.x) - x)
+        probe_size = state.search.narrow_probe * self._task.defaults.search.scale
+        training.end_update(played, horizon, before, step_length=step_length, probe_size=probe_size)
+        return merit if self.modelling.has_models else -1.0
+
+    def next_episodes(self) -> int:
+        if not (self.modelling.has_models and self.state.rounds):
+            return len(self._variants) * (1 + _MOST_EPISODES // 8)
+        if self.state.x is None or self.cannot_wait():
+            return len(self._variants) * 2 * self._testing_seeds()
+        return len(self._variants) * (self._new_episodes() + self._repeats_a_seed())
+
+    def next_length(self) -> float:
+        if not (self.modelling.has_models and self.state.rounds):
+            return min(self._task.horizon, _RANDOM_STEPS)
+        if self.state.x is None or self.cannot_wait():
+            return self._task.horizon if self._training.penalty.is_active else self._training.truncation.state.length
+        return min(self._task.horizon, max(_SHORT_EPISODE, round(self._wanted_steps())))
+
+    def cannot_wait(self) -> bool:
+        state = self.state
+        return state.x is not None and state.probe_steps >= state.steps > 0 and self.modelling.has_models
+
+    def played_apart(self) -> Candidate | None:
+        return self._own() if self.state.x is not None and self.state.is_latest else None
+
+    def calibrated(self, episodes: list[Episode]) -> None:
+        """Calibration's actions are random, so where it comes first, the model begins with those steps."""
+        state = self.state
+        state.first_moments = with_observations(None, episodes)
+        if self._task.defaults.explores and not state.rounds:
+            self.modelling.record(episodes)
+
+    def before_probes(self) -> None:
+        state = self.state
+        if state.x is not None and not state.probe_steps:
+            self._best.prefer(self._own())
+            self._training.search.move_to(self._training.search.problem.start)
+            self._training.state.moments = state.first_moments
+
+    def after_probes(self) -> None:
+        super().after_probes()
+        self.state.is_latest = False
+        if self.state.x is None:
+            played = self._training.played
+            self.modelling.record(played[:: 1 + steps_of(played) // _MOST_STEPS])
+
+    def _weight_of_a_test(self, steps: float) -> float:
+        """A model that predicts held-out steps well is forgiven while it has few, since more will mend it."""
+        return min(1.0, max([steps / _TELLING_STEPS, *(each.error for each in self._models())]))
+
+    def _own(self) -> Candidate:
+        assert self.state.x is not None
+        return self._policy(self.state.x, self.state.moments)
+
+    def _policy(self, x: Array, moments: Moments | None) -> Candidate:
+        return Candidate(self._task.parameterisation.theta(x), self._task.parameterisation.normaliser(moments))
+
+    def _wanted_steps(self) -> float:
+        """Return the steps that the next round is to play in each variant."""
+        return float(np.clip(_DATA_GROWTH * self.state.steps / len(self._variants), _FEWEST_STEPS, _MOST_STEPS))
+
+    def _episodes_in(self, steps: float) -> int:
+        return round(steps / max(1.0, self.state.episode_length))
+
+    def _new_steps(self) -> float:
+        return self._wanted_steps() - self._repeats_a_seed() * min(_SHORT_EPISODE, self.state.episode_length)
+
+    def _new_episodes(self) -> int:
+        """Return the most seeds, which allows for episodes half as long as the latest."""
+        wanted = self._episodes_in(self._new_steps())
+        return int(np.clip(2 * wanted if self.state.episode_length < self._task.horizon else wanted, 1, _MOST_EPISODES))
+
+    def _repeats_a_seed(self) -> bool:
+        """Return whether the round is long enough to spare a short episode for a test of the latest suggestion."""
+        state = self.state
+        return bool(state.references) and self._wanted_steps() >= 1.5 * min(_SHORT_EPISODE, state.episode_length)
+
+    def _testing_seeds(self) -> int:
+        return int(np.clip(self._episodes_in(self._wanted_steps() / 2), 2, _MOST_TESTING_SEEDS))
+
+    def _first_episodes(self) -> list[Episode]:
+        """Play a few steps in each variant: with random actions, unless the network is not blank."""
+        state = self.state
+        horizon = int(self.next_length())
+        played = [] if state.rounds or self._calibration.state.done else self._calibration.run_briefly(horizon)
+        start = self._task.start()
+        is_blank = self._task.defaults.explores
+        while len(played) < self.next_episodes() and (steps_of(played) < _RANDOM_STEPS * len(self._variants)):
+            policy = Candidate(0 * start.theta, None) if is_blank else start
+            played += self._play(policy, [self.modelling.new_seed()], horizon, 1.0 if is_blank else self._noise())
+        return played
+
+    def _explore(self, horizon: int) -> tuple[list[Episode], float]:
+        """Play its own network with noise on the actions, and move it to where the model then points."""
+        state = self.state
+        assert state.x is not None
+        merit = 0.0
+        if not self.modelling.has_models:
+            played = self._first_episodes()
+            self.modelling.record(played)
+            state.moments = with_observations(state.moments, played)
+        elif not state.rounds:  # calibration has played them
+            played = [each.episode() for each in state.recordings]
+            state.moments = state.first_moments
+        else:
+            played, merit = self._play_own(horizon)
+            self.modelling.record(played)
+            state.moments = with_observations(state.moments, played)
+        if self.modelling.has_models:
+            self._move_own()
+        if state.probe_steps:
+            self._best.prefer(self._own())
+        else:
+            self._training.search.move_to(state.x)
+            self._training.state.moments = state.moments
+        return played, merit
+
+    def _move_own(self) -> None:
+        state = self.state
+        assert state.x is not None
+        state.is_scouting = all(each.outcomes.is_blind for each in self._models())
+        if state.is_scouting:
+            self._count(self._search.scout(self._costs(state.moments), self.modelling.round_seed()))
+        else:
+            state.x = self._improved(state.x, state.moments)
+
+    def _play_own(self, horizon: int) -> tuple[list[Episode], float]:
+        """Play new seeds, and perhaps one of the round before, which shows whether the suggestion has gained."""
+        state = self.state
+        assert state.x is not None
+        scout = state.search.wide
+        policy = self._policy(scout, state.moments) if state.is_scouting and scout is not None else self._own()
+        played = self._play_new_seeds(policy, horizon)
+        self._note(policy, played[0], horizon)
+        self._keep_if_best(policy, played)
+        merit = 0.0
+        again = []
+        if state.is_scouting:
+            merit = _MERIT_OF_A_GAIN if self._has_gone_further(played) else _MERIT_OF_NONE
+        elif self._repeats_a_seed():
+            short = min(horizon, _SHORT_EPISODE)
+            again = self._play(policy, [state.references[0].seed or 0], short, state.reference_noise)
+            merit = self._merit(again, [_cut(each, short) for each in state.references])
+        references = [Recording.of(each) for each in played if each.seed == played[0].seed]
+        state.references = [] if None in references else [each for each in references if each]
+        state.reference_noise = self._noise()
+        self.modelling.keep_learnt()
+        return again + played, merit
+
+    def _play_new_seeds(self, policy: Candidate, horizon: int) -> list[Episode]:
+        """Play the round's steps in a few batches, since a new policy may last far longer than the one before."""
+        variants = len(self._variants)
+        played: list[Episode] = []
+        length = float(horizon)
+        while (most := self._new_episodes() - len(played) // variants) > 0:
+            count = min(most, round((self._new_steps() - steps_of(played) / variants) / length))
+            if played and count < 1:
+                break
+            seeds = [self.modelling.new_seed() for _ in range(max(1, count))]
+            played += self._play(policy, seeds, horizon, self._noise())
+            length = max(1, *(len(each.rewards) for each in played))
+        return played
+
+    def _keep_if_best(self, policy: Candidate, played: list[Episode]) -> None:
+        """Leave the network that has played best so far to race the untested latest one, if no check has chosen any."""
+        state = self.state
+        mean_return = mean(
+            [-math.inf if each.failure else float(each.rewards[:_SHORT_EPISODE].sum()) for each in played]
+        )
+        if mean_return >= state.best_return and not (state.probe_steps or self._best.state.scores.seeds):
+            state.best_return = mean_return
+            self._best.keep(policy)
+
+    def _has_gone_further(self, played: list[Episode]) -> bool:
+        known = np.concatenate([each.observations for each in self.state.recordings])
+        new = np.concatenate([known[:1], *(each.trace.observations for each in played if each.trace)])
+        return bool(((new < known.min(axis=0)) | (new > known.max(axis=0))).any())
+
+    def _offer(self, horizon: int) -> tuple[list[Episode], float]:
+        """Play the model's point beside the shared search's, which moves there if it loses."""
+        state = self.state
+        training = self._training
+        is_joining = state.x is not None
+        if state.x is not None:
+            x, moments = state.x, state.moments
+        else:
+            moments = training.state.moments
+            x = self._improved(training.search.answer, moments)
+        seeds = [self.modelling.new_seed() for _ in range(self._testing_seeds())]
+        noise = min(_ACTION_NOISES)
+        offered = self._play(self._policy(x, moments), seeds, horizon, noise)
+        held = self._play(training.current(), seeds, horizon, noise)
+        self._note(self._policy(x, moments), offered[0], horizon)
+        merit = self._merit(offered, held)
+        if merit > 0:
+            training.search.move_to(x)
+            training.state.moments = moments
+        if is_joining:
+            self._best.keep(self._own())  # it still competes in the checks
+            state.x = None
+            state.references = []
+            if merit > 0:
+                training.search.resize_probes(state.search.narrow_probe * self._task.defaults.search.scale)
+        self.modelling.keep_learnt()
+        self.modelling.record(held + offered)
+        return held + offered if merit <= 0 else offered + held, merit
+
+    def _merit(self, episodes: list[Episode], others: list[Episode]) -> float:
+        """Compare as training does, on the same seeds. A spec or a failure decides before the returns."""
+        goal = self._task.goal
+        count = len(self._variants)
+        scores = [
+            goal.scores([[e for e in side if e.variant == v] for v in range(count)]) for side in (episodes, others)
+        ]
+        gain = goal.compare(scores[0], scores[1]).gain
+        if math.isfinite(gain) and not any(each.failure for each in episodes):
+            returns = self._training.truncation.returns(episodes + others).reshape(2, count, -1).mean(axis=2)
+            own, other = goal.over_variants(returns)
+            gain = own - other
+        return _MERIT_OF_A_GAIN if gain > 0 else _MERIT_OF_NONE
+
+    def _improved(self, x: Array, moments: Moments | None) -> Array:
+        found = self._search.improved(x, self._costs(moments), self.modelling.round_seed())
+        self._count(found)
+        return found.x
+
+    def _costs(self, moments: Moments | None) -> Costs:
+        variants = [self._imagination(each, _IMAGINED_STEPS) for each in self._variants]
+        return partial(ImaginedCost, variants, self._task.goal, self._task.parameterisation.normaliser(moments))
+
+    def _models(self) -> list[NeuralModel]:
+        return cast(list[NeuralModel], self.modelling.plants()) if self.modelling.has_models else []
+
+    def _imagination(self, variant: int, horizon: int) -> Imagination:
+        task = self._task
+        model = self._models()[variant]
+        horizon = real_length(model.steps.recordings, min(task.horizon, horizon))
+        return Imagination(model, cast(Network, task.parameterisation), task.goal.info_specs, horizon)
+
+    def _count(self, found: Found) -> None:
+        self.state.imagined_episodes += found.episodes
+        self.state.imagined_steps += found.steps
+
+    def _note(self, policy: Candidate, episode: Episode, horizon: int) -> None:
+        """Keep for the report what the model expects from a real episode's start, before it has seen that episode."""
+        if real := Recording.of(episode):
+            imagination = self._imagination(real.variant, horizon)
+            promised = imagination.expected_return(policy, real.observations[0])
+            self.modelling.note(
+                Promise(self._budget.state.episodes, promised, real.total, True), imagination.model, real
+            )
+
+    def _noise(self) -> float:
+        gentler = 1 if self._task.defaults.explores else _GENTLER_WITH_INIT
+        return _ACTION_NOISES[(self.state.rounds - 1) % len(_ACTION_NOISES)] / gentler
+
+    def _play(self, policy: Candidate, seeds: list[int], horizon: int, noise: float) -> list[Episode]:
+        """Return the episodes of one variant after another."""
+        occasion = f"round {self.state.rounds + 1}"
+        by_variant = self._budget.episodes_of(occasion, policy, seeds, horizon=horizon, trace=True, action_noise=noise)
+        return [each for own in by_variant for each in own]
+
+
+def _cut(recording: Recording, steps: int) -> Episode:
+    """Return an episode as if it had been cut after that many steps, but with the violations of the whole."""
+    episode = recording.episode().first(steps)
+    return episode._replace(total=float(episode.rewards.sum()))

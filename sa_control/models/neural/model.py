@@ -1,0 +1,85 @@
+"""The neural model as one of the kinds of model."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from sa_control.core.common.arrays import Array
+from sa_control.core.policies.spaces import Spaces
+from sa_control.models.model import Accuracy, DynamicsForm, Model, believable_range
+from sa_control.models.neural.dynamics import fitted_dynamics
+from sa_control.models.neural.ensemble import Ensemble
+from sa_control.models.neural.outcomes import Outcomes
+from sa_control.models.neural.steps import Steps
+from sa_control.models.recordings import Recording
+
+_MEMBERS = 2  # a search that takes them in turns gains little from the errors of either
+_WIDTH = 64  # of the hidden layers; wider ones would take most of an imagined step's time
+_OUTCOME_WIDTH = 32  # since a reward is usually a plain formula
+_FEWEST_UPDATES, _MOST_UPDATES = 300, 1000  # of a fit; it goes on from the fit before, so they add up
+_STEPS_PER_UPDATE = 4  # recorded ones, between those two
+_BEYOND_RANGE = 0.15  # of the range seen, by which imagined observations may exceed it
+_LOUDEST_NOISE = 12.0  # times an entry's median error; a larger one is a contact, which belongs to its own state
+_OWN_ERRORS = 2.0  # the variance of a member's errors over that of two members' difference, which hides what they share
+
+
+class NeuralModel(Model):
+    """An ensemble for the next observation, and one network for the outcomes."""
+
+    def __init__(
+        self,
+        spaces: Spaces,
+        recordings: Sequence[Recording],
+        rng: np.random.Generator,
+        form: DynamicsForm = "regression",
+        learnt: Array | None = None,
+    ) -> None:
+        super().__init__(spaces, recordings, rng, form)
+        self.steps = steps = Steps(spaces, recordings)
+        seen = steps.observations.shape[1]
+        inputs = steps.inputs(steps.observations[:1], steps.actions[:1]).size
+        specs = 0 if recordings[0].reported is None else recordings[0].reported.shape[1]
+        of_dynamics = Ensemble(_MEMBERS, inputs, _WIDTH, seen, rng)
+        of_outcomes = Ensemble(1, inputs, _OUTCOME_WIDTH, 4 + specs, rng)
+        if learnt is not None:
+            of_dynamics.weights, of_outcomes.weights = np.split(learnt.astype(np.float32), [len(of_dynamics.weights)])
+        updates = int(np.clip(len(steps.rewards) / _STEPS_PER_UPDATE, _FEWEST_UPDATES, _MOST_UPDATES))
+        self.members = fitted_dynamics(steps, of_dynamics, updates, rng)
+        self.dynamics = self.members[0]
+        self.outcomes = Outcomes(steps, of_outcomes, updates, rng)
+        self.learnt = np.concatenate([of_dynamics.weights, of_outcomes.weights], dtype=float)
+        self._low, self._high = believable_range(spaces, recordings, _BEYOND_RANGE)
+        first, second = (each.own_residuals() for each in self.members[:2])
+        self.noise = _noise(first, second, can_end=bool(steps.has_ended.any()))  # a row for each recorded step
+
+    @property
+    def error(self) -> float:
+        """Return the share of the changes or of the rewards that it misses on held-out steps, whichever is larger."""
+        errors = self.members[0].readout.errors[self.steps.change_sizes > 0]
+        return min(1.0, max(errors.sum() / max(1, errors.size), float(self.outcomes.reward.errors[0])))
+
+    def accuracy(self) -> list[Accuracy]:
+        readouts = self.members[0].readout, self.outcomes.reward
+        return [Accuracy(*each) for own in readouts for each in zip(own.errors.tolist(), own.is_neural(), strict=True)]
+
+    def rewards(self, observations: Array, actions: Array) -> Array:
+        with_the_reset = np.concatenate([0 * actions[:1], actions])
+        return self.outcomes(observations, with_the_reset).rewards.reshape(actions.shape[:-1])
+
+    def within_reason(self, observations: Array) -> Array:
+        return np.minimum(np.maximum(observations, self._low), self._high)
+
+
+def _noise(residuals: Array, of_another: Array, can_end: bool) -> Array:
+    """Return a member's errors as noise, without the share that is its own, as its difference from another shows.
+
+    Where an episode can end they all stay, so that a policy keeps a margin. Elsewhere they would only blur the optimum.
+    """
+    loudest = _LOUDEST_NOISE * np.median(np.abs(residuals), axis=0)
+    noise = np.clip(residuals, -loudest, loudest)
+    if not can_end:
+        own = _OWN_ERRORS * (residuals - of_another).var(axis=0)
+        noise *= np.sqrt(1 - np.minimum(own, residuals.var(axis=0)) / np.maximum(residuals.var(axis=0), 1e-300))
+    return noise - noise.mean(axis=0)

@@ -1,0 +1,161 @@
+"""Networks that are tuned in the neural model, in turns with real probes."""
+
+import numpy as np
+import pytest
+from own_searches import Nudge
+from support import Point, assert_same_run, bench_of
+
+import sa_control as sa
+from sa_control.app.tuner import run_of
+from sa_control.core.rollout.dispatch import Dispatcher
+from sa_control.models import network_rounds, network_search, turns
+
+RUN = {"seed": 0, "surrogate": True, "workers": 1, "max_episode_steps": 20}
+
+
+class Blind(Point):
+    def observe(self):
+        return self.np_random.normal(size=2)
+
+    def reward(self):
+        return -float((self.x - 3) @ (self.x - 3))
+
+
+class Hot(Point):
+    def __init__(self, push=1.0):
+        super().__init__()
+        self.push = push
+
+    def step(self, action):
+        *outcome, _ = super().step(self.push * np.asarray(action))
+        return *outcome, {"effort": float(np.abs(action).max())}
+
+
+@pytest.fixture
+def brief(monkeypatch):
+    """Short searches, where only the course of the run is tested."""
+    monkeypatch.setattr(network_search, "_WIDE", network_search._WIDE._replace(batches=3))
+    monkeypatch.setattr(network_search, "_NARROW", network_search._NARROW._replace(batches=3))
+    monkeypatch.setattr("sa_control.models.neural.model._FEWEST_UPDATES", 20)
+    monkeypatch.setattr("sa_control.models.neural.model._MOST_UPDATES", 20)
+
+
+def rounds_of(tuner):
+    return run_of(tuner).strategy.rounds.state
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [{}, {"policy": "mlp:8"}, {"algo": "1spsa"}, {"algo": "2rdsa-lex-dp"}, {"algo": "ars"}, {"algo": Nudge}],
+)
+def test_any_search_finds_a_policy_in_the_model(settings):
+    result = sa.tune(Point, max_steps=400, **RUN | settings)
+    assert result.mean_return > -3 and result.steps <= 400 and not result.surrogate.probe_share
+
+
+def test_a_reward_that_has_not_been_seen_is_scouted_for():
+    with sa.Tuner("MountainCarContinuous-v0", **RUN | {"max_episode_steps": 999}) as tuner:
+        tuner.step()
+        assert rounds_of(tuner).is_scouting and not tuner.policy.theta.any()
+        while tuner.steps < 1000 and rounds_of(tuner).is_scouting:
+            tuner.step()
+        assert any(each.terminated for each in rounds_of(tuner).recordings)
+
+
+def test_a_spec_holds_in_every_variant():
+    job = {"specs": ["effort <= 0.5"], "variants": {"weak": {"push": 0.7}, "strong": {"push": 1.5}}}
+    result = sa.tune(Hot, max_steps=1200, **RUN | job)
+    assert result.specs_met and result.mean_return > -8 and not result.surrogate.probe_share
+
+
+def test_a_network_that_works_is_only_moved_by_a_real_win(brief, monkeypatch):
+    start = sa.tune(Point, max_episodes=200, seed=0, workers=1).policy
+    monkeypatch.setattr(network_rounds.NetworkRounds, "_improved", lambda self, x, moments: x + 10)
+    with sa.Tuner(Point, init=start, **RUN) as tuner:
+        for _ in range(3):
+            tuner.step()
+        assert np.array_equal(tuner.policy.theta, start.theta) and run_of(tuner).strategy.state.losses == 2
+
+
+def test_real_probes_begin_as_a_plain_run_does_and_take_over_from_a_useless_model(brief, monkeypatch):
+    monkeypatch.setattr(network_rounds.NetworkRounds, "_improved", lambda self, x, moments: 0 * x)
+    with sa.Tuner(Blind, **RUN) as tuner, sa.Tuner(Blind, **RUN | {"surrogate": False}) as plain:
+        while not rounds_of(tuner).probe_steps:
+            tuner.step()
+        plain.step()
+        mine, usual = (bench_of(each).training.current() for each in (tuner, plain))
+        assert np.array_equal(mine.theta, usual.theta) and np.array_equal(mine.normaliser, usual.normaliser)
+        assert not np.array_equal(tuner.policy.theta, mine.theta)
+    result = sa.tune(Blind, max_steps=20_000, **RUN)
+    assert result.surrogate.probe_share > 0.8 and any("real tests, so" in each for each in result.notes)
+
+
+def test_a_resume_at_every_update_changes_nothing(brief, monkeypatch):
+    monkeypatch.setattr(turns, "_BEST_ODDS", 0.7)
+    with sa.Tuner(Blind, **RUN) as whole:
+        while rounds_of(whole).x is not None or len(whole.history) < 2:
+            whole.step()
+        rounds = rounds_of(whole).rounds
+        while rounds_of(whole).rounds < rounds + 2:
+            whole.step()
+    sa.Tuner(Blind, out="run", **RUN).close()
+    for _ in range(len(whole.history)):
+        with sa.Tuner(Blind, resume="run") as resumed:
+            resumed.step()
+    assert resumed.history.equals(whole.history) and np.array_equal(resumed.policy.theta, whole.policy.theta)
+
+
+def test_a_worker_takes_the_wide_search_and_changes_nothing(monkeypatch):
+    here = []
+    usual = Dispatcher.computed
+
+    class Noted:
+        def __init__(self, job):
+            self.job = job
+
+        def __call__(self):
+            here.append(1)
+            return self.job()
+
+    alone = sa.tune("support:Point-v0", max_steps=300, **RUN)
+    monkeypatch.setattr(Dispatcher, "computed", lambda self, jobs: usual(self, [Noted(each) for each in jobs]))
+    shared = sa.tune("support:Point-v0", max_steps=300, **RUN | {"workers": 2})
+    assert_same_run(shared, alone)
+    assert len(here) == len(shared.history) and shared.surrogate == alone.surrogate
+
+
+def test_what_is_recorded_is_bounded(brief, monkeypatch):
+    monkeypatch.setattr(network_rounds, "_MOST_RECORDED_STEPS", 300)
+    with sa.Tuner(Blind, **RUN) as tuner:
+        while tuner.steps < 5000:
+            tuner.step()
+            assert sum(len(each.rewards) for each in rounds_of(tuner).recordings) <= 300
+
+
+def test_a_policy_that_suddenly_lasts_does_not_play_many_long_episodes(brief):
+    class Fragile(Point):
+        def step(self, action):
+            observation, *_ = super().step(action)
+            return observation, 1.0, not Fragile.lasts and self.t > 1, False, {}
+
+    Fragile.lasts = False
+    with sa.Tuner(Fragile, **RUN | {"max_episode_steps": 200}) as tuner:
+        tuner.step()
+        before, Fragile.lasts = tuner.steps, True
+        tuner.step()
+        assert tuner.steps - before == 200
+
+
+def test_a_plant_that_blows_up_leaves_a_finite_policy(brief):
+    class Unstable(Point):
+        def step(self, action):
+            self.x = 30 * self.x
+            return super().step(action)
+
+    assert np.isfinite(sa.tune(Unstable, max_steps=400, **RUN).theta).all()
+
+
+def test_the_report_says_what_the_model_misses():
+    sa.tune(Point, max_steps=300, out="run", **RUN)
+    page = sa.report("run").read_text()
+    assert all(words in page for words in ("right and wrong", "observation 1", "0.0%", "linear"))

@@ -150,7 +150,8 @@ class Modelling(Part):
 
     def record(self, episodes: Sequence[Episode]) -> None:
         """Add those of the episodes that have kept their steps."""
-        self._state.recordings = with_more(self._state.recordings, episodes, self._most_steps)
+        if any(each.trace for each in episodes):
+            self._state.recordings = with_more(self._state.recordings, episodes, self._most_steps)
 
     def plants(self) -> list[Model]:
         """Return the models. Each is fitted anew only if what it is made from has changed."""

@@ -1,5 +1,6 @@
 """Environments and helpers that several test files share. Subprocesses import it as `support:Faulty-v0`."""
 
+import contextlib
 import os
 import subprocess
 import sys
@@ -233,3 +234,19 @@ def played(policy, env, seed=0):
 def bench_of(tuner):
     """The search, the calibration and the best policy of a run in a simulator."""
     return run_of(tuner).referee.bench
+
+
+@contextlib.contextmanager
+def brief_rounds():
+    """Short fits and searches in a network's model, where only the course of a run is tested."""
+    import pytest
+
+    from sa_control.models import network_search
+    from sa_control.models.neural import model
+
+    with pytest.MonkeyPatch.context() as patch:
+        for name in ("_WIDE", "_NARROW"):
+            patch.setattr(network_search, name, getattr(network_search, name)._replace(batches=3))
+        for name in ("_FEWEST_UPDATES", "_MOST_UPDATES"):
+            patch.setattr(model, name, 20)
+        yield

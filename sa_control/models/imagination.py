@@ -133,7 +133,8 @@ class _Tally:
         rewards = after * outcome.rewards.reshape(shape) + (before - after) * outcome.last_rewards.reshape(shape)
         self.returns += rewards.sum(axis=0)
         self.alive = after[-1]
-        for worst, spec, values in zip(self.violations.T, self._specs, outcome.spec_values, strict=True):
+        predicted = self._model.spec_values(observations, actions) if self._model.spec_values else []
+        for worst, spec, values in zip(self.violations.T, self._specs, predicted, strict=True):
             if values is not None:
                 beyond = np.where(before > _ALIVE, spec.violations(values).reshape(shape), -LARGEST)
                 np.maximum(worst, beyond.max(axis=0), out=worst)

@@ -22,23 +22,19 @@ from sa_control.models.imagined_cost import ImaginedCost
 from sa_control.models.modelling import Modelling, Promise
 from sa_control.models.network_search import Costs, Found, NetworkSearch, NetworkSearchState
 from sa_control.models.neural.model import NeuralModel
+from sa_control.models.pace import MOST_STEPS, SHORT_EPISODE, Pace
 from sa_control.models.recordings import Recording, real_length
 from sa_control.models.rounds import Rounds, RoundsState
 
 _MOST_RECORDED_STEPS = 20_000  # of a variant; networks so small learn little from more
 _RANDOM_STEPS = 100  # the first steps, whose actions are random; enough for a first linear model
-_DATA_GROWTH = 0.2  # a round adds that share of the rounds' steps so far, so fits get rarer as they get dearer
-_FEWEST_STEPS = 100  # that it adds; fewer would not be worth a fit
-_MOST_STEPS = 4_000  # that it adds, so that it never replaces much of what is recorded
-_MOST_EPISODES = 48  # that it adds, however short they are
-_SHORT_EPISODE = 200  # steps, at which the first episodes are cut, so that a fit follows soon
+_RANDOM_EPISODES = 7  # at most, so that a small budget of episodes holds them
 _IMAGINED_STEPS = 150  # of an episode in the model; a longer one would mostly add up its errors
 # Of random actions' size, in turns: much to show what actions do, and little to show how the policy fares.
 _ACTION_NOISES = (0.3, 0.1, 0.2, 0.03)
 _GENTLER_WITH_INIT = 4  # a policy that already works is disturbed that much less
 _TELLING_STEPS = 2_000  # of a round, from which its test counts in full
 _MERIT_OF_A_GAIN, _MERIT_OF_NONE = 0.3, -0.9  # so a model that gains only by chance loses its share
-_MOST_TESTING_SEEDS = 8
 
 
 @dataclass
@@ -100,17 +96,17 @@ class NetworkRounds(Rounds):
 
     def next_episodes(self) -> int:
         if not (self.modelling.has_models and self.state.rounds):
-            return len(self._variants) * (1 + _MOST_EPISODES // 8)
+            return len(self._variants) * _RANDOM_EPISODES
         if self.state.x is None or self.cannot_wait():
-            return len(self._variants) * 2 * self._testing_seeds()
-        return len(self._variants) * (self._new_episodes() + self._repeats_a_seed())
+            return len(self._variants) * 2 * self._pace().testing_seeds
+        return len(self._variants) * (self._pace().new_seeds + self._pace().repeats_a_seed)
 
     def next_length(self) -> float:
         if not (self.modelling.has_models and self.state.rounds):
             return min(self._task.horizon, _RANDOM_STEPS)
         if self.state.x is None or self.cannot_wait():
             return self._task.horizon if self._training.penalty.is_active else self._training.truncation.state.length
-        return min(self._task.horizon, max(_SHORT_EPISODE, round(self._wanted_steps())))
+        return self._pace().cut
 
     def cannot_wait(self) -> bool:
         state = self.state
@@ -138,7 +134,7 @@ class NetworkRounds(Rounds):
         self.state.is_latest = False
         if self.state.x is None:
             played = self._training.played
-            self.modelling.record(played[:: 1 + steps_of(played) // _MOST_STEPS])
+            self.modelling.record(played[:: 1 + steps_of(played) // MOST_STEPS])
 
     def _weight_of_a_test(self, steps: float) -> float:
         """A model that predicts held-out steps well is forgiven while it has few, since more will mend it."""
@@ -151,28 +147,9 @@ class NetworkRounds(Rounds):
     def _policy(self, x: Array, moments: Moments | None) -> Candidate:
         return Candidate(self._task.parameterisation.theta(x), self._task.parameterisation.normaliser(moments))
 
-    def _wanted_steps(self) -> float:
-        """Return the steps that the next round is to play in each variant."""
-        return float(np.clip(_DATA_GROWTH * self.state.steps / len(self._variants), _FEWEST_STEPS, _MOST_STEPS))
-
-    def _episodes_in(self, steps: float) -> int:
-        return round(steps / max(1.0, self.state.episode_length))
-
-    def _new_steps(self) -> float:
-        return self._wanted_steps() - self._repeats_a_seed() * min(_SHORT_EPISODE, self.state.episode_length)
-
-    def _new_episodes(self) -> int:
-        """Return the most seeds, which allows for episodes half as long as the latest."""
-        wanted = self._episodes_in(self._new_steps())
-        return int(np.clip(2 * wanted if self.state.episode_length < self._task.horizon else wanted, 1, _MOST_EPISODES))
-
-    def _repeats_a_seed(self) -> bool:
-        """Return whether the round is long enough to spare a short episode for a test of the latest suggestion."""
+    def _pace(self) -> Pace:
         state = self.state
-        return bool(state.references) and self._wanted_steps() >= 1.5 * min(_SHORT_EPISODE, state.episode_length)
-
-    def _testing_seeds(self) -> int:
-        return int(np.clip(self._episodes_in(self._wanted_steps() / 2), 2, _MOST_TESTING_SEEDS))
+        return Pace(state.steps / len(self._variants), state.episode_length, self._task.horizon, bool(state.references))
 
     def _first_episodes(self) -> list[Episode]:
         """Play a few steps in each variant: with random actions, unless the network is not blank."""
@@ -214,7 +191,8 @@ class NetworkRounds(Rounds):
     def _move_own(self) -> None:
         state = self.state
         assert state.x is not None
-        state.is_scouting = all(each.outcomes.is_blind for each in self._models())
+        has_broken_a_spec = any((each.violations > 0).any() for each in state.recordings)
+        state.is_scouting = not has_broken_a_spec and all(each.outcomes.is_blind for each in self._models())
         if state.is_scouting:
             self._count(self._search.scout(self._costs(state.moments), self.modelling.round_seed()))
         else:
@@ -233,8 +211,8 @@ class NetworkRounds(Rounds):
         again = []
         if state.is_scouting:
             merit = _MERIT_OF_A_GAIN if self._has_gone_further(played) else _MERIT_OF_NONE
-        elif self._repeats_a_seed():
-            short = min(horizon, _SHORT_EPISODE)
+        elif self._pace().repeats_a_seed:
+            short = min(horizon, SHORT_EPISODE)
             again = self._play(policy, [state.references[0].seed or 0], short, state.reference_noise)
             merit = self._merit(again, [_cut(each, short) for each in state.references])
         references = [Recording.of(each) for each in played if each.seed == played[0].seed]
@@ -248,8 +226,8 @@ class NetworkRounds(Rounds):
         variants = len(self._variants)
         played: list[Episode] = []
         length = float(horizon)
-        while (most := self._new_episodes() - len(played) // variants) > 0:
-            count = min(most, round((self._new_steps() - steps_of(played) / variants) / length))
+        while (most := self._pace().new_seeds - len(played) // variants) > 0:
+            count = min(most, round((self._pace().new_steps - steps_of(played) / variants) / length))
             if played and count < 1:
                 break
             seeds = [self.modelling.new_seed() for _ in range(max(1, count))]
@@ -261,7 +239,7 @@ class NetworkRounds(Rounds):
         """Leave the network that has played best so far to race the untested latest one, if no check has chosen any."""
         state = self.state
         mean_return = mean(
-            [-math.inf if each.failure else float(each.rewards[:_SHORT_EPISODE].sum()) for each in played]
+            [-math.inf if each.failure else float(each.rewards[:SHORT_EPISODE].sum()) for each in played]
         )
         if mean_return >= state.best_return and not (state.probe_steps or self._best.state.scores.seeds):
             state.best_return = mean_return
@@ -282,7 +260,7 @@ class NetworkRounds(Rounds):
         else:
             moments = training.state.moments
             x = self._improved(training.search.answer, moments)
-        seeds = [self.modelling.new_seed() for _ in range(self._testing_seeds())]
+        seeds = [self.modelling.new_seed() for _ in range(self._pace().testing_seeds)]
         noise = min(_ACTION_NOISES)
         offered = self._play(self._policy(x, moments), seeds, horizon, noise)
         held = self._play(training.current(), seeds, horizon, noise)

@@ -1,4 +1,4 @@
-"""The table of the kinds of model, and the choice between them on an episode that none was fitted to."""
+"""The table of a controller's kinds of model, and the choice between them on an episode that none was fitted to."""
 
 from __future__ import annotations
 

@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 from own_searches import Nudge
-from support import Point, assert_same_run, bench_of
+from support import Point, assert_same_run, bench_of, brief_rounds
 
 import sa_control as sa
 from sa_control.app.tuner import run_of
 from sa_control.core.rollout.dispatch import Dispatcher
-from sa_control.models import network_rounds, network_search, turns
+from sa_control.models import network_rounds, turns
 
 RUN = {"seed": 0, "surrogate": True, "workers": 1, "max_episode_steps": 20}
 
@@ -32,12 +32,9 @@ class Hot(Point):
 
 
 @pytest.fixture
-def brief(monkeypatch):
-    """Short searches, where only the course of the run is tested."""
-    monkeypatch.setattr(network_search, "_WIDE", network_search._WIDE._replace(batches=3))
-    monkeypatch.setattr(network_search, "_NARROW", network_search._NARROW._replace(batches=3))
-    monkeypatch.setattr("sa_control.models.neural.model._FEWEST_UPDATES", 20)
-    monkeypatch.setattr("sa_control.models.neural.model._MOST_UPDATES", 20)
+def brief():
+    with brief_rounds():
+        yield
 
 
 def rounds_of(tuner):

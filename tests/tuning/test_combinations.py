@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
-from support import VALUE_METHODS, assert_same_run, counted
+from support import VALUE_METHODS, assert_same_run, brief_rounds, counted
 
 import sa_control as sa
 
@@ -70,6 +70,7 @@ def check_counts(result, job):
     assert steps >= result.steps + result.score_steps if "vector" in job else steps == result.steps + result.score_steps
 
 
+@brief_rounds()
 @settings(max_examples=80)
 @given(FEATURES, BUDGETS)
 @example({"algo": "auto", "seed": 0, "workers": 2, "specs": BINDING, "variants": VARIANTS}, ("max_episodes", 90, 0.5))

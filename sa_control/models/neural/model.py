@@ -12,12 +12,14 @@ from sa_control.models.model import Accuracy, DynamicsForm, Model, believable_ra
 from sa_control.models.neural.dynamics import fitted_dynamics
 from sa_control.models.neural.ensemble import Ensemble
 from sa_control.models.neural.outcomes import Outcomes
+from sa_control.models.neural.spec_values import SpecValues
 from sa_control.models.neural.steps import Steps
 from sa_control.models.recordings import Recording
 
 _MEMBERS = 2  # a search that takes them in turns gains little from the errors of either
 _WIDTH = 64  # of the hidden layers; wider ones would take most of an imagined step's time
 _OUTCOME_WIDTH = 32  # since a reward is usually a plain formula
+_OUTCOMES = 4  # the reward, the last reward, the ending, and a potential
 _FEWEST_UPDATES, _MOST_UPDATES = 300, 1000  # of a fit; it goes on from the fit before, so they add up
 _STEPS_PER_UPDATE = 4  # recorded ones, between those two
 _BEYOND_RANGE = 0.15  # of the range seen, by which imagined observations may exceed it
@@ -26,7 +28,7 @@ _OWN_ERRORS = 2.0  # the variance of a member's errors over that of two members'
 
 
 class NeuralModel(Model):
-    """An ensemble for the next observation, and one network for the outcomes."""
+    """An ensemble for the next observation, one network for the outcomes, and one for the specs' values."""
 
     def __init__(
         self,
@@ -41,15 +43,18 @@ class NeuralModel(Model):
         seen = steps.observations.shape[1]
         inputs = steps.inputs(steps.observations[:1], steps.actions[:1]).size
         specs = 0 if recordings[0].reported is None else recordings[0].reported.shape[1]
-        of_dynamics = Ensemble(_MEMBERS, inputs, _WIDTH, seen, rng)
-        of_outcomes = Ensemble(1, inputs, _OUTCOME_WIDTH, 4 + specs, rng)
+        ensembles = [Ensemble(_MEMBERS, inputs, _WIDTH, seen, rng), Ensemble(1, inputs, _OUTCOME_WIDTH, _OUTCOMES, rng)]
+        ensembles += [Ensemble(1, inputs, _OUTCOME_WIDTH, specs, rng.spawn(1)[0])] if specs else []
         if learnt is not None:
-            of_dynamics.weights, of_outcomes.weights = np.split(learnt.astype(np.float32), [len(of_dynamics.weights)])
+            ends = np.cumsum([len(each.weights) for each in ensembles])
+            for ensemble, weights in zip(ensembles, np.split(learnt, ends[:-1]), strict=True):
+                ensemble.weights = weights.astype(np.float32)
         updates = int(np.clip(len(steps.rewards) / _STEPS_PER_UPDATE, _FEWEST_UPDATES, _MOST_UPDATES))
-        self.members = fitted_dynamics(steps, of_dynamics, updates, rng)
+        self.members = fitted_dynamics(steps, ensembles[0], updates, rng)
         self.dynamics = self.members[0]
-        self.outcomes = Outcomes(steps, of_outcomes, updates, rng)
-        self.learnt = np.concatenate([of_dynamics.weights, of_outcomes.weights], dtype=float)
+        self.outcomes = Outcomes(steps, ensembles[1], updates, rng)
+        self.spec_values = SpecValues(steps, ensembles[2], updates, rng) if specs else None
+        self.learnt = np.concatenate([each.weights for each in ensembles], dtype=float)
         self._low, self._high = believable_range(spaces, recordings, _BEYOND_RANGE)
         first, second = (each.own_residuals() for each in self.members[:2])
         self.noise = _noise(first, second, can_end=bool(steps.has_ended.any()))  # a row for each recorded step

@@ -1,4 +1,4 @@
-"""What comes of a step besides the next observation: its reward, its chance of ending, and the specs' values."""
+"""What comes of a step besides the next observation: its reward, and its chance of ending the episode."""
 
 from __future__ import annotations
 
@@ -10,12 +10,11 @@ from sa_control.core.common.arrays import Array, Indices, Mask
 from sa_control.models.costs import has_final_cost
 from sa_control.models.neural.endings import Endings
 from sa_control.models.neural.ensemble import Ensemble, Floats, Loss, huber_slopes
-from sa_control.models.neural.readout import LEAST_ERROR, Readout, Rows, readout
+from sa_control.models.neural.readout import LEAST_ERROR, Rows
 from sa_control.models.neural.steps import Steps
+from sa_control.models.neural.values import Value, as_rows, plain_features, standardised
 
-_BEYOND_RANGE = 0.1  # of the range seen, by which a predicted value may exceed it
 _MOST_SHARPNESS = 30.0  # the factor that brings a step's change of the inputs to about unit size
-_MOST_INPUTS_FOR_ALL = 64  # with more, only those after the step are plain features, which bounds the time of a fit
 _SHARE_OF_ENDINGS = 0.05  # of the rows that the network is trained on, since they are few and decide much
 _MOST_REPEATS = 20.0  # times as often as another step, that an ending is drawn for it
 _FOLDS_OF_LAST_STEPS = 3  # one in so many is held out
@@ -28,31 +27,6 @@ class Outcome(NamedTuple):
     last_rewards: Array  # if it is the episode's last
     hazards: Array | None  # the chance that it ends the episode, or None if none has ended by itself
     distances: Floats  # the next observation's mean square, in standard deviations of the recorded ones
-    spec_values: list[Array | None]  # None for one that has never been reported
-
-
-class _Value(NamedTuple):
-    """A number that is predicted within the range that it has had."""
-
-    readout: Readout
-    centre: float
-    size: float
-    low: float
-    high: float
-
-    @classmethod
-    def fitted(cls, plain: Floats, learnt: Floats, values: Array, rows: Rows) -> _Value | None:
-        """Fit the values that are finite, if any are."""
-        known = np.isfinite(values)
-        if not known.any():
-            return None
-        fitted = readout(plain[known], learnt[known], _standardised(values)[known, None], rows.only(known))
-        values = values[known]
-        beyond = _BEYOND_RANGE * np.ptp(values)
-        return cls(fitted, values.mean(), values.std(), values.min() - beyond, values.max() + beyond)
-
-    def __call__(self, plain: Floats, learnt: Floats | None) -> Array:
-        return np.clip(self.readout(plain, learnt)[:, 0].astype(float) * self.size + self.centre, self.low, self.high)
 
 
 class Outcomes:
@@ -66,31 +40,27 @@ class Outcomes:
             is_last[steps.lasts] |= [each.truncated for each in steps.recordings]
         rewards = np.where(is_last & ~is_last.all(), np.nan, steps.rewards)
         last_rewards = np.where(is_last, steps.rewards, np.nan)
-        reported = [each.reported for each in steps.recordings if each.reported is not None]
-        specs = list(np.concatenate(reported).T) if reported else []
-        observations = np.stack([steps.observations, steps.after])
-        inputs = steps.inputs(observations, np.stack([steps.earlier_actions, steps.actions]))
+        inputs = steps.both_sides()
         rows = _with_last_steps_held_out(steps, is_last)
 
         repeats = np.clip(_SHARE_OF_ENDINGS * len(is_last) / max(1, is_last.sum()), 1, _MOST_REPEATS)
         chances = rows.weights * ~rows.is_held_out * np.where(is_last, repeats, 1)
-        targets = np.column_stack([*map(_standardised, (rewards, last_rewards, *specs)), steps.has_ended])
+        targets = np.column_stack([standardised(rewards), standardised(last_rewards), steps.has_ended])
         self._sharpness = min(_MOST_SHARPNESS, 1 / (float(np.std(inputs[1] - inputs[0])) or 1.0))
         loss = potential_loss(targets.astype(np.float32), self._sharpness)
         ensemble.train(inputs.swapaxes(0, 1).copy(), loss, chances, updates, rng)
         self._features = ensemble.features(0)
 
-        plain, learnt = _plain(inputs), self._learnt(inputs)
-        reward = _Value.fitted(plain, learnt, rewards, rows)
+        plain, learnt = plain_features(inputs), self._learnt(inputs)
+        reward = Value.fitted(plain, learnt, rewards, rows)
         assert reward is not None
         self._reward = reward
         self.reward = reward.readout
-        self._extra = _Value.fitted(plain, learnt, last_rewards - reward(plain, learnt), rows)
-        self._specs = [_Value.fitted(plain, learnt, each, rows) for each in specs]
+        self._extra = Value.fitted(plain, learnt, last_rewards - reward(plain, learnt), rows)
         self._endings = Endings(*self._after(plain, learnt), steps.has_ended) if steps.has_ended.any() else None
-        values = filter(None, [reward, self._extra, *self._specs])
+        values = filter(None, [reward, self._extra])
         self._is_plain = not self._endings and all(each.readout.of_learnt is None for each in values)
-        self.is_blind = not (is_last.any() or specs) and _follows_from_the_actions(steps)
+        self.is_blind = not is_last.any() and _follows_from_the_actions(steps)
 
     def __call__(self, observations: Array, actions: Array) -> Outcome:
         """Predict each step of some episodes, as one row after another.
@@ -98,7 +68,7 @@ class Outcomes:
         The first axis counts the observations, and the actions that have led to them.
         """
         inputs = self._steps.inputs(observations, actions)
-        plain = _plain(inputs)
+        plain = plain_features(inputs)
         learnt = None if self._is_plain else self._learnt(inputs)
         rewards = self._reward(plain, learnt)
         seen = observations.shape[-1]
@@ -107,13 +77,12 @@ class Outcomes:
             rewards + self._extra(plain, learnt) if self._extra else rewards,
             self._endings(*self._after(plain, learnt)) if self._endings and learnt is not None else None,
             np.square(plain[:, :seen]) @ np.full(seen, 1 / seen, np.float32),
-            [each(plain, learnt) if each else None for each in self._specs],
         )
 
     def _learnt(self, inputs: Floats) -> Floats:
         """Return the network's features after each step, and then how the step has changed them."""
         features = self._features(inputs)
-        return _as_rows([features[1:], self._sharpness * (features[1:] - features[:-1])])
+        return as_rows([features[1:], self._sharpness * (features[1:] - features[:-1])])
 
     def _after(self, plain: Floats, learnt: Floats) -> tuple[Floats, Floats]:
         """Return the features of where a step has led."""
@@ -126,19 +95,6 @@ def _with_last_steps_held_out(steps: Steps, is_last: Mask) -> Rows:
     of_recordings = np.array([(each.seed or 0) % _FOLDS_OF_LAST_STEPS == 0 for each in steps.recordings])
     is_held_out[is_last] = of_recordings[is_last[steps.lasts]]
     return Rows(steps.rows.weights, is_held_out & ~is_held_out.all())
-
-
-def _plain(inputs: Floats) -> Floats:
-    """Return the inputs after each step and their squares, the same before it, and the square of their change."""
-    squares = inputs * inputs
-    if inputs.shape[-1] > _MOST_INPUTS_FOR_ALL:
-        return _as_rows([inputs[1:], squares[1:]])
-    return _as_rows([inputs[1:], squares[1:], inputs[:-1], squares[:-1], np.square(inputs[1:] - inputs[:-1])])
-
-
-def _as_rows(parts: list[Floats]) -> Floats:
-    joined = np.concatenate(parts, axis=-1)
-    return joined.reshape(-1, joined.shape[-1])
 
 
 def potential_loss(targets: Floats, sharpness: float) -> Loss:
@@ -161,14 +117,6 @@ def potential_loss(targets: Floats, sharpness: float) -> Loss:
         return found
 
     return slopes
-
-
-def _standardised(values: Array) -> Array:
-    """Return values with a mean of 0 and a spread of 1, and NaN for any that is not finite."""
-    known: Mask = np.isfinite(values)
-    if not known.any():
-        return np.full(len(values), np.nan)
-    return np.where(known, (values - values[known].mean()) / (values[known].std() or 1.0), np.nan)
 
 
 def _follows_from_the_actions(steps: Steps) -> bool:

@@ -50,6 +50,10 @@ class Steps:
         inputs = self._inputs(observations, actions)
         return np.minimum(np.maximum(inputs, -_FAR, out=inputs), _FAR, out=inputs).astype(np.float32)
 
+    def both_sides(self) -> Floats:
+        """Return the inputs before each step and after it. Each observation has the action that has led to it."""
+        return self.inputs(np.stack([self.observations, self.after]), np.stack([self.earlier_actions, self.actions]))
+
     def changes(self, observations: Array, after: Array) -> Floats:
         """Return how observations have changed, likewise."""
         return ((after - observations) * self._change_gains).astype(np.float32)

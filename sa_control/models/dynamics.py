@@ -1,4 +1,4 @@
-"""What a model of the next observation provides, and the general one: a regression on the latest steps."""
+"""What a model of the next observation provides, and a general one: a regression on the latest steps."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import numpy as np
 
 from sa_control.core.common.arrays import Array
 from sa_control.models import features
-from sa_control.models.features import Basis, Inputs
+from sa_control.models.features import Inputs
 from sa_control.models.recordings import Recording
 
 
@@ -29,23 +29,25 @@ class Dynamics(Protocol):
 
 
 class RegressionDynamics:
-    """The change is a weighted sum of features of the latest observations and actions."""
+    """The change is linear in the latest observations and actions."""
 
-    def __init__(self, inputs: Inputs, basis: Basis, weights: Array, actions: int) -> None:
+    is_linear = True
+
+    def __init__(self, inputs: Inputs, weights: Array, actions: int) -> None:
+        """The weights have a row for each input of each lag, the newest first, and then one for a constant."""
         self._inputs = inputs
-        self._basis = basis
         self._weights = weights
+        self._lags = (len(weights) - 1) // inputs.size
         self._actions = actions
-        self.is_linear = basis.is_linear
 
     def first_state(self, observations: Array) -> Array:
-        return np.tile(self._inputs.before(observations, self._actions), self._basis.lags)
+        return np.tile(self._inputs.before(observations, self._actions), self._lags)
 
     def step(self, state: Array, observations: Array, actions: Array) -> tuple[Array, Array]:
         window = self._inputs(observations, actions[-1])
-        if self._basis.lags > 1:
+        if self._lags > 1:
             window = np.concatenate([window, state[..., : -self._inputs.size]], axis=-1)
-        return self._basis.predict(window, self._weights), window
+        return self._change(window), window
 
     def residuals(self, recording: Recording, steps: int) -> Array:
         observations = recording.observations[: steps + 1]
@@ -53,9 +55,12 @@ class RegressionDynamics:
         errors = np.zeros((steps, observations.shape[1]))
         if len(actions):
             before = self._inputs.before(observations[0], self._actions)
-            window = features.windows(self._inputs(observations[:-1], actions), before, self._basis.lags)
-            errors[: len(actions)] = np.diff(observations, axis=0) - self._basis.predict(window, self._weights)
+            window = features.windows(self._inputs(observations[:-1], actions), before, self._lags)
+            errors[: len(actions)] = np.diff(observations, axis=0) - self._change(window)
         return errors
+
+    def _change(self, window: Array) -> Array:
+        return window @ self._weights[:-1] + self._weights[-1]
 
 
 def predicted_observations(dynamics: Dynamics, recording: Recording, ahead: int) -> Array:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -12,9 +11,7 @@ from sa_control.core.policies.flat import Flat
 from sa_control.core.policies.spaces import Spaces
 from sa_control.models.recordings import Recording
 
-COSINES = 192  # random features of a curved model; a fit's cost grows with their cube
 _MOST_CATEGORIES = 32  # that get an indicator each; a larger set is taken as a number
-_INPUTS_PER_COSINE = 3  # on average; most physics couples only a few variables at a time
 _MOST_PAIRED = 8  # entries of an observation, for which every pair makes a feature
 _SCALE_QUANTILE = 0.9  # of the sizes, that sets a scale, so that an unstable episode does not
 
@@ -60,35 +57,6 @@ class Inputs:
     def _joined(self, observations: Array, actions: Array) -> Array:
         row = np.concatenate([observations, actions], axis=-1)
         return np.concatenate([row, row[..., self._columns] == self._values], axis=-1) if self._columns.size else row
-
-
-class Basis:
-    """The inputs of the last `lags` steps, a constant, and with a `width`, random cosines of the newest."""
-
-    def __init__(self, inputs: int, lags: int, width: float | None, rng: np.random.Generator) -> None:
-        self.lags = lags
-        self.is_linear = width is None
-        count = 0 if width is None else COSINES
-        is_used = rng.random((inputs, count)) < _INPUTS_PER_COSINE / max(1, inputs)
-        projection = rng.standard_normal((inputs, count)) * is_used / np.sqrt(np.maximum(1, is_used.sum(axis=0)))
-        # In single precision a cosine takes a tenth of the time.
-        self._projection = (projection * (width or 0)).astype(np.float32)
-        self._phases = rng.uniform(0, 2 * math.pi, count).astype(np.float32)
-        self._inputs = inputs
-
-    def __call__(self, window: Array) -> Array:
-        """Return the features of a `window`, which holds the inputs side by side, the newest first."""
-        parts = [window, np.ones((*window.shape[:-1], 1))]
-        return np.concatenate(parts if self.is_linear else [*parts, self._cosines(window)], axis=-1)
-
-    def predict(self, window: Array, weights: Array) -> Array:
-        """Return the features times the weights, without building the features."""
-        size = window.shape[-1]
-        linear = window @ weights[:size] + weights[size]
-        return linear if self.is_linear else linear + self._cosines(window) @ weights[size + 1 :]
-
-    def _cosines(self, window: Array) -> Array:
-        return np.cos(window[..., : self._inputs].astype(np.float32) @ self._projection + self._phases)
 
 
 def windows(inputs: Array, before: Array, lags: int) -> Array:

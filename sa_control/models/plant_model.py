@@ -13,16 +13,17 @@ from sa_control.core.policies.spaces import Spaces
 from sa_control.models import features, regression
 from sa_control.models.costs import FinalCost, StepCosts, has_final_cost
 from sa_control.models.dynamics import Dynamics, RegressionDynamics, paired_episodes
-from sa_control.models.features import Basis, Inputs
+from sa_control.models.features import Inputs
 from sa_control.models.linear_dynamics import LinearDynamics, LinearFit
 from sa_control.models.model import DynamicsForm, Model, believable_range, range_of
+from sa_control.models.neural.model import dynamics_alone, outcomes_alone
+from sa_control.models.neural.steps import Steps
 from sa_control.models.recordings import Recording
 from sa_control.models.scrutiny import Cause
 
 _LAGS = (1, 2, 4, 8, 14, 22, 36, 56)  # tried for a linear model, which must remember a dead time
 _STEPS_PER_WEIGHT = 2  # of the data, for a number of lags to be tried, so that it cannot fit them exactly
 _MOST_WEIGHTS = 300  # which bounds the time of a fit
-_WIDTHS = (0.4, 1.0, 2.0)  # of the cosines, in standard deviations: a sharp, a middling and a smooth model
 _GAIN_OVER_PLAINER = 0.02  # a form must cut the held-out error by this share to beat a plainer one
 _GAIN_OVER_SAFER = 0.2  # likewise to beat a sum of costs or a transfer function, which extrapolate better
 _UNBEATABLE = regression.LEAST_ERROR + _GAIN_OVER_SAFER  # the error of a sum of costs that no other form could replace
@@ -37,7 +38,7 @@ _Rewards = Callable[[Array, Array], Array]  # at each step, from the observation
 
 
 class PlantModel(Model):
-    """Transfer functions or regressions for the dynamics, and a sum of costs or a regression for the reward."""
+    """Linear dynamics and a sum of costs for the reward, unless a network is clearly better at either."""
 
     def __init__(
         self,
@@ -50,15 +51,14 @@ class PlantModel(Model):
         super().__init__(spaces, recordings, rng, form)
         self.inputs = Inputs(spaces, recordings)
         self._weigh_steps(recordings)
-        curved = [Basis(self.inputs.size, 1, width, rng) for width in _WIDTHS]
-        linear = self._linear_bases(sum(len(each.actions) for each in recordings), rng)
+        self._spaces = spaces
         self.linear = None if form == "regression" else LinearFit(recordings, self.rest)
-        self.dynamics = self._fit_dynamics(recordings, form, linear, curved)
+        self.dynamics = self._fit_dynamics(recordings, form, rng)
 
         is_loop = form != "regression"
         self._final_cost = FinalCost(recordings) if is_loop and has_final_cost(recordings) else None
         stepwise = [each.without_last_reward() if self._final_cost and each.truncated else each for each in recordings]
-        self._step_rewards = self._fit_step_rewards(stepwise, [linear[0], *curved], is_loop)
+        self._step_rewards = self._fit_step_rewards(stepwise, is_loop, rng)
 
         extrapolates = form == "linear" or (self.dynamics.is_linear and isinstance(self._step_rewards, StepCosts))
         beyond = _BEYOND_LINEAR_RANGE if extrapolates else _BEYOND_RANGE
@@ -80,20 +80,25 @@ class PlantModel(Model):
             np.concatenate([self._counted.weights, pair_weights]), np.concatenate([held_out, held_out[first]])
         )
 
-    def _linear_bases(self, steps: int, rng: np.random.Generator) -> list[Basis]:
-        """Return one for each number of lags that so many steps can support."""
-        size = self.inputs.size
-        most_weights = min(_MOST_WEIGHTS, steps / _STEPS_PER_WEIGHT)
-        return [Basis(size, lags, None, rng) for lags in _LAGS if lags == 1 or lags * size <= most_weights]
-
-    def _fit_dynamics(
-        self, recordings: Sequence[Recording], form: DynamicsForm, linear: list[Basis], curved: list[Basis]
-    ) -> Dynamics:
-        changes = np.concatenate([np.diff(each.observations, axis=0) for each in recordings])
-        if self.linear and (form == "linear" or not self._is_curved(self.linear, curved[1], changes)):
+    def _fit_dynamics(self, recordings: Sequence[Recording], form: DynamicsForm, rng: np.random.Generator) -> Dynamics:
+        if self.linear and (form == "linear" or not self.linear.entries):
             return self.linear.best()
-        basis, fitted = self._best([*linear, *curved], changes)
-        return RegressionDynamics(self.inputs, basis, fitted.weights, recordings[0].actions.shape[1])
+        changes = np.concatenate([np.diff(each.observations, axis=0) for each in recordings])
+        steps = Steps(self._spaces, recordings)
+        neural = dynamics_alone(steps, rng)
+        neural_errors = self._relative(neural.readout.errors * steps.change_sizes, changes)
+        if self.linear:
+            entries = self.linear.entries
+            errors = np.broadcast_to(self.linear.errors(), changes[:, entries].shape)
+            error = regression.relative_error(errors, changes[:, entries], self._counted.weights).mean()
+            if neural.is_linear or neural_errors[entries].mean() >= error - _GAIN_OVER_SAFER:
+                return self.linear.best()
+        regressed, error = self._regression(changes, recordings[0].actions.shape[1])
+        return neural if neural_errors.mean() < error - _GAIN_OVER_PLAINER and not neural.is_linear else regressed
+
+    def _relative(self, missed: Array, targets: Array) -> Array:
+        """Return a network's usual errors in the measure of the other fits."""
+        return regression.relative_error(np.broadcast_to(missed, targets.shape), targets, self._counted.weights)
 
     def _fit_endings(self, recordings: Sequence[Recording]) -> Array | None:
         """Return the weights of a logistic model of the chance of ending, or None if no episode has ended so."""
@@ -140,19 +145,10 @@ class PlantModel(Model):
         endless._ending = None
         return endless
 
-    def _is_curved(self, linear: LinearFit, basis: Basis, changes: Array) -> bool:
-        """Return whether curved features predict clearly better than the transfer functions do."""
-        if not linear.entries:
-            return False
-        changes = changes[:, linear.entries]
-        errors = np.broadcast_to(linear.errors(), changes.shape)
-        error = regression.relative_error(errors, changes, self._counted.weights).mean()
-        return bool(self._best([basis], changes)[1].error < error - _GAIN_OVER_SAFER)
-
-    def _fit_step_rewards(self, recordings: Sequence[Recording], bases: Sequence[Basis], is_loop: bool) -> _Rewards:
-        """Return a sum of costs, unless a regression on one of the bases is clearly better."""
+    def _fit_step_rewards(self, recordings: Sequence[Recording], is_loop: bool, rng: np.random.Generator) -> _Rewards:
+        """Return a sum of costs, unless a network is clearly better."""
         rewards = np.concatenate([each.rewards for each in recordings])
-        low, high = range_of(rewards, _BEYOND_RANGE / 3)
+        _, high = range_of(rewards, _BEYOND_RANGE / 3)
         summed = None
         if features.chargeable(recordings[0].observations, recordings[0].actions).shape[1] <= _MOST_CHARGED:
             summed = StepCosts(recordings, self._counted, high, is_timed=False)
@@ -161,27 +157,23 @@ class PlantModel(Model):
             summed = timed if timed.error < summed.error - _GAIN_OVER_SAFER else summed
         if summed and summed.error < _UNBEATABLE:
             return summed
-        basis, fitted = self._best(bases, rewards[:, None])
-        inputs = self.inputs
+        neural = outcomes_alone(Steps(self._spaces, recordings), rng)
+        error = self._relative(neural.reward.errors * rewards.std(), rewards[:, None])[0]
+        return summed if summed and summed.error < error + _GAIN_OVER_SAFER else neural.rewards
 
-        def regressed(observations: Array, actions: Array) -> Array:
-            return np.clip(basis.predict(inputs(observations[:-1], actions), fitted.weights)[..., 0], low, high)
-
-        return summed if summed and summed.error < fitted.error + _GAIN_OVER_SAFER else regressed
-
-    def _best(self, bases: Sequence[Basis], targets: Array) -> tuple[Basis, regression.Fitted]:
-        """Fit each basis, and return the one that predicts best. The bases come plainest first."""
-        best: tuple[Basis, regression.Fitted] | None = None
-        for basis in bases:
+    def _regression(self, changes: Array, actions: int) -> tuple[RegressionDynamics, float]:
+        """Return the linear model whose number of lags predicts best, and its error."""
+        most_weights = min(_MOST_WEIGHTS, len(changes) / _STEPS_PER_WEIGHT)
+        best: regression.Fitted | None = None
+        for lags in (each for each in _LAGS if each == 1 or each * self.inputs.size <= most_weights):
             pairs = zip(self._rows, self._befores, strict=True)
-            table = basis(np.concatenate([features.windows(rows, before, basis.lags) for rows, before in pairs]))
-            fitted = regression.ridge(
-                self._with_pairs(table), self._with_pairs(targets), self._counted_with_pairs, robust=basis.is_linear
-            )
-            if best is None or fitted.error < best[1].error - _GAIN_OVER_PLAINER:
-                best = basis, fitted
+            windows = np.concatenate([features.windows(rows, before, lags) for rows, before in pairs])
+            table = self._with_pairs(np.column_stack([windows, np.ones(len(windows))]))
+            fitted = regression.ridge(table, self._with_pairs(changes), self._counted_with_pairs)
+            if best is None or fitted.error < best.error - _GAIN_OVER_PLAINER:
+                best = fitted
         assert best is not None
-        return best
+        return RegressionDynamics(self.inputs, best.weights, actions), best.error
 
     def _with_pairs(self, rows: Array) -> Array:
         """Append the differences of episodes on one seed.

@@ -52,13 +52,13 @@ def relative_error(errors: Array, targets: Array, weights: Array) -> Array:
     return np.log(_ERROR_FLOOR + weights @ np.abs(errors) / np.where(size > 0, size, np.inf))
 
 
-def ridge(features: Array, targets: Array, rows: StepWeights, robust: bool) -> Fitted:
+def ridge(features: Array, targets: Array, rows: StepWeights) -> Fitted:
     """Fit each target with the ridge that predicts it best.
 
-    If `robust`, jumps such as a set point's do not steer it.
+    Jumps such as a set point's do not steer it.
     """
     weights, test = rows
-    for _ in range(_REWEIGHTINGS if robust else 0):
+    for _ in range(_REWEIGHTINGS):
         residuals = np.abs(targets - features @ _solved(features, targets, weights, _RIDGES[1])) * weights[:, None]
         usual = np.maximum(np.median(residuals, axis=0), _ERROR_FLOOR * np.abs(targets).mean(axis=0))
         weights = weights / np.hypot(1, (residuals / np.where(usual > 0, usual, np.inf)).max(axis=1) / _CAUCHY_SCALE)

@@ -11,6 +11,7 @@ from sa_control.models import regression
 from sa_control.models.neural.ensemble import Ensemble, backpropagate, huber_slopes
 from sa_control.models.neural.model import NeuralModel
 from sa_control.models.neural.outcomes import potential_loss
+from sa_control.models.plant_model import PlantModel
 from sa_control.models.recordings import Recording
 
 PLANE = spaces_of(spaces.Box(-np.inf, np.inf, (2,)), spaces.Box(-1, 1, (1,)))
@@ -88,6 +89,20 @@ def test_only_the_curved_entry_gets_the_network():
     model = fitted(recorded(swinging))
     assert [each.is_neural for each in model.accuracy()[:2]] == [False, True]
     assert missed(model, *recorded(swinging, seeds=[99])) < 0.05
+
+
+@pytest.mark.parametrize("form", ["regression", "either"])
+def test_a_controllers_model_takes_a_network_only_where_that_is_clearly_better(form):
+    def bump(x, u, after):
+        return np.exp(-4 * after @ after) * np.sign(u)
+
+    rng = np.random.default_rng(0)
+    assert PlantModel(PLANE, recorded(linear, seeds=range(6)), rng, form).dynamics.is_linear
+    model = PlantModel(PLANE, recorded(swinging, bump), rng, form)
+    (new,) = recorded(swinging, bump, seeds=[99])
+    assert (
+        missed(model, new) < 0.05 and np.abs(model.unexplained_rewards(new)).mean() < 0.5 * np.abs(new.rewards).mean()
+    )
 
 
 def test_a_dead_time_is_remembered():

@@ -9,7 +9,7 @@ import numpy as np
 from sa_control.core.common.arrays import Array
 from sa_control.core.policies.spaces import Spaces
 from sa_control.models.model import Accuracy, DynamicsForm, Model, believable_range
-from sa_control.models.neural.dynamics import fitted_dynamics
+from sa_control.models.neural.dynamics import NeuralDynamics, fitted_dynamics
 from sa_control.models.neural.ensemble import Ensemble
 from sa_control.models.neural.outcomes import Outcomes
 from sa_control.models.neural.spec_values import SpecValues
@@ -41,7 +41,7 @@ class NeuralModel(Model):
         super().__init__(spaces, recordings, rng, form)
         self.steps = steps = Steps(spaces, recordings)
         seen = steps.observations.shape[1]
-        inputs = steps.inputs(steps.observations[:1], steps.actions[:1]).size
+        inputs = steps.size
         specs = 0 if recordings[0].reported is None else recordings[0].reported.shape[1]
         ensembles = [Ensemble(_MEMBERS, inputs, _WIDTH, seen, rng), Ensemble(1, inputs, _OUTCOME_WIDTH, _OUTCOMES, rng)]
         ensembles += [Ensemble(1, inputs, _OUTCOME_WIDTH, specs, rng.spawn(1)[0])] if specs else []
@@ -49,7 +49,7 @@ class NeuralModel(Model):
             ends = np.cumsum([len(each.weights) for each in ensembles])
             for ensemble, weights in zip(ensembles, np.split(learnt, ends[:-1]), strict=True):
                 ensemble.weights = weights.astype(np.float32)
-        updates = int(np.clip(len(steps.rewards) / _STEPS_PER_UPDATE, _FEWEST_UPDATES, _MOST_UPDATES))
+        updates = _updates(steps)
         self.members = fitted_dynamics(steps, ensembles[0], updates, rng)
         self.dynamics = self.members[0]
         self.outcomes = Outcomes(steps, ensembles[1], updates, rng)
@@ -70,11 +70,25 @@ class NeuralModel(Model):
         return [Accuracy(*each) for own in readouts for each in zip(own.errors.tolist(), own.is_neural(), strict=True)]
 
     def rewards(self, observations: Array, actions: Array) -> Array:
-        with_the_reset = np.concatenate([0 * actions[:1], actions])
-        return self.outcomes(observations, with_the_reset).rewards.reshape(actions.shape[:-1])
+        return self.outcomes.rewards(observations, actions)
 
     def within_reason(self, observations: Array) -> Array:
         return np.minimum(np.maximum(observations, self._low), self._high)
+
+
+def dynamics_alone(steps: Steps, rng: np.random.Generator) -> NeuralDynamics:
+    """Return those of one new network, for a model that has its other parts from elsewhere."""
+    ensemble = Ensemble(1, steps.size, _WIDTH, steps.observations.shape[1], rng)
+    return fitted_dynamics(steps, ensemble, _updates(steps), rng)[0]
+
+
+def outcomes_alone(steps: Steps, rng: np.random.Generator) -> Outcomes:
+    """Return those of a new network, likewise."""
+    return Outcomes(steps, Ensemble(1, steps.size, _OUTCOME_WIDTH, _OUTCOMES, rng), _updates(steps), rng)
+
+
+def _updates(steps: Steps) -> int:
+    return int(np.clip(len(steps.rewards) / _STEPS_PER_UPDATE, _FEWEST_UPDATES, _MOST_UPDATES))
 
 
 def _noise(residuals: Array, of_another: Array, can_end: bool) -> Array:

@@ -79,6 +79,10 @@ class Outcomes:
             np.square(plain[:, :seen]) @ np.full(seen, 1 / seen, np.float32),
         )
 
+    def rewards(self, observations: Array, actions: Array) -> Array:
+        """Predict the reward at each step of some episodes, from their resets on."""
+        return self(observations, np.concatenate([0 * actions[:1], actions])).rewards.reshape(actions.shape[:-1])
+
     def _learnt(self, inputs: Floats) -> Floats:
         """Return the network's features after each step, and then how the step has changed them."""
         features = self._features(inputs)

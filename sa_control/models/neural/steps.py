@@ -25,6 +25,7 @@ class Steps:
     def __init__(self, spaces: Spaces, recordings: Sequence[Recording]) -> None:
         self.recordings = recordings
         self._inputs = Inputs(spaces, recordings)
+        self.size = self._inputs.size
         lengths = np.array([len(each.rewards) for each in recordings])
         self.firsts = lengths.cumsum() - lengths  # the row with which each recording begins
         self.lasts = lengths.cumsum() - 1

@@ -26,7 +26,6 @@ _LARGEST_RADIUS = 1.0  # in coordinates: a factor of e^1.5 for a log-scaled gain
 _RADIUS_RANGE = 8.0  # the largest radius over the smallest; a shorter step would not show in one episode
 # Promises, as shares of the return
 _VISIBLE_GAIN = 0.02  # a smaller one would not show in one episode
-_NEGLIGIBLE_GAIN = 0.001  # with a smaller one the model has nothing to offer
 _PROMISE_TOLERANCE = 0.5  # of a promised gain, by which the real one may differ for the model to count as right
 # Merits of a round. Real probes begin after about four wrong rounds, or after about a dozen without a gain.
 _GAINED, _IDLE, _WRONG = 1.0, -0.3, -1.0

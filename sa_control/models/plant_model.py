@@ -26,6 +26,7 @@ _STEPS_PER_WEIGHT = 2  # of the data, for a number of lags to be tried, so that 
 _MOST_WEIGHTS = 300  # which bounds the time of a fit
 _GAIN_OVER_PLAINER = 0.02  # a form must cut the held-out error by this share to beat a plainer one
 _GAIN_OVER_SAFER = 0.2  # likewise to beat a sum of costs or a transfer function, which extrapolate better
+_GAIN_OVER_COSTS = 1.0  # in the logarithm, for a network's rewards; it gains less than that just by fitting the noise
 _UNBEATABLE = regression.LEAST_ERROR + _GAIN_OVER_SAFER  # the error of a sum of costs that no other form could replace
 _PAIR_WEIGHT = 5.0  # of the difference of two steps on one seed, beside a step itself, since it is free of their noise
 _FAR_STEP = 3.0  # standard deviations, beyond which a step counts for less
@@ -84,6 +85,7 @@ class PlantModel(Model):
         if self.linear and (form == "linear" or not self.linear.entries):
             return self.linear.best()
         changes = np.concatenate([np.diff(each.observations, axis=0) for each in recordings])
+        actions = recordings[0].actions.shape[1]
         steps = Steps(self._spaces, recordings)
         neural = dynamics_alone(steps, rng)
         neural_errors = self._relative(neural.readout.errors * steps.change_sizes, changes)
@@ -91,10 +93,11 @@ class PlantModel(Model):
             entries = self.linear.entries
             errors = np.broadcast_to(self.linear.errors(), changes[:, entries].shape)
             error = regression.relative_error(errors, changes[:, entries], self._counted.weights).mean()
-            if neural.is_linear or neural_errors[entries].mean() >= error - _GAIN_OVER_SAFER:
+            _, of_one_step = self._regression(changes[:, entries], actions, _LAGS[:1])
+            if min(of_one_step, neural_errors[entries].mean()) >= error - _GAIN_OVER_SAFER:
                 return self.linear.best()
-        regressed, error = self._regression(changes, recordings[0].actions.shape[1])
-        return neural if neural_errors.mean() < error - _GAIN_OVER_PLAINER and not neural.is_linear else regressed
+        regressed, error = self._regression(changes, actions, _LAGS)
+        return neural if neural_errors.mean() < error - _GAIN_OVER_SAFER and not neural.is_linear else regressed
 
     def _relative(self, missed: Array, targets: Array) -> Array:
         """Return a network's usual errors in the measure of the other fits."""
@@ -159,13 +162,13 @@ class PlantModel(Model):
             return summed
         neural = outcomes_alone(Steps(self._spaces, recordings), rng)
         error = self._relative(neural.reward.errors * rewards.std(), rewards[:, None])[0]
-        return summed if summed and summed.error < error + _GAIN_OVER_SAFER else neural.rewards
+        return summed if summed and summed.error < error + _GAIN_OVER_COSTS else neural.rewards
 
-    def _regression(self, changes: Array, actions: int) -> tuple[RegressionDynamics, float]:
+    def _regression(self, changes: Array, actions: int, tried: Sequence[int]) -> tuple[RegressionDynamics, float]:
         """Return the linear model whose number of lags predicts best, and its error."""
         most_weights = min(_MOST_WEIGHTS, len(changes) / _STEPS_PER_WEIGHT)
         best: regression.Fitted | None = None
-        for lags in (each for each in _LAGS if each == 1 or each * self.inputs.size <= most_weights):
+        for lags in (each for each in tried if each == 1 or each * self.inputs.size <= most_weights):
             pairs = zip(self._rows, self._befores, strict=True)
             windows = np.concatenate([features.windows(rows, before, lags) for rows, before in pairs])
             table = self._with_pairs(np.column_stack([windows, np.ones(len(windows))]))

@@ -9,7 +9,7 @@ from typing import Any
 
 import gymnasium as gym
 import records
-from policy_results import TASKS, measure
+from policy_results import STUDY, TASKS, measure
 
 import sa_control as sa
 
@@ -25,8 +25,9 @@ def one_run(algo: str, env_id: str, seed: int) -> dict[str, Any]:
             return self.env.step(action)
 
     settings = {key: value for key, value in TASKS[env_id].items() if key != "score_episodes"}
+    settings |= STUDY["algo"][algo] if algo == "surrogate" else {"algo": algo}
     started = time.process_time()
-    result = sa.tune(lambda: Counted(gym.make(env_id)), algo, seed=seed, workers=1, **settings)
+    result = sa.tune(lambda: Counted(gym.make(env_id)), seed=seed, workers=1, **settings)
     row = {"algo": f"paid {algo}", "env": env_id, "seed": seed, "cpu_seconds": time.process_time() - started}
     row["steps_to_target"] = steps if result.stop_reason == "target" else float("nan")
     return row | {"versions": records.library_versions()}

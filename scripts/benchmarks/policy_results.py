@@ -18,6 +18,7 @@ from sa_control.app.study.tables import MISS_COSTS, Study
 STUDY = tomllib.loads(Path(__file__).with_name("policies.toml").read_text(encoding="utf-8"))
 TASKS: dict[str, dict[str, Any]] = STUDY["env"]
 ASIDE = "Walker2d-v5", "Pusher-v5", "FrozenLake-v1"  # only published: no default was chosen on them
+BEYOND_A_MODEL = "Swimmer-v5", "Hopper-v5", "HalfCheetah-v5", "Walker2d-v5", "FrozenLake-v1"
 KEPT = records.RESULTS / "policies.csv"
 RUN = ["algo", "env", "seed"]
 COLUMNS = [*RUN, "steps_to_target", "score", "cpu_seconds", "versions"]
@@ -74,17 +75,35 @@ def print_against_peers() -> None:
     print(f"Below the start by a tenth of the way to the target: {(scores < -0.1).sum()} of {scores.count()} runs.\n")
 
 
-def print_beside(algo: str, other: str, with_seconds: bool = False) -> None:
+def print_surrogate() -> None:
+    """Against the better peer where a model can help, and elsewhere against a plain run on the same seeds."""
+    ours, paid, plain, ars, cma = map(kept, ("surrogate", "paid surrogate", "auto", "sb3-ars", "cma"))
+    rows, pairs = [], []
+    for env in (env for env in TASKS if env not in BEYOND_A_MODEL):
+        pairs.append((min(log_steps(ars[env]), log_steps(cma[env]), key=np.mean), log_steps(ours[env])))
+        rows.append([env, cell(ours[env], with_seconds=True), cell(paid.get(env)), records.ratio(pairs[-1:])])
+    rows.append(["Geometric mean", "", "", f"**{records.ratio(pairs)}**"])
+    records.print_table(["Task", "surrogate", "paid", "Better peer / surrogate"], rows)
+    rows, pairs = [], []
+    for env in BEYOND_A_MODEL:
+        sides = ours[env], plain[env][plain[env]["seed"].isin(ours[env]["seed"])]
+        pairs.append((log_steps(sides[0]), log_steps(sides[1])))
+        rows.append([env, *(cell(each, with_seconds=True) for each in sides), records.ratio(pairs[-1:])])
+    rows.append(["Geometric mean", "", "", f"**{records.ratio(pairs)}**"])
+    records.print_table(["Task", "surrogate", "auto on the same seeds", "Surrogate / auto"], rows)
+
+
+def print_beside(algo: str, other: str) -> None:
     theirs, rows = kept(other), []
     for env, own in kept(algo).items():
         ratio = records.ratio([(log_steps(own), log_steps(theirs[env]))]) if env in theirs else "–"
-        rows.append([env, cell(own, with_seconds), cell(theirs.get(env), with_seconds), ratio])
+        rows.append([env, cell(own), cell(theirs.get(env)), ratio])
     records.print_table(["Task", algo, other, f"{algo} / {other}"], rows)
 
 
 def print_tables() -> None:
     print_against_peers()
-    print_beside("surrogate", "auto", with_seconds=True)
+    print_surrogate()
     print_beside("paid 2rdsa-lex-dp", "paid auto")
     print_beside("ars", "sb3-ars")
     timed = {algo: kept(algo) for algo in ("auto", "ppo", "sac")}

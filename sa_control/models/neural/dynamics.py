@@ -63,8 +63,10 @@ class NeuralDynamics:
         return steps.after - steps.observations - self.step(states, steps.observations, steps.actions[None])[0]
 
 
-def fitted_dynamics(steps: Steps, ensemble: Ensemble, updates: int, rng: np.random.Generator) -> list[NeuralDynamics]:
-    """Train the ensemble on what a linear model leaves, and return its members."""
+def fitted_dynamics(
+    steps: Steps, ensemble: Ensemble, updates: int, rng: np.random.Generator, lags: int | None = None
+) -> list[NeuralDynamics]:
+    """Train the ensemble on what a linear model leaves, and return its members. Held-out steps choose the `lags`."""
     inputs = steps.inputs(steps.observations, steps.actions)
     changes = steps.changes(steps.observations, steps.after)
     left = changes - readout(inputs, None, changes, steps.rows)(inputs, None)
@@ -72,7 +74,7 @@ def fitted_dynamics(steps: Steps, ensemble: Ensemble, updates: int, rng: np.rand
     chances = steps.rows.weights * ~steps.rows.is_held_out
     ensemble.train(inputs, lambda rows, outputs: huber_slopes(outputs - left[rows]), chances, updates, rng)
     members = [ensemble.features(each) for each in range(ensemble.members)]
-    window = _windows(steps, np.arange(len(inputs)), _lags(steps, members[0](inputs), changes))
+    window = _windows(steps, np.arange(len(inputs)), lags or _lags(steps, members[0](inputs), changes))
     return [NeuralDynamics(steps, each, readout(window, each(inputs), changes, steps.rows)) for each in members]
 
 

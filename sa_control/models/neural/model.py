@@ -77,9 +77,9 @@ class NeuralModel(Model):
 
 
 def dynamics_alone(steps: Steps, rng: np.random.Generator) -> NeuralDynamics:
-    """Return those of one new network, for a model that has its other parts from elsewhere."""
+    """Return those of one new network of the latest step, for a model that has its lags and other parts elsewhere."""
     ensemble = Ensemble(1, steps.size, _WIDTH, steps.observations.shape[1], rng)
-    return fitted_dynamics(steps, ensemble, _updates(steps), rng)[0]
+    return fitted_dynamics(steps, ensemble, _updates(steps), rng, lags=1)[0]
 
 
 def outcomes_alone(steps: Steps, rng: np.random.Generator) -> Outcomes:

@@ -168,15 +168,11 @@ class NetworkRounds(Rounds):
         state = self.state
         assert state.x is not None
         merit = 0.0
-        if not self.modelling.has_models:
-            played = self._first_episodes()
-            self.modelling.record(played)
-            state.moments = with_observations(state.moments, played)
-        elif not state.rounds:  # calibration has played them
+        if self.modelling.has_models and not state.rounds:  # calibration has played them
             played = [each.episode() for each in state.recordings]
             state.moments = state.first_moments
         else:
-            played, merit = self._play_own(horizon)
+            played, merit = self._play_own(horizon) if self.modelling.has_models else (self._first_episodes(), 0.0)
             self.modelling.record(played)
             state.moments = with_observations(state.moments, played)
         if self.modelling.has_models:

@@ -161,7 +161,7 @@ class PlantModel(Model):
         if summed and summed.error < _UNBEATABLE:
             return summed
         neural = outcomes_alone(Steps(self._spaces, recordings), rng)
-        error = self._relative(neural.reward.errors * rewards.std(), rewards[:, None])[0]
+        error = self._relative(neural.reward.readout.errors * rewards.std(), rewards[:, None])[0]
         return summed if summed and summed.error < error + _GAIN_OVER_COSTS else neural.rewards
 
     def _regression(self, changes: Array, actions: int, tried: Sequence[int]) -> tuple[RegressionDynamics, float]:

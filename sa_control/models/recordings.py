@@ -99,9 +99,7 @@ def _before_running_away(sizes: Array) -> int:
     return steps
 
 
-def with_more(
-    recordings: Sequence[Recording], episodes: Sequence[Episode], most_steps: float = MOST_RECORDED_STEPS
-) -> list[Recording]:
+def with_more(recordings: Sequence[Recording], episodes: Sequence[Episode], most_steps: float) -> list[Recording]:
     """Add episodes to the recordings, and return the newest that fit the caps."""
     return newest(_tamed([*recordings, *filter(None, map(Recording.of, episodes))]), most_steps)
 

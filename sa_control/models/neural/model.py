@@ -63,10 +63,10 @@ class NeuralModel(Model):
     def error(self) -> float:
         """Return the share of the changes or of the rewards that it misses on held-out steps, whichever is larger."""
         errors = self.members[0].readout.errors[self.steps.change_sizes > 0]
-        return min(1.0, max(errors.sum() / max(1, errors.size), float(self.outcomes.reward.errors[0])))
+        return min(1.0, max(errors.sum() / max(1, errors.size), float(self.outcomes.reward.readout.errors[0])))
 
     def accuracy(self) -> list[Accuracy]:
-        readouts = self.members[0].readout, self.outcomes.reward
+        readouts = self.members[0].readout, self.outcomes.reward.readout
         return [Accuracy(*each) for own in readouts for each in zip(own.errors.tolist(), own.is_neural(), strict=True)]
 
     def rewards(self, observations: Array, actions: Array) -> Array:

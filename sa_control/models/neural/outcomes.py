@@ -54,8 +54,7 @@ class Outcomes:
         plain, learnt = plain_features(inputs), self._learnt(inputs)
         reward = Value.fitted(plain, learnt, rewards, rows)
         assert reward is not None
-        self._reward = reward
-        self.reward = reward.readout
+        self.reward = reward
         self._extra = Value.fitted(plain, learnt, last_rewards - reward(plain, learnt), rows)
         self._endings = Endings(*self._after(plain, learnt), steps.has_ended) if steps.has_ended.any() else None
         values = filter(None, [reward, self._extra])
@@ -70,7 +69,7 @@ class Outcomes:
         inputs = self._steps.inputs(observations, actions)
         plain = plain_features(inputs)
         learnt = None if self._is_plain else self._learnt(inputs)
-        rewards = self._reward(plain, learnt)
+        rewards = self.reward(plain, learnt)
         seen = observations.shape[-1]
         return Outcome(
             rewards,

@@ -103,7 +103,7 @@ class ControllerRounds(Rounds):
         state = self.state
         training = self._training
         goal = self._task.goal
-        replay = self.modelling.forecaster(training.current(), [[each] for each in state.references], horizon)
+        replay = self.modelling.forecaster(training.current().theta, [[each] for each in state.references], horizon)
         thetas = self._task.parameterisation.theta(np.array([training.search.answer, x]))
         before, after = goal.over_variants(replay(thetas).returns).tolist()
         promised = after - before
@@ -153,16 +153,15 @@ class ControllerRounds(Rounds):
 
     def _suggest(self, horizon: int, radius: float) -> Suggestion:
         task = self._task
-        current = self._training.current()
+        theta = self._training.current().theta
         starts = [latest_starts(task.parameterisation, own) for own in self.modelling.recordings()]
-        predictors = self.modelling.predictors(task.goal.constraints, current.theta)
-        cost = ModelCost(task, self.modelling.forecaster(current, starts, horizon), current.theta, predictors)
+        predictors = self.modelling.predictors(task.goal.constraints, theta)
+        cost = ModelCost(task, self.modelling.forecaster(theta, starts, horizon), theta, predictors)
         return self.modelling.suggest(cost, self._training.search.answer, radius)
 
     def _play(self, x: Array, seed: int, horizon: int) -> list[Episode]:
         """Play x in each variant."""
         theta = self._task.parameterisation.theta(x)
-        normaliser = self._training.normaliser()
-        batch = self._budget.batch(theta[None], [seed], normaliser, horizon=horizon, trace=True)
+        batch = self._budget.batch(theta[None], [seed], None, horizon=horizon, trace=True)
         occasion = f"round {self.state.rounds + 1}"
         return [self._budget.play(occasion, replace(batch, variant=each))[0] for each in self._variants]

@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 
 from sa_control.core.common.arrays import LARGEST, Array
-from sa_control.core.policies.normaliser import Normaliser
 from sa_control.core.rollout.specs import Spec
 from sa_control.models import own_laws
 from sa_control.models.model_rollout import Imagined, ModelRollout
@@ -28,14 +27,11 @@ class Forecast(NamedTuple):
 class Forecaster:
     """Plays policies in one rollout for each variant. It remembers each forecast, except the rough ones."""
 
-    def __init__(
-        self, rollouts: Sequence[ModelRollout], specs: Sequence[Spec], theta: Array, normaliser: Normaliser | None
-    ) -> None:
+    def __init__(self, rollouts: Sequence[ModelRollout], specs: Sequence[Spec], theta: Array) -> None:
         """θ is the current policy's, near which a user's law is tested on columns."""
         self.rollouts = rollouts
         self._specs = specs
         self._theta = theta
-        self._normaliser = normaliser
         self.parameterisation = rollouts[0].parameterisation
         self._known: dict[bytes, tuple[Array, ...]] = {}  # for each θ, its row of each part of a forecast
 
@@ -60,7 +56,7 @@ class Forecaster:
     def _played(self, thetas: Array, on_columns: bool) -> Forecast:
         parts = []
         for rollout in self.rollouts:
-            imagined = rollout.play(thetas, self._normaliser, on_columns=on_columns)
+            imagined = rollout.play(thetas, on_columns=on_columns)
             is_whole = _whole_starts(rollout)
             with np.errstate(over="ignore", invalid="ignore"):
                 violations = self._violations(rollout, imagined, is_whole)

@@ -1,4 +1,4 @@
-"""Model rollouts: episodes played in the fitted model, where a search can probe at no real cost."""
+"""Model rollouts: a controller's episodes played in the fitted model, where a search can probe at no real cost."""
 
 from __future__ import annotations
 
@@ -12,7 +12,6 @@ import numpy as np
 from sa_control.core.common.arrays import Array
 from sa_control.core.policies.controllers.controller import ControllerParameterisation
 from sa_control.core.policies.flat import Flat
-from sa_control.core.policies.normaliser import Normaliser
 from sa_control.core.policies.parameterisation import BatchedPolicy, Fail, Parameterisation
 from sa_control.core.rollout.episodes import Failure, Pulse
 from sa_control.core.rollout.recorder import EpisodeRecorder
@@ -63,13 +62,7 @@ class ModelRollout:
         self.episodes = self.steps = 0
         self.law_error: Failure | None = None  # the latest that the user's own law has raised
 
-    def play(
-        self,
-        thetas: Array,
-        normaliser: Normaliser | None = None,
-        pulse: Pulse | None = None,
-        on_columns: bool = False,
-    ) -> Imagined:
+    def play(self, thetas: Array, pulse: Pulse | None = None, on_columns: bool = False) -> Imagined:
         """Play each θ from each start. `on_columns` is for a user's law that has passed the test."""
         own = own_laws.controller_of(self.parameterisation)
         if own and on_columns:
@@ -80,7 +73,7 @@ class ModelRollout:
                 partial(own_laws.batched_policy, ControllerParameterisation.raw_policy, own), thetas, pulse
             )
         batched = self.parameterisation.batched_policy
-        return self._play(lambda rows, fail: batched(rows, normaliser, fail, None), thetas, pulse)
+        return self._play(lambda rows, fail: batched(rows, None, fail, None), thetas, pulse)
 
     def _play(self, make_policy: _MakePolicy, thetas: Array, pulse: Pulse | None) -> Imagined:
         rows = np.repeat(thetas, len(self._first), axis=0)

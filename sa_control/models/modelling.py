@@ -14,7 +14,6 @@ from sa_control.core.common.arrays import Array, Mask
 from sa_control.core.common.errors import EpisodeError
 from sa_control.core.common.seeds import Purpose, Stream
 from sa_control.core.common.state import State
-from sa_control.core.policies.parameterisation import Candidate
 from sa_control.core.rollout.episodes import Episode
 from sa_control.core.storage.layout import RECORDED_STEPS
 from sa_control.core.tuning.closing.trajectories import named_signals, signal_names
@@ -188,15 +187,15 @@ class Modelling(Part):
         return [each for each in found if each is not None]
 
     def forecaster(
-        self, policy: Candidate, starts: Sequence[Sequence[Recording]], horizon: int, plants: Sequence[Model] = ()
+        self, theta: Array, starts: Sequence[Sequence[Recording]], horizon: int, plants: Sequence[Model] = ()
     ) -> Forecaster:
-        """Return a forecaster for policies near this one, in these models or else in the best ones."""
+        """Return a forecaster for gains near θ, in these models or else in the best ones."""
         each = zip(plants or self.plants(), starts, self.recordings(), strict=True)
         rollouts = [
             ModelRollout(plant, self.task.parameterisation, own, real_length(recordings, horizon))
             for plant, own, recordings in each
         ]
-        return Forecaster(rollouts, self.task.goal.info_specs, *policy)
+        return Forecaster(rollouts, self.task.goal.info_specs, theta)
 
     def suggest(self, cost: ModelCost, x: Array, radius: float) -> Suggestion:
         """Search the models from x, and return the best point within the radius."""

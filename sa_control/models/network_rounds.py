@@ -3,33 +3,24 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
-from functools import partial
-from typing import cast
+from dataclasses import dataclass
 
 import numpy as np
 
 from sa_control.core.common.arrays import Array, length
-from sa_control.core.policies.network import Network
 from sa_control.core.policies.normaliser import Moments
 from sa_control.core.policies.parameterisation import Candidate
 from sa_control.core.rollout.episodes import Episode, steps_of
 from sa_control.core.tuning.probes.training import with_observations
 from sa_control.core.tuning.progress import mean
 from sa_control.core.tuning.workbench import Workbench
-from sa_control.models.imagination import Imagination
-from sa_control.models.imagined_cost import ImaginedCost
-from sa_control.models.modelling import Modelling, Promise
-from sa_control.models.network_search import Costs, Found, NetworkSearch, NetworkSearchState
-from sa_control.models.neural.model import NeuralModel
+from sa_control.models.network_modelling import NetworkModelling, NetworkModellingState
 from sa_control.models.pace import MOST_STEPS, SHORT_EPISODE, Pace
-from sa_control.models.recordings import Recording, real_length
-from sa_control.models.rounds import Rounds, RoundsState
+from sa_control.models.recordings import Recording
+from sa_control.models.rounds import Rounds
 
-_MOST_RECORDED_STEPS = 20_000  # of a variant; networks so small learn little from more
 _RANDOM_STEPS = 100  # the first steps, whose actions are random; enough for a first linear model
 _RANDOM_EPISODES = 7  # at most, so that a small budget of episodes holds them
-_IMAGINED_STEPS = 150  # of an episode in the model; a longer one would mostly add up its errors
 # Of random actions' size, in turns: much to show what actions do, and little to show how the policy fares.
 _ACTION_NOISES = (0.3, 0.1, 0.2, 0.03)
 _GENTLER_WITH_INIT = 4  # a policy that already works is disturbed that much less
@@ -38,10 +29,9 @@ _MERIT_OF_A_GAIN, _MERIT_OF_NONE = 0.3, -0.9  # so a model that gains only by ch
 
 
 @dataclass
-class NetworkRoundsState(RoundsState):
+class NetworkRoundsState(NetworkModellingState):
     """The model's own network, until it joins the real probes' search."""
 
-    search: NetworkSearchState = field(default_factory=NetworkSearchState)
     x: Array | None = None  # None before the first round, and once it has joined
     moments: Moments | None = None  # of its observations
     first_moments: Moments | None = None  # of calibration's, from which the probes start as a plain run does
@@ -60,13 +50,13 @@ class NetworkRounds(Rounds):
     """
 
     state: NetworkRoundsState
+    modelling: NetworkModelling
 
     def __init__(self, bench: Workbench) -> None:
         super().__init__(bench)
         self._best = bench.best
         self.state = NetworkRoundsState(math.inf)
-        self.modelling = Modelling(bench.task, self.state, "regression", [NeuralModel], _MOST_RECORDED_STEPS)
-        self._search = NetworkSearch(bench.task, bench.budget.dispatcher, self.state.search)
+        self.modelling = NetworkModelling(bench.task, bench.budget.dispatcher, self.state)
 
     def play(self) -> float:
         state = self.state
@@ -138,7 +128,7 @@ class NetworkRounds(Rounds):
 
     def _weight_of_a_test(self, steps: float) -> float:
         """A model that predicts held-out steps well is forgiven while it has few, since more will mend it."""
-        return min(1.0, max([steps / _TELLING_STEPS, *(each.error for each in self._models())]))
+        return min(1.0, max([steps / _TELLING_STEPS, *(each.error for each in self.modelling.models())]))
 
     def _own(self) -> Candidate:
         assert self.state.x is not None
@@ -188,11 +178,11 @@ class NetworkRounds(Rounds):
         state = self.state
         assert state.x is not None
         has_broken_a_spec = any((each.violations > 0).any() for each in state.recordings)
-        state.is_scouting = not has_broken_a_spec and all(each.outcomes.is_blind for each in self._models())
+        state.is_scouting = not has_broken_a_spec and all(each.outcomes.is_blind for each in self.modelling.models())
         if state.is_scouting:
-            self._count(self._search.scout(self._costs(state.moments), self.modelling.round_seed()))
+            self.modelling.scout(state.moments)
         else:
-            state.x = self._improved(state.x, state.moments)
+            state.x = self.modelling.improved(state.x, state.moments)
 
     def _play_own(self, horizon: int) -> tuple[list[Episode], float]:
         """Play new seeds, and perhaps one of the round before, which shows whether the suggestion has gained."""
@@ -201,7 +191,7 @@ class NetworkRounds(Rounds):
         scout = state.search.wide
         policy = self._policy(scout, state.moments) if state.is_scouting and scout is not None else self._own()
         played = self._play_new_seeds(policy, horizon)
-        self._note(policy, played[0], horizon)
+        self.modelling.note_promise(policy, played[0], horizon, self._budget.state.episodes)
         self._keep_if_best(policy, played)
         merit = 0.0
         again = []
@@ -255,12 +245,12 @@ class NetworkRounds(Rounds):
             x, moments = state.x, state.moments
         else:
             moments = training.state.moments
-            x = self._improved(training.search.answer, moments)
+            x = self.modelling.improved(training.search.answer, moments)
         seeds = [self.modelling.new_seed() for _ in range(self._pace().testing_seeds)]
         noise = min(_ACTION_NOISES)
         offered = self._play(self._policy(x, moments), seeds, horizon, noise)
         held = self._play(training.current(), seeds, horizon, noise)
-        self._note(self._policy(x, moments), offered[0], horizon)
+        self.modelling.note_promise(self._policy(x, moments), offered[0], horizon, self._budget.state.episodes)
         merit = self._merit(offered, held)
         if merit > 0:
             training.search.move_to(x)
@@ -288,37 +278,6 @@ class NetworkRounds(Rounds):
             own, other = goal.over_variants(returns)
             gain = own - other
         return _MERIT_OF_A_GAIN if gain > 0 else _MERIT_OF_NONE
-
-    def _improved(self, x: Array, moments: Moments | None) -> Array:
-        found = self._search.improved(x, self._costs(moments), self.modelling.round_seed())
-        self._count(found)
-        return found.x
-
-    def _costs(self, moments: Moments | None) -> Costs:
-        variants = [self._imagination(each, _IMAGINED_STEPS) for each in self._variants]
-        return partial(ImaginedCost, variants, self._task.goal, self._task.parameterisation.normaliser(moments))
-
-    def _models(self) -> list[NeuralModel]:
-        return cast(list[NeuralModel], self.modelling.plants()) if self.modelling.has_models else []
-
-    def _imagination(self, variant: int, horizon: int) -> Imagination:
-        task = self._task
-        model = self._models()[variant]
-        horizon = real_length(model.steps.recordings, min(task.horizon, horizon))
-        return Imagination(model, cast(Network, task.parameterisation), task.goal.info_specs, horizon)
-
-    def _count(self, found: Found) -> None:
-        self.state.imagined_episodes += found.episodes
-        self.state.imagined_steps += found.steps
-
-    def _note(self, policy: Candidate, episode: Episode, horizon: int) -> None:
-        """Keep for the report what the model expects from a real episode's start, before it has seen that episode."""
-        if real := Recording.of(episode):
-            imagination = self._imagination(real.variant, horizon)
-            promised = imagination.expected_return(policy, real.observations[0])
-            self.modelling.note(
-                Promise(self._budget.state.episodes, promised, real.total, True), imagination.model, real
-            )
 
     def _noise(self) -> float:
         gentler = 1 if self._task.defaults.explores else _GENTLER_WITH_INIT

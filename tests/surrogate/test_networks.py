@@ -8,7 +8,7 @@ from support import Point, assert_same_run, bench_of, brief_rounds
 import sa_control as sa
 from sa_control.app.tuner import run_of
 from sa_control.core.rollout.dispatch import Dispatcher
-from sa_control.models import network_rounds, turns
+from sa_control.models import network_modelling, turns
 
 RUN = {"seed": 0, "surrogate": True, "workers": 1, "max_episode_steps": 20}
 
@@ -67,7 +67,7 @@ def test_a_spec_holds_in_every_variant():
 
 def test_a_network_that_works_is_only_moved_by_a_real_win(brief, monkeypatch):
     start = sa.tune(Point, max_episodes=200, seed=0, workers=1).policy
-    monkeypatch.setattr(network_rounds.NetworkRounds, "_improved", lambda self, x, moments: x + 10)
+    monkeypatch.setattr(network_modelling.NetworkModelling, "improved", lambda self, x, moments: x + 10)
     with sa.Tuner(Point, init=start, **RUN) as tuner:
         for _ in range(3):
             tuner.step()
@@ -75,7 +75,7 @@ def test_a_network_that_works_is_only_moved_by_a_real_win(brief, monkeypatch):
 
 
 def test_real_probes_begin_as_a_plain_run_does_and_take_over_from_a_useless_model(brief, monkeypatch):
-    monkeypatch.setattr(network_rounds.NetworkRounds, "_improved", lambda self, x, moments: 0 * x)
+    monkeypatch.setattr(network_modelling.NetworkModelling, "improved", lambda self, x, moments: 0 * x)
     with sa.Tuner(Blind, **RUN) as tuner, sa.Tuner(Blind, **RUN | {"surrogate": False}) as plain:
         while not rounds_of(tuner).probe_steps:
             tuner.step()
@@ -122,7 +122,7 @@ def test_a_worker_takes_the_wide_search_and_changes_nothing(monkeypatch):
 
 
 def test_what_is_recorded_is_bounded(brief, monkeypatch):
-    monkeypatch.setattr(network_rounds, "_MOST_RECORDED_STEPS", 300)
+    monkeypatch.setattr(network_modelling, "_MOST_RECORDED_STEPS", 300)
     with sa.Tuner(Blind, **RUN) as tuner:
         while tuner.steps < 5000:
             tuner.step()

@@ -18,7 +18,6 @@ from sa_control.control.rig.trials import COMPLETED, INTERLOCK, TRIPPED, Played,
 from sa_control.control.rig.vetting import Vetting
 from sa_control.core.common.arrays import Array
 from sa_control.core.common.paired import Scores
-from sa_control.core.policies.parameterisation import Candidate
 from sa_control.models.forecast import Forecaster
 from sa_control.models.model import Model
 from sa_control.models.modelling import Modelling, ModellingState
@@ -254,14 +253,14 @@ class Planner:
 
     def _forecaster(self, plants: Sequence[Model] = ()) -> Forecaster:
         recordings = self._modelling.recordings()
-        policy = Candidate(self._task.parameterisation.theta(self.x), None)
+        theta = self._task.parameterisation.theta(self.x)
         longest = max(len(each.rewards) for own in recordings for each in own)
         horizon = min(self._task.horizon, _BEYOND_RECORDED * longest)
         starts = [_starts(own) for own in recordings]
         for variant, own in enumerate(starts if self.has_rested else ()):
             first = next(each for each in self._state.recordings if each.variant == variant)
             own[:] = [first, *(each for each in own if each is not first)]
-        return self._modelling.forecaster(policy, starts, horizon, plants)
+        return self._modelling.forecaster(theta, starts, horizon, plants)
 
 
 def _is_near(point: Array, gains: Array, best: Array) -> bool:

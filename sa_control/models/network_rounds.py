@@ -41,6 +41,7 @@ class NetworkRoundsState(NetworkModellingState):
     episode_length: float = 0.0  # in the latest one
     best_return: float = -math.inf  # of a round's new episodes, over their first steps
     reference_noise: float = 0.0
+    patience: float = 1.0  # the probes' steps for each of the rounds', at which the two networks next meet
 
 
 class NetworkRounds(Rounds):
@@ -100,7 +101,8 @@ class NetworkRounds(Rounds):
 
     def cannot_wait(self) -> bool:
         state = self.state
-        return state.x is not None and state.probe_steps >= state.steps > 0 and self.modelling.has_models
+        have_caught_up = state.probe_steps >= state.patience * state.steps > 0
+        return state.x is not None and have_caught_up and self.modelling.has_models
 
     def played_apart(self) -> Candidate | None:
         return self._own() if self.state.x is not None and self.state.is_latest else None
@@ -196,11 +198,12 @@ class NetworkRounds(Rounds):
         merit = 0.0
         again = []
         if state.is_scouting:
-            merit = _MERIT_OF_A_GAIN if self._has_gone_further(played) else _MERIT_OF_NONE
+            merit = _merit(self._has_gone_further(played))
         elif self._pace().repeats_a_seed:
             short = min(horizon, SHORT_EPISODE)
             again = self._play(policy, [state.references[0].seed or 0], short, state.reference_noise)
-            merit = self._merit(again, [_cut(each, short) for each in state.references])
+            has_gained = self._lead(again, [_cut(each, short) for each in state.references]) > 0
+            merit = _merit(has_gained and not self.modelling.is_milked())
         references = [Recording.of(each) for each in played if each.seed == played[0].seed]
         state.references = [] if None in references else [each for each in references if each]
         state.reference_noise = self._noise()
@@ -240,7 +243,6 @@ class NetworkRounds(Rounds):
         """Play the model's point beside the shared search's, which moves there if it loses."""
         state = self.state
         training = self._training
-        is_joining = state.x is not None
         if state.x is not None:
             x, moments = state.x, state.moments
         else:
@@ -251,21 +253,39 @@ class NetworkRounds(Rounds):
         offered = self._play(self._policy(x, moments), seeds, horizon, noise)
         held = self._play(training.current(), seeds, horizon, noise)
         self.modelling.note_promise(self._policy(x, moments), offered[0], horizon, self._budget.state.episodes)
-        merit = self._merit(offered, held)
-        if merit > 0:
+        lead = self._lead(offered, held)
+        is_taken = lead > self._least_lead()
+        if is_taken:
             training.search.move_to(x)
             training.state.moments = moments
-        if is_joining:
-            self._best.keep(self._own())  # it still competes in the checks
-            state.x = None
-            state.references = []
-            if merit > 0:
-                training.search.resize_probes(state.search.narrow_probe * self._task.defaults.search.scale)
+        if state.x is not None:
+            self._after_meeting(lead, is_taken)
         self.modelling.keep_learnt()
         self.modelling.record(held + offered)
-        return held + offered if merit <= 0 else offered + held, merit
+        return offered + held if lead > 0 else held + offered, _merit(is_taken)
 
-    def _merit(self, episodes: list[Episode], others: list[Episode]) -> float:
+    def _least_lead(self) -> float:
+        """Return the lead for which the probes' progress is given up.
+
+        A network that leads by less than the model overpromises was shaped by the model's errors, and the probes
+        climb no faster from there. The longer they fail to catch up with it, the less is asked.
+        """
+        return self.modelling.overpromise() / self.state.patience if self.state.probe_steps else 0.0
+
+    def _after_meeting(self, lead: float, is_taken: bool) -> None:
+        """End the model's own network, unless it leads by too little to tell."""
+        state = self.state
+        if lead > 0 and not is_taken:
+            state.patience *= 2
+            return
+        self._best.keep(self._own())  # it still competes in the checks
+        state.x = None
+        state.patience = 1.0
+        state.references = []
+        if is_taken:
+            self._training.search.resize_probes(state.search.narrow_probe * self._task.defaults.search.scale)
+
+    def _lead(self, episodes: list[Episode], others: list[Episode]) -> float:
         """Compare as training does, on the same seeds. A spec or a failure decides before the returns."""
         goal = self._task.goal
         count = len(self._variants)
@@ -277,7 +297,7 @@ class NetworkRounds(Rounds):
             returns = self._training.truncation.returns(episodes + others).reshape(2, count, -1).mean(axis=2)
             own, other = goal.over_variants(returns)
             gain = own - other
-        return _MERIT_OF_A_GAIN if gain > 0 else _MERIT_OF_NONE
+        return float(gain)
 
     def _noise(self) -> float:
         gentler = 1 if self._task.defaults.explores else _GENTLER_WITH_INIT
@@ -288,6 +308,10 @@ class NetworkRounds(Rounds):
         occasion = f"round {self.state.rounds + 1}"
         by_variant = self._budget.episodes_of(occasion, policy, seeds, horizon=horizon, trace=True, action_noise=noise)
         return [each for own in by_variant for each in own]
+
+
+def _merit(has_gained: bool) -> float:
+    return _MERIT_OF_A_GAIN if has_gained else _MERIT_OF_NONE
 
 
 def _cut(recording: Recording, steps: int) -> Episode:

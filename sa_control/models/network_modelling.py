@@ -44,6 +44,12 @@ class NetworkModelling(Modelling):
         super().__init__(task, state, "regression", [NeuralModel], _MOST_RECORDED_STEPS)
         self._search = NetworkSearch(task, dispatcher, state.search)
 
+    def notes(self) -> list[str]:
+        if not self.is_milked():
+            return super().notes()
+        excess = f"The model promises {self.overpromise():.3g} more than its networks earn, so its gains do not count."
+        return [*super().notes(), excess]
+
     def models(self) -> list[NeuralModel]:
         """Return each variant's, or none until every variant has steps."""
         return cast(list[NeuralModel], self.plants()) if self.has_models else []

@@ -1,5 +1,8 @@
 """Networks that are tuned in the neural model, in turns with real probes."""
 
+from concurrent.futures import Future
+
+import loky
 import numpy as np
 import pytest
 from own_searches import Nudge
@@ -7,8 +10,11 @@ from support import Point, assert_same_run, bench_of, brief_rounds
 
 import sa_control as sa
 from sa_control.app.tuner import run_of
+from sa_control.core.rollout.backends import sharing
 from sa_control.core.rollout.dispatch import Dispatcher
-from sa_control.models import network_modelling, turns
+from sa_control.core.tuning import remarks
+from sa_control.models import network_modelling, network_rounds, network_search, turns
+from sa_control.models.imagination import Imagination
 
 RUN = {"seed": 0, "surrogate": True, "workers": 1, "max_episode_steps": 20}
 
@@ -87,6 +93,46 @@ def test_real_probes_begin_as_a_plain_run_does_and_take_over_from_a_useless_mode
     assert result.surrogate.probe_share > 0.8 and any("real tests, so" in each for each in result.notes)
 
 
+def meetings(monkeypatch, lead, overpromise):
+    """Return the probes' steps for each of the rounds' when the model's own network ends, and if the probes take it."""
+    monkeypatch.setattr(turns, "_BEST_ODDS", 0.2)
+    monkeypatch.setattr(network_modelling.NetworkModelling, "overpromise", lambda self: overpromise)
+    monkeypatch.setattr(network_rounds.NetworkRounds, "_lead", lambda *_: lead)
+    with sa.Tuner(Point, **RUN) as tuner:
+        tuner.step()
+        state = rounds_of(tuner)
+        while state.x is not None:
+            own = state.x
+            ratio = state.probe_steps / state.steps
+            tuner.step()
+        return ratio, np.allclose(bench_of(tuner).training.search.answer, own)
+
+
+def test_the_probes_wait_the_longer_to_take_a_network_the_more_its_model_overpromises(brief, monkeypatch):
+    ratio, is_taken = meetings(monkeypatch, lead=1.0, overpromise=0.0)
+    assert ratio < 4 and is_taken
+    ratio, is_taken = meetings(monkeypatch, lead=1.0, overpromise=3.0)
+    assert ratio >= 4 and is_taken
+    ratio, is_taken = meetings(monkeypatch, lead=-1.0, overpromise=3.0)
+    assert ratio < 4 and not is_taken
+
+
+def test_a_gain_earns_nothing_while_the_searches_live_on_the_models_errors(brief, monkeypatch):
+    def odds_and_notes():
+        with sa.Tuner(Point, **RUN) as tuner:
+            for _ in range(9):
+                tuner.step()
+            return run_of(tuner).strategy.state.odds, " ".join(remarks.notes(run_of(tuner)))
+
+    monkeypatch.setattr(network_rounds.NetworkRounds, "_lead", lambda *_: 1.0)
+    monkeypatch.setattr(network_rounds, "_TELLING_STEPS", 100)
+    odds, notes = odds_and_notes()
+    assert odds == turns._BEST_ODDS and "promises" not in notes
+    monkeypatch.setattr(Imagination, "expected_return", lambda *_: 1e6)
+    odds, notes = odds_and_notes()
+    assert odds < 1 and "promises 1e+06 more" in notes
+
+
 def test_a_resume_at_every_update_changes_nothing(brief, monkeypatch):
     monkeypatch.setattr(turns, "_BEST_ODDS", 0.7)
     with sa.Tuner(Blind, **RUN) as whole:
@@ -119,6 +165,18 @@ def test_a_worker_takes_the_wide_search_and_changes_nothing(monkeypatch):
     shared = sa.tune("support:Point-v0", max_steps=300, **RUN | {"workers": 2})
     assert_same_run(shared, alone)
     assert len(here) == len(shared.history) and shared.surrogate == alone.surrogate
+
+
+def test_a_search_that_a_frozen_worker_holds_is_done_here(brief, monkeypatch):
+    alone = sa.tune("support:Point-v0", max_steps=300, **RUN)
+    usual = loky.ProcessPoolExecutor.submit
+
+    def submit(self, job, *arguments):
+        return Future() if isinstance(job, network_search._Job) else usual(self, job, *arguments)
+
+    monkeypatch.setattr(loky.ProcessPoolExecutor, "submit", submit)
+    monkeypatch.setattr(sharing, "_OVERDUE", 0.01)
+    assert_same_run(sa.tune("support:Point-v0", max_steps=300, **RUN | {"workers": 2}), alone)
 
 
 def test_what_is_recorded_is_bounded(brief, monkeypatch):

@@ -6,7 +6,7 @@ import contextlib
 import math
 import time
 from collections.abc import Callable, Sequence
-from concurrent.futures import Future
+from concurrent.futures import Future, wait
 from dataclasses import replace
 from functools import partial
 from itertools import zip_longest
@@ -16,7 +16,7 @@ from sa_control.core.rollout.backends import worker
 from sa_control.core.rollout.backends.backend import Backend
 from sa_control.core.rollout.backends.packing import pack
 from sa_control.core.rollout.backends.processes import Processes, cores
-from sa_control.core.rollout.backends.sharing import SharedBatch, WorkersOverdue, WorkerWatch
+from sa_control.core.rollout.backends.sharing import SharedBatch, WorkersOverdue, WorkerWatch, overdue_after
 from sa_control.core.rollout.episodes import Batch, Episode, steps_of
 from sa_control.core.rollout.fingerprint import TESTED_STEPS, fingerprints_of
 from sa_control.core.rollout.runner import ReproducibilityCheck, RolloutRunner
@@ -93,7 +93,7 @@ class Dispatcher:
     def computed(self, jobs: Sequence[Callable[[], Answer]]) -> list[Answer]:
         """Return the answers of some jobs that need no environment. All but the first go to local workers, if any.
 
-        A job that fails there is done here, where any error is its own.
+        A job that fails or is overdue there is done here, where any error is its own.
         """
         backend = self._backend
         if not isinstance(backend, Processes) or self._starting:  # another machine might round otherwise
@@ -101,9 +101,11 @@ class Dispatcher:
         futures = []
         with contextlib.suppress(Exception):  # the pool is broken, and the next batch will repair it
             futures = [backend.executor.submit(job) for job in jobs[1:]]
+        started = time.perf_counter()
         answers = [jobs[0]()]
+        done = wait(futures, overdue_after(time.perf_counter() - started)).done
         for job, future in zip_longest(jobs[1:], futures):
-            answers.append(job() if future is None or future.exception() else future.result())
+            answers.append(future.result() if future in done and not future.exception() else job())
         return answers
 
     def collect_tallies(self) -> None:

@@ -26,6 +26,11 @@ class WorkersOverdue(Exception):
     """The run's time is up, and the workers are gone or do not answer."""
 
 
+def overdue_after(expected_seconds: float) -> float:
+    """Return the seconds after which a worker is taken for frozen."""
+    return _OVERDUE * (1 + expected_seconds)
+
+
 class WorkerWatch:
     """Waits for workers, says when they are lost, and gives up on them once the run's time is up."""
 
@@ -47,7 +52,7 @@ class WorkerWatch:
         while not _are_done(backend, futures):
             waited = time.monotonic() - began
             is_empty = self.look(backend, waited)
-            if time.monotonic() >= self.deadline and (is_empty or waited > _OVERDUE * (1 + expected_seconds)):
+            if time.monotonic() >= self.deadline and (is_empty or waited > overdue_after(expected_seconds)):
                 raise WorkersOverdue
         if time.monotonic() > self._counted_at + _LOOK_SECONDS:
             self._count(backend)

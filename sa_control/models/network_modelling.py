@@ -14,6 +14,7 @@ from sa_control.core.policies.normaliser import Moments
 from sa_control.core.policies.parameterisation import Candidate
 from sa_control.core.rollout.dispatch import Dispatcher
 from sa_control.core.rollout.episodes import Episode
+from sa_control.core.tuning.part import RunningTotal
 from sa_control.core.tuning.task import Task
 from sa_control.models.imagination import Imagination
 from sa_control.models.imagined_cost import ImaginedCost
@@ -48,7 +49,7 @@ class NetworkModelling(Modelling):
         if not self.is_milked():
             return super().notes()
         excess = f"The model promises {self.overpromise():.3g} more than its networks earn, so its gains do not count."
-        return [*super().notes(), excess]
+        return [*super().notes(), RunningTotal(excess)]
 
     def models(self) -> list[NeuralModel]:
         """Return each variant's, or none until every variant has steps."""

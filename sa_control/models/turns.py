@@ -9,7 +9,7 @@ from typing import Any
 from sa_control.core.common.state import State
 from sa_control.core.policies.parameterisation import Candidate
 from sa_control.core.rollout.episodes import Episode
-from sa_control.core.tuning.part import Part
+from sa_control.core.tuning.part import Part, RunningTotal
 from sa_control.core.tuning.probes.probing import Probing
 from sa_control.core.tuning.strategy import Commit, Strategy
 from sa_control.core.tuning.workbench import Workbench
@@ -87,10 +87,8 @@ class Turns(Strategy):
         state = self.state
         if not self.rounds.state.probe_steps:
             return []
-        return [
-            f"The model's suggestions gained in {state.gains} of {state.gains + state.losses} real tests, so "
-            f"{self._probe_share():.0%} of the steps went to real probes."
-        ]
+        record = f"The model's suggestions gained in {state.gains} of {state.gains + state.losses} real tests"
+        return [RunningTotal(f"{record}, so {self._probe_share():.0%} of the steps went to real probes.")]
 
     def _probe_share(self) -> float:
         return self.rounds.state.probe_steps / max(1, self._training.state.steps)

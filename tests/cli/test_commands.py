@@ -7,7 +7,7 @@ from pathlib import Path
 
 import imageio.v2 as imageio
 import pytest
-from support import COMMAND, ENVIRONMENT, command
+from support import COMMAND, ENVIRONMENT, brief_rounds, command
 
 from sa_control.app.cli.main import main
 from sa_control.core.optim.papers.methods import METHODS
@@ -142,3 +142,11 @@ def test_a_mujoco_video_works_or_names_the_variable():
         if ended.returncode == 0
         else (ended.returncode, "MUJOCO_GL" in ended.stderr) == (2, True)
     )
+
+
+def test_the_models_record_is_told_once_and_its_progress_all_along(capfd):
+    flags = ["--env", "FrozenLake-v1", "--surrogate", "--seed", "0", "--max-steps", "4000", "--workers", "1"]
+    with brief_rounds():
+        assert main(["tune", *flags]) == 0
+    said = "".join(capfd.readouterr())
+    assert said.count("real tests, so") == 1 and " imagined" in said

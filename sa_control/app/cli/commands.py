@@ -76,7 +76,7 @@ def tune(screen: Screen, ask: bool | None, **arguments: Any) -> None:
     for note in result.notes:
         if note not in tuner.notes and not isinstance(note, Detail):
             screen.note(note)
-    display.tell_notes()
+    display.tell_notes(has_ended=True)
     screen.facts([*wording.outcome(found), ["Policy", str(folder / POLICY)]])
     _show_tables(screen, found)
     if arguments["resume"] and tuner.updates == updates and result.stop_reason not in ("declined", "unsafe"):

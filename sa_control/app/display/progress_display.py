@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from sa_control.app.analysis import wording
 from sa_control.app.display.terminal import Screen
 from sa_control.core.tuning import remarks
-from sa_control.core.tuning.part import Detail
+from sa_control.core.tuning.part import Detail, RunningTotal
 from sa_control.core.tuning.run import Run
 
 
@@ -23,10 +23,11 @@ class ProgressDisplay:
         self._first_steps = run.budget.state.steps
         self._told: set[str] = set()
 
-    def tell_notes(self) -> None:
+    def tell_notes(self, has_ended: bool = False) -> None:
         """Print those that are new, but for the bookkeeping."""
+        hidden = Detail if has_ended else Detail | RunningTotal
         for note in remarks.notes(self._run):
-            if note not in self._told and not isinstance(note, Detail):
+            if note not in self._told and not isinstance(note, hidden):
                 self._told.add(note)
                 self._screen.note(note)
 

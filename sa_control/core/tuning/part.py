@@ -15,6 +15,10 @@ class Detail(str):
     """A note of bookkeeping. It goes into the result and the report, but not onto the screen."""
 
 
+class RunningTotal(str):
+    """A note whose figures change as the run goes on. The screen shows it only at the end."""
+
+
 class Part:
     """One piece of a run. The run saves, undoes and resumes its `state`, and passes on what it says."""
 

@@ -15,6 +15,7 @@ from sa_control.core.tuning.probes.training import with_observations
 from sa_control.core.tuning.progress import mean
 from sa_control.core.tuning.workbench import Workbench
 from sa_control.models.network_modelling import NetworkModelling, NetworkModellingState
+from sa_control.models.obstacles import entries_of
 from sa_control.models.pace import MOST_STEPS, SHORT_EPISODE, Pace
 from sa_control.models.recordings import Recording
 from sa_control.models.rounds import Rounds
@@ -141,7 +142,9 @@ class NetworkRounds(Rounds):
 
     def _pace(self) -> Pace:
         state = self.state
-        return Pace(state.steps / len(self._variants), state.episode_length, self._task.horizon, bool(state.references))
+        steps = state.steps / len(self._variants)
+        entries = entries_of(self._task.parameterisation)
+        return Pace(steps, state.episode_length, self._task.horizon, entries, bool(state.references))
 
     def _first_episodes(self) -> list[Episode]:
         """Play a few steps in each variant: with random actions, unless the network is not blank."""

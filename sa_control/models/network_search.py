@@ -21,9 +21,11 @@ from sa_control.core.tuning.problem import problem_for
 from sa_control.core.tuning.task import Task
 from sa_control.models.imagined_cost import ImaginedCost
 from sa_control.models.model_search import options_in_a_model, within_max_move
+from sa_control.models.obstacles import entries_of
 
 _PROBES = 38  # in an update; fewer take almost as long, since numpy's calls then decide
 _EPISODES = 150  # that the probes of an update share out, likewise
+_MOST_ENTRIES = 9_000  # of their observations and actions in a step; for a large plant the arithmetic decides
 _MOST_STARTS = 12  # for each of a few probes
 _AVERAGED = 0.25  # of a search's iterates, the last, whose mean is its answer
 _JUDGING_STARTS = 32  # in each of two members, on which the searches' answers are compared
@@ -137,7 +139,8 @@ class NetworkSearch:
         # Imagined episodes need none of the safeguards against dear and noisy ones.
         problem = replace(usual, may_be_skewed=False, restarts=False, weight_decay=0.0)
         problem = replace(problem, start=x, seed=seed, scale=course.probe * usual.scale)
-        return _Job(settings.algo, problem, options_in_a_model(settings.options()), course, costs(seed))
+        episodes = min(_EPISODES, _MOST_ENTRIES / entries_of(self._task.parameterisation))
+        return _Job(settings.algo, problem, options_in_a_model(settings.options()), course, costs(seed), episodes)
 
 
 @dataclass(frozen=True)
@@ -149,6 +152,7 @@ class _Job:
     options: Options
     course: Course
     cost: ImaginedCost
+    episodes: float  # of an update
     is_scouting: bool = False
 
     def __call__(self) -> Found:
@@ -161,7 +165,7 @@ class _Job:
         for batch in range(course.batches):
             search.resize_probes(self.problem.scale * course.narrowing ** (batch / (course.batches - 1)))
             points = search.plan().points
-            costs = objective(points, int(np.clip(round(_EPISODES / len(points)), 1, _MOST_STARTS)))
+            costs = objective(points, int(np.clip(round(self.episodes / len(points)), 1, _MOST_STARTS)))
             search.update(costs, UpdateContext(jacobian=None if batch else jacobian))
             answers.append(search.answer)
         x = np.mean(answers[-round(_AVERAGED * course.batches) :], axis=0)

@@ -11,16 +11,21 @@ _MOST_ENTRIES = 1_000  # of an observation and an action; a fit's cost grows wit
 _MOST_LOOP_ENTRIES = 16  # of an observation and an action, for which each entry gets a transfer function
 
 
+def entries_of(parameterisation: Parameterisation) -> int:
+    """Return how many numbers an observation and an action have, which decides what a model costs."""
+    return sum(Flat(each).size for each in parameterisation.spaces)
+
+
 def model_obstacle(parameterisation: Parameterisation, needs_peaks: bool) -> str | None:
     """Return why no model can be fitted for such policies, if none can."""
-    seen, done = Flat(parameterisation.spaces.observation), Flat(parameterisation.spaces.action)
+    seen = Flat(parameterisation.spaces.observation)
     if not seen.complete:
         return "its observation is not numbers of a fixed size"
     if parameterisation.uses_masks:
         return "a model cannot predict action masks"
     if parameterisation.has_memory or parameterisation.is_stochastic:
         return "a model cannot replay a policy that has a memory or draws its actions"
-    if seen.size + done.size > _MOST_ENTRIES:
+    if entries_of(parameterisation) > _MOST_ENTRIES:
         return f"its observation and action have more than {_MOST_ENTRIES:,} entries"
     if needs_peaks and not is_a_loop(parameterisation):
         return (
@@ -31,6 +36,6 @@ def model_obstacle(parameterisation: Parameterisation, needs_peaks: bool) -> str
 
 def is_a_loop(parameterisation: Parameterisation) -> bool:
     """Return whether such policies are gains on a few measurements, whose plant a transfer function may describe."""
-    seen, done = map(Flat, parameterisation.spaces)
+    seen = Flat(parameterisation.spaces.observation)
     is_measured = all(np.dtype(leaf.space["dtype"]).kind == "f" for leaf in seen.leaves)
-    return parameterisation.has_margins and is_measured and seen.size + done.size <= _MOST_LOOP_ENTRIES
+    return parameterisation.has_margins and is_measured and entries_of(parameterisation) <= _MOST_LOOP_ENTRIES

@@ -8,6 +8,7 @@ import numpy as np
 
 _GROWTH = 0.2  # a round adds that share of the rounds' steps so far, so fits get rarer as they get dearer
 _FEWEST_STEPS = 100  # that it adds; fewer would not be worth a fit
+_STEPS_PER_ENTRY = 3  # at least, so that a large plant, whose rounds are dear, has fewer of them
 MOST_STEPS = 4_000  # that it adds, so that it never replaces much of what is recorded
 _MOST_EPISODES = 48  # that it adds, however short they are
 SHORT_EPISODE = 200  # steps, at which the first episodes are cut, so that a fit follows soon
@@ -21,12 +22,13 @@ class Pace(NamedTuple):
     steps_so_far: float
     episode_length: float  # in the latest round
     horizon: int
+    entries: int  # of an observation and an action
     has_references: bool  # which a seed's repeat can be compared with
 
     @property
     def steps(self) -> float:
         """Return the steps of the next round."""
-        return float(np.clip(_GROWTH * self.steps_so_far, _FEWEST_STEPS, MOST_STEPS))
+        return float(min(MOST_STEPS, max(_GROWTH * self.steps_so_far, _FEWEST_STEPS, _STEPS_PER_ENTRY * self.entries)))
 
     @property
     def cut(self) -> int:

@@ -2,6 +2,7 @@
 
 from concurrent.futures import Future
 
+import gymnasium as gym
 import loky
 import numpy as np
 import pytest
@@ -214,3 +215,19 @@ def test_the_report_says_what_the_model_misses():
     sa.tune(Point, max_steps=300, out="run", **RUN)
     page = sa.report("run").read_text()
     assert all(words in page for words in ("right and wrong", "observation 1", "0.0%", "linear"))
+
+
+def test_a_large_plant_has_longer_rounds_and_fewer_imagined_episodes(brief):
+    def padded():
+        space = gym.spaces.Box(-np.inf, np.inf, (200,), np.float64)
+        return gym.wrappers.TransformObservation(Point(), lambda seen: np.tile(seen, 100), space)
+
+    def second_round(env):
+        with sa.Tuner(env, **RUN) as tuner:
+            tuner.step()
+            steps, imagined = tuner.steps, rounds_of(tuner).imagined_episodes
+            tuner.step()
+            return tuner.steps - steps, rounds_of(tuner).imagined_episodes - imagined
+
+    small, large = second_round(Point), second_round(padded)
+    assert large[0] > 4 * small[0] and large[1] < 0.6 * small[1]

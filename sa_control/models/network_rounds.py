@@ -48,7 +48,7 @@ class NetworkRoundsState(NetworkModellingState):
 class NetworkRounds(Rounds):
     """A blank network has nothing to lose, so the model's suggestions are taken untested while it is on its own.
 
-    Real probes begin as a plain run does. Once they have had as many steps, the better of the two goes on.
+    Real probes begin as a plain run does. Once they have had as many steps, the two networks meet, and one goes on.
     """
 
     state: NetworkRoundsState
@@ -243,7 +243,7 @@ class NetworkRounds(Rounds):
         return bool(((new < known.min(axis=0)) | (new > known.max(axis=0))).any())
 
     def _offer(self, horizon: int) -> tuple[list[Episode], float]:
-        """Play the model's point beside the shared search's, which moves there if it loses."""
+        """Play the model's point beside the shared search's, which moves there if it loses by enough."""
         state = self.state
         training = self._training
         if state.x is not None:
@@ -270,8 +270,8 @@ class NetworkRounds(Rounds):
     def _least_lead(self) -> float:
         """Return the lead for which the probes' progress is given up.
 
-        A network that leads by less than the model overpromises was shaped by the model's errors, and the probes
-        climb no faster from there. The longer they fail to catch up with it, the less is asked.
+        A network that leads by less than the model overpromises was shaped by the model's errors, and may hold the
+        probes in a poor optimum. The longer they fail to catch up with it, the less is asked.
         """
         return self.modelling.overpromise() / self.state.patience if self.state.probe_steps else 0.0
 

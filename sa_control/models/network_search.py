@@ -25,7 +25,7 @@ from sa_control.models.obstacles import entries_of
 
 _PROBES = 38  # in an update; fewer take almost as long, since numpy's calls then decide
 _EPISODES = 150  # that the probes of an update share out, likewise
-_MOST_ENTRIES = 9_000  # of their observations and actions in a step; for a large plant the arithmetic decides
+_MOST_NUMBERS = 9_000  # of their observations and actions in a step; for a large plant the arithmetic decides
 _MOST_STARTS = 12  # for each of a few probes
 _AVERAGED = 0.25  # of a search's iterates, the last, whose mean is its answer
 _JUDGING_STARTS = 32  # in each of two members, on which the searches' answers are compared
@@ -139,7 +139,7 @@ class NetworkSearch:
         # Imagined episodes need none of the safeguards against dear and noisy ones.
         problem = replace(usual, may_be_skewed=False, restarts=False, weight_decay=0.0)
         problem = replace(problem, start=x, seed=seed, scale=course.probe * usual.scale)
-        episodes = min(_EPISODES, _MOST_ENTRIES / entries_of(self._task.parameterisation))
+        episodes = min(_EPISODES, _MOST_NUMBERS / entries_of(self._task.parameterisation))
         return _Job(settings.algo, problem, options_in_a_model(settings.options()), course, costs(seed), episodes)
 
 

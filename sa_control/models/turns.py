@@ -26,7 +26,7 @@ class TurnsState(State):
 
     odds: float = _BEST_ODDS
     owed: float = 0.0
-    gains: int = 0  # rounds whose suggestion has gained for real
+    gains: int = 0  # rounds whose suggestion has passed its real test
     losses: int = 0  # and those in which it has not
 
 
@@ -87,7 +87,7 @@ class Turns(Strategy):
         state = self.state
         if not self.rounds.state.probe_steps:
             return []
-        record = f"The model's suggestions gained in {state.gains} of {state.gains + state.losses} real tests"
+        record = f"The model's suggestions passed {state.gains} of {state.gains + state.losses} real tests"
         return [RunningTotal(f"{record}, so {self._probe_share():.0%} of the steps went to real probes.")]
 
     def _probe_share(self) -> float:

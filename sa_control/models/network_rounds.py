@@ -72,7 +72,7 @@ class NetworkRounds(Rounds):
             played, merit = self._first_episodes(), 0.0
             self.modelling.record(played)
             training.observe(played)
-        elif state.x is None or self.cannot_wait():
+        elif self._is_an_offer():
             played, merit = self._offer(horizon)
         else:
             played, merit = self._explore(horizon)
@@ -82,21 +82,20 @@ class NetworkRounds(Rounds):
         state.steps += steps_of(played)
         state.episode_length = steps_of(played) / len(played)
         step_length = length((training.search.answer if state.x is None else state.x) - x)
-        probe_size = state.search.narrow_probe * self._task.defaults.search.scale
-        training.end_update(played, horizon, before, step_length=step_length, probe_size=probe_size)
+        training.end_update(played, horizon, before, step_length=step_length, probe_size=self._probe_size())
         return merit if self.modelling.has_models else -1.0
 
     def next_episodes(self) -> int:
         if not (self.modelling.has_models and self.state.rounds):
             return len(self._variants) * _RANDOM_EPISODES
-        if self.state.x is None or self.cannot_wait():
+        if self._is_an_offer():
             return len(self._variants) * 2 * self._pace().testing_seeds
         return len(self._variants) * (self._pace().new_seeds + self._pace().repeats_a_seed)
 
     def next_length(self) -> float:
         if not (self.modelling.has_models and self.state.rounds):
             return min(self._task.horizon, _RANDOM_STEPS)
-        if self.state.x is None or self.cannot_wait():
+        if self._is_an_offer():
             return self._task.horizon if self._training.penalty.is_active else self._training.truncation.state.length
         return self._pace().cut
 
@@ -128,6 +127,14 @@ class NetworkRounds(Rounds):
         if self.state.x is None:
             played = self._training.played
             self.modelling.record(played[:: 1 + steps_of(played) // MOST_STEPS])
+
+    def _is_an_offer(self) -> bool:
+        """Return whether the next round plays against the shared search."""
+        return self.state.x is None or self.cannot_wait()
+
+    def _probe_size(self) -> float:
+        """Return that of the narrow search, in a real search's coordinates."""
+        return self.state.search.narrow_probe * self._task.defaults.search.scale
 
     def _weight_of_a_test(self, steps: float) -> float:
         """A model that predicts held-out steps well is forgiven while it has few, since more will mend it."""
@@ -253,9 +260,10 @@ class NetworkRounds(Rounds):
             x = self.modelling.improved(training.search.answer, moments)
         seeds = [self.modelling.new_seed() for _ in range(self._pace().testing_seeds)]
         noise = min(_ACTION_NOISES)
-        offered = self._play(self._policy(x, moments), seeds, horizon, noise)
+        policy = self._policy(x, moments)
+        offered = self._play(policy, seeds, horizon, noise)
         held = self._play(training.current(), seeds, horizon, noise)
-        self.modelling.note_promise(self._policy(x, moments), offered[0], horizon, self._budget.state.episodes)
+        self.modelling.note_promise(policy, offered[0], horizon, self._budget.state.episodes)
         lead = self._lead(offered, held)
         is_taken = lead > self._least_lead()
         if is_taken:
@@ -286,7 +294,7 @@ class NetworkRounds(Rounds):
         state.patience = 1.0
         state.references = []
         if is_taken:
-            self._training.search.resize_probes(state.search.narrow_probe * self._task.defaults.search.scale)
+            self._training.search.resize_probes(self._probe_size())
 
     def _lead(self, episodes: list[Episode], others: list[Episode]) -> float:
         """Compare as training does, on the same seeds. A spec or a failure decides before the returns."""
